@@ -1,0 +1,104 @@
+"""Checks and conversions of the arrays and numbers that users pass in."""
+
+import math
+import numbers
+import operator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike
+
+from ._typing import Array, Shape
+
+_CHUNK = 2**18
+
+
+def float_type(dtype: DTypeLike) -> np.dtype:
+    """The native type, single or double, real or complex, in which `dtype` is computed."""
+    given = np.dtype(dtype)
+    if given.kind == "c":
+        return np.dtype(np.complex64 if given.itemsize <= 8 else np.complex128)
+    return np.dtype(np.float32 if given.kind == "f" and given.itemsize <= 4 else np.float64)
+
+
+def real_type(dtype: DTypeLike) -> np.dtype:
+    return np.finfo(float_type(dtype)).dtype
+
+
+def with_precision(dtype: DTypeLike, precision: DTypeLike) -> np.dtype:
+    """Real or complex like `dtype`, single or double like `precision`."""
+    real = real_type(precision)
+    return np.result_type(real, np.complex64) if np.dtype(dtype).kind == "c" else real
+
+
+def numeric_array(value: Any, name: str) -> Array:
+    """`value` as a plain array of numbers, without a copy where none is needed."""
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries. Fill them in, or leave them out of the problem "
+            "with pylops.Restriction."
+        )
+    try:
+        array = value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers.") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must be an array of numbers, not {type(value).__name__} "
+            f"with dtype {array.dtype}."
+        )
+    return array
+
+
+def require_finite(array: Array, name: str) -> None:
+    flat = array.ravel(order="K")
+    if not all(np.isfinite(flat[i : i + _CHUNK]).all() for i in range(0, flat.size, _CHUNK)):
+        raise ValueError(f"{name} contains NaN or infinity. Replace those entries first.")
+
+
+def finite_array(value: Any, name: str) -> Array:
+    """`value` as a finite, aligned floating-point array in C order. It may be a view."""
+    array = numeric_array(value, name)
+    array = np.require(array, float_type(array.dtype), "CA")
+    require_finite(array, name)
+    return array
+
+
+def real_number(value: Any, name: str, at_least: float = 0.0) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}.")
+    if not (math.isfinite(value) and float(value) >= at_least):
+        raise ValueError(f"{name} must be finite and at least {at_least:g}, not {value}.")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, at_least: int = 0) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}.") from None
+    if number < at_least:
+        raise ValueError(f"{name} must be at least {at_least}, not {number}.")
+    return number
+
+
+def axis_index(axis: Any, ndim: int, name: str = "axis") -> int:
+    try:
+        return np.lib.array_utils.normalize_axis_index(operator.index(axis), ndim, name)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {axis!r}.") from None
+
+
+def tensor_shape(dims: Any) -> Shape:
+    lengths = tuple(dims) if np.iterable(dims) else (dims,)
+    if not lengths:
+        raise ValueError("dims must give the length of at least one axis.")
+    return tuple(whole_number(n, "each entry of dims", at_least=1) for n in lengths)
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, choices))}.")

@@ -1,0 +1,62 @@
+"""The numba engine: all axes, the update and the norm in one pass over memory."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._typing import Array
+from . import threads
+from .strips import Layout, aligned_zeros
+from .vectors import chunks
+
+_BYTES_PER_THREAD = 2**19
+_TASKS_PER_THREAD = 8
+
+
+@functools.cache
+def numba_works() -> bool:
+    try:
+        import numba
+    except ImportError:
+        return False
+    return not numba.config.DISABLE_JIT
+
+
+class FusedPlan:
+    """A formula prepared for one real number type."""
+
+    def __init__(self, layout: Layout, dtype: np.dtype) -> None:
+        from .loops import apply_blocks
+
+        self._loops = apply_blocks
+        self._layout = layout
+        self._blocks = len(layout.strips) * len(layout.tiles)
+        size = layout.rows * layout.output_row
+        # Scratch rows can be long; together they stay below half a tensor or a few megabytes.
+        affordable = max(size // 2, 2**22) // layout.scratch_size
+        wanted = size * dtype.itemsize // _BYTES_PER_THREAD
+        self._threads = max(1, min(threads.thread_count(), wanted, affordable))
+        tasks = 1 if self._threads == 1 else _TASKS_PER_THREAD * self._threads
+        self._tasks = list(chunks(self._blocks, -(-self._blocks // tasks)))
+
+    def __call__(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
+        # One sum per block makes the norm independent of how the threads share the work.
+        squares = np.empty(self._blocks)
+        y, c = (out, 0.0) if y is None else (y, c)
+        update = _read_only(x), float(a), _read_only(y), float(c), out
+
+        def work(tasks: Iterator[slice]) -> None:
+            scratch = aligned_zeros(self._layout.scratch_size, x.dtype)
+            for task in tasks:
+                self._loops(self._layout, (task.start, task.stop), *update, scratch, squares)
+
+        threads.share(work, self._tasks, self._threads)
+        return float(squares.sum())
+
+
+def _read_only(array: Array) -> Array:
+    """Numba compiles again for read-only arrays, unless they all are."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,116 @@
+"""A 64-byte vector type for numba, so that the loops can keep their sums in registers.
+
+LLVM maps it onto whatever the processor has: one AVX-512, two AVX2 or four NEON registers.
+Arrays are flat and contiguous, and no index is checked.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from .strips import VECTOR_BYTES
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, count: int | None = None) -> None:
+        self.dtype = dtype
+        self.count = count or 8 * VECTOR_BYTES // dtype.bitwidth
+        super().__init__(f"pylops_tensor.Vector({dtype}, {self.count})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.count))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array = signature.args[0]
+    first = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+    return builder.bitcast(first, context.get_value_type(Vector(array.dtype)).as_pointer())
+
+
+def _multiply_add(builder: Any, *operands: Any) -> Any:
+    kind = operands[0].type
+    name = f"llvm.fmuladd.v{kind.count}{kind.element.intrinsic_name}"
+    function = ir.FunctionType(kind, [kind] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, function, name), operands)
+
+
+@intrinsic
+def lanes(_: Any, array: Any) -> Any:
+    """How many entries of `array` a vector holds."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_constant(types.intp, Vector(array.dtype).count)
+
+    return types.intp(array), emit
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=1)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, Vector(array.dtype)), emit
+
+
+@intrinsic
+def splat(_: Any, array: Any, value: Any) -> Any:
+    """A vector of the array's type with `value` in every lane."""
+    vector = Vector(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        empty = context.get_value_type(vector)(ir.Undefined)
+        first = builder.insert_element(empty, args[1], ir.IntType(32)(0))
+        everywhere = ir.VectorType(ir.IntType(32), vector.count)(None)
+        return builder.shuffle_vector(first, empty, everywhere)
+
+    return vector(array, array.dtype), emit
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _multiply_add(builder, *args)
+
+    return a(a, a, a), emit
+
+
+@intrinsic
+def widen(_: Any, vector: Any) -> Any:
+    """The same lanes in double precision."""
+    wide = Vector(types.float64, vector.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fpext(args[0], context.get_value_type(wide))
+
+    return wide(vector), emit
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum over the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        terms = [builder.extract_element(args[0], ir.IntType(32)(i)) for i in range(vector.count)]
+        while len(terms) > 1:
+            terms = [builder.fadd(*pair) for pair in zip(terms[::2], terms[1::2], strict=True)]
+        return terms[0]
+
+    return vector.dtype(vector), emit

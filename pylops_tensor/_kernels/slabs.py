@@ -1,0 +1,148 @@
+"""The NumPy engine: all axes are applied to one slab of rows while it is in the cache."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+
+from .._typing import Array
+from . import threads, vectors
+from .factor import Factor, Structure
+from .formula import Form, Formula
+from .modes import NARROW, TILE_HEIGHT, Mode, is_light, make_mode
+
+_LIGHT_SLAB_BYTES = 2**20
+# Dense products need many rows at once to repay reading the factor.
+_HEAVY_SLAB_BYTES = 2**23
+_BYTES_PER_THREAD = 2**20
+
+
+class SlabPlan:
+    """A formula prepared for one number type."""
+
+    def __init__(self, formula: Formula, dtype: np.dtype) -> None:
+        self._formula = formula = _merge_narrow_end(formula)
+        dims, dimsd = formula.dims, formula.dimsd
+        self._row_size = math.prod(map(max, dims[1:], dimsd[1:]))
+        self._modes: list[tuple[Mode, int, int, int]] = []
+        for axis, factor in enumerate(formula.factors[1:], start=1):
+            if factor is not None:
+                after = math.prod(dims[axis + 1 :])
+                self._modes.append((make_mode(factor, after, dtype), *factor.shape, after))
+
+        light = all(map(is_light, formula.present))
+        row_bytes = self._row_size * dtype.itemsize
+        rows = max(1, (_LIGHT_SLAB_BYTES if light else _HEAVY_SLAB_BYTES) // row_bytes)
+        self._threads = dimsd[0] * row_bytes // _BYTES_PER_THREAD if light else 1
+
+        # The first factor mixes rows. A band is cut along with the slabs; others go beforehand.
+        lead, after = formula.factors[0], math.prod(dims[1:])
+        in_slabs = lead is not None and is_light(lead)
+        if in_slabs and dimsd[0] >= 4 * TILE_HEIGHT:
+            rows = math.ceil(rows / TILE_HEIGHT) * TILE_HEIGHT
+        self._slabs = list(vectors.chunks(dimsd[0], rows))
+        self._whole_lead = make_mode(lead, after, dtype) if lead and not in_slabs else None
+        self._slab_leads = (
+            [_block_mode(lead, slab, after, dtype) for slab in self._slabs]
+            if lead and in_slabs
+            else []
+        )
+
+    def __call__(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
+        formula = self._formula
+        rows = formula.dimsd[0]
+        x, out = x.reshape(formula.dims[0], -1), out.reshape(rows, -1)
+        y = None if y is None else y.reshape(rows, -1)
+        led = None
+        if self._whole_lead:
+            spare = y is None and out.shape[1] == x.shape[1]
+            led = out if spare else np.empty((rows, x.shape[1]), x.dtype)
+            self._whole_lead(x[None], led[None])
+        squares = np.zeros(len(self._slabs))
+
+        def work(indices: Iterator[int]) -> None:
+            scratch = np.empty((2, self._slabs[0].stop * self._row_size), x.dtype)
+            for index in indices:
+                slab = self._slabs[index]
+                own = x[slab.start + formula.row_offset : slab.stop + formula.row_offset]
+                if self._slab_leads:
+                    window, mode = self._slab_leads[index]
+                    part = _front(scratch[0], 1, slab.stop - slab.start, x.shape[1])
+                    mode(x[None, window], part)
+                elif led is not None:
+                    part = led[slab]
+                elif formula.form is Form.SUM:
+                    part = _front(scratch[0], *own.shape)
+                    part.fill(0)
+                else:
+                    part = own
+                part = self._other_axes(part.reshape(-1), own.reshape(-1), scratch)
+                old = None if y is None else y[slab].reshape(-1)
+                squares[index] = self._finish(part, own, a, old, c, out[slab].reshape(-1), scratch)
+
+        threads.share(work, range(len(self._slabs)), self._threads)
+        return float(squares.sum())
+
+    def _other_axes(self, part: Array, own: Array, scratch: Array) -> Array:
+        is_sum = self._formula.form is Form.SUM
+        for count, (mode, rows, columns, after) in enumerate(self._modes, start=1):
+            source = (own if is_sum else part).reshape(-1, columns, after)
+            target = _front(scratch[1 if is_sum else count % 2], len(source), rows, after)
+            mode(source, target)
+            if is_sum:
+                part += target.reshape(-1)
+            else:
+                part = target.reshape(-1)
+        return part
+
+    def _finish(
+        self,
+        part: Array,
+        own: Array,
+        a: float,
+        y: Array | None,
+        c: float,
+        out: Array,
+        scratch: Array,
+    ) -> float:
+        if self._formula.form is Form.STEIN:
+            plain = y is None and a == 1
+            target = out if plain else scratch[len(self._modes) % 2, : part.size]
+            part = np.subtract(own.reshape(-1), part, out=target)
+            if plain:
+                return vectors.sum_of_squares(out)
+        return vectors.combine(a, part, c, y, out)
+
+
+def _front(buffer: Array, *shape: int) -> Array:
+    return buffer[: math.prod(shape)].reshape(shape)
+
+
+def _block_mode(factor: Factor, rows: slice, after: int, dtype: np.dtype) -> tuple[slice, Mode]:
+    """The input rows that these output rows need, and the mode that maps one to the other."""
+    block = factor.csr[rows]
+    window = slice(block.indices.min(), block.indices.max() + 1) if block.nnz else slice(0, 1)
+    block = block[:, window]
+    if after < NARROW:  # too few columns to fill a tile
+        block = block.astype(dtype)
+        return window, lambda x, out: np.copyto(out[0], block @ x[0])
+    return window, make_mode(Factor(block), after, dtype)
+
+
+def _merge_narrow_end(formula: Formula) -> Formula:
+    """Fold a very short last axis, such as colour, into a banded axis before it."""
+    if len(formula.dims) < 3 or max(formula.dims[-1], formula.dimsd[-1]) >= NARROW:
+        return formula
+    *others, wide, narrow = formula.factors
+    if wide is None or wide.structure is not Structure.BANDED:
+        return formula
+    if narrow is None or not narrow.is_explicit:
+        return formula
+    if formula.form is Form.SUM:
+        merged = scipy.sparse.kronsum(narrow.csr, wide.csr, format="csr")
+    else:
+        merged = scipy.sparse.kron(wide.csr, narrow.csr, format="csr")
+    dims = (*formula.dims[:-2], merged.shape[1])
+    return replace(formula, dims=dims, factors=(*others, Factor(merged)))

@@ -1,0 +1,145 @@
+"""Decompositions of the factors, and the values that they give the whole formula."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import scipy.linalg
+
+from .. import _memory
+from .._typing import Array
+from .factor import Factor, Structure
+from .formula import Form, Formula
+from .kernel import Kernel
+from .vectors import CHUNK, chunks, norm
+
+Result = TypeVar("Result")
+
+
+class NotNormalError(ValueError):
+    """A factor has no orthonormal basis of eigenvectors."""
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """``A = left diag(values) right^H`` with orthonormal columns. None is the identity."""
+
+    left: Array | None
+    values: Array
+    right: Array | None
+
+
+def double_matrix(factor: Factor, copies: int = 8) -> Array:
+    """The factor as a dense matrix in double precision, if `copies` of it fit in memory."""
+    dtype = np.result_type(factor.dtype, np.float64)
+    _memory.require(
+        copies * math.prod(factor.shape) * dtype.itemsize,
+        f"Decomposing a factor of shape {factor.shape}",
+        "gkb_tikhonov solves the equation without a decomposition.",
+    )
+    return np.asarray(factor.dense(), dtype)
+
+
+def rounding_level(factor: Factor) -> float:
+    """The relative size of the errors in storing the factor and in decomposing it."""
+    return max(4 * float(np.finfo(factor.dtype).eps), max(factor.shape) * np.finfo(float).eps)
+
+
+def decompose(factor: Factor, same_basis: bool) -> Decomposition:
+    """An SVD or, where `same_basis` demands it or it is cheaper, a unitary diagonalisation."""
+    if factor.structure in (Structure.IDENTITY, Structure.DIAGONAL):
+        diagonal = factor.matrix.diagonal()
+        return Decomposition(None, diagonal.astype(np.result_type(diagonal, np.float64)), None)
+    matrix = double_matrix(factor)
+    negligible = 8 * rounding_level(factor) * norm(matrix.ravel())
+    if matrix.shape[0] == matrix.shape[1]:
+        asymmetry = norm((matrix - matrix.conj().T).ravel())
+        if asymmetry <= (negligible if same_basis else 0):
+            values, basis = np.linalg.eigh(matrix / 2 + matrix.conj().T / 2)
+            return Decomposition(basis, values, basis)
+    if not same_basis:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        return Decomposition(left, values, right.conj().T)
+    triangle, basis = scipy.linalg.schur(matrix, output="complex")
+    if norm(np.triu(triangle, 1).ravel()) > negligible:
+        raise NotNormalError
+    return Decomposition(basis, triangle.diagonal().copy(), basis)
+
+
+def once_each(function: Callable[[int], Result], factors: Sequence[Factor | None]) -> list[Result]:
+    """``function(axis)`` for every axis, evaluated once for equal factors."""
+    results: list[Result] = []
+    for axis, factor in enumerate(factors):
+        twins = (i for i in range(axis) if factor is not None and factor.equals(factors[i]))
+        twin = next(twins, None)
+        results.append(function(axis) if twin is None else results[twin])
+    return results
+
+
+def combined_values(form: Form, values: Sequence[Array]) -> Iterator[tuple[slice, Array]]:
+    """The formula's values for all choices of one value per axis: in C order, piece by piece."""
+    pair = np.add if form is Form.SUM else np.multiply
+    sizes = [len(axis) for axis in values]
+    cut = min(range(len(sizes)), key=lambda i: max(math.prod(sizes[:i]), math.prod(sizes[i:])))
+    head, tail = (
+        np.ravel(functools.reduce(pair.outer, half, pair.identity))
+        for half in (values[:cut], values[cut:])
+    )
+    for rows in chunks(head.size, max(1, CHUNK // tail.size)):
+        piece = pair.outer(head[rows], tail).ravel()
+        where = slice(rows.start * tail.size, rows.stop * tail.size)
+        yield where, 1 - piece if form is Form.STEIN else piece
+
+
+def norm_bound(form: Form, norms: Sequence[float]) -> float:
+    """The triangle inequality's bound on the formula's norm, from those of its factors."""
+    return sum(norms) if form is Form.SUM else math.prod(norms) + (form is Form.STEIN)
+
+
+class Diagonalisation:
+    """A formula as ``left diag(values) right^H``, where the bases act axis by axis."""
+
+    def __init__(self, form: Form, parts: Sequence[Decomposition], rounding: float) -> None:
+        self.form = form
+        self.parts = parts
+        self.rounding = rounding
+        self.scale = norm_bound(form, [float(np.abs(part.values).max()) for part in parts]) or 1.0
+        self.dims = tuple(part.values.size for part in parts)
+        arrays = [a for part in parts for a in (part.left, part.values) if a is not None]
+        self.is_complex = any(map(np.iscomplexobj, arrays))
+        self.synthesise_data = self._basis([part.left for part in parts])
+        self.synthesise_solution = self._basis([part.right for part in parts])
+        self.analyse_data = Kernel(self.synthesise_data.formula.adjoint(), "numpy")
+
+    @classmethod
+    def of(cls, formula: Formula) -> Diagonalisation:
+        def part(axis: int) -> Decomposition:
+            factor = formula.factors[axis]
+            if factor is None:
+                return Decomposition(None, np.ones(formula.dims[axis]), None)
+            try:
+                return decompose(factor, same_basis=formula.form is not Form.PRODUCT)
+            except NotNormalError:
+                raise NotNormalError(
+                    f"Factor {axis} is not normal (A A^H differs from A^H A), so no orthogonal "
+                    "change of basis diagonalises the operator. Use gkb_tikhonov."
+                ) from None
+
+        parts = once_each(part, formula.factors)
+        return cls(formula.form, parts, max(map(rounding_level, formula.present)))
+
+    def values(self) -> Iterator[tuple[slice, Array]]:
+        """The values over `scale`, piece by piece. Those within rounding error of 0 are 0."""
+        for where, piece in combined_values(self.form, [part.values for part in self.parts]):
+            piece /= self.scale
+            piece[np.abs(piece) <= self.rounding] = 0
+            yield where, piece
+
+    def _basis(self, matrices: list[Array | None]) -> Kernel:
+        factors = tuple(None if matrix is None else Factor(matrix) for matrix in matrices)
+        return Kernel(Formula(Form.PRODUCT, self.dims, factors), "numpy")
