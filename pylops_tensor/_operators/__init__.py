@@ -1,0 +1,1 @@
+"""PyLops operators, thin over the kernels."""

@@ -1,0 +1,126 @@
+"""What all tensor operators share."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+import pylops
+from numpy.typing import DTypeLike
+
+from .. import _memory
+from .._checks import float_type, numeric_array, one_of
+from .._kernels.formula import Form, Formula
+from .._kernels.fused import numba_works
+from .._kernels.kernel import Kernel
+from .._kernels.spectra import Diagonalisation
+from .._typing import Array, Engine, Shape
+from .factors import as_factors, public_view
+
+
+def check_engine(engine: Engine) -> None:
+    one_of(engine, "engine", ("auto", "numpy", "numba"))
+    if engine == "numba" and not numba_works():
+        raise ImportError(
+            "engine='numba' needs numba with its compiler enabled. "
+            "Run `pip install numba`, or leave engine='auto'."
+        )
+
+
+def formula_of(form: Form, factors: Any, dtype: DTypeLike | None) -> tuple[Formula, np.dtype]:
+    """The formula with one of the user's factors on each axis, and its number type."""
+    checked, dtype = as_factors(factors, dtype)
+    for axis, factor in enumerate(checked):
+        if form is not Form.PRODUCT and factor.shape[0] != factor.shape[1]:
+            raise ValueError(
+                f"Factor {axis} has shape {factor.shape}, but Sylvester and Stein factors must "
+                "be square. KroneckerProduct takes rectangular ones."
+            )
+    return Formula(form, tuple(factor.shape[1] for factor in checked), checked), dtype
+
+
+class TensorOperator(pylops.LinearOperator):
+    """A formula as a PyLops operator."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        dtype: np.dtype,
+        engine: Engine,
+        name: str,
+        dims: Shape | None = None,
+        dimsd: Shape | None = None,
+    ) -> None:
+        check_engine(engine)
+        self._forward = Kernel(formula, engine)
+        self._backward = Kernel(formula.adjoint(), engine)
+        # Keyed by kernel, because an operator and its adjoint share this dictionary.
+        self._diagonalisations: dict[Kernel, Diagonalisation] = {}
+        dims, dimsd = dims or formula.dims, dimsd or formula.dimsd
+        super().__init__(dtype=dtype, dims=dims, dimsd=dimsd, name=name)
+
+    @property
+    def factors(self) -> tuple[Any, ...]:
+        """The operator's own copies of its factors; changing them has no effect on it."""
+        return tuple(map(public_view, self._forward.formula.present))
+
+    @property
+    def engine(self) -> Engine:
+        """The engine that was asked for."""
+        return self._forward.engine
+
+    def dot(self, x: Any) -> Any:
+        """Apply the operator to a tensor, vector or batch, or compose it with an operator."""
+        if isinstance(x, np.ndarray | list | tuple):
+            x = numeric_array(x, "x")
+        return super().dot(x)
+
+    def todense(self, backend: str = "numpy") -> Array:
+        """The operator as a dense matrix, if that fits in memory."""
+        _memory.require(
+            3 * math.prod(self.shape) * self.dtype.itemsize,
+            f"The dense {self.shape[0]} x {self.shape[1]} matrix",
+            "Apply the operator instead; no solver needs its matrix.",
+        )
+        return super().todense(backend)
+
+    def _matvec(self, x: Array) -> Array:
+        return self._apply(self._forward, x, 1)
+
+    def _rmatvec(self, x: Array) -> Array:
+        return self._apply(self._backward, x, 1)
+
+    def _matmat(self, X: Array, pool: Any = None) -> Array:
+        return self._apply(self._forward, X, X.shape[1]).reshape(self.shape[0], X.shape[1])
+
+    def _rmatmat(self, X: Array, pool: Any = None) -> Array:
+        return self._apply(self._backward, X, X.shape[1]).reshape(self.shape[1], X.shape[1])
+
+    def _apply(self, kernel: Kernel, x: Any, batch: int) -> Array:
+        x = numeric_array(x, "x")
+        dtype = (
+            np.result_type(self.dtype, float_type(x.dtype)) if x.dtype.kind in "fc" else self.dtype
+        )
+        return kernel(np.require(x, dtype, "CA").reshape(-1), batch)
+
+    def _adjoint(self) -> pylops.LinearOperator:
+        if not is_plain(self):
+            return super()._adjoint()
+        adjoint = copy.copy(self)
+        adjoint._forward, adjoint._backward = self._backward, self._forward
+        del adjoint.shape, adjoint.dims, adjoint.dimsd
+        pylops.LinearOperator.__init__(adjoint, dtype=self.dtype, dims=self.dimsd, dimsd=self.dims)
+        return adjoint
+
+    def _diagonalisation(self) -> Diagonalisation:
+        if self._forward not in self._diagonalisations:
+            self._diagonalisations[self._forward] = Diagonalisation.of(self._forward.formula)
+        return self._diagonalisations[self._forward]
+
+
+def is_plain(op: Any) -> bool:
+    """Whether `op` is one of ours and still does what its kernels do: a subclass may not."""
+    return isinstance(op, TensorOperator) and all(
+        getattr(getattr(op, name), "__func__", None) is getattr(TensorOperator, name)
+        for name in ("_matvec", "_rmatvec", "matvec", "rmatvec")
+    )

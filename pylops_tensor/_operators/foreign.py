@@ -1,0 +1,76 @@
+"""Other people's operators, applied so that none of their habits can hurt."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from .._checks import finite_array, float_type, require_finite
+from .._typing import Array
+
+Action: TypeAlias = Callable[[Array], Array]
+
+
+def is_operator(value: Any) -> bool:
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def declares_complex(op: Any) -> bool:
+    return np.dtype(getattr(op, "dtype", None)).kind == "c"
+
+
+def finite_matrix(value: Any, name: str) -> Any:
+    """A finite floating-point matrix, dense or CSR. It may share memory with `value`."""
+    if not scipy.sparse.issparse(value):
+        flip = isinstance(value, np.ndarray) and value.flags.f_contiguous
+        matrix = finite_array(value.T, name).T if flip else finite_array(value, name)
+    elif value.ndim == 2:
+        # Converting the type first keeps duplicate integer entries from wrapping around.
+        matrix = scipy.sparse.csr_array(value.astype(float_type(value.dtype), copy=False))
+        require_finite(matrix.data, name)
+    else:
+        matrix = value
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise ValueError(
+            f"{name} must be a non-empty matrix or a linear operator, but has shape {matrix.shape}."
+        )
+    return matrix
+
+
+def actions(op: Any) -> tuple[Action, Action]:
+    """The products of an operator or matrix, and of its adjoint, with a flat vector."""
+    if not is_operator(op):
+        return (lambda x: op @ x), (lambda y: (y.conj() @ op).conj())
+    return (lambda x: np.asarray(op.matvec(x)).ravel()), (
+        lambda y: np.asarray(adjoint_product(op, y)).ravel()
+    )
+
+
+def adjoint_product(op: Any, y: Any) -> Any:
+    missing = (
+        "The operator has no adjoint. Give it an rmatvec, and check that with pylops.utils.dottest."
+    )
+    if not hasattr(op, "rmatvec"):
+        raise TypeError(missing)
+    try:
+        return op.rmatvec(y)
+    except NotImplementedError as error:
+        raise TypeError(missing) from error
+    except AttributeError as error:
+        if error.obj is None or error.name in ("Op", "_rmatvec"):  # PyLops' ways to say so
+            raise TypeError(missing) from error
+        raise
+
+
+def by_parts(action: Action) -> Action:
+    """Extend a real operator to complex vectors; many would drop the imaginary part."""
+
+    def extended(x: Array) -> Array:
+        if x.dtype.kind != "c":
+            return action(x)
+        result = action(x.real.copy()).astype(x.dtype)
+        result.imag = action(x.imag.copy())
+        return result
+
+    return extended
