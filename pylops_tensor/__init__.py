@@ -1,0 +1,34 @@
+"""Tensor operators and self-tuning Tikhonov solvers for PyLops and SciPy."""
+
+from . import problems
+from ._operators.equations import KroneckerProduct, Stein, Sylvester
+from ._operators.products import Einstein, ModeProduct, contracted_product, mode_product
+from ._solvers.gkb import GKBTikhonov, gkb_tikhonov
+from ._solvers.hessenberg import hessenberg_tikhonov
+from ._solvers.info import ConvergenceWarning, SolveInfo, Status
+from ._solvers.processes import Bidiagonalization, HessenbergReduction, golub_kahan, hessenberg
+from ._solvers.spectral import spectral_tikhonov
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bidiagonalization",
+    "ConvergenceWarning",
+    "Einstein",
+    "GKBTikhonov",
+    "HessenbergReduction",
+    "KroneckerProduct",
+    "ModeProduct",
+    "SolveInfo",
+    "Status",
+    "Stein",
+    "Sylvester",
+    "contracted_product",
+    "gkb_tikhonov",
+    "golub_kahan",
+    "hessenberg",
+    "hessenberg_tikhonov",
+    "mode_product",
+    "problems",
+    "spectral_tikhonov",
+]

@@ -1,0 +1,1 @@
+"""Krylov processes, and the spaces, maps and bases that they work with."""

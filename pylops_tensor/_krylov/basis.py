@@ -1,0 +1,94 @@
+"""Storage for the vectors of a Krylov basis."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._kernels.vectors import chunks
+from .._typing import Array
+from .spaces import Space
+
+_LARGEST_BLOCK_BYTES = 2**27
+
+
+class BasisFullError(Exception):
+    """The basis may not grow any further."""
+
+
+class Basis:
+    """Up to `capacity` vectors, held as rows of a few blocks so that BLAS can combine them.
+
+    A vector is stored unscaled, with its divisor beside it: that saves a pass over memory.
+    """
+
+    def __init__(self, space: Space, capacity: int) -> None:
+        self.space = space
+        self.capacity = capacity
+        self._blocks: list[Array] = []
+        self._divisors: list[float] = []
+
+    def __len__(self) -> int:
+        return len(self._divisors)
+
+    def next_slot(self) -> Array:
+        """Room for one more vector. It joins the basis with `accept`."""
+        count = len(self)
+        if count >= self.capacity:
+            raise BasisFullError
+        allocated = sum(map(len, self._blocks))
+        if count == allocated:
+            most = max(1, _LARGEST_BLOCK_BYTES // max(1, self.space.vector_bytes))
+            rows = min(count + 8, most, self.capacity - count)
+            self._blocks.append(np.empty((rows, len(self.space.held)), self.space.dtype))
+            allocated += rows
+        return self._blocks[-1][count - allocated]
+
+    def accept(self, divisor: float = 1.0) -> None:
+        self._divisors.append(divisor)
+
+    def dots(self, x: Array) -> Array:
+        """The inner product of each vector with `x`, in double precision."""
+        dots = np.zeros(len(self), np.result_type(x, np.float64))
+        for rows, block in self._filled(len(self)):
+            for part in chunks(x.size):
+                dots[rows] += block[:, part] @ x[part].conj()
+        return self.space.sum(dots.conj()) / self._divisors
+
+    def add_combination(self, coefficients: Array, out: Array) -> None:
+        """Add the first vectors, each times its coefficient, to `out`."""
+        count = len(coefficients)
+        weights = (coefficients / self._divisors[:count]).astype(out.dtype)
+        for part in chunks(out.size, 2**17):
+            for rows, block in self._filled(count):
+                out[part] += weights[rows] @ block[:, part]
+
+    def orthogonalise(self, x: Array, over_reals: bool) -> float:
+        """Remove from `x` its part in this orthonormal basis, and return the norm left."""
+        norm = self.space.norm(x)
+        for _ in range(2):  # a second round is needed only after heavy cancellation
+            dots = self.dots(x)
+            self.add_combination(-(dots.real if over_reals else dots), x)
+            before, norm = norm, self.space.norm(x)
+            if norm >= 0.7 * before:
+                break
+        return norm
+
+    def as_matrix(self) -> Array:
+        """The vectors as columns."""
+        matrix = np.empty((len(self), len(self.space.held)), self.space.dtype)
+        for rows, block in self._filled(len(self)):
+            np.divide(block, np.array(self._divisors[rows])[:, None], out=matrix[rows])
+        return matrix.T
+
+    def entries(self, positions: list[int]) -> Array:
+        """Row ``i`` holds entry ``positions[i]`` of each vector."""
+        rows = [block[:, positions] for _, block in self._filled(len(self))]
+        return np.concatenate(rows).T / self._divisors
+
+    def _filled(self, count: int) -> Iterator[tuple[slice, Array]]:
+        start = 0
+        for block in self._blocks:
+            stop = min(start + len(block), count)
+            if start < stop:
+                yield slice(start, stop), block[: stop - start]
+            start = stop

@@ -1,0 +1,134 @@
+"""Golub-Kahan bidiagonalization: Algorithm 1 of the paper.
+
+With orthonormal U (data side) and V (solution side), ``op V_k = U_{k+1} B`` and the lower
+bidiagonal B has `alphas` on its diagonal and `betas` below it.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._kernels import vectors
+from .._typing import Array
+from .basis import Basis
+from .maps import LinearMap
+
+
+class GolubKahan:
+    """The process, one step at a time.
+
+    `start` writes the first vector into its argument and returns the norm. Bases are filled if
+    given, and with `reorth` each new vector is orthogonalised against its basis. With
+    `least_squares` the process also ends once more steps cannot improve any Tikhonov solution.
+    """
+
+    def __init__(
+        self,
+        op: LinearMap,
+        start: Callable[[Array], float],
+        *,
+        v_basis: Basis | None = None,
+        u_basis: Basis | None = None,
+        reorth: bool = False,
+        least_squares: bool = True,
+    ) -> None:
+        self.op = op
+        self.v_basis, self.u_basis = v_basis, u_basis
+        self._start = start
+        self._reorth = reorth
+        self._least_squares = least_squares
+        self._negligible = op.eps**0.85
+        self._u = u_basis.next_slot() if u_basis is not None else op.range.empty()
+        self._v: Array | None = None
+        self.restart()
+
+    def restart(self) -> None:
+        """Go back to step 0. The same steps then give the same vectors."""
+        self.alphas: list[float] = []
+        self.betas: list[float] = []
+        self.norm_estimate = 0.0
+        self.start_norm = self._start(self._u)
+        self.exhausted = self.start_norm == 0
+        # Vectors stay unscaled: the next step divides by these norms for free.
+        self._u_norm = self._v_norm = 1.0
+        # LSQR's rotation, and the least-squares residual relative to the start.
+        self._cosine = self._residual = 1.0
+        if not self.exhausted:
+            vectors.divide(self._u, self.start_norm, self._u)
+            if self.u_basis is not None:
+                self.u_basis.accept()
+
+    @property
+    def steps(self) -> int:
+        return len(self.alphas)
+
+    def drop_basis(self) -> None:
+        self.v_basis = None
+        self._v = None if self._v is None else self._v.copy()
+
+    def step(self) -> None:
+        """Add one column to B, unless the Krylov space proves to be exhausted."""
+        op, u = self.op, self._u
+        previous, beta = (self._v, self.betas[-1]) if self.steps else (None, 0.0)
+
+        v = op.domain.empty() if self._v is None and self.v_basis is None else self._v
+        v = self.v_basis.next_slot() if self.v_basis is not None else v
+        assert v is not None
+        alpha = op.adjoint(u, v, 1 / self._u_norm, previous, -beta / self._v_norm)
+        alpha, v_norm = self._settle(v, alpha, self.v_basis)
+        gradient = alpha * self._cosine if self._least_squares else alpha
+        if gradient <= self._negligible * self.norm_estimate:
+            self.exhausted = True
+            return
+        self._v, self._v_norm = v, v_norm
+        if self.v_basis is not None:
+            self.v_basis.accept(v_norm)
+
+        self._u = self.u_basis.next_slot() if self.u_basis is not None else u
+        beta = op.forward(v, self._u, 1 / v_norm, u, -alpha / self._u_norm)
+        beta, self._u_norm = self._settle(self._u, beta, self.u_basis)
+        self.norm_estimate = max(self.norm_estimate, math.hypot(alpha, beta))
+        if beta <= self._negligible * self.norm_estimate:
+            beta = 0.0
+        elif self.u_basis is not None:
+            self.u_basis.accept(self._u_norm)
+        self.alphas.append(alpha)
+        self.betas.append(beta)
+
+        pivot = math.hypot(gradient, beta)
+        self._cosine, self._residual = gradient / pivot, self._residual * beta / pivot
+        self.exhausted = beta == 0 or (self._least_squares and self._residual <= op.eps)
+
+    def overlap(self, x: Array) -> float:
+        """The real inner product of the newest column of V with `x`."""
+        assert self._v is not None
+        return self.op.domain.dot(self._v, x).real / self._v_norm
+
+    def add_combination(self, coefficients: Array, out: Array) -> None:
+        """``out += V y``. Without a stored basis, the process is run again to get it."""
+        if self.v_basis is not None:
+            self.v_basis.add_combination(coefficients, out)
+            return
+        exhausted = self.exhausted
+        self.restart()
+        for coefficient in coefficients.tolist():
+            self.step()
+            assert self._v is not None
+            vectors.add_multiple(coefficient / self._v_norm, self._v, out)
+        self.exhausted = exhausted
+
+    def bidiagonal(self) -> Array:
+        """B, with one row more than it has columns."""
+        k = self.steps
+        return np.eye(k + 1, k) * self.alphas + np.eye(k + 1, k, -1) * self.betas
+
+    def _settle(self, vector: Array, norm: float, basis: Basis | None) -> tuple[float, float]:
+        """Finish a new vector. Returns its entry of B, and the norm that it is left with."""
+        scale = 1.0
+        if norm > 0 and not 1e-6 < norm < 1e6:  # the next product could leave the type's range
+            vectors.divide(vector, norm, vector)
+            scale, norm = norm, 1.0
+        if self._reorth and basis is not None:
+            norm = basis.orthogonalise(vector, over_reals=not self.op.is_complex_linear)
+        return scale * norm, norm

@@ -1,0 +1,167 @@
+"""How a Krylov process sees an operator: through the step ``out = a op(x) + c y``."""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._checks import with_precision
+from .._kernels import vectors
+from .._operators.foreign import Action, by_parts
+from .._typing import Array
+from .spaces import Space
+
+
+class NonFiniteError(ArithmeticError):
+    """The operator returned NaN or infinity."""
+
+
+class Updater(Protocol):
+    def update(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float: ...
+
+
+class LinearMap(abc.ABC):
+    """An operator between two spaces. Each step returns the norm of `out`, which may be `y`."""
+
+    is_complex_linear = True
+    adjoint_is_wrong = False
+
+    def __init__(self, domain: Space, range: Space) -> None:
+        self.domain = domain
+        self.range = range
+        self.eps = float(np.finfo(range.dtype).eps)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.range.size, self.domain.size
+
+    def forward(
+        self, x: Array, out: Array, a: float = 1.0, y: Array | None = None, c: float = 0.0
+    ) -> float:
+        return self._checked(self.range, out, self._update(False, x, out, a, y, c))
+
+    def adjoint(
+        self, x: Array, out: Array, a: float = 1.0, y: Array | None = None, c: float = 0.0
+    ) -> float:
+        return self._checked(self.domain, out, self._update(True, x, out, a, y, c))
+
+    @abc.abstractmethod
+    def _update(
+        self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
+    ) -> float:
+        """Set `out` and return this process's sum of squares."""
+
+    @staticmethod
+    def _checked(space: Space, out: Array, squares: float) -> float:
+        norm = space.norm(out, squares)
+        if not math.isfinite(norm):
+            raise NonFiniteError
+        return norm
+
+
+class FusedMap(LinearMap):
+    """One of our operators, whose kernels do the whole step in one pass."""
+
+    def __init__(
+        self, op: Any, kernels: tuple[Updater, Updater], domain: Space, range: Space
+    ) -> None:
+        super().__init__(domain, range)
+        self._op = op
+        self._kernels = kernels
+
+    def _update(
+        self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
+    ) -> float:
+        counter = "rmatvec_count" if adjoint else "matvec_count"  # kept as PyLops keeps them
+        setattr(self._op, counter, getattr(self._op, counter, 0) + 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._kernels[adjoint].update(x, out, a, y, c)
+
+
+class ForeignMap(LinearMap):
+    """Any other operator. It gets a copy of its input, and its result is only read.
+
+    Declared types are often wrong, so one random vector on each side finds out whether the
+    operator is real, how precise it is, and whether its adjoint is right. The spaces come in
+    with the types of the data, and leave with those of the problem.
+    """
+
+    def __init__(
+        self, forward: Action, adjoint: Action | None, domain: Space, range: Space, hint: bool
+    ) -> None:
+        super().__init__(domain, range)
+        self._actions: tuple[Any, Any] = (forward, adjoint)
+        data_is_complex = domain.is_complex or range.is_complex
+        try:
+            complex_in, complex_out = self._probe(hint)
+        except TypeError:  # the adjoint of a real FFT declares a complex type, but takes none
+            if not hint:
+                raise
+            complex_in, complex_out = self._probe(False)
+        if complex_out and not hint:
+            complex_in, complex_out = self._probe(True)
+        if not (complex_in or complex_out):
+            self._actions = (by_parts(forward), adjoint and by_parts(adjoint))
+            complex_in = complex_out = data_is_complex
+        self.domain = self._typed(domain, complex_in)
+        self.range = self._typed(range, complex_out or range.is_complex)
+
+    @cached_property
+    def is_complex_linear(self) -> bool:  # type: ignore[override]
+        """False for operators that are linear over the reals only, such as a real FFT."""
+        if not (self.domain.is_complex and self.range.is_complex):
+            return self.domain.is_complex == self.range.is_complex
+        probe, image = self._unit_probe(self.domain, 0), self.range.empty()
+        size = self.forward(probe, image)
+        image *= 1j
+        return self.forward(1j * probe, image, 1.0, image, -1.0) <= math.sqrt(self.eps) * size
+
+    def _update(
+        self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
+    ) -> float:
+        result = self._actions[adjoint](a * x)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return vectors.combine(1, result if out.dtype.kind == "c" else result.real, c, y, out)
+
+    def _probe(self, use_complex: bool) -> tuple[bool, bool]:
+        """Whether the adjoint and the operator return complex numbers."""
+        forward, adjoint = self._actions
+        if adjoint is None:
+            image = self._image(forward, self._unit_probe(self._typed(self.domain, use_complex), 0))
+            return np.iscomplexobj(image), np.iscomplexobj(image)
+        q = self._unit_probe(self._typed(self.range, use_complex), 1)
+        back = self._image(adjoint, q)
+        p = self._unit_probe(self._typed(self.domain, np.iscomplexobj(back)), 0)
+        right, right_size = self._overlap(self.domain, p, back)
+        complex_in = np.iscomplexobj(back)
+        del back
+        image = self._image(forward, p)
+        left, left_size = self._overlap(self.range, q, image)
+        # Rounding errors cancel in these sums just as the terms themselves do.
+        allowed = max(1e-5, 1e4 * self.eps) * max(left_size, right_size)
+        self.adjoint_is_wrong = abs(left - right) > allowed
+        return complex_in, np.iscomplexobj(image)
+
+    def _image(self, action: Callable[[Array], Array], probe: Array) -> Array:
+        image = action(probe.copy())
+        if image.dtype.kind in "fc":
+            self.eps = max(self.eps, float(np.finfo(image.dtype).eps))
+        return np.ascontiguousarray(image, np.result_type(image, np.float32))
+
+    @staticmethod
+    def _overlap(space: Space, probe: Array, image: Array) -> tuple[float, float]:
+        """The real inner product with a unit probe, and its typical size."""
+        return space.dot(probe, image).real, space.norm(image) / math.sqrt(space.size)
+
+    @staticmethod
+    def _unit_probe(space: Space, seed: int) -> Array:
+        probe = space.empty()
+        return vectors.divide(probe, space.fill_with_signs(seed, probe), probe)
+
+    def _typed(self, space: Space, is_complex: bool) -> Space:
+        return space.of_type(with_precision(complex if is_complex else float, self.range.dtype))

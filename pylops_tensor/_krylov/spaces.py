@@ -1,0 +1,99 @@
+"""Vector spaces whose vectors may be spread over several processes.
+
+A vector is the flat NumPy array of the entries that this process holds.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._kernels import vectors
+from .._typing import Array
+
+Value = TypeVar("Value")
+
+
+class Team:
+    """The processes that solve one problem together. This one works alone."""
+
+    rank = 0
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every member's `value`, in the same order for all."""
+        return [value]
+
+    def members_on_this_machine(self) -> int:
+        return 1
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on all members what the block raises on any. The block must not communicate."""
+        yield
+
+
+@dataclass(frozen=True)
+class Space:
+    """Vectors of `size` entries, of which this process holds those in `held`."""
+
+    size: int
+    held: range
+    dtype: np.dtype
+    team: Team = field(default_factory=Team)
+    is_replicated: bool = False
+
+    @classmethod
+    def whole(cls, size: int, dtype: DTypeLike) -> Space:
+        return cls(int(size), range(size), np.dtype(dtype))
+
+    def of_type(self, dtype: DTypeLike) -> Space:
+        return replace(self, dtype=np.dtype(dtype))
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @property
+    def real_dimension(self) -> int:
+        return self.size * (1 + self.is_complex)
+
+    @property
+    def vector_bytes(self) -> int:
+        return len(self.held) * self.dtype.itemsize
+
+    def empty(self) -> Array:
+        return np.empty(len(self.held), self.dtype)
+
+    def zeros(self) -> Array:
+        return np.zeros(len(self.held), self.dtype)
+
+    def sum(self, share: Any) -> Any:
+        return sum(self._shares(share))
+
+    def dot(self, x: Array, y: Array) -> complex:
+        return self.sum(vectors.dot(x, y))
+
+    def norm(self, x: Array, squares: float | None = None) -> float:
+        return math.hypot(*self._shares(vectors.norm(x, squares)))
+
+    def fill_with_signs(self, seed: int, out: Array) -> float:
+        """Random signs that do not depend on how the vector is spread. Returns their norm."""
+        parts = vectors.as_real(out)
+        start = self.held.start * (1 + self.is_complex)
+        bits = np.random.PCG64([0x6B6F6C75, seed])
+        bits.advance(start // 64)
+        words = bits.random_raw(parts.size // 64 + 2).astype("<u8")
+        signs = np.unpackbits(words.view(np.uint8)).view(np.int8)[start % 64 :][: parts.size]
+        signs *= 2
+        np.subtract(signs, 1, out=parts)
+        return math.sqrt(self.real_dimension)
+
+    def _shares(self, share: Value) -> list[Value]:
+        shares = self.team.gather(share)
+        return shares[:1] if self.is_replicated else shares

@@ -1,0 +1,1 @@
+"""The rules that choose mu. They see small arrays only, never an operator."""

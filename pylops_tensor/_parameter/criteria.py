@@ -1,0 +1,81 @@
+"""Rules that minimise a criterion over mu: GCV, UPRE and the L-curve."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array
+from .curves import Curve
+
+NAMES = ("gcv", "upre", "lcurve")
+
+_POINTS_PER_DECADE = 6
+# A dip at smaller mu must be this many standard deviations deep to count as signal.
+_SIGNIFICANCE = 3.0
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """A rule by name. `variance` is the noise's energy per degree of freedom, for UPRE."""
+
+    name: str
+    variance: float = 0.0
+
+    @property
+    def needs_trace(self) -> bool:
+        return self.name != "lcurve"
+
+    def __call__(self, curve: Curve, mu: Array) -> Array:
+        """The value to be minimised."""
+        residual, solution, slope = curve.norms(mu)
+        if self.name == "gcv":
+            return residual / curve.trace(mu) ** 2
+        if self.name == "upre":  # the predictive risk, up to a constant
+            return residual - 2 * self.variance * curve.trace(mu)
+        # Minus the curvature of (log residual norm, log solution norm).
+        tangent, speed = mu * solution / residual, slope / (mu * solution)
+        return -2 * tangent * (1 - speed - tangent * speed) / (speed * (1 + tangent**2) ** 1.5)
+
+    def minimise(self, curve: Curve, grid: Array) -> float:
+        """The best mu on a falling `grid` or between its points. An end means no minimum."""
+        values = self(curve, grid)
+        is_dip = np.r_[True, values[1:] < values[:-1]] & np.r_[values[:-1] <= values[1:], True]
+        dips = np.flatnonzero(is_dip)
+        if self.needs_trace:
+            best = self._first_significant(dips, values, curve.trace(grid))
+        else:  # a corner bends towards the origin, and the end of the curve is none
+            corners = [i for i in dips if 0 < i < grid.size - 1 and values[i] < 0]
+            best = min(corners, key=values.__getitem__, default=grid.size - 1)
+        mu = float(grid[best])
+        if 0 < best < grid.size - 1:
+            reach = math.log(grid[0] / grid[1])
+            for _ in range(6):
+                around = mu * np.exp(np.linspace(-reach, reach, 9))
+                mu, reach = float(around[self(curve, around).argmin()]), reach / 4
+        return mu
+
+    def _first_significant(self, dips: Array, values: Array, trace: Array) -> int:
+        """The dip at the largest mu that no smaller mu beats by more than chance.
+
+        Fitting n more degrees of freedom to pure noise changes the residual by a chi-squared
+        amount, with a standard deviation of sqrt(2 n) variances. Now and then that digs a deeper
+        minimum at a tiny mu, whose solution is all noise.
+        """
+        for dip in dips[:-1]:
+            later = slice(dip + 1, None)
+            fitted = np.maximum(trace[dip] - trace[later], 0)
+            deviation = np.sqrt(2 * fitted + 2)
+            if self.name == "gcv":  # the variance is estimated, from ever fewer degrees
+                gain = np.log(values[dip] / values[later]) * np.sqrt(trace[dip] * trace[later])
+            else:
+                gain = (values[dip] - values[later]) / self.variance
+            if not (gain > _SIGNIFICANCE * deviation).any():
+                return dip
+        return dips[-1]
+
+
+def search_grid(top: float, eps: float) -> Array:
+    """Values of mu from well above the largest squared singular value down to rounding level."""
+    highest, lowest = 1e3 * top, (8 * eps) ** 2 * top
+    return np.geomspace(highest, lowest, round(_POINTS_PER_DECADE * math.log10(highest / lowest)))

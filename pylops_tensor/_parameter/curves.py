@@ -1,0 +1,147 @@
+"""The norms of a Tikhonov solution as functions of mu.
+
+Everything is scaled so that the data has norm 1 and the operator a norm near 1, which keeps the
+squares in range. Functions take an array of positive `mu` and return one value for each.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.linalg.lapack import dgtsv
+
+from .._typing import Array
+
+# Stands for mu = 0: far below the square of any singular value that doubles can resolve.
+VANISHING = 1e-60
+
+
+class Norms(NamedTuple):
+    residual: Array  # squared
+    solution: Array  # squared
+    slope: Array  # of the squared residual against log(mu)
+
+
+class Curve(Protocol):
+    @property
+    def top(self) -> float:
+        """A bound on the largest squared singular value."""
+
+    def norms(self, mu: Array) -> Norms: ...
+
+    def trace(self, mu: Array) -> Array:
+        """``trace(mu (A A^H + mu I)^-1)``: the degrees of freedom left to the residual."""
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Squared singular values, the data's energy at each, and how many each stands for.
+
+    The part of the data outside the operator's range is an entry with the value 0.
+    """
+
+    values: Array
+    energies: Array
+    counts: Array
+
+    @property
+    def top(self) -> float:
+        return float(self.values.max())
+
+    def norms(self, mu: Array) -> Norms:
+        inverse = 1 / (self.values + mu[:, None])
+        left = mu[:, None] * inverse  # the share of each component that stays in the residual
+        gain = self.values * inverse
+        squared = left * left
+        sums = (squared, gain * inverse, 2 * squared * gain)
+        return Norms(*(np.einsum("ij,j", terms, self.energies) for terms in sums))
+
+    def trace(self, mu: Array) -> Array:
+        return mu * np.einsum("ij,j", 1 / (self.values + mu[:, None]), self.counts)
+
+
+class Histogram:
+    """Collects a long spectrum in narrow bins, so that a rule costs nothing to evaluate.
+
+    Bins are 1/128 of an octave wide and act at their centres of mass, so that the sums of a
+    `Spectrum` err by about 1e-5 at most, and smoothly in mu.
+    """
+
+    _SHIFT = 52 - 7  # the leading bits of a double are a logarithmic scale
+    _LOWEST = int(np.float64(2.0**-120).view(np.int64)) >> _SHIFT
+    _BINS = 122 * 2**7
+
+    def __init__(self) -> None:
+        self._sums = np.zeros((4, self._BINS))
+
+    def add(self, values: Array, energies: Array) -> None:
+        """Add squared singular values of at most 1, with the data's energy at each."""
+        bins = np.maximum((values.view(np.int64) >> self._SHIFT) - self._LOWEST, 0)
+        weights = (energies, energies * values, None, values)
+        for sums, weight in zip(self._sums, weights, strict=True):
+            sums += np.bincount(bins, weight, self._BINS)
+
+    def spectrum(self) -> Spectrum:
+        energies, energy_moments, counts, count_moments = self._sums
+        lit, used = energies > 0, counts > 0
+        return Spectrum(
+            np.r_[energy_moments[lit] / energies[lit], count_moments[used] / counts[used]],
+            np.r_[energies[lit], np.zeros(used.sum())],
+            np.r_[np.zeros(lit.sum()), counts[used]],
+        )
+
+
+@dataclass(frozen=True)
+class Bidiagonal:
+    """The problem ``min ||B y - e1||^2 + mu ||y||^2`` for a lower bidiagonal B.
+
+    `entries` reads ``alpha_1, beta_2, alpha_2, ...``. If it ends on a beta, B has one row more
+    than columns and the residual is the Gauss-Radau rule, an upper bound on the full problem's.
+    If it ends on an alpha, B is square and the residual is the Gauss rule, a lower bound.
+
+    `probes` are the bidiagonal matrices of random starting vectors in a space of dimension `size`.
+    They give the trace of the full problem, by the same quadrature.
+    """
+
+    entries: Array
+    probes: Sequence[Bidiagonal] = ()
+    size: int = 0
+
+    @property
+    def top(self) -> float:
+        return 4 * float(self.entries.max()) ** 2
+
+    def solution(self, mu: float) -> tuple[Array, float]:
+        """The minimiser ``y``, and the norm of its residual."""
+        residual, y = self._solve(np.array([max(mu, VANISHING)]))
+        return y[0], float(np.linalg.norm(residual))
+
+    def norms(self, mu: Array) -> Norms:
+        residual, y = self._solve(mu)
+        slope = 2 * mu * np.vecdot(y, self._solve(mu, residual)[1])
+        return Norms(np.vecdot(residual, residual), np.vecdot(y, y), slope)
+
+    def trace(self, mu: Array) -> Array:
+        return self.size * np.mean([probe._solve(mu)[0][:, 0] for probe in self.probes], axis=0)
+
+    def _solve(self, mu: Array, data: Array | None = None) -> tuple[Array, Array]:
+        """Residuals and solutions for each mu, in O(k) each.
+
+        With ``d = sqrt(mu)``, ``[[d I, B], [B.T, -d I]] [r / d, y] = [data, 0]`` is tridiagonal
+        once r and y are interleaved, and unlike the normal equations it does not square the
+        condition number. The systems for all mu are chained into one call.
+        """
+        damp = np.sqrt(mu)[:, None]
+        diagonal, beside, right = np.zeros((3, mu.size, self.entries.size + 1))
+        diagonal[:, ::2], diagonal[:, 1::2] = damp, -damp
+        beside[:, :-1] = self.entries
+        if data is None:
+            right[:, 0] = 1
+        else:
+            right[:, ::2] = data
+        off = beside.ravel()[:-1]
+        unknowns = dgtsv(off, diagonal.ravel(), off, right.ravel())[3].reshape(right.shape)
+        return damp * unknowns[:, ::2], unknowns[:, 1::2]

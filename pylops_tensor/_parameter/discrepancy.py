@@ -1,0 +1,32 @@
+"""The discrepancy principle: choose mu so that the residual has a given norm."""
+
+import math
+
+import numpy as np
+
+from .curves import VANISHING, Curve
+
+_MOST_NEWTON_STEPS = 400
+
+
+def match_residual(curve: Curve, target: float, above: float | None = None) -> float:
+    """The mu whose residual norm is `target` (below 1), or 0 if every residual is larger.
+
+    As a function of ``nu = 1 / mu`` the reciprocal of the residual norm is increasing and
+    concave, and nearly linear. So Newton's method from the left converges monotonically and
+    fast. `above` is a mu known to lie at or above the root, such as that of an earlier step.
+    """
+    if curve.norms(np.array([VANISHING])).residual[0] >= target**2:
+        return 0.0
+    mu = above or curve.top * target / (1 - target)
+    for _ in range(_MOST_NEWTON_STEPS):
+        residual, _, slope = (float(value[0]) for value in curve.norms(np.array([mu])))
+        excess = math.sqrt(residual) / target - 1
+        if excess < -1e-10:  # the hint was on the wrong side
+            return match_residual(curve, target) if above else mu
+        if excess <= 1e-14 or slope <= 0:
+            break
+        mu /= 1 + 2 * excess * residual / slope
+        if excess <= 1e-9:  # convergence is quadratic
+            break
+    return mu

@@ -1,0 +1,1 @@
+"""Process, rule and stopping criterion, joined into solvers."""

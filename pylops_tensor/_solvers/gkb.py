@@ -1,0 +1,201 @@
+"""Tikhonov regularisation on the Golub-Kahan subspace: Algorithms 2 and 3 of the paper."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from .._krylov.spaces import Team
+from .gkb_subspace import GolubKahanSubspace
+from .goal import RULES, Goal
+from .info import SolveInfo
+from .iteration import Limits
+from .problem import is_distributed, pose
+from .solver import IterativeSolver, with_callback
+
+
+class GKBTikhonov(IterativeSolver):
+    """`gkb_tikhonov` as a PyLops solver class, for stepping by hand and PyLops' callbacks.
+
+    Parameters
+    ----------
+    Op : operator or matrix
+        As in `gkb_tikhonov`.
+    callbacks : list of pylops.optimization.callback.Callbacks, optional
+        They see each iterate in the shape of the solution, and may stop the solver.
+
+    Attributes
+    ----------
+    cost : list of float
+        The residual norm of `x0` and of each iterate; an array after `finalize`.
+    iiter : int
+        Steps taken.
+    info : SolveInfo
+        Set by `finalize`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops.optimization.callback import MetricsCallback
+    >>> from pylops_tensor import GKBTikhonov
+    >>> a, truth = np.diag([1.0, 2.0, 3.0]), np.ones(3)
+    >>> metrics = MetricsCallback(truth, which=("mse",))
+    >>> x, info = GKBTikhonov(a, callbacks=[metrics]).solve(a @ truth, noise_norm=0.01)
+    >>> info.iterations, len(metrics.metrics["mse"])
+    (3, 3)
+    """
+
+    _work_vectors = 7
+
+    def setup(
+        self,
+        y: Any,
+        noise_norm: float | None = None,
+        eta: float = 1.01,
+        *,
+        rule: str | None = None,
+        mu: float | None = None,
+        x0: Any = None,
+        maxiter: int = 1000,
+        xtol: float | None = None,
+        rtol: float | None = None,
+        reorth: bool = False,
+        max_memory: float | None = None,
+        preallocate: bool = False,
+        show: bool = False,
+    ) -> Any:
+        """Check the problem, start the process, and return the first iterate.
+
+        Parameters
+        ----------
+        y : array_like
+            The data, `b` in `gkb_tikhonov`.
+        noise_norm, eta, rule, mu, x0, maxiter, xtol, rtol, reorth, max_memory, show : optional
+            As in `gkb_tikhonov`.
+        preallocate : bool, optional
+            Accepted for PyLops' sake: the solver always works in place.
+        """
+        team = Team()
+        pose_problem: Callable[..., Any] = pose
+        if any(map(is_distributed, (self.Op, y, x0))):
+            from ..distributed import _problem
+
+            team, pose_problem = _problem.team_of(self.Op, y, x0), _problem.pose
+        with team.together():
+            goal = Goal.checked(noise_norm, eta, rule, mu, RULES)
+            limits = Limits.checked(goal, maxiter, xtol, rtol, max_memory)
+        if (
+            len(set(team.gather((goal, limits.maxiter, limits.xtol, limits.rtol, bool(reorth)))))
+            > 1
+        ):
+            raise ValueError(
+                "The ranks were given different options. noise_norm is the norm of the noise in "
+                "the whole of b, not in one rank's slab."
+            )
+        problem = pose_problem(self.Op, y, x0)
+        needs_basis = self._is_watched(team) or reorth
+        accuracy = limits.accuracy(problem.op.eps)
+        build = functools.partial(GolubKahanSubspace, problem, goal, accuracy, reorth, needs_basis)
+        return self._begin(y, problem, goal, limits, build, show)
+
+
+def gkb_tikhonov(
+    op: Any,
+    b: Any,
+    noise_norm: float | None = None,
+    eta: float = 1.01,
+    *,
+    rule: str | None = None,
+    mu: float | None = None,
+    x0: Any = None,
+    maxiter: int = 1000,
+    xtol: float | None = None,
+    rtol: float | None = None,
+    reorth: bool = False,
+    max_memory: float | None = None,
+    callback: Callable[[Any], object] | None = None,
+    show: bool = False,
+) -> tuple[Any, SolveInfo]:
+    """Minimise ``||op x - b||^2 + mu ||x - x0||^2``, choosing `mu` along the way.
+
+    The solver projects the problem by Golub-Kahan bidiagonalization, and grows the projection
+    until quadrature bounds show that it is large enough.
+
+    Parameters
+    ----------
+    op : operator or matrix
+        A PyLops, SciPy or pylops-mpi operator with an adjoint, or a dense or sparse matrix.
+    b : array_like or pylops_mpi.DistributedArray
+        The data: in the shape ``op.dimsd``, flat, or a column. Single precision gives a solve in
+        single precision; everything else is solved in double.
+    noise_norm : float, optional
+        The absolute 2-norm of the noise in `b`. 0 asks for a solve to rounding error.
+    eta : float, optional
+        Safety factor, at least 1: the residual may be as large as ``eta * noise_norm``.
+    rule : {"quadrature", "discrepancy", "gcv", "upre", "lcurve"}, optional
+        How `mu` is chosen. By default "quadrature" if `noise_norm` is given, and "gcv" if not.
+        "gcv" and "lcurve" need no `noise_norm`.
+    mu : float, optional
+        A fixed parameter, instead of `noise_norm` and `rule`.
+    x0 : array_like, optional
+        The first guess, towards which the penalty pulls. Zero by default.
+    maxiter : int, optional
+        The most steps to take.
+    xtol : float, optional
+        Stop when the relative change between iterates is at most this, instead of by the rule's
+        own test. The rule still chooses `mu` at each step.
+    rtol : float, optional
+        With a fixed `mu`, the relative accuracy of `x`. By default the square root of the
+        machine precision.
+    reorth : bool, optional
+        Reorthogonalise the basis. That can save steps, but each costs more.
+    max_memory : int, optional
+        Bytes for the basis, per process; by default half of what is available. Beyond that the
+        basis is dropped, and a second pass rebuilds the same solution. With `reorth` or
+        `callback` the solver stops instead.
+    callback : callable, optional
+        Called as ``callback(x)`` after each step.
+    show : bool, optional
+        Print progress.
+
+    Returns
+    -------
+    x : numpy.ndarray or pylops_mpi.DistributedArray
+        The solution: in the shape ``op.dims``, flat or a column, as `b` was.
+    info : SolveInfo
+        The chosen `mu`, the true residual, and whether the solver converged.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the criterion was missed. `x` is then the best iterate.
+
+    See Also
+    --------
+    spectral_tikhonov : Exact and much faster, where the operator's structure allows it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_tensor import KroneckerProduct, gkb_tikhonov
+    >>> from pylops_tensor.problems import add_noise, gaussian_toeplitz
+    >>> op = KroneckerProduct([gaussian_toeplitz(40, 7, 2)] * 2)
+    >>> truth = np.outer(np.hanning(40), np.hanning(40))
+    >>> b, noise_norm = add_noise(op @ truth, 0.01, rng=0)
+    >>> x, info = gkb_tikhonov(op, b, noise_norm)
+    >>> info.converged, noise_norm <= info.residual_norm <= 1.01 * noise_norm
+    (True, True)
+    """
+    return with_callback(GKBTikhonov(op), callback).solve(
+        b,
+        noise_norm,
+        eta,
+        rule=rule,
+        mu=mu,
+        x0=x0,
+        maxiter=maxiter,
+        xtol=xtol,
+        rtol=rtol,
+        reorth=reorth,
+        max_memory=max_memory,
+        show=show,
+    )

@@ -1,0 +1,144 @@
+"""The Golub-Kahan subspace, and how each rule reads its bidiagonal matrix."""
+
+import functools
+import math
+
+import numpy as np
+
+from .._krylov.basis import Basis, BasisFullError
+from .._krylov.golub_kahan import GolubKahan
+from .._parameter.curves import Bidiagonal
+from .._parameter.discrepancy import match_residual
+from .._parameter.quadrature import minimise_between
+from .._typing import Array
+from .goal import Goal
+from .problem import Problem
+from .subspace import Band, Estimate, Subspace
+
+# The trace of a small operator needs several probes; a large one averages by itself.
+_PROBED_ENTRIES = 2**12
+_MOST_PROBES = 8
+
+
+class GolubKahanSubspace(Subspace):
+    """Keeps at most `capacity` basis vectors. Unless it `needs_basis`, it goes on without."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        goal: Goal,
+        rtol: float,
+        reorth: bool,
+        needs_basis: bool,
+        data_norm: float,
+        capacity: int,
+    ) -> None:
+        op = problem.op
+        self._goal, self._rtol, self._needs_basis = goal, rtol, needs_basis
+        basis = Basis(op.domain, capacity)
+        self._process = GolubKahan(op, problem.first_residual, v_basis=basis, reorth=reorth)
+        self._criterion = goal.criterion(data_norm, op.range.real_dimension)
+        self._probes: list[GolubKahan] = []
+        if self._criterion is not None and self._criterion.needs_trace:
+            count = min(math.ceil(_PROBED_ENTRIES / op.range.size), _MOST_PROBES)
+            starts = (functools.partial(op.range.fill_with_signs, 2 + i) for i in range(count))
+            self._probes = [GolubKahan(op, start) for start in starts]
+        self._mu: float | None = None
+        self._next_search = 1
+
+    @property
+    def steps(self) -> int:
+        return self._process.steps
+
+    @property
+    def exhausted(self) -> bool:
+        return self._process.exhausted
+
+    def extend(self) -> None:
+        process = self._process
+        try:
+            process.step()
+        except BasisFullError:
+            if self._needs_basis:
+                raise
+            process.drop_basis()
+            process.step()
+        if process.steps == 1:
+            self.scale = process.norm_estimate
+        self._extend_probes()
+
+    def overlap(self, x: Array) -> complex:
+        return self._process.overlap(x)
+
+    def add_combination(self, y: Array, out: Array) -> None:
+        self._process.add_combination(y, out)
+
+    def estimate(self, band: Band | None, is_last: bool) -> Estimate:
+        gauss, radau = self._curves()
+        satisfied = False
+        if self._goal.mu is not None:
+            mu = self._goal.mu / self.scale / self.scale
+        elif band is None:
+            mu, satisfied = self._search(is_last)
+            radau = self._curves()[1]
+        elif self._goal.rule == "quadrature":  # Algorithm 2; the root only falls as k grows
+            mu = match_residual(gauss, band.low, above=self._mu)
+            if self.exhausted and mu == 0:
+                mu = match_residual(radau, band.high)
+        else:  # Algorithm 3
+            mu = match_residual(radau, band.high)
+            satisfied = mu > 0
+        self._mu = mu
+        y, residual = radau.solution(mu)
+        if band is not None:
+            satisfied = satisfied or residual <= band.high or (self.exhausted and mu > 0)
+        elif self._goal.mu is not None:
+            satisfied = self._is_accurate(mu, y, radau)
+        return Estimate(mu, y, residual, gauss.solution(mu)[1], satisfied, radau)
+
+    def _is_accurate(self, mu: float, y: Array, radau: Bidiagonal) -> bool:
+        """Whether ``||x - x_mu|| <= rtol ||x - x0||``, by a bound on the gradient over mu."""
+        next_alpha = self._process.norm_estimate / self.scale  # a bound, to save half a step
+        gradient = next_alpha * radau.entries[-1] * abs(y[-1])
+        return bool(gradient <= self._rtol * mu * np.linalg.norm(y))
+
+    def _search(self, is_last: bool) -> tuple[float, bool]:
+        """The criterion's choice. A search costs many solves, so it waits for k to grow."""
+        assert self._criterion is not None
+        if self._mu is not None and self.steps < self._next_search and not is_last:
+            return self._mu, False
+        self._next_search = self.steps + 1 + self.steps // 16
+        eps = self._process.op.eps
+        mu, settled = minimise_between(self._criterion, *self._curves(), eps)
+        # Smooth data can exhaust its space long before the probes have found the trace.
+        while self.exhausted and not settled and self._extend_probes(self._probe_allowance):
+            mu, settled = minimise_between(self._criterion, *self._curves(), eps)
+        return mu, settled or (self.exhausted and self._criterion.needs_trace)
+
+    @property
+    def _probe_allowance(self) -> int:
+        longest = max((probe.steps for probe in self._probes), default=0)
+        return min(longest, 1000 - longest)
+
+    def _extend_probes(self, steps: int = 1) -> bool:
+        moved = False
+        for probe in self._probes:
+            for _ in range(steps):
+                if not probe.exhausted:
+                    probe.step()
+                    moved = True
+        return moved
+
+    def _curves(self) -> tuple[Bidiagonal, Bidiagonal]:
+        """The lower (Gauss) and upper (Gauss-Radau) bounds on residual and trace."""
+        size = self._process.op.range.real_dimension
+        probes = [self._bounds(probe) for probe in self._probes]
+        lower, upper = (
+            Bidiagonal(entries, [Bidiagonal(probe[side]) for probe in probes], size)
+            for side, entries in enumerate(self._bounds(self._process))
+        )
+        return lower, upper
+
+    def _bounds(self, process: GolubKahan) -> tuple[Array, Array]:
+        entries = np.ravel([process.alphas or [0.0], process.betas or [0.0]], "F") / self.scale
+        return entries if process.exhausted else entries[:-1], entries

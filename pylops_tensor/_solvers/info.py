@@ -1,0 +1,136 @@
+"""What a solver reports."""
+
+from __future__ import annotations
+
+import enum
+import os
+import sys
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from .._parameter.criteria import Criterion
+from .._parameter.curves import Curve
+from .._typing import Array
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver missed its criterion and returned its best iterate.
+
+    Examples
+    --------
+    To make every such solve an error:
+
+    >>> import warnings
+    >>> from pylops_tensor import ConvergenceWarning
+    >>> warnings.simplefilter("error", ConvergenceWarning)
+    """
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_tensor import gkb_tikhonov
+    >>> gkb_tikhonov(np.eye(3), np.zeros(3))[1].status
+    <Status.NOTHING_TO_SOLVE: 1>
+    """
+
+    CONVERGED = 0
+    """The criterion was met, and the true residual confirms it."""
+    NOTHING_TO_SOLVE = 1
+    """`x0` already fits `b`, exactly or to within the noise. This counts as converged."""
+    MAXITER = 2
+    """`maxiter` steps did not meet the criterion."""
+    NOISE_UNREACHABLE = 3
+    """The residual cannot be brought down to ``eta * noise_norm``."""
+    NON_FINITE = 4
+    """The operator returned NaN or infinity, or the solution overflowed."""
+    WRONG_ADJOINT = 5
+    """The operator failed the dot test."""
+    INACCURATE = 6
+    """The true residual contradicts what the solver had predicted."""
+    SINGULAR = 7
+    """The equation is singular and ``mu`` is 0."""
+    MEMORY_LIMIT = 8
+    """The basis must be stored, and one more vector would not fit."""
+    STOPPED = 9
+    """A callback asked to stop."""
+    NO_CORNER = 10
+    """The L-curve has no corner."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """The curve on which mu was chosen, and the units that it is scaled by. For plots."""
+
+    curve: Curve
+    criterion: Criterion | None
+    operator_scale: float
+    data_scale: float
+    ceiling: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class SolveInfo:
+    """The record that every solver returns beside its solution.
+
+    Attributes
+    ----------
+    mu : float
+        The parameter in ``||op x - b||^2 + mu ||x - x0||^2``. Infinite if none was chosen and
+        `x` is `x0`.
+    damp : float
+        ``sqrt(mu)``, as SciPy's and PyLops' ``lsqr`` take it. It stays finite where the square
+        would overflow.
+    iterations : int
+        Dimension of the Krylov space; 0 for the exact solver.
+    residual_norm : float
+        ``||op x - b||`` for the returned `x`, computed with the operator.
+    converged : bool
+        Whether `x` meets the criterion.
+    status : Status
+        Why the solver stopped.
+    message : str
+        The cause in words, with a remedy after a failure.
+    rule : str or None
+        The rule that chose `mu`; None if it was fixed.
+    history : dict of numpy.ndarray
+        One value per step of "mu", "residual_norm" (the Gauss-Radau upper bound),
+        "lower_bound" (the Gauss bound; 0 where there is none) and "change" (between iterates,
+        relative). They come from the small projected problem.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_tensor import gkb_tikhonov
+    >>> x, info = gkb_tikhonov(np.eye(4), np.ones(4), mu=0.25)
+    >>> info.converged, info.damp, round(info.residual_norm, 6)
+    (True, 0.5, 0.4)
+    """
+
+    mu: float
+    damp: float
+    iterations: int
+    residual_norm: float
+    converged: bool
+    status: Status
+    message: str
+    rule: str | None
+    history: dict[str, Array] = field(repr=False)
+    _search: Search | None = field(default=None, repr=False)
+
+
+HISTORY_KEYS = ("mu", "residual_norm", "lower_bound", "change")
+
+
+def warn_unless_converged(info: SolveInfo) -> None:
+    if info.converged:
+        return
+    package = f"{Path(__file__).parents[1]}{os.sep}"
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(info.message, ConvergenceWarning, stacklevel=level)

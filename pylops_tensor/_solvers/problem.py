@@ -1,0 +1,125 @@
+"""The one boundary where an operator, data and a first guess are checked and converted."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import finite_array, numeric_array, with_precision
+from .._kernels import vectors
+from .._krylov.maps import ForeignMap, FusedMap, LinearMap
+from .._krylov.spaces import Space, Team
+from .._operators.base import is_plain
+from .._operators.foreign import actions, declares_complex, finite_matrix, is_operator
+from .._typing import Array, Shape
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``op x = b`` on flat vectors. `b` and `x0` may be the caller's, and are only read."""
+
+    op: LinearMap
+    b: Array
+    x0: Array | None
+    to_caller: Callable[[Array], Any]
+
+    @classmethod
+    def of(
+        cls, op: LinearMap, b: Array, x0: Array | None, to_caller: Callable[[Array], Any]
+    ) -> Problem:
+        """Bring `b` and `x0` to the types of the operator's spaces."""
+        if x0 is not None and x0.dtype.kind == "c" and not op.domain.is_complex:
+            raise ValueError("x0 is complex, but this operator's solutions are real.")
+        b = np.asarray(b, op.range.dtype)
+        if op.range.norm(b) == math.inf:
+            raise ValueError("The norm of b overflows. Scale b down.")
+        return cls(op, b, None if x0 is None else np.asarray(x0, op.domain.dtype), to_caller)
+
+    @property
+    def team(self) -> Team:
+        return self.op.range.team
+
+    def first_guess(self) -> Array:
+        return self.op.domain.zeros() if self.x0 is None else self.x0.copy()
+
+    def residual(self, x: Array, out: Array) -> float:
+        """Set ``out = b - op x`` and return its norm."""
+        return self.op.forward(x, out, -1.0, self.b, 1.0)
+
+    def first_residual(self, out: Array) -> float:
+        if self.x0 is not None:
+            return self.residual(self.x0, out)
+        np.copyto(out, self.b)
+        return self.op.range.norm(out)
+
+    def solution(self, unit_step: Array, length: float) -> Array:
+        """``x0 + length * unit_step``, in place of `unit_step`."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if length > 0:
+                vectors.divide(unit_step, 1 / length, unit_step)
+            if self.x0 is not None:
+                unit_step += self.x0
+        return unit_step
+
+
+def is_distributed(value: Any) -> bool:
+    module = sys.modules.get("pylops_mpi")
+    kinds = ("DistributedArray", "StackedDistributedArray", "MPILinearOperator")
+    return module is not None and isinstance(value, tuple(getattr(module, k) for k in kinds))
+
+
+def pose(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) -> Problem:
+    """Check a problem on one machine. The data's precision becomes that of the solve."""
+    if any(map(is_distributed, (op, b, x0))):
+        raise TypeError("Of the solvers, only gkb_tikhonov takes distributed problems.")
+    if not is_operator(op):
+        op = finite_matrix(op, "op")
+    rows, columns = map(int, op.shape)
+    dims, dimsd = tuple(getattr(op, "dims", (columns,))), tuple(getattr(op, "dimsd", (rows,)))
+    b = numeric_array(b, "b")
+    shape = solution_shape(b.shape, dims, dimsd)
+    b = finite_array(b, "b").reshape(-1)
+    if x0 is not None:
+        x0 = numeric_array(x0, "x0")
+        check_shape(x0.shape, dims, "x0", "input")
+        x0 = finite_array(x0, "x0").reshape(-1)
+
+    dtype = with_precision(b.dtype if x0 is None else np.result_type(b, x0), b.dtype)
+    if is_plain(op):
+        dtype = with_precision(np.result_type(dtype, op.dtype), dtype)
+    spaces = Space.whole(columns, dtype), Space.whole(rows, dtype)
+    if is_plain(op):
+        linear_map: LinearMap = FusedMap(op, (op._forward, op._backward), *spaces)
+    else:
+        forward, adjoint = actions(op)
+        linear_map = ForeignMap(
+            forward, adjoint if needs_adjoint else None, *spaces, declares_complex(op)
+        )
+    return Problem.of(linear_map, b, x0, lambda x: x.reshape(shape))
+
+
+def check_shape(shape: Shape, expected: Shape, name: str, side: str) -> None:
+    expected = tuple(map(int, expected))
+    size = math.prod(expected)
+    if shape not in (expected, (size,), (size, 1)):
+        remedy = (
+            f"If its axes are in the right order, pass {name}.ravel(); if not, transpose it."
+            if math.prod(shape) == size
+            else f"Pass that shape, or a flat vector of {size} entries."
+        )
+        raise ValueError(
+            f"{name} has shape {shape}, but the operator's {side} has shape {expected}. {remedy}"
+        )
+
+
+def solution_shape(data_shape: Shape, dims: Shape, dimsd: Shape) -> Shape:
+    """Check the shape of `b`, and give the matching one of `x`: tensor, flat or column."""
+    check_shape(data_shape, dimsd, "b", "output")
+    if len(data_shape) == 1:
+        return (math.prod(dims),)
+    return dims if data_shape == dimsd else (math.prod(dims), 1)

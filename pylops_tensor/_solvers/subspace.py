@@ -1,0 +1,55 @@
+"""What an iterative solver needs from its growing subspace."""
+
+import abc
+from typing import NamedTuple
+
+from .._parameter.curves import Curve
+from .._typing import Array
+
+
+class Estimate(NamedTuple):
+    """A solution of the projected problem, in units where data and operator have size 1."""
+
+    mu: float
+    y: Array  # coordinates in an orthonormal basis
+    residual: float
+    lower_bound: float = 0.0
+    satisfied: bool = False  # by the rule
+    curve: Curve | None = None
+
+
+class Band(NamedTuple):
+    """Where the residual norm is to land, in the same units."""
+
+    low: float
+    high: float
+
+
+class Subspace(abc.ABC):
+    """A Krylov process together with the way that it chooses mu."""
+
+    scale = 1.0  # the operator's unit
+
+    @property
+    @abc.abstractmethod
+    def steps(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def exhausted(self) -> bool: ...
+
+    @abc.abstractmethod
+    def extend(self) -> None:
+        """Take one step, or find that the space is exhausted."""
+
+    @abc.abstractmethod
+    def estimate(self, band: Band | None, is_last: bool) -> Estimate:
+        """Choose mu for the present space. `is_last` says that no more steps will follow."""
+
+    @abc.abstractmethod
+    def overlap(self, x: Array) -> complex:
+        """The inner product of the newest orthonormal basis vector with `x`. Called each step."""
+
+    @abc.abstractmethod
+    def add_combination(self, y: Array, out: Array) -> None:
+        """Add the vector with coordinates `y` to `out`."""
