@@ -60,7 +60,7 @@ def require_finite(array: Array, name: str) -> None:
 def finite_array(value: Any, name: str) -> Array:
     """`value` as a finite, aligned floating-point array in C order. It may be a view."""
     array = numeric_array(value, name)
-    array = np.require(array, float_type(array.dtype), "CA")
+    array = np.require(array, float_type(array.dtype), ["C", "A"])
     require_finite(array, name)
     return array
 

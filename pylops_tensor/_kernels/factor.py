@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -88,6 +89,15 @@ class Factor:
         if not (self.is_explicit and other.is_explicit):
             return self.matrix is other.matrix
         return not (self.matrix != other.matrix).sum()
+
+    def fingerprint(self) -> tuple[Any, ...]:
+        """Equal for copies of one factor in different processes."""
+        if not self.is_explicit:
+            return self.shape
+        entries = self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.data
+        # Single precision forgives the last bits, in which two machines' libraries may differ.
+        with np.errstate(over="ignore"):
+            return *self.shape, zlib.crc32(np.ascontiguousarray(entries, np.complex64).data)
 
     def adjoint(self) -> Factor:
         if not self.is_explicit:

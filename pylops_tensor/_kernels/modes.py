@@ -80,7 +80,8 @@ class Tiles:
 
     def __init__(self, csr: Any, dtype: np.dtype, height: int) -> None:
         rows = csr.shape[0]
-        if rows <= SHORT_AXIS and 5 * tile_windows(csr, height)[1] > 3 * csr.shape[1]:
+        fills_axis = 5 * tile_windows(csr, height)[1] > 3 * csr.shape[1]
+        if rows < height or (rows <= SHORT_AXIS and fills_axis):
             height = rows  # tiles would save too little
         tiles, starts = cut_tiles(csr, height, dtype)
         whole = rows // height

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -83,7 +83,7 @@ def once_each(function: Callable[[int], Result], factors: Sequence[Factor | None
 
 def combined_values(form: Form, values: Sequence[Array]) -> Iterator[tuple[slice, Array]]:
     """The formula's values for all choices of one value per axis: in C order, piece by piece."""
-    pair = np.add if form is Form.SUM else np.multiply
+    pair: Any = np.add if form is Form.SUM else np.multiply
     sizes = [len(axis) for axis in values]
     cut = min(range(len(sizes)), key=lambda i: max(math.prod(sizes[:i]), math.prod(sizes[i:])))
     head, tail = (

@@ -5,7 +5,7 @@ bidiagonal B has `alphas` on its diagonal and `betas` below it.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -41,9 +41,10 @@ class GolubKahan:
         self._negligible = op.eps**0.85
         self._u = u_basis.next_slot() if u_basis is not None else op.range.empty()
         self._v: Array | None = None
-        self.restart()
+        self._is_suspended = False
+        self._restart()
 
-    def restart(self) -> None:
+    def _restart(self) -> None:
         """Go back to step 0. The same steps then give the same vectors."""
         self.alphas: list[float] = []
         self.betas: list[float] = []
@@ -67,14 +68,23 @@ class GolubKahan:
         self.v_basis = None
         self._v = None if self._v is None else self._v.copy()
 
+    def suspend(self) -> None:
+        """Free the two work vectors. A further step would first have to recompute them."""
+        self._u, self._v, self._is_suspended = np.empty(0), None, True
+
     def step(self) -> None:
         """Add one column to B, unless the Krylov space proves to be exhausted."""
+        if self._is_suspended:
+            self._u, self._is_suspended = self.op.range.empty(), False
+            for _ in self._replay():
+                pass
         op, u = self.op, self._u
         previous, beta = (self._v, self.betas[-1]) if self.steps else (None, 0.0)
 
-        v = op.domain.empty() if self._v is None and self.v_basis is None else self._v
-        v = self.v_basis.next_slot() if self.v_basis is not None else v
-        assert v is not None
+        if self.v_basis is not None:
+            v = self.v_basis.next_slot()
+        else:
+            v = op.domain.empty() if self._v is None else self._v
         alpha = op.adjoint(u, v, 1 / self._u_norm, previous, -beta / self._v_norm)
         alpha, v_norm = self._settle(v, alpha, self.v_basis)
         gradient = alpha * self._cosine if self._least_squares else alpha
@@ -110,18 +120,23 @@ class GolubKahan:
         if self.v_basis is not None:
             self.v_basis.add_combination(coefficients, out)
             return
-        exhausted = self.exhausted
-        self.restart()
-        for coefficient in coefficients.tolist():
-            self.step()
-            assert self._v is not None
-            vectors.add_multiple(coefficient / self._v_norm, self._v, out)
-        self.exhausted = exhausted
+        for (v, norm), coefficient in zip(self._replay(), coefficients.tolist(), strict=True):
+            vectors.add_multiple(coefficient / norm, v, out)
 
     def bidiagonal(self) -> Array:
         """B, with one row more than it has columns."""
         k = self.steps
         return np.eye(k + 1, k) * self.alphas + np.eye(k + 1, k, -1) * self.betas
+
+    def _replay(self) -> Iterator[tuple[Array, float]]:
+        """Take all steps again, yielding each unscaled column of V with its norm."""
+        steps, exhausted = self.steps, self.exhausted
+        self._restart()
+        for _ in range(steps):
+            self.step()
+            assert self._v is not None
+            yield self._v, self._v_norm
+        self.exhausted = exhausted
 
     def _settle(self, vector: Array, norm: float, basis: Basis | None) -> tuple[float, float]:
         """Finish a new vector. Returns its entry of B, and the norm that it is left with."""

@@ -39,6 +39,14 @@ def formula_of(form: Form, factors: Any, dtype: DTypeLike | None) -> tuple[Formu
     return Formula(form, tuple(factor.shape[1] for factor in checked), checked), dtype
 
 
+def operand(x: Any, dtype: np.dtype) -> Array:
+    """`x` as a kernel takes it, in the type of its product with an operator of type `dtype`."""
+    array = numeric_array(x, "x")
+    if array.dtype.kind in "fc":
+        dtype = np.result_type(dtype, float_type(array.dtype))
+    return np.require(array, dtype, ["C", "A"]).reshape(-1)
+
+
 class TensorOperator(pylops.LinearOperator):
     """A formula as a PyLops operator."""
 
@@ -97,11 +105,7 @@ class TensorOperator(pylops.LinearOperator):
         return self._apply(self._backward, X, X.shape[1]).reshape(self.shape[1], X.shape[1])
 
     def _apply(self, kernel: Kernel, x: Any, batch: int) -> Array:
-        x = numeric_array(x, "x")
-        dtype = (
-            np.result_type(self.dtype, float_type(x.dtype)) if x.dtype.kind in "fc" else self.dtype
-        )
-        return kernel(np.require(x, dtype, "CA").reshape(-1), batch)
+        return kernel(operand(x, self.dtype), batch)
 
     def _adjoint(self) -> pylops.LinearOperator:
         if not is_plain(self):

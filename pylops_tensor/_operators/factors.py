@@ -100,7 +100,7 @@ def _read(value: Any, name: str) -> tuple[Any, bool]:
 
 
 def _read_operator(op: Any, name: str) -> Any:
-    declared = float_type(getattr(op, "dtype", None))
+    declared = float_type(np.dtype(getattr(op, "dtype", None)))
     forward, adjoint = actions(op)
     try:
         image = forward(np.ones(op.shape[1], declared))

@@ -34,8 +34,10 @@ class Criterion:
         if self.name == "upre":  # the predictive risk, up to a constant
             return residual - 2 * self.variance * curve.trace(mu)
         # Minus the curvature of (log residual norm, log solution norm).
-        tangent, speed = mu * solution / residual, slope / (mu * solution)
-        return -2 * tangent * (1 - speed - tangent * speed) / (speed * (1 + tangent**2) ** 1.5)
+        with np.errstate(all="ignore"):
+            tangent, speed = mu * solution / residual, slope / (mu * solution)
+            turn = tangent * (1 - speed - tangent * speed) / (1 + tangent**2) ** 1.5
+            return np.where(speed > 1e-8, -2 * turn / speed, 0)  # else the curve has ended
 
     def minimise(self, curve: Curve, grid: Array) -> float:
         """The best mu on a falling `grid` or between its points. An end means no minimum."""
@@ -43,10 +45,14 @@ class Criterion:
         is_dip = np.r_[True, values[1:] < values[:-1]] & np.r_[values[:-1] <= values[1:], True]
         dips = np.flatnonzero(is_dip)
         if self.needs_trace:
+            if self.name == "gcv":
+                dips = _without_false_noise(dips, curve, grid)
             best = self._first_significant(dips, values, curve.trace(grid))
         else:  # a corner bends towards the origin, and the end of the curve is none
             corners = [i for i in dips if 0 < i < grid.size - 1 and values[i] < 0]
-            best = min(corners, key=values.__getitem__, default=grid.size - 1)
+            # Noise makes sharp kinks at tiny mu, so take the first corner of any strength.
+            strong = (i for i in corners if values[i] <= max(-1, values[corners].min() / 2))
+            best = int(next(strong, grid.size - 1))
         mu = float(grid[best])
         if 0 < best < grid.size - 1:
             reach = math.log(grid[0] / grid[1])
@@ -73,6 +79,23 @@ class Criterion:
             if not (gain > _SIGNIFICANCE * deviation).any():
                 return dip
         return dips[-1]
+
+
+def _without_false_noise(dips: Array, curve: Curve, grid: Array) -> Array:
+    """Drop the dips that call most of the data noise, although it is plainly not white.
+
+    GCV has one at a huge mu if the signal sits at small singular values, as it does for a
+    photograph under a Stein operator.
+    """
+    residual = curve.norms(grid[dips]).residual
+    suspects = dips[residual > 0.25]
+    if suspects.size == 0:
+        return dips
+    white = curve.white_residual(grid)
+    variance = curve.norms(grid).residual / white
+    chance = 1.5 + 10 * np.sqrt(white) / curve.trace(grid)
+    false = [i for i in suspects if (variance[i:] > chance[i:] * variance[i]).any()]
+    return np.setdiff1d(dips, false) if len(false) < dips.size else np.array([grid.size - 1])
 
 
 def search_grid(top: float, eps: float) -> Array:

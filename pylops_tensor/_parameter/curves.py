@@ -7,7 +7,7 @@ squares in range. Functions take an array of positive `mu` and return one value 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -35,6 +35,9 @@ class Curve(Protocol):
     def trace(self, mu: Array) -> Array:
         """``trace(mu (A A^H + mu I)^-1)``: the degrees of freedom left to the residual."""
 
+    def white_residual(self, mu: Array) -> Array:
+        """The expected squared residual if the data were white noise of variance 1."""
+
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -61,6 +64,9 @@ class Spectrum:
 
     def trace(self, mu: Array) -> Array:
         return mu * np.einsum("ij,j", 1 / (self.values + mu[:, None]), self.counts)
+
+    def white_residual(self, mu: Array) -> Array:
+        return replace(self, energies=self.counts).norms(mu).residual
 
 
 class Histogram:
@@ -126,6 +132,9 @@ class Bidiagonal:
 
     def trace(self, mu: Array) -> Array:
         return self.size * np.mean([probe._solve(mu)[0][:, 0] for probe in self.probes], axis=0)
+
+    def white_residual(self, mu: Array) -> Array:
+        return self.size * np.mean([probe.norms(mu).residual for probe in self.probes], axis=0)
 
     def _solve(self, mu: Array, data: Array | None = None) -> tuple[Array, Array]:
         """Residuals and solutions for each mu, in O(k) each.

@@ -1,21 +1,37 @@
-"""Minimising a criterion of the full problem, known only between two quadrature rules."""
+"""Minimising a criterion of the full problem, which is known only through two quadrature rules."""
+
+import math
 
 import numpy as np
 
 from .criteria import Criterion, search_grid
 from .curves import Curve
 
-GAP = 0.01
-MARGIN = 2.0
+# The bounds are tight where their gap amounts to no more than this shift in log(mu).
+_LARGEST_SHIFT = 0.3
+_ROUNDING = 1e-9
 
 
 def minimise_between(
     criterion: Criterion, lower: Curve, upper: Curve, eps: float
 ) -> tuple[float, bool]:
-    grid = search_grid(upper.top, eps)
-    gap = 1 - lower.norms(grid).residual / upper.norms(grid).residual
+    """The minimiser by the `upper` bounds, and whether the `lower` ones confirm it.
+
+    Both err more as mu falls, and in opposite directions. So a minimum is that of the full
+    problem if the bounds are tight there, and the criterion rises to its left by both.
+    """
+    grid = search_grid(upper.top or 1.0, eps)
+    mu = criterion.minimise(upper, grid)
+    # The curvature is a second derivative, and needs tight bounds further out.
+    near = mu * np.array([1.0, 1.5]) / (1 if criterion.needs_trace else 3)
+    bounds = [(lower.norms(near).residual, upper.norms(near).residual)]
     if criterion.needs_trace:
-        gap = np.maximum(gap, 1 - lower.trace(grid) / upper.trace(grid))
-    trusted = grid[: max(2, int(np.argmax(np.r_[gap > GAP, True])))]
-    mu = criterion.minimise(upper, trusted)
-    return mu, mu >= MARGIN * trusted[-1]
+        bounds.append((lower.trace(near), upper.trace(near)))
+    for low, high in bounds:
+        slope = (high[1] - high[0]) / math.log(1.5)
+        if high[0] - low[0] > _LARGEST_SHIFT * slope + _ROUNDING * high[0]:
+            return mu, False
+    if not criterion.needs_trace and mu == grid[-1]:  # no corner, so far
+        return mu, False
+    left, here = criterion(lower, mu * np.array([0.5, 1.0]))
+    return mu, bool(left >= here - _ROUNDING * abs(here))

@@ -10,7 +10,7 @@ from .goal import RULES, Goal
 from .info import SolveInfo
 from .iteration import Limits
 from .problem import is_distributed, pose
-from .solver import IterativeSolver, with_callback
+from .solver import IterativeSolver
 
 
 class GKBTikhonov(IterativeSolver):
@@ -185,7 +185,8 @@ def gkb_tikhonov(
     >>> info.converged, noise_norm <= info.residual_norm <= 1.01 * noise_norm
     (True, True)
     """
-    return with_callback(GKBTikhonov(op), callback).solve(
+    solver = GKBTikhonov(op)._calling(callback)
+    return solver.solve(
         b,
         noise_norm,
         eta,

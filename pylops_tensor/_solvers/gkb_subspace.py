@@ -35,14 +35,14 @@ class GolubKahanSubspace(Subspace):
     ) -> None:
         op = problem.op
         self._goal, self._rtol, self._needs_basis = goal, rtol, needs_basis
-        basis = Basis(op.domain, capacity)
-        self._process = GolubKahan(op, problem.first_residual, v_basis=basis, reorth=reorth)
         self._criterion = goal.criterion(data_norm, op.range.real_dimension)
         self._probes: list[GolubKahan] = []
         if self._criterion is not None and self._criterion.needs_trace:
             count = min(math.ceil(_PROBED_ENTRIES / op.range.size), _MOST_PROBES)
             starts = (functools.partial(op.range.fill_with_signs, 2 + i) for i in range(count))
             self._probes = [GolubKahan(op, start) for start in starts]
+        basis = Basis(op.domain, capacity - 2 * len(self._probes))  # they share the budget
+        self._process = GolubKahan(op, problem.first_residual, v_basis=basis, reorth=reorth)
         self._mu: float | None = None
         self._next_search = 1
 
@@ -71,6 +71,9 @@ class GolubKahanSubspace(Subspace):
         return self._process.overlap(x)
 
     def add_combination(self, y: Array, out: Array) -> None:
+        if self._process.v_basis is None:  # memory is short
+            for probe in self._probes:
+                probe.suspend()
         self._process.add_combination(y, out)
 
     def estimate(self, band: Band | None, is_last: bool) -> Estimate:

@@ -18,7 +18,7 @@ from .goal import Goal
 from .info import SolveInfo
 from .iteration import Limits
 from .problem import Problem, pose
-from .solver import IterativeSolver, with_callback
+from .solver import IterativeSolver
 from .subspace import Band, Estimate, Subspace
 
 
@@ -213,5 +213,5 @@ def hessenberg_tikhonov(
     goal = Goal.checked(noise_norm, eta, rule, mu, ("discrepancy",))
     limits = Limits.checked(goal, maxiter, xtol, rtol, max_memory)
     inner = inner_steps(flexible, inner_iterations)
-    solver = with_callback(_HessenbergTikhonov(op), callback)
+    solver = _HessenbergTikhonov(op)._calling(callback)
     return solver.solve(b, goal, limits, inner, x0=x0, show=show)

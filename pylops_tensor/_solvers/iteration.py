@@ -19,6 +19,7 @@ from .problem import Problem
 from .subspace import Band, Estimate, Subspace
 
 _MOST_CORRECTIONS = 6
+_NO_ESTIMATE = Estimate(math.inf, np.zeros(0), 1.0)
 
 _WRONG_ADJOINT: Verdict = (
     Status.WRONG_ADJOINT,
@@ -58,7 +59,10 @@ class Limits:
         """How many solution vectors may be stored, the same on every process."""
         team, op = problem.team, problem.op
         largest = max(op.domain.vector_bytes, op.range.vector_bytes)
-        room = _memory.available_bytes() / team.members_on_this_machine() - work_vectors * largest
+        neighbours = team.members_on_this_machine()
+        with team.together():
+            _memory.require(4 * largest * neighbours, "The solver", "Use single precision.")
+        room = _memory.available_bytes() / neighbours - work_vectors * largest
         budget = room / 2 if self.max_memory is None else min(self.max_memory, 0.9 * room)
         return min(team.gather(max(0, int(budget // max(1, op.domain.vector_bytes)))))
 
@@ -72,17 +76,18 @@ class Iteration:
         self.problem, self.goal, self.limits = problem, goal, limits
         self.verdict: Verdict | None = None
         self.rows: list[tuple[float, ...]] = []
-        self.data_norm = math.nan
+        self.data_norm = problem.b_norm
         self._subspace: Subspace | None = None
-        self._estimate = Estimate(math.inf, np.zeros(0), 1.0)
+        self._estimate = _NO_ESTIMATE
         self._x: Array | None = None
         self._residual_norm: float | None = None
         self._overlaps: list[complex] = []
         self._corrections: list[float] = []
         try:
-            self.data_norm = problem.first_residual(problem.op.range.empty())
+            if problem.x0 is not None:
+                self.data_norm = problem.first_residual(problem.op.range.empty())
         except NonFiniteError:
-            self.verdict = NON_FINITE
+            self.data_norm, self.verdict = math.nan, NON_FINITE
         self._residual_norm = self.data_norm
         self._ceiling = goal.ceiling(self.data_norm, problem.op.eps)
         self.verdict = self.verdict or goal.already_met(self.data_norm)
@@ -102,42 +107,41 @@ class Iteration:
         try:
             subspace.extend()
             self._record(subspace, subspace.steps >= maxiter)
-            self.verdict = self._judge(subspace)
+            verdict = self._judge(subspace)
+            self.verdict = self.verdict or verdict  # forming x may have failed meanwhile
         except NonFiniteError:
             self.verdict = NON_FINITE
         except BasisFullError:
             self.verdict = _MEMORY_LIMIT
 
     def iterate(self) -> Array:
-        """The present solution, formed at most once per estimate."""
-        if self._x is None:
-            subspace, y = self._subspace, self._estimate.y
-            if subspace is None or not (size := vectors.norm(y) if y.size else 0.0):
-                self._x = self.problem.first_guess()
-            else:
-                step = self.problem.op.domain.zeros()
+        """The present solution, formed at most once per estimate. If that fails, it is x0."""
+        subspace, y = self._subspace, self._estimate.y
+        if self._x is None and subspace is not None and y.any():
+            step, size = self.problem.op.domain.zeros(), vectors.norm(y)
+            try:
                 subspace.add_combination(y / size, step)
                 self._x = self.problem.solution(step, size * (self.data_norm / subspace.scale))
+            except NonFiniteError:
+                self._estimate, self.verdict = _NO_ESTIMATE, NON_FINITE
+        if self._x is None:
+            self._x = self.problem.first_guess()
         return self._x
 
     def finish(self) -> tuple[Array, SolveInfo]:
         """The solution and its record. Without a verdict, the steps ran out."""
-        verdict = self.verdict
         try:
             residual = self._true_residual()
         except NonFiniteError:
-            residual, verdict = math.nan, NON_FINITE
-        x, domain = self._x, self.problem.op.domain
-        if x is None or (verdict is NON_FINITE and not math.isfinite(domain.norm(x))):
-            x = self.problem.first_guess()
+            residual, self.verdict = math.nan, NON_FINITE
         scale = self._subspace.scale if self._subspace else 1.0
         search = None
         if self._estimate.curve is not None:
             criterion = self.goal.criterion(self.data_norm, self.problem.op.range.real_dimension)
             search = Search(self._estimate.curve, criterion, scale, self.data_norm, self._ceiling)
         damp = math.sqrt(self._estimate.mu) * scale
-        verdict = verdict or self._out_of_steps(residual)
-        return x, self.goal.report(verdict, damp, residual, self.rows, search)
+        verdict = self.verdict or self._out_of_steps(residual)
+        return self.iterate(), self.goal.report(verdict, damp, residual, self.rows, search)
 
     def _record(self, subspace: Subspace, is_last: bool) -> None:
         if subspace.steps == 0:
@@ -173,8 +177,8 @@ class Iteration:
         if unit == 0:
             return 1.0
         old, x0_norm = old / unit, x0_norm / unit
-        cross = np.vdot(self._overlaps[: old.size], old).real if x0_norm else 0.0
-        size = math.sqrt(max(x0_norm**2 + 2 * x0_norm * cross + np.vdot(old, old).real, 1e-32))
+        cross = float(np.vdot(self._overlaps[: old.size], old).real) if x0_norm else 0.0
+        size = math.sqrt(max(x0_norm**2 + 2 * x0_norm * cross + vectors.sum_of_squares(old), 1e-32))
         return float(np.linalg.norm(new / unit - np.append(old, 0))) / size
 
     def _judge(self, subspace: Subspace) -> Verdict | None:
@@ -232,7 +236,7 @@ class Iteration:
 
     def _contradiction(self) -> Verdict | None:
         predicted = self._estimate.residual * self.data_norm
-        size = max(self.data_norm, self.problem.op.range.norm(self.problem.b))
+        size = max(self.data_norm, self.problem.b_norm)
         return contradiction(self._true_residual(), predicted, size, self.problem.op.eps)
 
     def _out_of_steps(self, residual: float) -> Verdict:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._checks import finite_array, numeric_array, with_precision
 from .._kernels import vectors
-from .._krylov.maps import ForeignMap, FusedMap, LinearMap
+from .._krylov.maps import ForeignMap, FusedMap, LinearMap, NonFiniteError
 from .._krylov.spaces import Space, Team
 from .._operators.base import is_plain
 from .._operators.foreign import actions, declares_complex, finite_matrix, is_operator
@@ -25,6 +25,7 @@ class Problem:
 
     op: LinearMap
     b: Array
+    b_norm: float
     x0: Array | None
     to_caller: Callable[[Array], Any]
 
@@ -36,9 +37,11 @@ class Problem:
         if x0 is not None and x0.dtype.kind == "c" and not op.domain.is_complex:
             raise ValueError("x0 is complex, but this operator's solutions are real.")
         b = np.asarray(b, op.range.dtype)
-        if op.range.norm(b) == math.inf:
+        if (b_norm := op.range.norm(b)) == math.inf:
             raise ValueError("The norm of b overflows. Scale b down.")
-        return cls(op, b, None if x0 is None else np.asarray(x0, op.domain.dtype), to_caller)
+        return cls(
+            op, b, b_norm, None if x0 is None else np.asarray(x0, op.domain.dtype), to_caller
+        )
 
     @property
     def team(self) -> Team:
@@ -55,21 +58,30 @@ class Problem:
         if self.x0 is not None:
             return self.residual(self.x0, out)
         np.copyto(out, self.b)
-        return self.op.range.norm(out)
+        return self.b_norm
 
     def solution(self, unit_step: Array, length: float) -> Array:
         """``x0 + length * unit_step``, in place of `unit_step`."""
         with np.errstate(over="ignore", invalid="ignore"):
-            if length > 0:
+            if 0 < length < math.inf:
                 vectors.divide(unit_step, 1 / length, unit_step)
+            else:
+                unit_step *= length
             if self.x0 is not None:
                 unit_step += self.x0
+        if not math.isfinite(self.op.domain.norm(unit_step)):
+            raise NonFiniteError
         return unit_step
 
 
 def is_distributed(value: Any) -> bool:
     module = sys.modules.get("pylops_mpi")
-    kinds = ("DistributedArray", "StackedDistributedArray", "MPILinearOperator")
+    kinds = (
+        "DistributedArray",
+        "StackedDistributedArray",
+        "MPILinearOperator",
+        "MPIStackedLinearOperator",
+    )
     return module is not None and isinstance(value, tuple(getattr(module, k) for k in kinds))
 
 
@@ -89,9 +101,7 @@ def pose(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) -> Problem
         check_shape(x0.shape, dims, "x0", "input")
         x0 = finite_array(x0, "x0").reshape(-1)
 
-    dtype = with_precision(b.dtype if x0 is None else np.result_type(b, x0), b.dtype)
-    if is_plain(op):
-        dtype = with_precision(np.result_type(dtype, op.dtype), dtype)
+    dtype = working_type(b, x0, op.dtype if is_plain(op) else b.dtype)
     spaces = Space.whole(columns, dtype), Space.whole(rows, dtype)
     if is_plain(op):
         linear_map: LinearMap = FusedMap(op, (op._forward, op._backward), *spaces)
@@ -103,8 +113,13 @@ def pose(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) -> Problem
     return Problem.of(linear_map, b, x0, lambda x: x.reshape(shape))
 
 
+def working_type(b: Array, x0: Array | None, operator_type: np.dtype) -> np.dtype:
+    """As precise as `b`, and complex if anything is."""
+    return with_precision(np.result_type(b, b if x0 is None else x0, operator_type), b.dtype)
+
+
 def check_shape(shape: Shape, expected: Shape, name: str, side: str) -> None:
-    expected = tuple(map(int, expected))
+    shape, expected = tuple(map(int, shape)), tuple(map(int, expected))
     size = math.prod(expected)
     if shape not in (expected, (size,), (size, 1)):
         remedy = (

@@ -3,7 +3,7 @@
 import abc
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pylops.optimization.basesolver import Solver
@@ -24,6 +24,9 @@ class IterativeSolver(Solver):
     """Subclasses write `setup`, which ends in `_begin`."""
 
     info: SolveInfo
+    iiter: int
+    cost: Any
+    callback: Any
 
     def __init__(self, Op: Any, callbacks: Sequence[Any] | None = None) -> None:
         super().__init__(Op, callbacks)
@@ -131,7 +134,10 @@ class IterativeSolver(Solver):
             As in `run`.
         """
         try:
-            x = self.run(self.setup(y, *args, show=show, **options), show=show, itershow=itershow)
+            x = self.setup(y, *args, show=show, **options)
+            if not self._is_watched(self._current.problem.team):
+                x = None  # one tensor less to hold
+            x = self.run(x, show=show, itershow=itershow)
             self.finalize(show)
         finally:
             self._iteration = None
@@ -157,6 +163,11 @@ class IterativeSolver(Solver):
             )
         return usage
 
+    def _calling(self, callback: Callable[[Any], object] | None) -> Self:
+        if callback is not None:
+            self.callback = callback
+        return self
+
     @property
     @abc.abstractmethod
     def _work_vectors(self) -> int: ...
@@ -178,13 +189,19 @@ class IterativeSolver(Solver):
         self._maxiter = limits.maxiter
         self.y = y if is_distributed(y) else np.asarray(y)
         self.iiter = 0
-        self.cost: Any = [self._iteration.data_norm]
+        self.cost = [self._iteration.data_norm]
         if show and problem.team.rank == 0:
             self._print_setup()
         return problem.to_caller(problem.first_guess())
 
     def _is_watched(self, team: Team) -> bool:
         """Whether anyone, on any process, wants to see the iterates."""
+        with team.together():
+            if not callable(self.callback):
+                raise TypeError(
+                    "callback must be a function of x. PyLops' Callbacks go to "
+                    "GKBTikhonov(op, callbacks)."
+                )
         has_callback = getattr(self.callback, "__func__", None) is not Solver.callback
         return any(team.gather(bool(self.callbacks) or has_callback))
 
@@ -214,13 +231,3 @@ class IterativeSolver(Solver):
                 f"{self.iiter:7d}" + "".join(f"{v:15.4e}" for v in self._current.rows[-1]),
                 flush=True,
             )
-
-
-def with_callback(solver: IterativeSolver, callback: Callable[[Any], object] | None) -> Any:
-    if callback is not None:
-        if not callable(callback):
-            raise TypeError(
-                "callback must be a function of x. PyLops' Callbacks go to GKBTikhonov(op, [...])."
-            )
-        solver.callback = callback
-    return solver

@@ -90,7 +90,10 @@ def solve_diagonalised(
 ) -> tuple[Array, SolveInfo]:
     """The flat solution and its record, without a warning."""
     op, data = problem.op, problem.op.range.empty()
-    data_norm = problem.first_residual(data)
+    try:
+        data_norm = problem.first_residual(data)
+    except NonFiniteError:
+        return problem.first_guess(), goal.report(NON_FINITE, math.inf, math.nan)
     if verdict := goal.already_met(data_norm):
         return problem.first_guess(), goal.report(verdict, math.inf, data_norm)
     diagonal = DiagonalProblem(basis, vectors.divide(data, data_norm, data))
@@ -112,14 +115,14 @@ def solve_diagonalised(
 
     predicted = math.sqrt(spectrum.norms(np.array([max(mu, VANISHING)])).residual[0]) * data_norm
     step, gain = diagonal.solve(mu)
-    x = problem.solution(step, gain * (data_norm / basis.scale))
     try:
+        x = problem.solution(step, gain * (data_norm / basis.scale))
         residual = problem.residual(x, op.range.empty())
     except NonFiniteError:
         x, residual, verdict = problem.first_guess(), data_norm, NON_FINITE
     if verdict is None and ceiling is not None and residual > ceiling:
         verdict = goal.unreachable(residual)
-    size = max(data_norm, op.range.norm(problem.b))
+    size = max(data_norm, problem.b_norm)
     verdict = verdict or contradiction(residual, predicted, size, op.eps) or goal.success()
     search = Search(spectrum, criterion, basis.scale, data_norm, ceiling)
     return x, goal.report(verdict, math.sqrt(mu) * basis.scale, residual, search=search)
