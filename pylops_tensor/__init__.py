@@ -1,6 +1,9 @@
 """Tensor operators and self-tuning Tikhonov solvers for PyLops and SciPy."""
 
 from . import problems
+from ._conditioning import ConditionBounds, condition_bounds
+from ._imaging.deblur import deblur
+from ._imaging.noise import estimate_noise
 from ._operators.equations import KroneckerProduct, Stein, Sylvester
 from ._operators.products import Einstein, ModeProduct, contracted_product, mode_product
 from ._solvers.gkb import GKBTikhonov, gkb_tikhonov
@@ -13,6 +16,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bidiagonalization",
+    "ConditionBounds",
     "ConvergenceWarning",
     "Einstein",
     "GKBTikhonov",
@@ -23,7 +27,10 @@ __all__ = [
     "Status",
     "Stein",
     "Sylvester",
+    "condition_bounds",
     "contracted_product",
+    "deblur",
+    "estimate_noise",
     "gkb_tikhonov",
     "golub_kahan",
     "hessenberg",

@@ -1,0 +1,1 @@
+"""Deblurring and noise estimation, on top of the solvers."""

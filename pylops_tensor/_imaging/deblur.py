@@ -1,0 +1,157 @@
+"""Deblurring with nothing to tune."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from .. import _memory
+from .._checks import axis_index, finite_array, one_of, whole_number
+from .._kernels.factor import Factor, Structure
+from .._kernels.formula import Form
+from .._kernels.spectra import Decomposition, Diagonalisation, once_each, rounding_level
+from .._operators.equations import KroneckerProduct
+from .._solvers.gkb import gkb_tikhonov
+from .._solvers.goal import Goal
+from .._solvers.info import SolveInfo, Status, warn_unless_converged
+from .._solvers.problem import pose
+from .._solvers.spectral import SPECTRAL_RULES, solve_diagonalised
+from .._typing import Array
+from .model import PADDING, FourierBlur, convolution_factor, correction_factor, first_guess
+from .psf import Psf
+
+# A blur that keeps this much of every frequency is simply inverted.
+_SLIGHT_GAIN = 0.8
+_SLIGHT_MU = 1e-6
+
+
+def deblur(
+    image: ArrayLike,
+    psf: ArrayLike,
+    *,
+    channel_axis: int | None = None,
+    noise_norm: float | None = None,
+    boundary: str = "unknown",
+    rule: str | None = None,
+    mu: float | None = None,
+    maxiter: int = 1000,
+) -> tuple[Array, SolveInfo]:
+    """Restore a blurred and noisy image, cube or video.
+
+    A separable PSF is solved for exactly, any other by `gkb_tikhonov`. The strength of the
+    regularisation is chosen from the data.
+
+    Parameters
+    ----------
+    image : array_like
+        Integers or floats on any scale.
+    psf : array_like
+        The blur, as ``scipy.ndimage.convolve`` would apply it. It has one axis for each of the
+        image's, the channels aside; a 2-D one acts on each frame of a colour video. It is scaled
+        to sum to 1.
+    channel_axis : int, optional
+        An axis of colours, bands or frames that the blur does not mix.
+    noise_norm : float, optional
+        The 2-norm of the noise in the whole image, on the image's scale. Give it where the
+        noise is not white or the PSF is only approximate, and include those errors.
+    boundary : {"unknown", "zero", "reflect", "periodic"}, optional
+        The scene beyond the frame. "unknown" is right for photographs; the others undo
+        ``scipy.ndimage.convolve`` with the modes "constant", "reflect" and "wrap".
+    rule, mu, maxiter : optional
+        As in `gkb_tikhonov`.
+
+    Returns
+    -------
+    restored : numpy.ndarray
+        Floats in the shape and on the scale of `image`, not clipped. Single precision is kept.
+    info : SolveInfo
+        Its residual is that of the whole scene, margins included.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.ndimage import convolve
+    >>> from pylops_tensor import deblur
+    >>> from pylops_tensor.problems import add_noise
+    >>> sharp = np.kron(np.indices((6, 6)).sum(axis=0) % 2, np.ones((8, 8)))
+    >>> psf = np.ones((5, 5)) / 25
+    >>> blurred, _ = add_noise(convolve(sharp, psf), 0.001, rng=0)
+    >>> restored, info = deblur(blurred, psf)
+    >>> bool(np.linalg.norm(restored - sharp) < np.linalg.norm(blurred - sharp) / 2)
+    True
+    """
+    goal = Goal.checked(noise_norm, 1.01, rule, mu, SPECTRAL_RULES)
+    one_of(boundary, "boundary", tuple(PADDING))
+    whole_number(maxiter, "maxiter")
+    frame = finite_array(image, "image")
+    if frame.dtype.kind == "c":
+        raise TypeError("image must be real. Restore its real and imaginary parts in turn.")
+    if frame.size == 0 or frame.ndim == 0:
+        raise ValueError(f"image has shape {frame.shape}, which holds no picture.")
+    if channel_axis is not None:
+        channel_axis = axis_index(channel_axis, frame.ndim, "channel_axis")
+    blur = Psf.checked(psf, frame.shape, channel_axis)
+    if not blur.blurred_axes:
+        verdict = Status.NOTHING_TO_SOLVE, "psf is a single point, so there is no blur to undo."
+        return frame.copy(), goal.report(verdict, 0.0, 0.0)
+    if noise_norm is None and rule is None and mu is None and blur.least_gain() > _SLIGHT_GAIN:
+        # GCV knows noise by what the blur has removed. Here it would take texture for noise.
+        mu = _SLIGHT_MU
+        goal = Goal.checked(None, goal.eta, None, mu, SPECTRAL_RULES)
+
+    shape, dtype = frame.shape, frame.dtype
+    corrections = [
+        correction_factor(n, margins, boundary)
+        for n, margins in zip(shape, blur.margins, strict=True)
+    ]
+    correct = KroneckerProduct(corrections, dtype)
+    profiles = blur.profiles()
+    if profiles is None:
+        observe = FourierBlur(blur, shape, dtype)
+        op = observe @ correct
+    else:
+        convolutions = list(map(convolution_factor, shape, profiles))
+        observe = KroneckerProduct(convolutions, dtype)
+        op = KroneckerProduct(
+            [c @ s for c, s in zip(convolutions, corrections, strict=True)], dtype
+        )
+
+    scene = first_guess(frame, blur, boundary).reshape(-1)
+    misfit = frame.reshape(-1) - observe.matvec(scene)
+    del frame
+    longest = max(shape[axis] for axis in blur.blurred_axes)
+    # Decomposing one very long axis would take longer than iterating.
+    if profiles is not None and longest**3 <= max(2**33, 2**15 * misfit.size):
+        _memory.require(4 * misfit.nbytes + 40 * longest**2, "deblur", "Restore it in parts.")
+        z, info = solve_diagonalised(pose(op, misfit), _diagonalise(op), goal)
+        warn_unless_converged(info)
+    else:
+        z, info = gkb_tikhonov(op, misfit, noise_norm, rule=rule, mu=mu, maxiter=maxiter)
+    del misfit
+    scene += correct.matvec(z)
+    inside = (slice(before, before + n) for n, (before, _) in zip(shape, blur.margins, strict=True))
+    return np.ascontiguousarray(scene.reshape(correct.dimsd)[tuple(inside)]), info
+
+
+def _diagonalise(op: Any) -> Diagonalisation:
+    factors = op._forward.formula.factors
+    parts = once_each(lambda axis: _svd_by_gram(factors[axis]), factors)
+    return Diagonalisation(Form.PRODUCT, parts, max(map(rounding_level, factors)))
+
+
+def _svd_by_gram(factor: Factor) -> Decomposition:
+    """The SVD from the eigenvectors of ``A A'``, several times faster than LAPACK's own.
+
+    It loses the singular values below a millionth of the largest. No picture is that clean.
+    """
+    if factor.structure is Structure.IDENTITY:
+        return Decomposition(None, np.ones(factor.shape[0]), None)
+    matrix = factor.csr.astype(np.float64)
+    gram = (matrix @ matrix.T).toarray(order="F")
+    squares, left = scipy.linalg.eigh(gram, overwrite_a=True, check_finite=False, driver="evd")
+    resolved = squares > 1e-12 * squares[-1]
+    values = np.sqrt(np.where(resolved, squares, 0))
+    right = matrix.T @ left
+    right /= np.where(resolved, values, np.inf)
+    return Decomposition(left, values, right)
