@@ -1,0 +1,130 @@
+"""Agreeing between ranks, and moving pieces of a flat vector from one to another."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from pylops_mpi import DistributedArray, Partition
+
+from .._krylov.spaces import Space, Team, Value
+from .._typing import Array, Shape
+
+_TAG = 7411
+
+
+class Ranks(Team):
+    """The ranks of a communicator."""
+
+    def __init__(self, comm: Any) -> None:
+        self.comm = comm
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+
+    def gather(self, value: Value) -> list[Value]:
+        return self.comm.allgather(value)
+
+    def members_on_this_machine(self) -> int:
+        names = self.gather(MPI.Get_processor_name())
+        return names.count(names[self.rank])
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            kind = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
+            self.gather((kind, f"On rank {self.rank}: {error}"))
+            raise
+        for failure in self.gather(None):
+            if failure is not None:
+                raise failure[0](failure[1])
+
+    def even_split(self, count: int, unit: int = 1) -> list[range]:
+        """`count` pieces of `unit` entries, shared out as pylops-mpi shares them."""
+        share, extra = divmod(count, self.size)
+        return _consecutive([unit * (share + (rank < extra)) for rank in range(self.size)])
+
+    def fetch(self, local: Array, held: Sequence[range], wanted: Sequence[range]) -> Array:
+        """This rank's `wanted` entries of a vector. Only ranks that overlap exchange messages."""
+        if list(held) == list(wanted):
+            return local
+        mine, goal = held[self.rank], wanted[self.rank]
+        result = np.empty(len(goal), local.dtype)
+        requests = []
+        for rank in range(self.size):
+            incoming, outgoing = _overlap(held[rank], goal), _overlap(wanted[rank], mine)
+            if rank == self.rank:
+                result[incoming] = local[outgoing]
+                continue
+            if incoming.stop:
+                requests.append(self.comm.Irecv(result[incoming], rank, _TAG))
+            if outgoing.stop:
+                requests.append(self.comm.Isend(local[outgoing], rank, _TAG))
+        MPI.Request.Waitall(requests)
+        return result
+
+    def all_to_all(self, outgoing: Array, sent: list[int], received: list[int]) -> Array:
+        """Send consecutive pieces of the given lengths to each rank, and collect theirs."""
+        incoming = np.empty(sum(received), outgoing.dtype)
+        self.comm.Alltoallv([outgoing, sent], [incoming, received])
+        return incoming
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Which entries of a flat vector each rank holds. With a broadcast, all hold all."""
+
+    ranks: Ranks
+    held: list[range]
+    is_broadcast: bool = False
+
+    @classmethod
+    def of(cls, ranks: Ranks, array: Any) -> Spread:
+        """That of a `DistributedArray` split along axis 0."""
+        sizes = ranks.gather(array.local_array.size)
+        if array.partition is Partition.SCATTER:
+            return cls(ranks, _consecutive(sizes))
+        return cls(ranks, [range(size) for size in sizes], is_broadcast=True)
+
+    @property
+    def size(self) -> int:
+        return self.held[-1].stop
+
+    def space(self, dtype: np.dtype) -> Space:
+        mine = self.held[self.ranks.rank]
+        return Space(self.size, mine, dtype, self.ranks, self.is_broadcast)
+
+    def adopt(self, local: Array, source: Spread) -> Array:
+        """This rank's part of a vector that is at present spread like `source`."""
+        if source.is_broadcast:
+            mine = self.held[self.ranks.rank]
+            return local[mine.start : mine.stop]
+        return self.ranks.fetch(local, source.held, self.held)
+
+    def wrap(self, local: Array, shape: Shape | None = None) -> Any:
+        """A `DistributedArray` on top of `local`. A `shape` needs whole rows on each rank."""
+        shape = tuple(map(int, shape or (self.size,)))
+        row = self.size // shape[0]
+        shapes = [(len(held) // row, *shape[1:]) for held in self.held]
+        return DistributedArray(
+            shape,
+            self.ranks.comm,
+            partition=Partition.BROADCAST if self.is_broadcast else Partition.SCATTER,
+            local_array=local.reshape(shapes[self.ranks.rank]),
+            local_shapes=shapes,
+        )
+
+
+def _consecutive(sizes: list[int]) -> list[range]:
+    return [range(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def _overlap(other: range, own: range) -> slice:
+    """The common entries, as a slice of `own`. An empty one stops at 0."""
+    start, stop = max(other.start, own.start), min(other.stop, own.stop)
+    return slice(start - own.start, stop - own.start) if start < stop else slice(0, 0)
