@@ -1,0 +1,27 @@
+import importlib.util
+import os
+import sys
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("UCX_TLS", "self,sm")  # MPI over shared memory only, without a network port
+
+_EXTRAS = {
+    "numba": ["pylops_tensor/_kernels/loops.py", "pylops_tensor/_kernels/simd.py"],
+    "matplotlib": ["pylops_tensor/plotting.py"],
+    "pylops_mpi": ["pylops_tensor/distributed"],
+}
+collect_ignore = [
+    path
+    for module, paths in _EXTRAS.items()
+    if importlib.util.find_spec(module) is None
+    for path in paths
+] + ["tests/on_ranks.py"]
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

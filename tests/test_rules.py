@@ -1,0 +1,105 @@
+"""GCV, UPRE and the L-curve against their definitions, evaluated with dense matrices."""
+
+import numpy as np
+import pytest
+from references import dense, distance, random, tikhonov
+
+from pylops_tensor import (
+    ConvergenceWarning,
+    KroneckerProduct,
+    Status,
+    gkb_tikhonov,
+    spectral_tikhonov,
+)
+from pylops_tensor.problems import add_noise, color_stein_example, gaussian_toeplitz
+
+SOLVERS = [spectral_tikhonov, gkb_tikhonov]
+
+
+def blur_problem(shape, dtype):
+    factors = [gaussian_toeplitz(30, 8, 1.8)[: shape[0], : shape[1]], gaussian_toeplitz(24, 6, 1.5)]
+    op = KroneckerProduct(factors)
+    truth = random(np.random.default_rng(0), op.dims, dtype)
+    return op, dense(KroneckerProduct, factors), *add_noise(op @ truth, 0.03, rng=1)
+
+
+def best_by_definition(rule, matrix, b, noise):
+    mu = np.logspace(-7, -1, 1500)
+    u, s, _ = np.linalg.svd(matrix, full_matrices=False)
+    c, kept = u.T @ b.ravel(), s**2 / (s**2 + mu[:, None])
+    residual = np.linalg.norm((kept * c) @ u.T - b.ravel(), axis=1)
+    if rule == "gcv":
+        return mu[np.argmin(residual / (b.size - kept.sum(1)))]
+    if rule == "upre":
+        return mu[np.argmin(residual**2 + 2 * noise**2 / b.size * kept.sum(1))]
+    dx, dy = np.gradient(np.log([residual, np.linalg.norm(kept * c / s, axis=1)]), axis=1)
+    return mu[np.argmax((dx * np.gradient(dy) - dy * np.gradient(dx)) / np.hypot(dx, dy) ** 3)]
+
+
+@pytest.mark.parametrize("rule", ["gcv", "upre", "lcurve"])
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [((30, 30), float), ((30, 22), complex), ((22, 30), float)]
+)
+def test_rule_follows_its_definition(rule, shape, dtype):
+    op, matrix, b, noise = blur_problem(shape, dtype)
+    expected = best_by_definition(rule, matrix, b, noise)
+    assert spectral_tikhonov(op, b, noise, rule=rule)[1].mu == pytest.approx(expected, rel=0.01)
+    x, info = gkb_tikhonov(op, b, noise, rule=rule)
+    assert info.mu == pytest.approx(expected, rel=0.3) and info.rule == rule
+    assert distance(x, tikhonov(matrix, b, info.mu)) < 0.05
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+def test_default_is_gcv_repeatable_and_free_of_scale(solve):
+    op, _, b, _ = blur_problem((30, 30), float)
+    x, info = solve(op, b)
+    assert info.rule == "gcv" and info.converged
+    np.testing.assert_array_equal(solve(op, b)[0], x)
+    scaled = KroneckerProduct([2.0**400 * op.factors[0], op.factors[1]])
+    assert distance(solve(scaled, 2.0**300 * b)[0] * 2.0**100, x) < 1e-2
+    assert distance(solve(op, b.astype("f4"))[0], x) < 5e-2
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+def test_spurious_minima_are_passed_over(solve):
+    t = np.linspace(0, 1, 60)
+    matrix, truth = np.exp(-(((t[:, None] - t) / 0.15) ** 2)), np.sin(np.pi * t)
+    op, (u, s, _) = KroneckerProduct([matrix]), np.linalg.svd(matrix)
+    mu = np.logspace(-24, 2, 200)
+    left = mu[:, None] / (s**2 + mu[:, None])
+    plain, guarded = [], []
+    for seed in range(40):
+        b = add_noise(matrix @ truth, 0.01, seed)[0]
+        lowest = np.argmin(np.linalg.norm(left * (u.T @ b), axis=1) / left.sum(1))
+        plain.append(distance(tikhonov(matrix, b, mu[lowest]), truth))
+        guarded.append(distance(solve(op, b)[0], truth))
+    assert max(plain) > 10 and max(guarded) < 1
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+def test_signal_at_small_singular_values_is_not_taken_for_noise(solve):
+    data = pytest.importorskip("skimage.data")
+    example = color_stein_example(data.astronaut()[::3, ::3] / 255, 0.05, rng=0)
+    assert example.error(solve(example.op, example.b)[0]) < 0.08
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+@pytest.mark.parametrize("diagonal", [[2.0], [1.0] * 9, [1.0, 2, 0, 4], [0.0, 0]])
+def test_gcv_on_tiny_problems_is_still_tikhonov(solve, diagonal):
+    b = np.arange(1.0, len(diagonal) + 1)
+    x, info = solve(KroneckerProduct([np.diag(diagonal)]), b)
+    np.testing.assert_allclose(x, b * diagonal / (np.square(diagonal) + info.mu), atol=0.01)
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+def test_gcv_leaves_clean_overdetermined_data_alone(solve):
+    rng = np.random.default_rng(0)
+    op, truth = KroneckerProduct([random(rng, (60, 20))]), random(rng, 20)
+    assert distance(solve(op, op @ truth)[0], truth) < 1e-6
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+def test_lcurve_without_a_corner(solve):
+    with pytest.warns(ConvergenceWarning, match="no corner"):
+        info = solve(KroneckerProduct([np.eye(5)]), np.ones(5), rule="lcurve")[1]
+    assert info.status is Status.NO_CORNER
