@@ -12,6 +12,8 @@ from .vectors import chunks
 
 _BYTES_PER_THREAD = 2**19
 _TASKS_PER_THREAD = 8
+# Fresh pages would cost a small tensor a tenth of its product.
+_KEPT_SCRATCH_BYTES = 2**22
 
 
 @functools.cache
@@ -31,6 +33,7 @@ class FusedPlan:
 
         self._loops = apply_blocks
         self._layout = layout
+        self._spare: list[Array] = []
         self._blocks = len(layout.strips) * len(layout.tiles)
         size = layout.rows * layout.output_row
         # Scratch rows can be long; together they stay below half a tensor or a few megabytes.
@@ -47,9 +50,15 @@ class FusedPlan:
         update = _read_only(x), float(a), _read_only(y), float(c), out
 
         def work(tasks: Iterator[slice]) -> None:
-            scratch = aligned_zeros(self._layout.scratch_size, x.dtype)
+            try:
+                scratch = self._spare.pop()
+                scratch.fill(0)  # an earlier input may have left a NaN
+            except IndexError:
+                scratch = aligned_zeros(self._layout.scratch_size, x.dtype)
             for task in tasks:
                 self._loops(self._layout, (task.start, task.stop), *update, scratch, squares)
+            if scratch.nbytes <= _KEPT_SCRATCH_BYTES:
+                self._spare.append(scratch)
 
         threads.share(work, self._tasks, self._threads)
         return float(squares.sum())

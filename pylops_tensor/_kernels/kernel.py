@@ -20,7 +20,7 @@ _MOST_PLANS = 8
 
 
 class Kernel:
-    """Computes ``out = a op(x) + c y``. It keeps no work space, so threads may share it."""
+    """Computes ``out = a op(x) + c y``. Threads may share it."""
 
     def __init__(self, formula: Formula, engine: Engine = "auto") -> None:
         self.formula = formula

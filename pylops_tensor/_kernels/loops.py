@@ -6,7 +6,7 @@ from typing import Any
 import numba
 
 from .._typing import Array
-from .simd import fma, lanes, load, splat, store, total, widen
+from .simd import fma, lanes, load, prefetch, splat, store, total, widen
 from .strips import BLOCK_ROWS, Layout
 
 
@@ -36,6 +36,8 @@ def _mix_rows(
         return
     for start in range(0, size, width):
         j = min(start, size - width)  # x has no padding, so the last vector steps back
+        for row in range(BLOCK_ROWS):  # what the next block will add to this one's input
+            prefetch(x, source + (tile.shape[0] + row) * step + j)
         s0 = s1 = s2 = s3 = splat(x, 0)
         for k in range(tile.shape[0]):
             entries = load(x, source + k * step + j)
@@ -59,8 +61,11 @@ def _copy(x: Array, source: int, size: int, work: Array, target: int) -> None:
 
 
 @_inner
-def _sweep(plan: Layout, counts: Array, work: Array, source: int, target: int) -> None:
-    """A further axis. In a sum, the buffer before the target is added."""
+def _sweep(plan: Layout, counts: Array, work: Array, source: int, target: int, soon: Array) -> None:
+    """A further axis. In a sum, the buffer before the target is added.
+
+    The sweep works in the cache, so memory is free to fetch the rows needed `soon`.
+    """
     fibres, source_step, target_step, segments, length = counts[:5]
     shift_at, diagonals, table_at, advance = counts[5:]
     shifts, coefficients = plan.shifts[shift_at:], plan.coefficients
@@ -71,6 +76,8 @@ def _sweep(plan: Layout, counts: Array, work: Array, source: int, target: int) -
             write = target + fibre * target_step + segment * length
             table = table_at + segment * diagonals * width
             for j in range(0, length, width):
+                for row in range(BLOCK_ROWS):
+                    prefetch(soon, row * plan.output_row + write - target + j)
                 s0 = s1 = s2 = s3 = splat(work, 0)
                 if plan.is_sum:
                     s0 = load(work, write + j - 4 * pitch)
@@ -150,8 +157,10 @@ def apply_blocks(
                 _copy(x, own + r * step + halo, end - halo, work, at)
         else:
             _mix_rows(tile, x, tile_at + halo, step, end - halo, work, result + halo - first, pitch)
-        for counts in plan.sweeps[strip]:
-            _sweep(plan, counts, work, plan.margin if plan.is_sum else result, result + buffer)
+        for number, counts in enumerate(plan.sweeps[strip]):
+            source, at = plan.margin if plan.is_sum else result, row * plan.output_row + output
+            soon = y[at:] if number % 2 else out[at:]
+            _sweep(plan, counts, work, source, result + buffer, soon)
             result += buffer
 
         squares[index] = 0.0

@@ -13,7 +13,7 @@ from .factor import Factor, Structure
 from .formula import Form, Formula
 from .modes import NARROW, TILE_HEIGHT, Mode, is_light, make_mode
 
-_LIGHT_SLAB_BYTES = 2**20
+_LIGHT_SLAB_BYTES = 2**21
 # Dense products need many rows at once to repay reading the factor.
 _HEAVY_SLAB_BYTES = 2**23
 _BYTES_PER_THREAD = 2**20
@@ -55,6 +55,8 @@ class SlabPlan:
         rows = formula.dimsd[0]
         x, out = x.reshape(formula.dims[0], -1), out.reshape(rows, -1)
         y = None if y is None else y.reshape(rows, -1)
+        # With nothing to add, a sum is collected where it belongs.
+        in_place = y is None and formula.form is Form.SUM
         led = None
         if self._whole_lead:
             spare = y is None and out.shape[1] == x.shape[1]
@@ -67,20 +69,26 @@ class SlabPlan:
             for index in indices:
                 slab = self._slabs[index]
                 own = x[slab.start + formula.row_offset : slab.stop + formula.row_offset]
+                result = out[slab].reshape(-1)
+                part = result if in_place else _front(scratch[0], len(out[slab]) * x.shape[1])
                 if self._slab_leads:
                     window, mode = self._slab_leads[index]
-                    part = _front(scratch[0], 1, slab.stop - slab.start, x.shape[1])
-                    mode(x[None, window], part)
-                elif led is not None:
-                    part = led[slab]
-                elif formula.form is Form.SUM:
-                    part = _front(scratch[0], *own.shape)
+                    mode(x[None, window], part.reshape(1, -1, x.shape[1]))
+                elif formula.form is Form.SUM and led is None:
                     part.fill(0)
                 else:
-                    part = own
-                part = self._other_axes(part.reshape(-1), own.reshape(-1), scratch)
-                old = None if y is None else y[slab].reshape(-1)
-                squares[index] = self._finish(part, own, a, old, c, out[slab].reshape(-1), scratch)
+                    part = (own if led is None else led[slab]).reshape(-1)
+                part = self._other_axes(part, own.reshape(-1), scratch)
+
+                is_plain = y is None and a == 1
+                if formula.form is Form.STEIN:
+                    target = result if is_plain else scratch[len(self._modes) % 2, : part.size]
+                    part = np.subtract(own.reshape(-1), part, out=target)
+                if is_plain and formula.form is not Form.PRODUCT:
+                    squares[index] = vectors.sum_of_squares(result)
+                else:
+                    old = None if y is None else y[slab].reshape(-1)
+                    squares[index] = vectors.combine(a, part, c, old, result)
 
         threads.share(work, range(len(self._slabs)), self._threads)
         return float(squares.sum())
@@ -96,24 +104,6 @@ class SlabPlan:
             else:
                 part = target.reshape(-1)
         return part
-
-    def _finish(
-        self,
-        part: Array,
-        own: Array,
-        a: float,
-        y: Array | None,
-        c: float,
-        out: Array,
-        scratch: Array,
-    ) -> float:
-        if self._formula.form is Form.STEIN:
-            plain = y is None and a == 1
-            target = out if plain else scratch[len(self._modes) % 2, : part.size]
-            part = np.subtract(own.reshape(-1), part, out=target)
-            if plain:
-                return vectors.sum_of_squares(out)
-        return vectors.combine(a, part, c, y, out)
 
 
 def _front(buffer: Array, *shape: int) -> Array:

@@ -24,7 +24,7 @@ from .vectors import chunks
 BLOCK_ROWS = 4
 VECTOR_BYTES = 64
 
-_STRIP_BYTES = 2**13
+_STRIP_BYTES = 2**14
 _MOST_DIAGONALS = 96
 _SMALL_TABLE_BYTES = 2**23
 
