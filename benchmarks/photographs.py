@@ -1,0 +1,46 @@
+"""Photographs, blurs and the scoring that the deblurring benchmark uses."""
+
+import numpy as np
+import scipy.signal
+import skimage.data
+import skimage.restoration
+
+from pylops_tensor.problems import add_noise
+
+CROP = 16
+
+
+def gaussian(sigma: float, taps: int) -> np.ndarray:
+    bell = np.exp(-0.5 * ((np.arange(taps) - taps // 2) / sigma) ** 2)
+    return np.outer(bell, bell) / bell.sum() ** 2
+
+
+def disc(radius: int) -> np.ndarray:
+    inside = np.hypot(*np.indices((2 * radius + 1,) * 2) - radius) <= radius
+    return inside / inside.sum()
+
+
+def streak(length: int) -> np.ndarray:
+    return np.eye(length) / length
+
+
+def degrade(name: str, psf: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Blur, then crop, so that the frame has seen scenery beyond it; then add noise."""
+    scene = np.atleast_3d(getattr(skimage.data, name)()) / 255
+    blurred = scipy.signal.fftconvolve(scene, psf[..., None], "same", axes=(0, 1))
+    inside = (slice(CROP, -CROP),) * 2
+    return scene[inside], *add_noise(blurred[inside], level, rng=0)
+
+
+def psnr(truth: np.ndarray, image: np.ndarray) -> float:
+    return -10 * np.log10(np.mean((np.clip(image, 0, 1) - truth) ** 2))
+
+
+def tuned_wiener(truth: np.ndarray, image: np.ndarray, psf: np.ndarray) -> float:
+    """The best PSNR of twelve Wiener filters, which only the truth can pick."""
+    channels = np.pad(image, ((32, 32), (32, 32), (0, 0)), "symmetric").transpose(2, 0, 1)
+    scores = []
+    for balance in np.logspace(-4.5, 0.5, 12):
+        filtered = [skimage.restoration.wiener(c, psf, balance, clip=False) for c in channels]
+        scores.append(psnr(truth, np.dstack(filtered)[32:-32, 32:-32]))
+    return max(scores)

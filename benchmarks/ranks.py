@@ -1,0 +1,84 @@
+"""One single-threaded rank against two, on the 1019x1337x33 Stein problem.
+
+    python benchmarks/ranks.py
+
+It launches itself with the mpi extra's mpiexec.gforker, which opens no network port.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from measure import describe_machine, duration, header, peak_resident_bytes, row, timed
+
+from pylops_tensor import gkb_tikhonov, problems
+
+STEPS = 20
+ROUNDS = 3
+MEMORY = {"stored": 2**40, "dropped": 0}
+
+
+def write_data(path: str) -> None:
+    import scenes
+
+    np.save(path, problems.cube_stein_example(scenes.cube(), 1e-3, rng=0).b)
+
+
+def solve_on_rank(path: str, basis: str) -> None:
+    from pylops_mpi import DistributedArray
+
+    from pylops_tensor.distributed import MPIStein
+
+    warnings.simplefilter("ignore")
+    dims = np.load(path, mmap_mode="r").shape
+    op = MPIStein(list(map(problems.uniform_toeplitz, dims, (12, 2, 6))))
+    b = DistributedArray(dims, local_array=np.array(np.load(path, mmap_mode="r")[op.local_rowsd]))
+    op.H @ (op @ b).ravel()  # loads the compiled loops
+    noise_norm = 1e-3 * float(b.norm())
+    options = {"maxiter": STEPS, "max_memory": MEMORY[basis]}
+    (_, info), seconds = timed(lambda: gkb_tikhonov(op, b, noise_norm, **options))
+    figures = op.base_comm.gather((seconds, peak_resident_bytes(), info.residual_norm))
+    if op.rank == 0:
+        print(json.dumps(np.max(figures, axis=0).tolist()))
+
+
+def launch(ranks: int, *arguments: str) -> bytes:
+    launcher = Path(sys.executable).with_name("mpiexec.gforker")
+    command = [launcher, "-n", str(ranks), sys.executable, __file__, *arguments]
+    environment = os.environ | {"UCX_TLS": "self,sm", "OMP_NUM_THREADS": "1"}
+    return subprocess.check_output(command, env=environment, timeout=1200)
+
+
+def main() -> None:
+    describe_machine()
+    header("basis", "1 rank", "2 ranks", "gain", "memory, 1 rank", "each of 2", "share")
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "b.npy"))
+        launch(1, "write", path)  # in its own process, as children inherit the peak memory
+        for basis in MEMORY:
+            runs = [[json.loads(launch(n, basis, path)) for n in (1, 2)] for _ in range(ROUNDS)]
+            one, two = np.median(runs, axis=0)
+            assert np.isclose(one[2], two[2], rtol=1e-6)
+            times = duration(one[0]), duration(two[0]), f"{one[0] / two[0]:.2f}x"
+            row(
+                basis,
+                *times,
+                f"{one[1] / 1e9:.2f} GB",
+                f"{two[1] / 1e9:.2f} GB",
+                f"{two[1] / one[1]:.0%}",
+            )
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["write", path]:
+            write_data(path)
+        case [basis, path]:
+            solve_on_rank(path, basis)
+        case _:
+            main()
