@@ -1,0 +1,94 @@
+"""The package as a whole: its documents' examples, and how it behaves in a new process."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from references import HAS_NUMBA
+
+import pylops_tensor
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if EXAMPLE.search(page.read_text(encoding="utf-8"))
+]
+
+PRODUCT = """
+import numpy as np, pylops_tensor
+op = pylops_tensor.Sylvester([2 * np.eye(600) + np.eye(600, k=1)] * 2)
+assert (op @ np.ones(op.dims))[:-1, :-1].min() == 6
+"""
+
+
+def run(script, folder=ROOT, **variables):
+    command, environment = [sys.executable, "-c", script], os.environ | variables
+    result = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def without(*modules):
+    return f"import sys; sys.modules.update(dict.fromkeys({modules}))\n"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_in_the_documents_run_and_converge(page):
+    pytest.importorskip("skimage")
+    names = {}
+    for example in EXAMPLE.findall(page.read_text(encoding="utf-8")):
+        exec(example, names)
+        assert "info" not in names or names["info"].converged
+
+
+def test_import_loads_no_extras():
+    loaded = run("import sys, pylops_tensor; print(*sys.modules)").split()
+    assert not {"matplotlib", "mpi4py", "pylops_tensor._kernels.loops"} & set(loaded)
+
+
+def test_works_without_numba():
+    script = "try: pylops_tensor.Stein([[[2]]], engine='numba')\nexcept ImportError as e: print(e)"
+    assert "pip install numba" in run(without("numba") + PRODUCT + script)
+
+
+@pytest.mark.parametrize(
+    ("module", "needs", "extra"),
+    [("distributed", "pylops_mpi", "[mpi]"), ("plotting", "matplotlib", "[plot]")],
+)
+def test_missing_extra_says_how_to_install_it(module, needs, extra):
+    script = f"try: import pylops_tensor.{module}\nexcept ImportError as error: print(error)"
+    assert extra in run(without(needs) + script)
+
+
+@pytest.mark.skipif(not HAS_NUMBA, reason="needs numba")
+def test_compiled_code_is_cached_or_can_do_without(tmp_path):
+    report = "from pylops_tensor._kernels.loops import apply_blocks as f\n"
+    report += "print(len(f.stats.cache_hits), len(f.signatures))"
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert [run(PRODUCT + report, **cache).split() for _ in range(2)] == [["0", "1"], ["1", "1"]]
+
+    # A file where each cache folder would go blocks even the superuser.
+    copy = tmp_path / "pylops_tensor"
+    shutil.copytree(pylops_tensor.__path__[0], copy, ignore=shutil.ignore_patterns("__pycache__"))
+    blocked = copy / "_kernels" / "__pycache__"
+    blocked.touch()
+    homes = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(blocked))
+    assert run(PRODUCT + report, tmp_path, **homes).split() == ["0", "1"]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_threads_survive_a_fork():
+    script = """
+import multiprocessing
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply(op.dot, [np.ones(op.dims)])[0, 0])
+"""
+    assert float(run(PRODUCT + script)) == 6
