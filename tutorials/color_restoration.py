@@ -30,9 +30,7 @@ def degrade_and_restore(name: str, op: Any, ax: plt.Axes) -> None:
     restored, info = gkb_tikhonov(op, data, noise_norm)
     seconds = time.perf_counter() - start
     error = np.linalg.norm(restored - photograph) / np.linalg.norm(photograph)
-    print(
-        f"{name}: k = {info.iterations}, mu = {info.mu:.2g}, error = {error:.3f}, time = {seconds:.2f} s"
-    )
+    print(f"{name}: k = {info.iterations}, mu = {info.mu:.2g}, {error = :.3f}, {seconds = :.2f}")
     shown = (data - data.min()) / np.ptp(data)  # the Stein data is mostly negative
     plot_before_after(shown, restored, ax, labels=(f"{name}, 1% noise", "restored"), limits=(0, 1))
 
