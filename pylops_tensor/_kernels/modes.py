@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from .._typing import Array
 from .factor import Factor, Structure, cut_tiles, tile_windows
+from .threads import SMALL_PRODUCT
 from .vectors import chunks
 
 Mode: TypeAlias = Callable[[Array, Array], object]  # (x, out)
@@ -24,8 +25,6 @@ _MERGED_TILE_HEIGHT = 24
 SHORT_AXIS = 48
 # With fewer entries than this behind an axis, the two are multiplied as one.
 NARROW = 5
-# OpenBLAS runs products of fewer multiplications on the calling thread, clear of our own pool.
-_SMALL_PRODUCT = 2**18
 
 
 def make_mode(factor: Factor, after: int, dtype: np.dtype) -> Mode:
@@ -94,7 +93,7 @@ class Tiles:
         if rows % height:
             self._runs.append((tiles[whole:, : rows % height], whole * height, starts[whole], 0))
         self.is_regular = len(self._runs) <= 16
-        self._piece = max(64, _SMALL_PRODUCT // tiles[0].size // 16 * 16)
+        self._piece = max(64, SMALL_PRODUCT // tiles[0].size // 16 * 16)
 
     def from_left(self, x: Array, out: Array) -> None:
         """``tile @ window``: for a long stretch of entries behind the axis."""

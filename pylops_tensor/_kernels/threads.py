@@ -13,6 +13,10 @@ from typing import TypeVar
 
 Task = TypeVar("Task")
 
+# OpenBLAS runs products of fewer multiplications on the calling thread. After a larger one its own
+# threads spin for a tenth of a second, and halve the speed of ours.
+SMALL_PRODUCT = 2**18
+
 
 @functools.cache
 def thread_count() -> int:

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._kernels.vectors import chunks
+from .._kernels import threads
+from .._kernels.vectors import CHUNK, chunks
 from .._typing import Array
 from .spaces import Space
 
 _LARGEST_BLOCK_BYTES = 2**27
+_PARTS_PER_THREAD = 4
 
 
 class BasisFullError(Exception):
@@ -48,19 +50,30 @@ class Basis:
 
     def dots(self, x: Array) -> Array:
         """The inner product of each vector with `x`, in double precision."""
-        dots = np.zeros(len(self), np.result_type(x, np.float64))
-        for rows, block in self._filled(len(self)):
-            for part in chunks(x.size):
-                dots[rows] += block[:, part] @ x[part].conj()
-        return self.space.sum(dots.conj()) / self._divisors
+        blocks, parts = list(self._filled(len(self))), self._parts(len(self))
+        dots = np.zeros((len(parts), len(self)), np.result_type(x, np.float64))
+
+        def work(tasks: Iterator[tuple[int, slice]]) -> None:
+            for index, part in tasks:
+                conjugate = x[part].conj()
+                for rows, block in blocks:
+                    dots[index, rows] = block[:, part] @ conjugate
+
+        threads.share(work, list(enumerate(parts)), len(parts) // _PARTS_PER_THREAD)
+        return self.space.sum(dots.sum(axis=0).conj()) / self._divisors
 
     def add_combination(self, coefficients: Array, out: Array) -> None:
         """Add the first vectors, each times its coefficient, to `out`."""
         count = len(coefficients)
         weights = (coefficients / self._divisors[:count]).astype(out.dtype)
-        for part in chunks(out.size, 2**17):
-            for rows, block in self._filled(count):
-                out[part] += weights[rows] @ block[:, part]
+        blocks, parts = list(self._filled(count)), self._parts(count)
+
+        def work(tasks: Iterator[slice]) -> None:
+            for part in tasks:
+                for rows, block in blocks:
+                    out[part] += weights[rows] @ block[:, part]
+
+        threads.share(work, parts, len(parts) // _PARTS_PER_THREAD)
 
     def orthogonalise(self, x: Array, over_reals: bool) -> float:
         """Remove from `x` its part in this orthonormal basis, and return the norm left."""
@@ -84,6 +97,12 @@ class Basis:
         """Row ``i`` holds entry ``positions[i]`` of each vector."""
         rows = [block[:, positions] for _, block in self._filled(len(self))]
         return np.concatenate(rows).T / self._divisors
+
+    def _parts(self, count: int) -> list[slice]:
+        """Stretches of the first `count` vectors that BLAS takes on one thread."""
+        tallest = max((len(block) for _, block in self._filled(count)), default=1)
+        length = min(max(threads.SMALL_PRODUCT // tallest, 256), CHUNK)
+        return list(chunks(len(self.space.held), length))
 
     def _filled(self, count: int) -> Iterator[tuple[slice, Array]]:
         start = 0
