@@ -153,3 +153,18 @@ def test_noise_estimate_of_unequal_complex_channels():
     )
     with pytest.raises(ValueError, match="at least 8"):
         estimate_noise(np.ones((3, 3)))
+
+
+@pytest.mark.parametrize("psf", [np.eye(9) / 9, np.ones((1, 9)) / 9, DISC])
+@pytest.mark.parametrize("name", ["coffee", "camera"])
+def test_noise_is_told_from_detail_that_the_blur_spares(name, psf):
+    _, image, noise_norm = photograph(name, psf, 0.01)
+    estimate = estimate_noise(image)
+    assert estimate == pytest.approx(noise_norm, rel=0.05)
+    assert estimate_noise(1e200 * image) == pytest.approx(1e200 * estimate, rel=1e-3)
+
+
+def test_noise_estimate_does_not_settle_on_the_quietest_region():
+    strength = np.linspace(0.1, 1, 300)[:, None]
+    noise = strength * np.random.default_rng(0).standard_normal((300, 300))
+    assert estimate_noise(noise) == pytest.approx(np.linalg.norm(noise), rel=0.3)

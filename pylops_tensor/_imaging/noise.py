@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from .._checks import axis_index, finite_array
@@ -13,12 +14,19 @@ _ORDER = 4
 _SHORTEST_AXIS = 2 * _ORDER
 _NORMAL_QUARTILE = 0.6744897501960817
 
+_PATCH_ENTRIES = 64
+_MOST_PATCHES = 2**14
+_FEWEST_SAMPLES = 2**12
+# A patch is flat if its fine detail has at most this many times the energy of the noise.
+_FLAT_WITHIN = 1.4
+
 
 def estimate_noise(b: ArrayLike, *, channel_axis: int | None = None) -> float:
     """Estimate `noise_norm`, the 2-norm of white noise in smooth data.
 
-    Fourth differences along every long axis remove a blurred signal and leave the noise. Their
-    median modulus gives its size, and ignores the edges that remain.
+    Fourth differences along every long axis remove a blurred signal and leave the noise. Where a
+    blur spares some fine detail, as a diagonal streak does, the patterns that the flat patches of
+    `b` show least serve instead. The median modulus of what is left gives the size of the noise.
 
     Parameters
     ----------
@@ -34,9 +42,9 @@ def estimate_noise(b: ArrayLike, *, channel_axis: int | None = None) -> float:
 
     Notes
     -----
-    The estimate is too high where the data has detail at the scale of a pixel, as without blur or
-    under a Stein operator, and the noise is weak. It is too low for noise that is correlated
-    (JPEG, demosaicing, resizing) or clipped.
+    The estimate is too high where detail at the scale of a pixel fills the frame and the noise is
+    weak, as for a barely blurred texture. It is too low for noise that is correlated (JPEG,
+    demosaicing, resizing), clipped, or stronger in some places than in others.
 
     Examples
     --------
@@ -64,9 +72,59 @@ def estimate_noise(b: ArrayLike, *, channel_axis: int | None = None) -> float:
 
 
 def _deviation(channel: Array) -> float:
-    """The standard deviation of the noise in one real channel."""
+    """The standard deviation of the noise in one real channel. Signal can only add to it."""
+    deviation = _by_differences(channel)
+    if channel.size < _FEWEST_SAMPLES or deviation == 0:
+        return deviation
+    return min(deviation, _by_patches(channel))
+
+
+def _by_differences(channel: Array) -> float:
     detail = channel
     for axis in range(channel.ndim):
         detail = np.diff(detail / 2**_ORDER, _ORDER, axis)  # dividing first cannot overflow
     gain = (math.sqrt(math.comb(2 * _ORDER, _ORDER)) / 2**_ORDER) ** channel.ndim
-    return float(np.median(np.abs(detail), overwrite_input=True)) / _NORMAL_QUARTILE / gain
+    return _robust_deviation(detail) / gain
+
+
+def _by_patches(channel: Array) -> float:
+    """An estimate from the flat patches, raised by its own sampling error.
+
+    White noise is independent between orthogonal patterns. So to pick patches by some patterns,
+    and measure others, leaves the noise as it is.
+    """
+    parts, unit = _principal_parts(channel)
+    eighth = parts.shape[1] // 8
+    quietest, fine = parts[:, :eighth], parts[:, eighth : 6 * eighth]
+    overall, energy = _robust_deviation(quietest), np.mean(fine**2, axis=1)
+    is_flat = energy <= max(_FLAT_WITHIN * overall**2, np.quantile(energy, 0.1))
+    # Uneven noise makes some patches flat too. But only signal makes one pattern louder than
+    # another, so their slope limits how much may be put down to signal.
+    slope = _robust_deviation(fine[:, : 3 * eighth]) / (overall or 1.0)
+    deviation = max(_robust_deviation(quietest[is_flat]), overall / max(slope, 1) ** 6)
+    samples = is_flat.mean() * min(channel.size / 8, quietest.size)
+    return unit * deviation * (1 + 1.5 / math.sqrt(samples))
+
+
+def _principal_parts(channel: Array) -> tuple[Array, float]:
+    """How much of each principal pattern each patch holds, quietest first; and the unit."""
+    halves = [_patches(half) for half in np.array_split(channel, 2, int(np.argmax(channel.shape)))]
+    unit = max(float(np.abs(half).max()) for half in halves) or 1.0
+    one, other = (np.divide(half, unit, dtype=np.float64) for half in halves)
+    # Each half is measured by the other's patterns, which cannot have fitted its noise.
+    parts = [a @ np.linalg.eigh(b.T @ b).eigenvectors for a, b in ((one, other), (other, one))]
+    return np.vstack(parts), unit
+
+
+def _patches(data: Array) -> Array:
+    """Patches from all over `data`, one in each row."""
+    side = max(2, round(_PATCH_ENTRIES ** (1 / data.ndim)))
+    windows = sliding_window_view(data, (side,) * data.ndim)
+    places = windows.shape[: data.ndim]
+    count = math.prod(places)
+    chosen = np.random.default_rng(0).choice(count, min(count, _MOST_PATCHES), replace=False)
+    return windows[np.unravel_index(chosen, places)].reshape(chosen.size, -1)
+
+
+def _robust_deviation(samples: Array) -> float:
+    return float(np.median(np.abs(samples), overwrite_input=True)) / _NORMAL_QUARTILE
