@@ -12,7 +12,7 @@ import skimage.data
 import skimage.restoration
 import skimage.transform
 from measure import describe_machine, duration, header, peak_resident_bytes, row, timed
-from photographs import degrade, disc, gaussian, psnr, streak, tuned_wiener
+from photographs import compress, degrade, disc, gaussian, psnr, streak, tuned_wiener
 
 from pylops_tensor import deblur, estimate_noise
 
@@ -44,16 +44,18 @@ def twelve_megapixels() -> None:
 def quality() -> None:
     blurs = {"Gaussian": gaussian(2, 15), "disc": disc(4), "streak": streak(9)}
     header("PSF", "noise", *NAMES, "longest time", "worst `estimate_noise`")
-    for (blur, psf), level in itertools.product(blurs.items(), (0.05, 0.01, 0.001)):
+    noises = {f"{level:.1%}": (degrade, level) for level in (0.05, 0.01, 0.001)}
+    noises |= {f"JPEG {quality}": (compress, quality) for quality in (95, 75)}
+    for (blur, psf), (noise, (spoil, level)) in itertools.product(blurs.items(), noises.items()):
         cells, times, misses = [], [], []
         for name in NAMES:
-            truth, image, noise_norm = degrade(name, psf, level)
+            truth, image, noise_norm = spoil(name, psf, level)
             (restored, _), seconds = timed(functools.partial(deblur, image, psf, channel_axis=-1))
             scores = psnr(truth, image), tuned_wiener(truth, image, psf)
             cells.append("{:.2f}, {:.2f}, **{:.2f}**".format(*scores, psnr(truth, restored)))
             times.append(seconds)
             misses.append(estimate_noise(image) / noise_norm - 1)
-        row(blur, f"{level:.1%}", *cells, duration(max(times)), f"{max(misses, key=abs):+.1%}")
+        row(blur, noise, *cells, duration(max(times)), f"{max(misses, key=abs):+.1%}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
 """Photographs, blurs and the scoring that the deblurring benchmark uses."""
 
+import io
+
 import numpy as np
+import PIL.Image
 import scipy.signal
 import skimage.data
 import skimage.restoration
@@ -30,6 +33,15 @@ def degrade(name: str, psf: np.ndarray, level: float) -> tuple[np.ndarray, np.nd
     blurred = scipy.signal.fftconvolve(scene, psf[..., None], "same", axes=(0, 1))
     inside = (slice(CROP, -CROP),) * 2
     return scene[inside], *add_noise(blurred[inside], level, rng=0)
+
+
+def compress(name: str, psf: np.ndarray, quality: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """As `degrade`, but the only noise is that of a JPEG file."""
+    truth, blurred, _ = degrade(name, psf, 0)
+    file = io.BytesIO()
+    PIL.Image.fromarray(np.round(255 * blurred).astype("u1")).save(file, "JPEG", quality=quality)
+    image = np.asarray(PIL.Image.open(file)) / 255
+    return truth, image, np.linalg.norm(image - blurred)
 
 
 def psnr(truth: np.ndarray, image: np.ndarray) -> float:

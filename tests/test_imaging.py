@@ -1,5 +1,7 @@
 """`deblur` and `estimate_noise`, with scipy.ndimage as the forward model."""
 
+import io
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -80,6 +82,40 @@ def test_unknown_border_does_not_shift(psf):
     truth = data.camera()[100:200, 200:300] / 255
     blurred = add_noise(scipy.ndimage.convolve(truth, psf)[10:-10, 10:-10], 0.003, 0)[0]
     assert distance(deblur(blurred, psf)[0], truth[10:-10, 10:-10]) < 0.03
+
+
+def as_jpeg(image, quality):
+    from PIL import Image
+
+    file = io.BytesIO()
+    Image.fromarray(np.round(255 * image.clip(0, 1)).astype("u1")).save(
+        file, "JPEG", quality=quality
+    )
+    return np.asarray(Image.open(file)) / 255
+
+
+@pytest.mark.parametrize("psf", [GAUSSIAN, DISC])
+@pytest.mark.parametrize("quality", [75, 95, None])
+def test_artefacts_and_correlated_noise_are_not_restored_as_detail(psf, quality):
+    truth, image = (each[:160, 120:280] for each in photograph("astronaut", psf, 0.002)[:2])
+    if quality is None:
+        white = np.random.default_rng(0).normal(0, 0.01, image.shape)
+        image = image + scipy.ndimage.gaussian_filter(white, (0.7, 0.7, 0))
+    else:
+        image = as_jpeg(image, quality)
+    assert psnr(truth, deblur(image, psf, channel_axis=-1)[0]) > psnr(truth, image)
+
+
+def test_a_star_field_is_not_taken_for_noise():
+    rng = np.random.default_rng(0)
+    stars = rng.random((150, 150)) * (rng.random((150, 150)) < 0.01)
+    image = add_noise(scipy.ndimage.convolve(stars, GAUSSIAN), 0.001, rng)[0]
+    assert deblur(image, GAUSSIAN)[1].mu == deblur(image, GAUSSIAN, rule="gcv")[1].mu
+
+
+def test_fourier_path_takes_huge_values(small):
+    image = small[..., 0].astype("f4")
+    assert distance(deblur(1e36 * image, DISC)[0] / 1e36, deblur(image, DISC)[0]) < 1e-2
 
 
 def test_slight_blur_of_a_texture_is_not_smoothed_away():

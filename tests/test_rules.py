@@ -8,6 +8,7 @@ from pylops_tensor import (
     ConvergenceWarning,
     KroneckerProduct,
     Status,
+    Sylvester,
     gkb_tikhonov,
     spectral_tikhonov,
 )
@@ -96,6 +97,16 @@ def test_gcv_leaves_clean_overdetermined_data_alone(solve):
     rng = np.random.default_rng(0)
     op, truth = KroneckerProduct([random(rng, (60, 20))]), random(rng, 20)
     assert distance(solve(op, op @ truth)[0], truth) < 1e-6
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+@pytest.mark.parametrize("time_step", [0, 0.01, 0.1, -0.05])
+def test_gcv_does_not_regularise_a_well_conditioned_equation_away(solve, time_step):
+    laplacian = 2 * np.eye(64) - np.eye(64, k=1) - np.eye(64, k=-1)
+    op = Sylvester([np.eye(64) / 2 + time_step * laplacian] * 2)
+    truth = np.outer(np.hanning(64), np.hanning(64))
+    b = add_noise(op @ truth, 0.001, rng=0)[0]
+    assert distance(solve(op, b)[0], truth) < 2e-3
 
 
 @pytest.mark.parametrize("solve", SOLVERS)

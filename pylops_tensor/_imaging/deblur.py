@@ -12,12 +12,12 @@ from .._kernels.factor import Factor, Structure
 from .._kernels.formula import Form
 from .._kernels.spectra import Decomposition, Diagonalisation, once_each, rounding_level
 from .._operators.equations import KroneckerProduct
-from .._solvers.gkb import gkb_tikhonov
-from .._solvers.goal import Goal
+from .._solvers.gkb import GKBTikhonov
 from .._solvers.info import SolveInfo, Status, warn_unless_converged
 from .._solvers.problem import pose
 from .._solvers.spectral import SPECTRAL_RULES, solve_diagonalised
 from .._typing import Array
+from .goal import PictureSolver
 from .model import PADDING, FourierBlur, convolution_factor, correction_factor, first_guess
 from .psf import Psf
 
@@ -53,13 +53,14 @@ def deblur(
     channel_axis : int, optional
         An axis of colours, bands or frames that the blur does not mix.
     noise_norm : float, optional
-        The 2-norm of the noise in the whole image, on the image's scale. Give it where the
-        noise is not white or the PSF is only approximate, and include those errors.
+        The 2-norm of the noise in the whole image, on the image's scale. It must include
+        the errors of an approximate PSF.
     boundary : {"unknown", "zero", "reflect", "periodic"}, optional
         The scene beyond the frame. "unknown" is right for photographs; the others undo
         ``scipy.ndimage.convolve`` with the modes "constant", "reflect" and "wrap".
     rule, mu, maxiter : optional
-        As in `gkb_tikhonov`.
+        As in `gkb_tikhonov`. Without a `rule`, GCV is overruled where the result would start to
+        grow like noise, as it does for a JPEG.
 
     Returns
     -------
@@ -81,7 +82,8 @@ def deblur(
     >>> bool(np.linalg.norm(restored - sharp) < np.linalg.norm(blurred - sharp) / 2)
     True
     """
-    goal = Goal.checked(noise_norm, 1.01, rule, mu, SPECTRAL_RULES)
+    solver = PictureSolver if rule is None else GKBTikhonov
+    goal = solver._goal_type.checked(noise_norm, 1.01, rule, mu, SPECTRAL_RULES)
     one_of(boundary, "boundary", tuple(PADDING))
     whole_number(maxiter, "maxiter")
     frame = finite_array(image, "image")
@@ -98,7 +100,7 @@ def deblur(
     if noise_norm is None and rule is None and mu is None and blur.least_gain() > _SLIGHT_GAIN:
         # GCV knows noise by what the blur has removed. Here it would take texture for noise.
         mu = _SLIGHT_MU
-        goal = Goal.checked(None, goal.eta, None, mu, SPECTRAL_RULES)
+        goal = goal.checked(None, goal.eta, None, mu, SPECTRAL_RULES)
 
     shape, dtype = frame.shape, frame.dtype
     corrections = [
@@ -127,7 +129,7 @@ def deblur(
         z, info = solve_diagonalised(pose(op, misfit), _diagonalise(op), goal)
         warn_unless_converged(info)
     else:
-        z, info = gkb_tikhonov(op, misfit, noise_norm, rule=rule, mu=mu, maxiter=maxiter)
+        z, info = solver(op).solve(misfit, noise_norm, rule=rule, mu=mu, maxiter=maxiter)
     del misfit
     scene += correct.matvec(z)
     inside = (slice(before, before + n) for n, (before, _) in zip(shape, blur.margins, strict=True))

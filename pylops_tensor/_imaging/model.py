@@ -30,6 +30,7 @@ PADDING: dict[str, Any] = {
 _GUESS_WIDTH = 3.0
 _CORRELATION = 0.5
 _SMOOTHING_TAPS = 16
+_HEADROOM = 2.0**60
 
 
 def first_guess(image: Array, psf: Psf, boundary: str) -> Array:
@@ -85,6 +86,9 @@ class FourierBlur(pylops.LinearOperator):
         return self._filter(y.reshape(self.dimsd), self._response, self.dims)
 
     def _filter(self, x: Array, response: Array, shape: Shape) -> Array:
+        # The transform's sums must not overflow.
+        if np.finfo(x.dtype).max / _HEADROOM < max(x.max(), -x.min()) < np.inf:
+            return self._filter(x / _HEADROOM, response, shape) * _HEADROOM
         spectrum = scipy.fft.rfftn(x, **self._transform)
         spectrum *= response
         padded = scipy.fft.irfftn(spectrum, overwrite_x=True, **self._transform)

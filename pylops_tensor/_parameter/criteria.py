@@ -7,12 +7,20 @@ import numpy as np
 
 from .._typing import Array
 from .curves import Curve
+from .picard import Breach, first_breach
 
 NAMES = ("gcv", "upre", "lcurve")
+
+# A squared residual, relative to the data, that GCV must not put down to noise lightly.
+MOSTLY_NOISE = 0.25
+# Relative to the operator. A mu this small leaves a well-conditioned problem nearly unchanged.
+SMALL_MU = 1e-3
 
 _POINTS_PER_DECADE = 6
 # A dip at smaller mu must be this many standard deviations deep to count as signal.
 _SIGNIFICANCE = 3.0
+# Of the plain inverse on the data, relative to the operator's scale.
+_HARMLESS_GAIN = 10.0
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,7 @@ class Criterion:
 
     name: str
     variance: float = 0.0
+    checks_picard: bool = False
 
     @property
     def needs_trace(self) -> bool:
@@ -48,6 +57,8 @@ class Criterion:
             if self.name == "gcv":
                 dips = _without_false_noise(dips, curve, grid)
             best = self._first_significant(dips, values, curve.trace(grid))
+            if self.name == "gcv" and _is_blind(curve, grid, values, best):
+                best = grid.size - 1
         else:  # a corner bends towards the origin, and the end of the curve is none
             corners = [i for i in dips if 0 < i < grid.size - 1 and values[i] < 0]
             # Noise makes sharp kinks at tiny mu, so take the first corner of any strength.
@@ -60,6 +71,10 @@ class Criterion:
                 around = mu * np.exp(np.linspace(-reach, reach, 9))
                 mu, reach = float(around[self(curve, around).argmin()]), reach / 4
         return mu
+
+    def breach(self, curve: Curve, grid: Array) -> Breach | None:
+        """What overrules a minimum beyond the end of `grid`, if anything."""
+        return first_breach(curve, grid) if self.checks_picard else None
 
     def _first_significant(self, dips: Array, values: Array, trace: Array) -> int:
         """The dip at the largest mu that no smaller mu beats by more than chance.
@@ -88,7 +103,7 @@ def _without_false_noise(dips: Array, curve: Curve, grid: Array) -> Array:
     photograph under a Stein operator.
     """
     residual = curve.norms(grid[dips]).residual
-    suspects = dips[residual > 0.25]
+    suspects = dips[residual > MOSTLY_NOISE]
     if suspects.size == 0:
         return dips
     white = curve.white_residual(grid)
@@ -96,6 +111,20 @@ def _without_false_noise(dips: Array, curve: Curve, grid: Array) -> Array:
     chance = 1.5 + 10 * np.sqrt(white) / curve.trace(grid)
     false = [i for i in suspects if (variance[i:] > chance[i:] * variance[i]).any()]
     return np.setdiff1d(dips, false) if len(false) < dips.size else np.array([grid.size - 1])
+
+
+def _is_blind(curve: Curve, grid: Array, values: Array, best: int) -> bool:
+    """Whether the operator is well-conditioned, and GCV has no clear minimum between its ends.
+
+    GCV knows noise as what the operator cannot have produced. One that produces everything gives
+    it nothing to go by, and needs no regularisation either.
+    """
+    dimension, damped = curve.trace(np.array([grid[0], SMALL_MU * curve.top]))
+    residual, solution, _ = curve.norms(grid[[best, -1]])
+    if damped > 0.05 * dimension or solution[1] * curve.top > _HARMLESS_GAIN**2:
+        return False
+    rival = min(values[0], values[-1]) if residual[0] > MOSTLY_NOISE else values[-1]
+    return values[best] * (1 + _SIGNIFICANCE / math.sqrt(dimension)) > rival
 
 
 def search_grid(top: float, eps: float) -> Array:

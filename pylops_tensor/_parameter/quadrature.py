@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .criteria import Criterion, search_grid
+from .criteria import MOSTLY_NOISE, SMALL_MU, Criterion, search_grid
 from .curves import Curve
 
 # The bounds are tight where their gap amounts to no more than this shift in log(mu).
@@ -15,23 +15,33 @@ _ROUNDING = 1e-9
 def minimise_between(
     criterion: Criterion, lower: Curve, upper: Curve, eps: float
 ) -> tuple[float, bool]:
-    """The minimiser by the `upper` bounds, and whether the `lower` ones confirm it.
+    """The choice by the `upper` bounds, and whether the `lower` ones confirm it.
 
     Both err more as mu falls, and in opposite directions. So a minimum is that of the full
     problem if the bounds are tight there, and the criterion rises to its left by both.
     """
+
+    def are_tight(mu: float) -> bool:
+        # The curvature is a second derivative, and needs tight bounds further out.
+        near = mu * np.array([1.0, 1.5]) / (1 if criterion.needs_trace else 3)
+        bounds = [(lower.norms(near).residual, upper.norms(near).residual)]
+        if criterion.needs_trace:
+            bounds.append((lower.trace(near), upper.trace(near)))
+        return all(
+            high[0] - low[0]
+            <= _LARGEST_SHIFT * (high[1] - high[0]) / math.log(1.5) + _ROUNDING * high[0]
+            for low, high in bounds
+        )
+
     grid = search_grid(upper.top or 1.0, eps)
     mu = criterion.minimise(upper, grid)
-    # The curvature is a second derivative, and needs tight bounds further out.
-    near = mu * np.array([1.0, 1.5]) / (1 if criterion.needs_trace else 3)
-    bounds = [(lower.norms(near).residual, upper.norms(near).residual)]
-    if criterion.needs_trace:
-        bounds.append((lower.trace(near), upper.trace(near)))
-    for low, high in bounds:
-        slope = (high[1] - high[0]) / math.log(1.5)
-        if high[0] - low[0] > _LARGEST_SHIFT * slope + _ROUNDING * high[0]:
-            return mu, False
-    if not criterion.needs_trace and mu == grid[-1]:  # no corner, so far
+    if breach := criterion.breach(upper, grid[grid >= mu]):
+        return breach.start, are_tight(breach.proof)
+    if not are_tight(mu) or (not criterion.needs_trace and mu == grid[-1]):  # no corner, so far
+        return mu, False
+    # Whether so much is really noise shows only further down the curve.
+    is_suspect = criterion.name == "gcv" and upper.norms(np.array([mu])).residual[0] > MOSTLY_NOISE
+    if is_suspect and not are_tight(SMALL_MU * upper.top):
         return mu, False
     left, here = criterion(lower, mu * np.array([0.5, 1.0]))
     return mu, bool(left >= here - _ROUNDING * abs(here))

@@ -45,6 +45,7 @@ class GKBTikhonov(IterativeSolver):
     """
 
     _work_vectors = 7
+    _goal_type = Goal
 
     def setup(
         self,
@@ -81,12 +82,10 @@ class GKBTikhonov(IterativeSolver):
 
             team, pose_problem = _problem.team_of(self.Op, y, x0), _problem.pose
         with team.together():
-            goal = Goal.checked(noise_norm, eta, rule, mu, RULES)
+            goal = self._goal_type.checked(noise_norm, eta, rule, mu, RULES)
             limits = Limits.checked(goal, maxiter, xtol, rtol, max_memory)
-        if (
-            len(set(team.gather((goal, limits.maxiter, limits.xtol, limits.rtol, bool(reorth)))))
-            > 1
-        ):
+        options = goal, limits.maxiter, limits.xtol, limits.rtol, bool(reorth)
+        if len(set(team.gather(options))) > 1:
             raise ValueError(
                 "The ranks were given different options. noise_norm is the norm of the noise in "
                 "the whole of b, not in one rank's slab."
