@@ -76,6 +76,8 @@ def test_products(kind, dtype, dims, below, above):
         assert result.dtype == dtype and distance(result, expected) < tolerance
     expected = by_tensordot(kind, [factor.conj().T for factor in factors], y)
     assert distance((op.H @ split(y.ravel())).asarray(), expected) < tolerance
+    assert distance((op.H @ split(y)).asarray(), expected) < tolerance
+    assert op.H.shape == op.shape[::-1] and op.H.H.dims == op.dims
     assert pylops_mpi.utils.dottest(op, split(x.ravel()), split(y.ravel()), rtol=1e3 * tolerance)
 
 
@@ -165,6 +167,39 @@ def test_operators_of_pylops_mpi(dtype):
         b = random(rng, len(matrix), dtype)
         x = gkb_tikhonov(op, split(b, partition=partition), mu=0.1)[0]
         assert distance(x.asarray(), tikhonov(matrix, b, 0.1)) < 1e-7
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_stacked_operators(dtype):
+    rng = np.random.default_rng(0)
+    blocks = [random(rng, (6, 4)) for _ in range(SIZE)]
+    tall = pylops_mpi.MPIVStack([pylops.MatrixMult(blocks[RANK])])
+    gradient = pylops_mpi.MPIGradient((9, 4))
+    slopes = np.vstack([pylops.FirstDerivative((9, 4), axis=n).todense() for n in (0, 1)])
+    parts = [random(rng, (9, 4), dtype) for _ in range(2)]
+    b = pylops_mpi.StackedDistributedArray([split(part).ravel() for part in parts])
+    x = gkb_tikhonov(gradient, b, mu=0.1)[0]
+    assert distance(x.asarray(), tikhonov(slopes, np.ravel(parts), 0.1)) < 1e-7
+
+    # Here the solution is a stack too, and one of its parts is broadcast.
+    op = pylops_mpi.MPIStackedBlockDiag([tall, MPIKroneckerProduct(FACTORS)])
+    matrix = scipy.linalg.block_diag(np.vstack(blocks), dense(KroneckerProduct, FACTORS))
+    data = random(rng, len(matrix), dtype)
+    b = pylops_mpi.StackedDistributedArray([split(part) for part in np.split(data, [6 * SIZE])])
+    x = gkb_tikhonov(op, b, mu=0.1)[0]
+    expected = tikhonov(matrix, data, 0.1)
+    assert distance(x.asarray(), expected) < 1e-7
+    again = gkb_tikhonov(op, b, mu=0.1, x0=x)[0]
+    assert distance(again.asarray(), tikhonov(matrix, data, 0.1, expected)) < 1e-7
+
+
+def test_a_column_comes_back_and_a_plain_array_is_refused():
+    op = MPIKroneckerProduct(FACTORS)
+    x = gkb_tikhonov(op, split(B.reshape(-1, 1)), NOISE)[0].asarray()
+    assert x.shape == (B.size, 1)
+    assert distance(x, gkb_tikhonov(KroneckerProduct(FACTORS), B, NOISE)[0]) < 1e-9
+    with pytest.raises(TypeError, match="to_dist"):
+        op @ B
 
 
 def test_bad_input_on_one_rank_raises_on_all():

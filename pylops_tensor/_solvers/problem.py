@@ -101,7 +101,8 @@ def pose(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) -> Problem
         check_shape(x0.shape, dims, "x0", "input")
         x0 = finite_array(x0, "x0").reshape(-1)
 
-    dtype = working_type(b, x0, op.dtype if is_plain(op) else b.dtype)
+    guess_type = b.dtype if x0 is None else x0.dtype
+    dtype = working_type(b.dtype, guess_type, op.dtype if is_plain(op) else b.dtype)
     spaces = Space.whole(columns, dtype), Space.whole(rows, dtype)
     if is_plain(op):
         linear_map: LinearMap = FusedMap(op, (op._forward, op._backward), *spaces)
@@ -113,9 +114,9 @@ def pose(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) -> Problem
     return Problem.of(linear_map, b, x0, lambda x: x.reshape(shape))
 
 
-def working_type(b: Array, x0: Array | None, operator_type: np.dtype) -> np.dtype:
-    """As precise as `b`, and complex if anything is."""
-    return with_precision(np.result_type(b, b if x0 is None else x0, operator_type), b.dtype)
+def working_type(data: np.dtype, guess: np.dtype, operator: np.dtype) -> np.dtype:
+    """As precise as the data, and complex if anything is."""
+    return with_precision(np.result_type(data, guess, operator), data)
 
 
 def check_shape(shape: Shape, expected: Shape, name: str, side: str) -> None:

@@ -1,5 +1,6 @@
 """The tensor operators as pylops-mpi operators."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -72,7 +73,18 @@ class MPITensorOperator(MPILinearOperator):
         if isinstance(x, DistributedArray):
             check_shape(x.global_shape, self.dims, "x", "input")
             return self._apply(x, adjoint=False)
+        if isinstance(x, np.ndarray):
+            raise TypeError("x must be a DistributedArray. DistributedArray.to_dist(x) makes one.")
         return super().dot(x)
+
+    def _adjoint(self) -> Any:
+        if type(self)._matvec is not MPITensorOperator._matvec:  # a subclass does more
+            return super()._adjoint()
+        adjoint = copy.copy(self)
+        adjoint._formula = self._formula.adjoint()
+        adjoint._kernels, adjoint._slabs = self._kernels[::-1], self._slabs[::-1]
+        adjoint._shape, adjoint._dims, adjoint._dimsd = self.shape[::-1], self.dimsd, self.dims
+        return adjoint
 
     def _matvec(self, x: Any) -> Any:
         return self._apply(x, adjoint=False)

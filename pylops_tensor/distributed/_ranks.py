@@ -88,8 +88,12 @@ class Spread:
         """That of a `DistributedArray` split along axis 0."""
         sizes = ranks.gather(array.local_array.size)
         if array.partition is Partition.SCATTER:
-            return cls(ranks, _consecutive(sizes))
+            return cls.of_sizes(ranks, sizes)
         return cls(ranks, [range(size) for size in sizes], is_broadcast=True)
+
+    @classmethod
+    def of_sizes(cls, ranks: Ranks, sizes: list[int]) -> Spread:
+        return cls(ranks, _consecutive(sizes))
 
     @property
     def size(self) -> int:
@@ -105,6 +109,11 @@ class Spread:
             mine = self.held[self.ranks.rank]
             return local[mine.start : mine.stop]
         return self.ranks.fetch(local, source.held, self.held)
+
+    def unwrap(self, array: Any, dtype: np.dtype | None = None) -> Array:
+        """This rank's part of a `DistributedArray` that is split along axis 0. It may be a view."""
+        local = np.require(array.local_array, dtype, ["C", "A", "E"]).reshape(-1)
+        return self.adopt(local, Spread.of(self.ranks, array))
 
     def wrap(self, local: Array, shape: Shape | None = None) -> Any:
         """A `DistributedArray` on top of `local`. A `shape` needs whole rows on each rank."""
