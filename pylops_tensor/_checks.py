@@ -34,7 +34,7 @@ def with_precision(dtype: DTypeLike, precision: DTypeLike) -> np.dtype:
 
 def numeric_array(value: Any, name: str) -> Array:
     """`value` as a plain array of numbers, without a copy where none is needed."""
-    if np.ma.is_masked(value):
+    if _has_masked(value):
         raise ValueError(
             f"{name} has masked entries. Fill them in, or leave them out of the problem "
             "with pylops.Restriction."
@@ -49,6 +49,12 @@ def numeric_array(value: Any, name: str) -> Array:
             f"with dtype {array.dtype}."
         )
     return array
+
+
+def _has_masked(value: Any) -> bool:
+    if isinstance(value, list | tuple):  # converting would drop the masks of its items
+        return any(map(_has_masked, value))
+    return np.ma.is_masked(value)
 
 
 def require_finite(array: Array, name: str) -> None:

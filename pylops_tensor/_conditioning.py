@@ -153,7 +153,7 @@ def _stein_quotients(facts: Sequence[_Facts]) -> Iterator[tuple[str, tuple[float
     if all(fact.is_real and fact.hermitian_range[0] > 0 for fact in facts):
         big, small = (math.prod(e.value for e in extremes) for extremes in (largest, smallest))
         reach = math.prod(fact.hermitian_range[1] for fact in facts)
-        if big >= 2 * reach / big:
+        if big >= math.sqrt(2 * reach):
             yield "positive_definite", (_root(big, reach, -1), math.hypot(1, small))
 
 

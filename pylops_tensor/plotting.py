@@ -215,7 +215,7 @@ def plot_before_after(
             f"before and after must be grey or RGB images of one shape, not {np.shape(before)} "
             f"and {np.shape(after)}. Of a cube or a video, pass one band or frame."
         )
-    black, white = limits or (images[0].min(), images[0].max())
+    black, white = (images[0].min(), images[0].max()) if limits is None else limits
     ax, (height, width) = _axes(ax), shape[:2]
     for left, image, label in zip((0, 1.02 * width), images, labels, strict=True):
         shown = np.clip((image - black) / (white - black or 1), 0, 1)
@@ -232,9 +232,9 @@ def _singular_expansion(op: Any, b: Any, steps: int) -> tuple[Array, Array]:
         data = pose(op, b).b
         with contextlib.suppress(NotNormalError):
             basis = op._diagonalisation()
-            values = np.concatenate([np.abs(piece) for _, piece in basis.values()]) * basis.scale
+            pieces = [np.abs(piece) for _, piece in basis.values(data.dtype)]
             data = data.astype(with_precision(complex, data.dtype)) if basis.is_complex else data
-            return values, np.abs(basis.analyse_data(data))
+            return basis.scale * np.concatenate(pieces), np.abs(basis.analyse_data(data))
     u, small, _ = golub_kahan(op, b, steps)
     if small.size == 0:
         return np.zeros(0), np.zeros(0)

@@ -281,6 +281,49 @@ def test_fixed_mu_is_tikhonov_or_says_so(solve, dtype):
     assert (distance(x, tikhonov(MATRIX, b, 0.01, x0)) < 1e-5) or not info.converged
 
 
+@over({name: ITERATIVE[name] for name in ("quadrature", "reorth", "HT", "FHT")})
+@pytest.mark.parametrize(
+    ("matrix", "mu", "rtol"),
+    [(np.array([[1.0, 1], [0, 0]]), 1e-8, 1e-6), (gaussian_toeplitz(40, 7, 2), 1e-4, 1e-2)],
+)
+def test_converged_means_within_rtol(solve, matrix, mu, rtol):
+    b = add_noise(matrix @ (1 + np.hanning(len(matrix))), 0.01 * (len(matrix) > 2), rng=0)[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        x, info = solve(matrix, b, mu=mu, rtol=rtol)
+    assert info.converged == (distance(x, tikhonov(matrix, b, mu)) < rtol)
+
+
+@over(ALL)
+def test_best_iterate_of_a_singular_equation_stays_moderate(solve):
+    difference = np.diff(np.eye(8), axis=0)
+    op, b = Sylvester([difference.T @ difference] * 2), random(np.random.default_rng(0), (8, 8))
+    x, info = failing(solve, op, b, 1e-3)
+    assert info.residual_norm == pytest.approx(abs(b.sum()) / 8, rel=1e-2)
+    assert np.linalg.norm(x) < 1e3
+
+
+@pytest.mark.parametrize(
+    "op",
+    [
+        1j * pylops.FirstDerivative(4),
+        pylops.signalprocessing.FFT(4) @ pylops.FirstDerivative(4),
+        KroneckerProduct([(1 + 1j) * np.eye(4)]) @ pylops.BlockDiag([pylops.Identity(2)] * 2),
+    ],
+)
+def test_real_part_that_is_fed_complex_numbers_is_refused(op):
+    with pytest.raises(TypeError, match="complex dtype"):
+        gkb_tikhonov(op, np.ones(4), mu=0.1)
+
+
+def test_wrong_adjoint_of_a_matrix_free_factor_is_refused():
+    def shift(x):
+        return x + np.roll(x, 1) / 2
+
+    with pytest.raises(ValueError, match="dottest"):
+        KroneckerProduct([spla.LinearOperator((2100, 2100), shift, shift, dtype=float)])
+
+
 def spoiled(value):
     b = B.copy()
     b[3, 4, 1] = value
@@ -294,6 +337,7 @@ def spoiled(value):
         ({"b": spoiled(np.nan)}, "b contains NaN"),
         ({"b": spoiled(np.inf)}, "b contains NaN or infinity"),
         ({"b": np.ma.masked_invalid(spoiled(np.nan))}, "masked"),
+        ({"b": list(np.ma.masked_greater(B, 0.3))}, "masked"),
         ({"b": B.T}, "transpose"),
         ({"b": B[1:]}, "has shape"),
         ({"b": "data"}, "numbers"),

@@ -121,3 +121,9 @@ def test_refusals_name_the_way_out():
     huge = scipy.sparse.eye_array(10**6, k=1)
     with pytest.raises(MemoryError, match="gkb_tikhonov"):
         spectral_tikhonov(KroneckerProduct([huge]), np.ones(10**6))
+
+
+def test_a_product_of_small_values_is_not_rounding_error():
+    op = KroneckerProduct([np.diag([1, 2.0**-14]).astype("f4")] * 2)
+    x, info = spectral_tikhonov(op, np.ones((2, 2)), mu=0)
+    assert info.converged and x[1, 1] == pytest.approx(2.0**28, rel=1e-12)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import DTypeLike
 
 from .. import _memory
 from .._typing import Array
@@ -102,7 +103,10 @@ def norm_bound(form: Form, norms: Sequence[float]) -> float:
 
 
 class Diagonalisation:
-    """A formula as ``left diag(values) right^H``, where the bases act axis by axis."""
+    """A formula as ``left diag(values) right^H``, where the bases act axis by axis.
+
+    `rounding` is the relative error in the values of each part.
+    """
 
     def __init__(self, form: Form, parts: Sequence[Decomposition], rounding: float) -> None:
         self.form = form
@@ -133,11 +137,16 @@ class Diagonalisation:
         parts = once_each(part, formula.factors)
         return cls(formula.form, parts, max(map(rounding_level, formula.present)))
 
-    def values(self) -> Iterator[tuple[slice, Array]]:
-        """The values over `scale`, piece by piece. Those within rounding error of 0 are 0."""
-        for where, piece in combined_values(self.form, [part.values for part in self.parts]):
+    def values(self, precision: DTypeLike) -> Iterator[tuple[slice, Array]]:
+        """The values over `scale`, piece by piece. Those lost to rounding errors are 0."""
+        axes, floor = [part.values for part in self.parts], 4 * float(np.finfo(precision).eps)
+        if self.form is Form.PRODUCT:  # no cancellation: a product is as accurate as its terms
+            axes = [np.where(abs(v) > self.rounding * abs(v).max(), v, 0) for v in axes]
+        else:
+            floor = max(floor, self.rounding)
+        for where, piece in combined_values(self.form, axes):
             piece /= self.scale
-            piece[np.abs(piece) <= self.rounding] = 0
+            piece[np.abs(piece) <= floor] = 0
             yield where, piece
 
     def _basis(self, matrices: list[Array | None]) -> Kernel:

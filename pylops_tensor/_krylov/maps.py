@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -12,9 +13,14 @@ import numpy as np
 
 from .._checks import with_precision
 from .._kernels import vectors
-from .._operators.foreign import Action, by_parts
+from .._operators.foreign import Action, by_parts, complex_casts, dot_test_tolerance
 from .._typing import Array
 from .spaces import Space
+
+_REAL_PART = (
+    "A part of the operator is declared real, and drops or refuses the complex numbers that "
+    "another part gives it. Build every part with a complex dtype."
+)
 
 
 class NonFiniteError(ArithmeticError):
@@ -97,14 +103,9 @@ class ForeignMap(LinearMap):
         super().__init__(domain, range)
         self._actions: tuple[Any, Any] = (forward, adjoint)
         data_is_complex = domain.is_complex or range.is_complex
-        try:
-            complex_in, complex_out = self._probe(hint)
-        except TypeError:  # the adjoint of a real FFT declares a complex type, but takes none
-            if not hint:
-                raise
-            complex_in, complex_out = self._probe(False)
-        if complex_out and not hint:
-            complex_in, complex_out = self._probe(True)
+        complex_in, complex_out = (False, False) if hint else self._probe(False)
+        if hint or complex_out:
+            complex_in, complex_out = self._probe_complex()
         if not (complex_in or complex_out):
             self._actions = (by_parts(forward), adjoint and by_parts(adjoint))
             complex_in = complex_out = data_is_complex
@@ -128,6 +129,20 @@ class ForeignMap(LinearMap):
         with np.errstate(over="ignore", invalid="ignore"):
             return vectors.combine(1, result if out.dtype.kind == "c" else result.real, c, y, out)
 
+    def _probe_complex(self) -> tuple[bool, bool]:
+        """`_probe` for an operator that declares or returns complex numbers."""
+        team = self.range.team
+        # The adjoint of a real FFT declares a complex type, but takes none.
+        with complex_casts() as casts, contextlib.suppress(TypeError):
+            kinds = self._probe(True)
+            if not any(team.gather(bool(casts))):
+                return kinds
+        with complex_casts() as casts:
+            kinds = self._probe(False)
+        if any(team.gather(bool(casts))):
+            raise TypeError(_REAL_PART)
+        return kinds
+
     def _probe(self, use_complex: bool) -> tuple[bool, bool]:
         """Whether the adjoint and the operator return complex numbers."""
         forward, adjoint = self._actions
@@ -142,13 +157,17 @@ class ForeignMap(LinearMap):
         del back
         image = self._image(forward, p)
         left, left_size = self._overlap(self.range, q, image)
-        # Rounding errors cancel in these sums just as the terms themselves do.
-        allowed = max(1e-5, 1e4 * self.eps) * max(left_size, right_size)
+        allowed = dot_test_tolerance(self.eps) * max(left_size, right_size)
         self.adjoint_is_wrong = abs(left - right) > allowed
         return complex_in, np.iscomplexobj(image)
 
     def _image(self, action: Callable[[Array], Array], probe: Array) -> Array:
-        image = action(probe.copy())
+        try:
+            image = action(probe.copy())
+        except TypeError as error:
+            if type(error).__name__ == "UFuncTypeError" and "complex" in str(error):
+                raise TypeError(_REAL_PART) from error
+            raise
         if image.dtype.kind in "fc":
             self.eps = max(self.eps, float(np.finfo(image.dtype).eps))
         return np.ascontiguousarray(image, np.result_type(image, np.float32))

@@ -15,9 +15,17 @@ import scipy.sparse
 from numpy.typing import DTypeLike
 
 from .._checks import float_type, numeric_array, require_finite, with_precision
+from .._kernels import vectors
 from .._kernels.factor import Factor
 from .._typing import Array
-from .foreign import actions, by_parts, declares_complex, finite_matrix, is_operator
+from .foreign import (
+    actions,
+    by_parts,
+    declares_complex,
+    dot_test_tolerance,
+    finite_matrix,
+    is_operator,
+)
 
 # Reading an operator this small into a matrix costs about one application to a tensor.
 _READABLE_ENTRIES = 2**22
@@ -101,7 +109,7 @@ def _read(value: Any, name: str) -> tuple[Any, bool]:
 
 def _read_operator(op: Any, name: str) -> Any:
     declared = float_type(np.dtype(getattr(op, "dtype", None)))
-    forward, adjoint = actions(op)
+    forward, _ = actions(op)
     try:
         image = forward(np.ones(op.shape[1], declared))
     except TypeError:  # a real FFT declares a complex type, but refuses complex input
@@ -110,9 +118,23 @@ def _read_operator(op: Any, name: str) -> Any:
     is_complex = declares_complex(op) or np.iscomplexobj(image)
     dtype = with_precision(complex if is_complex else float, declared)
     if math.prod(op.shape) > _READABLE_ENTRIES or op.shape[1] ** 2 > 4 * _READABLE_ENTRIES:
-        adjoint(np.ones(op.shape[0], dtype))  # so that a missing one is refused now
+        _check_adjoint(OperatorFactor(op, dtype), name)
         return OperatorFactor(_snapshot(op), dtype)
     return finite_matrix(OperatorFactor(op, dtype) @ np.eye(op.shape[1], dtype=dtype), name)
+
+
+def _check_adjoint(factor: OperatorFactor, name: str) -> None:
+    """The solvers trust our operators, so a missing or wrong adjoint is refused here."""
+    rng = np.random.default_rng(0)
+    y, x = (rng.standard_normal((n, 1)).astype(factor.dtype) for n in factor.shape)
+    image, back = factor @ x, factor.adjoint() @ y
+    gap = abs(vectors.dot(y[:, 0], image[:, 0]) - vectors.dot(back[:, 0], x[:, 0]))
+    size = max(vectors.norm(image[:, 0]), vectors.norm(back[:, 0]))
+    if gap > dot_test_tolerance(float(np.finfo(factor.dtype).eps)) * size:
+        raise ValueError(
+            f"{name}'s rmatvec is not the adjoint of its matvec. Check it with "
+            "pylops.utils.dottest."
+        )
 
 
 def _snapshot(op: Any) -> Any:

@@ -1,6 +1,9 @@
 """Other people's operators, applied so that none of their habits can hurt."""
 
-from collections.abc import Callable
+import contextlib
+import threading
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +13,8 @@ from .._checks import finite_array, float_type, require_finite
 from .._typing import Array
 
 Action: TypeAlias = Callable[[Array], Array]
+
+_WARNINGS_LOCK = threading.RLock()  # the filters are global
 
 
 def is_operator(value: Any) -> bool:
@@ -61,6 +66,20 @@ def adjoint_product(op: Any, y: Any) -> Any:
         if error.obj is None or error.name in ("Op", "_rmatvec"):  # PyLops' ways to say so
             raise TypeError(missing) from error
         raise
+
+
+def dot_test_tolerance(eps: float) -> float:
+    """Relative to the typical size of the two inner products, in which rounding errors cancel."""
+    return max(1e-5, 1e4 * eps)
+
+
+@contextlib.contextmanager
+def complex_casts() -> Iterator[list[warnings.WarningMessage]]:
+    """Collects NumPy's warnings that the block has dropped an imaginary part."""
+    with _WARNINGS_LOCK, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", np.exceptions.ComplexWarning)
+        yield caught
 
 
 def by_parts(action: Action) -> Action:

@@ -65,6 +65,7 @@ class GolubKahanSubspace(Subspace):
             process.step()
         if process.steps == 1:
             self.scale = process.norm_estimate
+        self.operator_norm = process.norm_estimate / self.scale
         self._extend_probes()
 
     def overlap(self, x: Array) -> complex:
@@ -101,7 +102,7 @@ class GolubKahanSubspace(Subspace):
 
     def _is_accurate(self, mu: float, y: Array, radau: Bidiagonal) -> bool:
         """Whether ``||x - x_mu|| <= rtol ||x - x0||``, by a bound on the gradient over mu."""
-        next_alpha = self._process.norm_estimate / self.scale  # a bound, to save half a step
+        next_alpha = self.operator_norm  # a bound, to save half a step
         gradient = next_alpha * radau.entries[-1] * abs(y[-1])
         return bool(gradient <= self._rtol * mu * np.linalg.norm(y))
 

@@ -101,7 +101,7 @@ class Goal:
         return Status.NOISE_UNREACHABLE, (
             f"The residual stops at {residual:.4g}, above eta * noise_norm = "
             f"{self.eta * (self.noise_norm or 0):.4g}. noise_norm must cover all noise, model "
-            "error and rounding error: raise it, or let rule='gcv' choose."
+            "error and rounding error: raise it, or use gkb_tikhonov without it."
         )
 
     def report(

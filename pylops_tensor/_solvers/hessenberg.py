@@ -14,7 +14,7 @@ from .._krylov.hessenberg import Hessenberg
 from .._parameter.curves import VANISHING, Spectrum
 from .._parameter.discrepancy import match_residual
 from .._typing import Array
-from .goal import Goal
+from .goal import Goal, rounding_margin
 from .info import SolveInfo
 from .iteration import Limits
 from .problem import Problem, pose
@@ -45,6 +45,8 @@ class HessenbergSubspace(Subspace):
 
     Then its residual and its penalty are those of the full problem.
     """
+
+    caveat = " The Hessenberg process can also break down early, which gkb_tikhonov does not."
 
     def __init__(
         self,
@@ -96,7 +98,8 @@ class HessenbergSubspace(Subspace):
 
     def estimate(self, band: Band | None, is_last: bool) -> Estimate:
         left, values, right = np.linalg.svd(self._projection() / self.scale)
-        values[values <= self._process.op.eps * values[0]] = 0
+        self.operator_norm = float(values[0])
+        values[values <= rounding_margin(self._process.op.eps) * values[0]] = 0
         data = self._phase * left[0].conj()
         padded = np.pad(values, (0, len(data) - len(values)))
         curve = Spectrum(padded**2, np.abs(data) ** 2, np.ones(len(data)))

@@ -208,25 +208,33 @@ class Iteration:
             return self.goal.success()
         hopeless = residual > 2 * ceiling or len(self._corrections) == _MOST_CORRECTIONS
         if hopeless or not self._estimate.satisfied:
-            return self.goal.unreachable(residual)
+            status, message = self.goal.unreachable(residual)
+            return status, message + subspace.caveat
         # Rounding or lost orthogonality made the projected residual too small: aim lower.
         self._corrections.append((ceiling / residual) ** (1.5 + len(self._corrections)))
         self._record(subspace, is_last=False)
         return self._judge(subspace)
 
     def _is_stationary(self, subspace: Subspace, mu: float) -> bool:
-        """Whether the objective's true gradient is negligible."""
+        """Whether the objective's true gradient, over mu, bounds the error by rtol.
+
+        For a tiny mu that would take a gradient below its own rounding errors, and those decide.
+        """
         op, x, x0 = self.problem.op, self.iterate(), self.problem.x0
         residual = op.range.empty()
         self._residual_norm = self.problem.residual(x, residual)
         vectors.divide(residual, self.data_norm, residual)
         step = x.copy() if x0 is None else x - x0
         vectors.divide(step, self.data_norm / subspace.scale, step)
-        gradient = op.adjoint(residual, step, 1.0, step, -mu / subspace.scale)
+        size, norm = op.domain.norm(step), subspace.operator_norm
+        gradient = op.adjoint(residual, step, 1.0, step, -mu / subspace.scale) / subspace.scale
+        unit_mu = mu / subspace.scale / subspace.scale
         # A good x0 leaves a residual so small that the rounding errors of op(x0) show.
-        rounding = op.eps * self._x0_norm / self.data_norm * subspace.scale
-        allowed = max(self.limits.accuracy(op.eps), math.sqrt(op.eps)) + rounding
-        return gradient / subspace.scale <= 10 * allowed
+        guess = 10 * op.eps * self._x0_norm / self.data_norm * subspace.scale
+        rounding = rounding_margin(op.eps) * (norm + norm**2 * size) + (norm**2 + unit_mu) * guess
+        return (
+            gradient <= max(self.limits.accuracy(op.eps), 10 * op.eps) * unit_mu * size + rounding
+        )
 
     def _true_residual(self) -> float:
         x = self.iterate()

@@ -1,5 +1,6 @@
 """Exact Tikhonov regularisation in a basis that makes the operator diagonal."""
 
+import functools
 import math
 from typing import Any
 
@@ -35,6 +36,7 @@ class DiagonalProblem:
 
     def __init__(self, basis: Diagonalisation, unit_data: Array) -> None:
         self._basis = basis
+        self._values = functools.partial(basis.values, unit_data.dtype)
         dtype = with_precision(complex, unit_data.dtype) if basis.is_complex else unit_data.dtype
         self._is_real = unit_data.dtype.kind != "c"
         data = np.asarray(unit_data, dtype)
@@ -47,11 +49,11 @@ class DiagonalProblem:
     def spectrum(self) -> Spectrum:
         """With degrees of freedom counted over the reals."""
         if self._coefficients.size <= _LONGEST_UNBINNED:
-            values = np.concatenate([_squared(piece) for _, piece in self._basis.values()])
+            values = np.concatenate([_squared(piece) for _, piece in self._values()])
             inside = Spectrum(values, _squared(self._coefficients), np.ones(values.size))
         else:
             histogram = Histogram()
-            for where, piece in self._basis.values():
+            for where, piece in self._values():
                 histogram.add(_squared(piece), _squared(self._coefficients[where]))
             inside = histogram.spectrum()
         return Spectrum(
@@ -61,12 +63,12 @@ class DiagonalProblem:
         )
 
     def is_singular(self) -> bool:
-        return not all(piece.all() for _, piece in self._basis.values())
+        return not all(piece.all() for _, piece in self._values())
 
     def residual(self, mu: float) -> float:
         """The residual norm from the whole spectrum, not its histogram."""
         mu, squares = max(mu, VANISHING), self._outside
-        for where, piece in self._basis.values():
+        for where, piece in self._values():
             left = mu / (_squared(piece) + mu)
             squares += vectors.sum_of_squares(left * self._coefficients[where])
         return math.sqrt(squares)
@@ -74,7 +76,7 @@ class DiagonalProblem:
     def solve(self, mu: float) -> tuple[Array, float]:
         """The solution over a gain that keeps it in range, and the gain. Uses up the data."""
         mu, gain = max(mu, VANISHING), 1 / (1 + mu)
-        for where, piece in self._basis.values():
+        for where, piece in self._values():
             self._coefficients[where] *= piece.conj() / (gain * (_squared(piece) + mu))
         x = self._basis.synthesise_solution(self._coefficients)
         del self._coefficients
@@ -108,6 +110,8 @@ def solve_diagonalised(
     elif criterion is not None:
         grid = criteria.search_grid(spectrum.top or 1.0, op.eps)
         mu = criterion.minimise(spectrum, grid) if spectrum.top else math.inf
+        if breach := criterion.breach(spectrum, grid[grid >= mu]):
+            mu = breach.start
         verdict = NO_CORNER if goal.rule == "lcurve" and not grid[-1] < mu < grid[0] else None
     else:
         mu = _match_noise(diagonal, spectrum, goal, data_norm, op.eps)

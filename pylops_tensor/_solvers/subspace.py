@@ -29,6 +29,8 @@ class Subspace(abc.ABC):
     """A Krylov process together with the way that it chooses mu."""
 
     scale = 1.0  # the operator's unit
+    operator_norm = 1.0  # in that unit, as far as the process has seen
+    caveat = ""  # another reason why the residual may stop falling
 
     @property
     @abc.abstractmethod
