@@ -106,6 +106,12 @@ def test_artefacts_and_correlated_noise_are_not_restored_as_detail(psf, quality)
     assert psnr(truth, deblur(image, psf, channel_axis=-1)[0]) > psnr(truth, image)
 
 
+def test_a_smooth_picture_under_an_invertible_blur_is_still_denoised():
+    ghost = np.array([[0, 0, 0, 0.8, 0, 0, 0.2]])
+    truth, image, _ = photograph("moon", ghost, 0.05)
+    assert psnr(truth, deblur(image, ghost, channel_axis=-1)[0]) > psnr(truth, image) + 2
+
+
 def test_a_star_field_is_not_taken_for_noise():
     rng = np.random.default_rng(0)
     stars = rng.random((150, 150)) * (rng.random((150, 150)) < 0.01)

@@ -13,7 +13,7 @@ class PictureGoal(Goal):
 
     def criterion(self, data_norm: float, dimension: int) -> Criterion | None:
         criterion = super().criterion(data_norm, dimension)
-        return criterion and replace(criterion, checks_picard=True)
+        return criterion and replace(criterion, for_picture=True)
 
     def already_met(self, data_norm: float) -> Verdict | None:
         return super().already_met(data_norm) and (

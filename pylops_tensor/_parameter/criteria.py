@@ -25,11 +25,15 @@ _HARMLESS_GAIN = 10.0
 
 @dataclass(frozen=True)
 class Criterion:
-    """A rule by name. `variance` is the noise's energy per degree of freedom, for UPRE."""
+    """A rule by name. `variance` is the noise's energy per degree of freedom, for UPRE.
+
+    `for_picture` says that the data is what a smoothed picture leaves unexplained. That may well
+    be all noise, and the solution obeys the Picard condition.
+    """
 
     name: str
     variance: float = 0.0
-    checks_picard: bool = False
+    for_picture: bool = False
 
     @property
     def needs_trace(self) -> bool:
@@ -57,7 +61,7 @@ class Criterion:
             if self.name == "gcv":
                 dips = _without_false_noise(dips, curve, grid)
             best = self._first_significant(dips, values, curve.trace(grid))
-            if self.name == "gcv" and _is_blind(curve, grid, values, best):
+            if self.name == "gcv" and not self.for_picture and _is_blind(curve, grid, values, best):
                 best = grid.size - 1
         else:  # a corner bends towards the origin, and the end of the curve is none
             corners = [i for i in dips if 0 < i < grid.size - 1 and values[i] < 0]
@@ -74,7 +78,7 @@ class Criterion:
 
     def breach(self, curve: Curve, grid: Array) -> Breach | None:
         """What overrules a minimum beyond the end of `grid`, if anything."""
-        return first_breach(curve, grid) if self.checks_picard else None
+        return first_breach(curve, grid) if self.for_picture else None
 
     def _first_significant(self, dips: Array, values: Array, trace: Array) -> int:
         """The dip at the largest mu that no smaller mu beats by more than chance.
