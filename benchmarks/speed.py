@@ -102,14 +102,9 @@ def solves() -> None:
     compare(example, name, solve, "`lsqr` on `Convolve1D`", info.iterations, rival)
     costs = cgls(composed, b, niter=info.iterations, tol=0)[-1]
     steps = int(np.argmax(costs <= 1.01 * example.noise_norm))
-    compare(
-        example,
-        name,
-        solve,
-        "`cgls` to the discrepancy",
-        steps,
-        lambda: cgls(composed, b, niter=steps, tol=0)[0],
-    )
+    peer = "`cgls` to the discrepancy", steps, lambda: cgls(composed, b, niter=steps, tol=0)[0]
+    compare(example, name, solve, *peer)
+    compare(example, 'the same, `rule="discrepancy"`', partial(solve, rule="discrepancy"), *peer)
 
     grey, bell = example.solution.mean(axis=2), peers.taps(problems.gaussian_toeplitz(15, 7, 2))
     blur = pylops.signalprocessing.Convolve2D(grey.shape, np.outer(bell, bell), offset=(7, 7))
