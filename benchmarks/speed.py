@@ -61,7 +61,7 @@ def products() -> None:
             expected = ways[0](x)
             assert all(np.allclose(way(x), expected) for way in ways[1:])
             calls = [*(partial(way, x) for way in ways), partial(np.copyto, spare, x)]
-            *others, fused, tiled, copy = race(*calls)
+            *others, fused, tiled, copy = race(*calls, warm=True)
             peer = min(others)
             gains = (cell for t in (fused, tiled) for cell in (duration(t), f"{peer / t:.1f}x"))
             row(
