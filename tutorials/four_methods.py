@@ -26,7 +26,7 @@ methods = {
 # %%
 # Steps are not equal: one costs two products with the operator for Golub-Kahan, one for HT and five
 # for FHT. The operator counts them. It is symmetric and semidefinite, which suits the Hessenberg
-# methods; on the Stein examples they take more steps.
+# methods; on the Stein examples they lose that lead.
 op, points = example.op, []
 
 
