@@ -7,7 +7,7 @@ import pytest
 import scipy.ndimage
 from references import distance
 
-from pylops_tensor import deblur, estimate_noise
+from pylops_tensor import ConvergenceWarning, deblur, estimate_noise
 from pylops_tensor.problems import add_noise
 
 data = pytest.importorskip("skimage.data")
@@ -110,6 +110,13 @@ def test_a_smooth_picture_under_an_invertible_blur_is_still_denoised():
     ghost = np.array([[0, 0, 0, 0.8, 0, 0, 0.2]])
     truth, image, _ = photograph("moon", ghost, 0.05)
     assert psnr(truth, deblur(image, ghost, channel_axis=-1)[0]) > psnr(truth, image) + 2
+
+
+def test_noise_per_pixel_given_as_noise_norm_is_no_success():
+    _, image, noise_norm = photograph("coins", GAUSSIAN, 0.01)
+    with pytest.warns(ConvergenceWarning, match="sqrt"):
+        info = deblur(image[..., 0], GAUSSIAN, noise_norm=noise_norm / np.sqrt(image.size))[1]
+    assert not info.converged
 
 
 def test_a_star_field_is_not_taken_for_noise():

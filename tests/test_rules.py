@@ -109,6 +109,21 @@ def test_gcv_does_not_regularise_a_well_conditioned_equation_away(solve, time_st
     assert distance(solve(op, b)[0], truth) < 2e-3
 
 
+def test_the_laplacian_of_a_photograph_is_not_taken_for_noise():
+    truth = pytest.importorskip("skimage.data").camera()[100:164, 200:264] / 255
+    op = Sylvester([2 * np.eye(64) - np.eye(64, k=1) - np.eye(64, k=-1)] * 2)
+    assert distance(spectral_tikhonov(op, op @ truth)[0], truth) < 1e-6
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+@pytest.mark.parametrize("level", [0.7, 2])
+def test_data_that_is_mostly_noise_is_still_regularised(solve, level):
+    op = KroneckerProduct([gaussian_toeplitz(40, 7, 2)] * 2)
+    truth = np.outer(np.hanning(40), np.hanning(40))
+    for seed in range(5):
+        assert distance(solve(op, add_noise(op @ truth, level, seed)[0])[0], truth) < 0.7
+
+
 @pytest.mark.parametrize("solve", SOLVERS)
 def test_lcurve_without_a_corner(solve):
     with pytest.warns(ConvergenceWarning, match="no corner"):

@@ -3,7 +3,8 @@ Restore a colour photograph
 ===========================
 
 A photograph is degraded as in the paper's Stein example, and restored by one call that chooses its
-own regularisation. The same call then undoes a PyLops blur.
+own regularisation. The same call then undoes a PyLops blur. Each prints its steps ``k``, the ``mu``
+that it chose, and the error relative to the photograph.
 
 The photograph is scikit-image's ``astronaut`` (NASA, public domain).
 """
@@ -36,7 +37,8 @@ def degrade_and_restore(name: str, op: Any, ax: plt.Axes) -> None:
 
 
 # %%
-# Each factor of the Stein operator acts on one axis: rows, columns, colours.
+# Each factor of the Stein operator acts on one axis: rows, columns, colours. It subtracts a
+# blurred and brightened copy from the picture, so its data looks like a negative.
 stein = Stein(
     [gaussian_toeplitz(rows, 7, 2), uniform_toeplitz(columns, 2), uniform_toeplitz(colors, 2)]
 )

@@ -1,5 +1,6 @@
 """Deblurring with nothing to tune."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._checks import axis_index, finite_array, one_of, whole_number
 from .._kernels.factor import Factor, Structure
 from .._kernels.formula import Form
 from .._kernels.spectra import Decomposition, Diagonalisation, once_each, rounding_level
+from .._kernels.vectors import norm
 from .._operators.equations import KroneckerProduct
 from .._solvers.gkb import GKBTikhonov
 from .._solvers.info import SolveInfo, Status, warn_unless_converged
@@ -19,6 +21,7 @@ from .._solvers.spectral import SPECTRAL_RULES, solve_diagonalised
 from .._typing import Array
 from .goal import PictureSolver
 from .model import PADDING, FourierBlur, convolution_factor, correction_factor, first_guess
+from .noise import SHORTEST_AXIS, estimate_noise
 from .psf import Psf
 
 # A blur that keeps this much of every frequency is simply inverted.
@@ -133,7 +136,26 @@ def deblur(
     del misfit
     scene += correct.matvec(z)
     inside = (slice(before, before + n) for n, (before, _) in zip(shape, blur.margins, strict=True))
-    return np.ascontiguousarray(scene.reshape(correct.dimsd)[tuple(inside)]), info
+    restored = np.ascontiguousarray(scene.reshape(correct.dimsd)[tuple(inside)])
+    if noise_norm and info.converged:
+        info = _check_noise_norm(finite_array(image, "image"), restored, noise_norm, info)
+        warn_unless_converged(info)
+    return restored, info
+
+
+def _check_noise_norm(
+    image: Array, restored: Array, noise_norm: float, info: SolveInfo
+) -> SolveInfo:
+    """A blur can fit any noise_norm, however small. Too small a one blows the picture up."""
+    if max(image.shape) < SHORTEST_AXIS or norm(restored.ravel()) < 2 * norm(image.ravel()):
+        return info
+    if noise_norm > (estimate := estimate_noise(image)) / 2:
+        return info
+    message = (
+        f"noise_norm is {noise_norm:.4g}, but the noise looks more like {estimate:.4g}, and has "
+        "swamped the result. noise_norm is about sigma * sqrt(image.size); or leave it out."
+    )
+    return replace(info, converged=False, status=Status.NOISE_UNREACHABLE, message=message)
 
 
 def _diagonalise(op: Any) -> Diagonalisation:

@@ -11,7 +11,7 @@ from .._kernels import vectors
 from .._typing import Array
 
 _ORDER = 4
-_SHORTEST_AXIS = 2 * _ORDER
+SHORTEST_AXIS = 2 * _ORDER
 _NORMAL_QUARTILE = 0.6744897501960817
 
 _PATCH_ENTRIES = 64
@@ -56,13 +56,13 @@ def estimate_noise(b: ArrayLike, *, channel_axis: int | None = None) -> float:
     1.0
     """
     data = finite_array(b, "b")
-    channels = {axis for axis, n in enumerate(data.shape) if n < _SHORTEST_AXIS}
+    channels = {axis for axis, n in enumerate(data.shape) if n < SHORTEST_AXIS}
     if channel_axis is not None:
         channels.add(axis_index(channel_axis, data.ndim, "channel_axis"))
     if len(channels) == data.ndim or data.size == 0:
         raise ValueError(
             f"b has shape {data.shape}, but an estimate needs an axis of at least "
-            f"{_SHORTEST_AXIS} samples."
+            f"{SHORTEST_AXIS} samples."
         )
     data = np.moveaxis(data, sorted(channels), range(len(channels)))
     parts = (data.real, data.imag) if np.iscomplexobj(data) else (data,)

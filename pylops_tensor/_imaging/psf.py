@@ -48,8 +48,8 @@ class Psf:
         weights = weights[tuple(slice(first, last + 1) for first, last in spans)]
         if any(width > n for width, n in zip(weights.shape, shape, strict=True)):
             raise ValueError(
-                f"psf spans {weights.shape}, more than the image of shape {shape}. Check the "
-                "order of the arguments, and channel_axis."
+                f"Along the image's axes psf spans {weights.shape}, more than the image of shape "
+                f"{shape}. Check the order of the arguments, and channel_axis."
             )
         margins = ((last - c, c - first) for (first, last), c in zip(spans, centres, strict=True))
         return cls(weights / weights.sum(), tuple(margins))

@@ -104,7 +104,7 @@ def _without_false_noise(dips: Array, curve: Curve, grid: Array) -> Array:
     """Drop the dips that call most of the data noise, although it is plainly not white.
 
     GCV has one at a huge mu if the signal sits at small singular values, as it does for a
-    photograph under a Stein operator.
+    photograph under a Stein operator or a Laplacian.
     """
     residual = curve.norms(grid[dips]).residual
     suspects = dips[residual > MOSTLY_NOISE]
@@ -112,8 +112,11 @@ def _without_false_noise(dips: Array, curve: Curve, grid: Array) -> Array:
         return dips
     white = curve.white_residual(grid)
     variance = curve.norms(grid).residual / white
-    chance = 1.5 + 10 * np.sqrt(white) / curve.trace(grid)
-    false = [i for i in suspects if (variance[i:] > chance[i:] * variance[i]).any()]
+    # For white noise the variance is the same at every mu, but for a skewed scatter.
+    scatter = np.sqrt(white) / curve.trace(grid)
+    low, high = 0.75 - 6 * scatter, 1.15 + 7 * scatter + 20 * scatter**2
+    ratios = ((i, variance[i:] / variance[i]) for i in suspects)
+    false = [i for i, ratio in ratios if ((ratio < low[i:]) | (ratio > high[i:])).any()]
     return np.setdiff1d(dips, false) if len(false) < dips.size else np.array([grid.size - 1])
 
 

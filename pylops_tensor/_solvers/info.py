@@ -45,7 +45,7 @@ class Status(enum.IntEnum):
     MAXITER = 2
     """`maxiter` steps did not meet the criterion."""
     NOISE_UNREACHABLE = 3
-    """The residual cannot be brought down to ``eta * noise_norm``."""
+    """The residual cannot be brought down to ``eta * noise_norm``, or only by fitting noise."""
     NON_FINITE = 4
     """The operator returned NaN or infinity, or the solution overflowed."""
     WRONG_ADJOINT = 5
