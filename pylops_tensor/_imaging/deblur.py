@@ -103,7 +103,7 @@ def deblur(
     if noise_norm is None and rule is None and mu is None and blur.least_gain() > _SLIGHT_GAIN:
         # GCV knows noise by what the blur has removed. Here it would take texture for noise.
         mu = _SLIGHT_MU
-        goal = goal.checked(None, goal.eta, None, mu, SPECTRAL_RULES)
+        goal = replace(goal, rule=None, mu=mu)
 
     shape, dtype = frame.shape, frame.dtype
     corrections = [

@@ -50,7 +50,7 @@ class Basis:
 
     def dots(self, x: Array) -> Array:
         """The inner product of each vector with `x`, in double precision."""
-        blocks, parts = list(self._filled(len(self))), self._parts(len(self))
+        blocks, parts = self._pieces(len(self))
         dots = np.zeros((len(parts), len(self)), np.result_type(x, np.float64))
 
         def work(tasks: Iterator[tuple[int, slice]]) -> None:
@@ -66,7 +66,7 @@ class Basis:
         """Add the first vectors, each times its coefficient, to `out`."""
         count = len(coefficients)
         weights = (coefficients / self._divisors[:count]).astype(out.dtype)
-        blocks, parts = list(self._filled(count)), self._parts(count)
+        blocks, parts = self._pieces(count)
 
         def work(tasks: Iterator[slice]) -> None:
             for part in tasks:
@@ -98,11 +98,12 @@ class Basis:
         rows = [block[:, positions] for _, block in self._filled(len(self))]
         return np.concatenate(rows).T / self._divisors
 
-    def _parts(self, count: int) -> list[slice]:
-        """Stretches of the first `count` vectors that BLAS takes on one thread."""
-        tallest = max((len(block) for _, block in self._filled(count)), default=1)
+    def _pieces(self, count: int) -> tuple[list[tuple[slice, Array]], list[slice]]:
+        """The blocks of the first `count` vectors, and stretches that BLAS takes on one thread."""
+        blocks = list(self._filled(count))
+        tallest = max((len(block) for _, block in blocks), default=1)
         length = min(max(threads.SMALL_PRODUCT // tallest, 256), CHUNK)
-        return list(chunks(len(self.space.held), length))
+        return blocks, list(chunks(len(self.space.held), length))
 
     def _filled(self, count: int) -> Iterator[tuple[slice, Array]]:
         start = 0

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -28,6 +28,10 @@ class Team:
     def gather(self, value: Value) -> list[Value]:
         """Every member's `value`, in the same order for all."""
         return [value]
+
+    def agree(self, value: Hashable) -> bool:
+        """Whether all members have the same `value`."""
+        return len(set(self.gather(value))) == 1
 
     def members_on_this_machine(self) -> int:
         return 1

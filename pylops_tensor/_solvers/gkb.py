@@ -84,8 +84,7 @@ class GKBTikhonov(IterativeSolver):
         with team.together():
             goal = self._goal_type.checked(noise_norm, eta, rule, mu, RULES)
             limits = Limits.checked(goal, maxiter, xtol, rtol, max_memory)
-        options = goal, limits.maxiter, limits.xtol, limits.rtol, bool(reorth)
-        if len(set(team.gather(options))) > 1:
+        if not team.agree((goal, limits.maxiter, limits.xtol, limits.rtol, bool(reorth))):
             raise ValueError(
                 "The ranks were given different options. noise_norm is the norm of the noise in "
                 "the whole of b, not in one rank's slab."

@@ -36,7 +36,7 @@ class MPITensorOperator(MPILinearOperator):
         with ranks.together():
             check_engine(engine)
             formula, dtype = formula_of(self._form, factors, dtype)
-        if len(set(ranks.gather((dtype, *(f.fingerprint() for f in formula.present))))) > 1:
+        if not ranks.agree((dtype, *(factor.fingerprint() for factor in formula.present))):
             raise ValueError(
                 "The ranks were given different factors. Every rank needs the same, whole factors; "
                 "only the tensor is split."
@@ -78,7 +78,7 @@ class MPITensorOperator(MPILinearOperator):
         return super().dot(x)
 
     def _adjoint(self) -> Any:
-        if type(self)._matvec is not MPITensorOperator._matvec:  # a subclass does more
+        if not is_plain(self):
             return super()._adjoint()
         adjoint = copy.copy(self)
         adjoint._formula = self._formula.adjoint()
@@ -122,6 +122,11 @@ class MPITensorOperator(MPILinearOperator):
             spread = Spread(self._ranks, self._ranks.even_split(target.size))
         shape = (self.dims if adjoint else self.dimsd) if as_tensor else None
         return spread.wrap(spread.adopt(local, target), shape)
+
+
+def is_plain(op: Any) -> bool:
+    """Whether `op` is one of ours and still does what its kernels do: a subclass may not."""
+    return type(op)._matvec is MPITensorOperator._matvec
 
 
 class MPISylvester(MPITensorOperator):

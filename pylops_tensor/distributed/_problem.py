@@ -17,7 +17,7 @@ from .._krylov.maps import ForeignMap, FusedMap, LinearMap
 from .._operators.foreign import adjoint_product, declares_complex
 from .._solvers.problem import Problem, check_shape, solution_shape, working_type
 from .._typing import Array, Shape
-from ._operators import MPITensorOperator
+from ._operators import is_plain
 from ._ranks import Ranks, Spread
 from ._stacks import Stack, layout_of, leaves
 
@@ -39,14 +39,14 @@ def pose(op: Any, b: Any, x0: Any) -> Problem:
         shape = solution_shape(_shape(b, "b", op), tuple(op.dims), tuple(op.dimsd))
         if x0 is not None:
             check_shape(_shape(x0, "x0", op), op.dims, "x0", "input")
-    if len(set(ranks.gather(x0 is None))) > 1:
+    if not ranks.agree(x0 is None):
         raise ValueError("x0 was given on some ranks only.")
     b, x0 = _along_rows(b), _along_rows(x0)
     layout = layout_of(ranks, b)
     data_type = _checked_type(ranks, b, "b")
     guess_type = data_type if x0 is None else _checked_type(ranks, x0, "x0")
 
-    is_ours = type(op)._matvec is MPITensorOperator._matvec
+    is_ours = is_plain(op)
     dtype = working_type(data_type, guess_type, op.dtype if is_ours else data_type)
     inputs: Spread | Stack
     outputs: Spread | Stack
