@@ -33,15 +33,19 @@ def readable(nbytes: float) -> str:
     return f"{nbytes:.0f} bytes"
 
 
+def _lines(path: Path) -> list[bytes]:
+    """Those of a kernel file. The names of processes and groups in it may be any bytes."""
+    try:
+        return path.read_bytes().split(b"\n")
+    except OSError:
+        return []
+
+
 def _table(path: Path) -> dict[str, int]:
     """The ``name value [kB]`` lines of a kernel status file, in bytes."""
-    try:
-        rows = [line.split() for line in path.read_text().splitlines()]
-    except OSError:
-        return {}
     return {
-        row[0].rstrip(":"): int(row[1]) * (1024 if row[-1] == "kB" else 1)
-        for row in rows
+        os.fsdecode(row[0].rstrip(b":")): int(row[1]) * (1024 if row[-1] == b"kB" else 1)
+        for row in map(bytes.split, _lines(path))
         if len(row) > 1 and row[1].isdigit()
     }
 
@@ -59,27 +63,25 @@ def _machine_room() -> int:
 
 
 def _cgroup_room(root: Path = Path("/")) -> Iterator[int]:
-    """Room under the limit of this process's control group, and of each ancestor."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return
-    for line in lines:
-        _, controllers, group = line.split(":", 2)
-        if not controllers:
-            mount, limit, usage, cache = "", "max", "current", "inactive_file"
+    """Room under each limit of this process's control group, and of its ancestors."""
+    for line in _lines(root / "proc/self/cgroup"):
+        controllers, _, group = os.fsdecode(line).partition(":")[2].partition(":")
+        if group and not controllers:  # past "high" a process is throttled almost to a halt
+            mount, limits, usage, prefix = "", ["max", "high"], "current", ""
         elif "memory" in controllers.split(","):
-            mount, limit, usage = "memory", "limit_in_bytes", "usage_in_bytes"
-            cache = "total_inactive_file"
+            mount, limits, usage, prefix = "memory", ["limit_in_bytes"], "usage_in_bytes", "total_"
         else:
             continue
         own = Path(group.lstrip("/"))
         for ancestor in (own, *own.parents):
             folder = root / "sys/fs/cgroup" / mount / ancestor
-            with suppress(OSError, ValueError):  # no limit reads "max"
-                reclaimable = _table(folder / "memory.stat").get(cache, 0)
-                used = int((folder / f"memory.{usage}").read_text()) - reclaimable
-                yield int((folder / f"memory.{limit}").read_text()) - used
+            stat = _table(folder / "memory.stat")
+            # The kernel gives up cached files before it refuses memory.
+            cached = sum(stat.get(f"{prefix}{age}_file", 0) for age in ("active", "inactive"))
+            for limit in limits:
+                with suppress(OSError, ValueError):  # no limit reads "max"
+                    used = int((folder / f"memory.{usage}").read_bytes()) - cached
+                    yield int((folder / f"memory.{limit}").read_bytes()) - used
 
 
 def _rlimit_room() -> Iterator[int]:

@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import os
 import tracemalloc
 
 import numpy as np
@@ -108,3 +109,20 @@ def test_address_space_limit_counts(monkeypatch):
     resource = pytest.importorskip("resource")
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (10**6, 10**6))
     assert _memory.available_bytes() <= 10**6
+
+
+def test_cached_files_are_room_and_the_high_mark_is_a_limit(tmp_path):
+    folder = tmp_path / os.fsdecode(b"sys/fs/cgroup/caf\xe9")
+    folder.mkdir(parents=True)
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_bytes(b"0::/caf\xe9\n")
+    stat = "inactive_file 100\nactive_file 700\nanon 190"
+    for name, text in {"max": "1000", "high": "900", "current": "990", "stat": stat}.items():
+        (folder / f"memory.{name}").write_text(text)
+    assert sorted(_memory._cgroup_room(tmp_path)) == [710, 810]
+
+
+@pytest.mark.parametrize("name", ["größenänderung".encode()[:3], "²".encode()])
+def test_any_name_of_the_process(tmp_path, name):
+    (tmp_path / "status").write_bytes(b"Name:\t" + name + b"\nVmSize:\t 3 kB\n")
+    assert _memory._table(tmp_path / "status") == {"VmSize": 3072}

@@ -25,6 +25,16 @@ import numpy as np, pylops_tensor
 op = pylops_tensor.Sylvester([2 * np.eye(600) + np.eye(600, k=1)] * 2)
 assert (op @ np.ones(op.dims))[:-1, :-1].min() == 6
 """
+HITS = """
+import sys
+(loops,) = (module for name, module in sys.modules.items() if name.endswith(".loops"))
+print(len(loops.apply_blocks.stats.cache_hits))
+"""
+HELPERS = """
+import threading
+def helpers():
+    return sum(thread.name == "pylops_tensor" for thread in threading.enumerate())
+"""
 
 
 def run(script, folder=ROOT, **variables):
@@ -84,11 +94,71 @@ def test_compiled_code_is_cached_or_can_do_without(tmp_path):
     assert run(PRODUCT + report, tmp_path, **homes).split() == ["0", "1"]
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.skipif(not HAS_NUMBA, reason="needs numba")
+def test_cache_notices_a_change_in_any_source(tmp_path):
+    copy = tmp_path / "pylops_tensor"
+    shutil.copytree(pylops_tensor.__path__[0], copy, ignore=shutil.ignore_patterns("__pycache__"))
+    assert run(PRODUCT + HITS, tmp_path) == "0\n"
+    (source,) = (path for path in copy.rglob("*.py") if "VECTOR_BYTES = 64" in path.read_text())
+    source.write_text(source.read_text().replace("VECTOR_BYTES = 64", "VECTOR_BYTES = 128"))
+    assert run(PRODUCT + HITS, tmp_path) == "0\n"
+
+
+@pytest.mark.skipif(not HAS_NUMBA or sys.platform == "win32", reason="needs numba and rlimits")
+def test_broken_cache_is_compiled_again(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    full_disk = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (20000, 20000))"
+    assert run(full_disk + PRODUCT + HITS, **cache) == "0\n"
+    (index,) = tmp_path.rglob("*.nbi")
+    whole = index.read_bytes()
+    for damaged in (whole.replace(b"Layout", b"Layuot"), b""):
+        index.write_bytes(damaged)
+        assert run(PRODUCT + HITS, **cache) == "0\n"
+    assert run(PRODUCT + HITS, **cache) == "1\n"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork") or os.cpu_count() < 2, reason="needs fork, two cores")
 def test_threads_survive_a_fork():
     script = """
 import multiprocessing
+def child():
+    return (op @ np.ones(op.dims))[0, 0], helpers()
 with multiprocessing.get_context("fork").Pool(1) as pool:
-    print(pool.apply(op.dot, [np.ones(op.dims)])[0, 0])
+    print(*pool.apply(child))
 """
-    assert float(run(PRODUCT + script)) == 6
+    corner, helpers = run(PRODUCT + HELPERS + script, OMP_NUM_THREADS="2").split()
+    assert float(corner) == 6 and helpers == "1"
+
+
+def test_products_after_the_main_thread_has_ended():
+    script = """
+import atexit
+def late():
+    threading.main_thread().join()
+    print((op @ np.ones(op.dims))[0, 0])
+threading.Thread(target=late).start()
+atexit.register(lambda: print((op @ np.ones(op.dims))[0, 0]))
+"""
+    assert run(PRODUCT + HELPERS + script, OMP_NUM_THREADS="2").split() == ["6.0", "6.0"]
+
+
+@pytest.mark.skipif(not HAS_NUMBA or os.cpu_count() < 2, reason="needs numba and two cores")
+def test_every_way_to_limit_threads():
+    pytest.importorskip("threadpoolctl")
+    script = """
+import os, numba, threadpoolctl, numpy as np, pylops_tensor
+op = pylops_tensor.Sylvester([np.eye(800, k=1)] * 2, engine="numpy")
+def count():
+    op @ np.ones(op.dims)
+    print(helpers())
+with threadpoolctl.threadpool_limits(1):
+    count()
+os.environ["OMP_NUM_THREADS"] = "1,1"
+count()
+os.environ["OMP_NUM_THREADS"] = "2"
+numba.set_num_threads(1)
+count()
+numba.set_num_threads(2)
+count()
+"""
+    assert run(HELPERS + script, OMP_NUM_THREADS="2").split() == ["0", "0", "0", "1"]

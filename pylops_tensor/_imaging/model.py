@@ -75,7 +75,7 @@ class FourierBlur(pylops.LinearOperator):
         scene = tuple(n + sum(margins) for n, margins in zip(frame, psf.margins, strict=True))
         super().__init__(dtype=dtype, dims=scene, dimsd=frame)
         lengths = [scipy.fft.next_fast_len(scene[axis], real=True) for axis in psf.blurred_axes]
-        self._transform = {"s": lengths, "axes": psf.blurred_axes, "workers": thread_count()}
+        self._transform = {"s": lengths, "axes": psf.blurred_axes}
         # With the PSF's last entry at the origin, frame and scene both start at index 0.
         self._response = scipy.fft.rfftn(np.flip(psf.weights).astype(dtype), **self._transform)
 
@@ -89,7 +89,9 @@ class FourierBlur(pylops.LinearOperator):
         # The transform's sums must not overflow.
         if np.finfo(x.dtype).max / _HEADROOM < max(x.max(), -x.min()) < np.inf:
             return self._filter(x / _HEADROOM, response, shape) * _HEADROOM
-        spectrum = scipy.fft.rfftn(x, **self._transform)
+        spectrum = scipy.fft.rfftn(x, workers=thread_count(), **self._transform)
         spectrum *= response
-        padded = scipy.fft.irfftn(spectrum, overwrite_x=True, **self._transform)
+        padded = scipy.fft.irfftn(
+            spectrum, overwrite_x=True, workers=thread_count(), **self._transform
+        )
         return padded[tuple(map(slice, shape))].reshape(math.prod(shape))

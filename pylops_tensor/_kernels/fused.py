@@ -39,7 +39,7 @@ class FusedPlan:
         # Scratch rows can be long; together they stay below half a tensor or a few megabytes.
         affordable = max(size // 2, 2**22) // layout.scratch_size
         wanted = size * dtype.itemsize // _BYTES_PER_THREAD
-        self._threads = max(1, min(threads.thread_count(), wanted, affordable))
+        self._threads = max(1, min(threads.core_count(), wanted, affordable))
         tasks = 1 if self._threads == 1 else _TASKS_PER_THREAD * self._threads
         self._tasks = list(chunks(self._blocks, -(-self._blocks // tasks)))
 

@@ -1,21 +1,11 @@
 """The compiled loops. `strips` explains their plan and builds their tables."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numba
 
 from .._typing import Array
+from .cache import compiled
 from .simd import fma, lanes, load, prefetch, splat, store, total, widen
 from .strips import BLOCK_ROWS, Layout
-
-
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # no folder for the cache can be written
-        return numba.njit(nogil=True)(function)
-
 
 _inner = numba.njit(nogil=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
@@ -126,7 +116,7 @@ def _finish(
     return result
 
 
-@_compiled
+@compiled
 def apply_blocks(
     plan: Layout,
     blocks: tuple[int, int],

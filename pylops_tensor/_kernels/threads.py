@@ -2,14 +2,19 @@
 
 The work releases the GIL, so plain threads suffice. Unlike numba's own pool they can be
 entered from several threads at once, survive a fork, and do not spin against BLAS when idle.
+They are daemons, because the standard library's executor refuses work once the main thread ends.
 """
 
+import contextlib
 import contextvars
 import functools
 import os
+import queue
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import Future
+from typing import Any, TypeVar
 
 Task = TypeVar("Task")
 
@@ -18,20 +23,63 @@ Task = TypeVar("Task")
 SMALL_PRODUCT = 2**18
 
 
-@functools.cache
-def thread_count() -> int:
+def core_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        setting = os.environ.get(name, "")
-        if setting.isdigit() and int(setting) > 0:
-            return min(int(setting), cores or 1)
     return cores or 1
 
 
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(1, thread_count() - 1), thread_name_prefix="pylops_tensor")
+def thread_count() -> int:
+    """The least of the limits that the user has set, by any of the usual means."""
+    limits = [core_count()]
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        with contextlib.suppress(ValueError):  # a list has one number for each level of nesting
+            limits.append(int(os.environ.get(name, "").split(",")[0]))
+    if numba := sys.modules.get("numba"):
+        with contextlib.suppress(ValueError, AttributeError):
+            numba.threading_layer()  # raises if none has started; the next line would start one
+            limits.append(numba.get_num_threads())
+    if threadpoolctl := sys.modules.get("threadpoolctl"):
+        limits += [library.num_threads or 0 for library in _blas_libraries(threadpoolctl)]
+    return min(limit for limit in limits if limit > 0)
 
+
+@functools.cache
+def _blas_libraries(threadpoolctl: Any) -> list[Any]:
+    if not hasattr(threadpoolctl, "ThreadpoolController"):
+        return []
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _Pool:
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[tuple[Future[None], Callable[[], None]]] = queue.SimpleQueue()
+        self._size = 0
+
+    def submit(self, job: Callable[[], None], copies: int) -> list[Future[None]]:
+        with contextlib.suppress(RuntimeError):  # no new threads: a quota, or the program's end
+            while self._size < copies:
+                threading.Thread(target=self._serve, name="pylops_tensor", daemon=True).start()
+                self._size += 1
+        futures: list[Future[None]] = [Future() for _ in range(min(copies, self._size))]
+        for future in futures:  # the context carries np.errstate
+            self._jobs.put((future, functools.partial(contextvars.copy_context().run, job)))
+        return futures
+
+    def _serve(self) -> None:
+        while True:
+            self._run(*self._jobs.get())
+
+    @staticmethod
+    def _run(future: Future[None], job: Callable[[], None]) -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                job()
+                future.set_result(None)
+            except BaseException as error:
+                future.set_exception(error)
+
+
+_pool = functools.cache(_Pool)
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
@@ -39,14 +87,15 @@ if hasattr(os, "register_at_fork"):
 
 def share(worker: Callable[[Iterator[Task]], None], tasks: Sequence[Task], threads: int) -> None:
     """Run `worker` on up to `threads` threads that draw from one queue of `tasks`."""
-    queue = iter(tasks)
-    helpers = [
-        _pool().submit(contextvars.copy_context().run, worker, queue)  # carries np.errstate
-        for _ in range(min(threads, thread_count(), len(tasks)) - 1)
-    ]
+    remaining = iter(tasks)
+    if min(threads, len(tasks)) <= 1:
+        return worker(remaining)
+    job = [functools.partial(worker, remaining)]
+    helpers = _pool().submit(lambda: job[0](), min(threads, thread_count(), len(tasks)) - 1)
     try:
-        worker(queue)
+        worker(remaining)
     finally:
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+        job.clear()  # a cancelled job waits in the queue, and must not keep the arrays alive
