@@ -1,5 +1,6 @@
 """Checks and conversions of the arrays and numbers that users pass in."""
 
+import inspect
 import math
 import numbers
 import operator
@@ -34,13 +35,9 @@ def with_precision(dtype: DTypeLike, precision: DTypeLike) -> np.dtype:
 
 def numeric_array(value: Any, name: str) -> Array:
     """`value` as a plain array of numbers, without a copy where none is needed."""
-    if _has_masked(value):
-        raise ValueError(
-            f"{name} has masked entries. Fill them in, or leave them out of the problem "
-            "with pylops.Restriction."
-        )
+    loaded = _load_unmasked(value, name)
     try:
-        array = value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+        array = loaded.toarray() if scipy.sparse.issparse(loaded) else np.asarray(loaded)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers.") from error
     if array.dtype.kind not in "biufc":
@@ -51,10 +48,24 @@ def numeric_array(value: Any, name: str) -> Array:
     return array
 
 
-def _has_masked(value: Any) -> bool:
-    if isinstance(value, list | tuple):  # converting would drop the masks of its items
-        return any(map(_has_masked, value))
-    return np.ma.is_masked(value)
+def _load_unmasked(value: Any, name: str) -> Any:
+    """`value` with its lazy arrays in memory. Converting it to an array would drop any mask."""
+    if type(value) in (float, int, np.ndarray):
+        return value
+    if isinstance(value, list | tuple):
+        return [_load_unmasked(item, name) for item in value]
+    if hasattr(value, "__dask_graph__"):
+        value = value.compute()
+    # A static look, because a table may offer a column of that name as an attribute.
+    mask = None if inspect.getattr_static(value, "mask", None) is None else value.mask
+    if hasattr(value, "__array__"):
+        value = np.asanyarray(value)
+    if np.ma.is_masked(value) or (not callable(mask) and np.any(mask)):
+        raise ValueError(
+            f"{name} has masked entries. Fill them in, or leave them out of the problem "
+            "with pylops.Restriction."
+        )
+    return value
 
 
 def require_finite(array: Array, name: str) -> None:
@@ -103,6 +114,11 @@ def tensor_shape(dims: Any) -> Shape:
     if not lengths:
         raise ValueError("dims must give the length of at least one axis.")
     return tuple(whole_number(n, "each entry of dims", at_least=1) for n in lengths)
+
+
+def same_but_for_unit_axes(one: Shape, other: Shape) -> bool:
+    """Whether two shapes order their entries alike: an axis of length 1 cannot be transposed."""
+    return [n for n in one if n != 1] == [n for n in other if n != 1]
 
 
 def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:

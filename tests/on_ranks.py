@@ -7,6 +7,7 @@ import pylops
 import pylops_mpi
 import pytest
 import scipy.linalg
+import scipy.sparse
 from mpi4py import MPI
 from pylops_mpi import DistributedArray, Partition
 from references import band, by_tensordot, dense, distance, random, tikhonov
@@ -232,3 +233,90 @@ def test_only_rank_0_prints_and_one_rank_may_watch(capsys):
         info = gkb_tikhonov(op, split(B), NOISE, maxiter=2, show=True, callback=watch)[1]
     assert info.status is Status.MAXITER and len(seen) == 2 * (RANK == 0)
     assert bool(capsys.readouterr().out) == (RANK == 0)
+
+
+@pytest.mark.skipif(SIZE == 1, reason="one rank agrees with itself")
+@pytest.mark.parametrize("comm", [lambda: COMM.Split(RANK), lambda: COMM.Split(0, -RANK)])
+def test_data_on_another_communicator_is_refused(comm):
+    op, comm = MPIKroneckerProduct(FACTORS), comm()
+    b = split(B.ravel(), base_comm=comm)
+    for call in (
+        lambda: op @ b,
+        lambda: op.rmatvec(b),
+        lambda: gkb_tikhonov(op, b, NOISE),
+        lambda: gkb_tikhonov(2 * op, b, NOISE),
+        lambda: gkb_tikhonov(op, split(B), NOISE, x0=b),
+    ):
+        with pytest.raises(ValueError, match="communicator"):
+            call()
+    own = 2 * MPIKroneckerProduct(FACTORS, base_comm=comm)
+    expected = tikhonov(2 * dense(KroneckerProduct, FACTORS), B, 0.1)
+    assert distance(gkb_tikhonov(own, b, mu=0.1)[0].asarray(), expected) < 1e-7
+
+
+def test_a_copy_of_the_communicator_is_the_same_ranks():
+    result = MPIKroneckerProduct(FACTORS) @ split(B, base_comm=COMM.Dup())
+    assert distance(result.asarray(), by_tensordot(KroneckerProduct, FACTORS, B)) < 1e-14
+
+
+def test_masks_are_refused():
+    mask = list(range(SIZE))
+    with pytest.raises(ValueError, match="mask"):
+        MPIKroneckerProduct(FACTORS) @ split(B, mask=mask)
+    blocks = pylops_mpi.MPIBlockDiag([pylops.Identity(3)], mask=mask)
+    for op in (blocks, 2 * blocks.H):
+        with pytest.raises(ValueError, match="mask"):
+            gkb_tikhonov(op, split(np.ones(3 * SIZE)), mu=0.1)
+
+
+@pytest.mark.skipif(SIZE == 1, reason="one rank agrees with itself")
+@pytest.mark.parametrize(
+    "factor",
+    [
+        scipy.sparse.eye_array(3, k=1 - 2 * (RANK % 2)),
+        [[1e-60 * (1 + RANK)]],
+        [[1e60 * (1 + RANK)]],
+        pylops.Diagonal(np.full(2100, 1.0 + RANK)),
+    ],
+)
+def test_factors_that_differ_in_any_way_are_refused(factor):
+    with pytest.raises(ValueError, match="different factors"):
+        MPIKroneckerProduct([np.eye(2), factor])
+
+
+@pytest.mark.parametrize("names", [("_matvec", "_rmatvec"), ("matvec", "rmatvec")])
+def test_overrides_are_respected(names):
+    def tripled(name):
+        return lambda self, x: getattr(MPIKroneckerProduct, name)(self, x) * 3
+
+    op = type("Tripled", (MPIKroneckerProduct,), {name: tripled(name) for name in names})(FACTORS)
+    matrix = 3 * dense(KroneckerProduct, FACTORS)
+    for layout in LAYOUTS.values():
+        assert distance((op @ layout(B)).asarray(), matrix @ B.ravel()) < 1e-14
+    assert (
+        distance(gkb_tikhonov(op, split(B), mu=0.1)[0].asarray(), tikhonov(matrix, B, 0.1)) < 1e-7
+    )
+
+
+def test_axes_of_length_one_need_not_match():
+    op, expected = MPIKroneckerProduct([*FACTORS, [[1.0]]]), KroneckerProduct(FACTORS) @ B
+    assert distance((op @ split(B)).asarray(), expected) < 1e-14
+    x = gkb_tikhonov(op, split(B), mu=0.1)[0].asarray()
+    assert x.shape == B.shape
+    assert distance(x, tikhonov(dense(KroneckerProduct, FACTORS), B, 0.1)) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("factor", "options", "status"),
+    [
+        (np.diag(np.arange(23.0)), {"mu": 0}, Status.SINGULAR),
+        (np.diag(np.arange(23.0)), {"mu": 1e-22}, Status.INACCURATE),
+        (np.eye(23) / 100 + 1, {}, Status.OVERDAMPED),
+    ],
+)
+def test_ranks_reach_one_verdict(factor, options, status):
+    with pytest.warns(ConvergenceWarning):
+        info = gkb_tikhonov(
+            MPIKroneckerProduct([factor, np.eye(10), np.eye(3)]), split(B), **options
+        )[1]
+    assert info.status is status

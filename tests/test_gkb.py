@@ -184,3 +184,13 @@ def test_callback_may_spoil_what_it_is_given():
     matrix, _, b, noise = ill_posed(0)
     x = gkb_tikhonov(matrix, b, noise, callback=lambda x: x.fill(np.nan))[0]
     np.testing.assert_array_equal(x, gkb_tikhonov(matrix, b, noise)[0])
+
+
+@pytest.mark.filterwarnings("ignore::pylops_tensor.ConvergenceWarning")
+@pytest.mark.parametrize("options", [{"mu": 0}, {"noise_norm": 0.01}, {}, {"max_memory": 20}])
+@pytest.mark.parametrize("b", [[1.0, 2, 3], [0.0, 0, 1]])
+def test_callbacks_see_each_iterate_once(options, b):
+    metrics = callbacks.MetricsCallback(np.ones(3), which=("mse",))
+    x, info = GKBTikhonov(np.diag([1.0, 2, 0]), [metrics]).solve(np.array(b), **options)
+    assert len(metrics.metrics["mse"]) == info.iterations
+    assert metrics.metrics["mse"][-1:] in ([], [pytest.approx(np.mean((x - 1) ** 2))])

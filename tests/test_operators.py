@@ -18,6 +18,7 @@ from pylops_tensor import (
     Stein,
     Sylvester,
     contracted_product,
+    gkb_tikhonov,
     mode_product,
 )
 
@@ -252,3 +253,56 @@ def test_einstein_and_the_two_products(rng):
 def test_refusals(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [
+        pylops.signalprocessing.FFT(8, real=True),
+        pylops.signalprocessing.FFT(8, real=True).H,
+        pylops.signalprocessing.FFT(8, real=True, engine="scipy").H,
+        pylops.signalprocessing.FFT(5000, real=True),
+        pylops.Conj(8),
+        pylops.Real(8),
+        pylops.Imag(8),
+        pylops.FunctionOperator(lambda x: x + 1, 8, 8),
+        pylops.FunctionOperator(abs, 8, 8),
+    ],
+)
+def test_factor_that_no_matrix_stands_for_is_refused(factor):
+    with pytest.raises(ValueError, match="not linear"):
+        ModeProduct(factor, factor.shape[1], 0)
+
+
+def test_real_fft_works_the_way_that_the_refusal_says():
+    fft, x = pylops.signalprocessing.FFT((8, 3), axis=0, real=True), np.arange(24.0).reshape(8, 3)
+    assert distance(gkb_tikhonov(fft, fft @ x, mu=1e-10)[0], x) < 1e-9
+
+
+@pytest.mark.parametrize("names", [("_matvec", "_rmatvec"), ("matvec", "rmatvec")])
+@pytest.mark.parametrize("rows", [3, 6])
+def test_overrides_reach_matrices_and_batches(names, rows, rng):
+    def tripled(name):
+        return lambda self, x: 3 * getattr(KroneckerProduct, name)(self, x)
+
+    factors = [random(rng, (rows, 4)), random(rng, (2, 2))]
+    op = type("Tripled", (KroneckerProduct,), {name: tripled(name) for name in names})(factors)
+    matrix, batch = 3 * kron(factors), random(rng, (4, 2, 5))
+    assert distance(op.todense(), matrix) < 1e-14
+    assert distance(op @ batch, matrix @ batch.reshape(8, 5)) < 1e-14
+    assert distance(op.H.todense(), matrix.T) < 1e-14
+    assert distance(op.H @ matrix[:, 0], matrix.T @ matrix[:, 0]) < 1e-14
+
+
+def test_axes_of_length_one_may_be_left_out(rng):
+    a, b, x = random(rng, (4, 4)), random(rng, (5, 5)), random(rng, (4, 5))
+    assert distance(KroneckerProduct([a, [[2]], b]) @ x, 2 * a @ x @ b.T) < 1e-14
+
+
+def test_adjoint_is_described_as_one(capsys):
+    pytest.importorskip("sympy")
+    from pylops.utils.describe import describe
+
+    op = KroneckerProduct([np.eye(2)], name="B")
+    describe(op.H @ op)
+    assert capsys.readouterr().out.startswith("Adjoint(B)*B\n") and op.H.H.name == "B"

@@ -384,3 +384,51 @@ def test_only_golub_kahan_needs_an_adjoint(op):
     with pytest.raises(TypeError, match="no adjoint"):
         gkb_tikhonov(op, np.ones(3), 0.1)
     assert distance(hessenberg_tikhonov(op, np.ones(3), 0)[0], np.full(3, 0.5)) < 1e-10
+
+
+@over(ALL)
+def test_axes_of_length_one_need_not_match(solve):
+    op, expected = KroneckerProduct([*FACTORS, [[1.0]]]), solve(OP, B, NOISE)[0]
+    for each, b in ((op, B), (OP, B[None]), (op, B[:, None])):
+        x = solve(each, b, NOISE, x0=np.zeros(OP.dims))[0]
+        assert x.shape == b.shape and distance(x, expected) < DRIFT
+
+
+@over(GKB)
+@pytest.mark.parametrize("op", [OP, pylops.MatrixMult(MATRIX)])
+def test_operator_whose_dims_is_an_integer(solve, op):
+    x = solve(op.apply_columns([0, 5]), MATRIX[:, [0, 5]] @ [1, 2], 1e-12)[0]
+    assert distance(x, [1, 2]) < 1e-9
+
+
+@over(ALL)
+def test_several_right_hand_sides_are_shown_a_way(solve):
+    both = np.stack([B, 2 * B], axis=-1)
+    with pytest.raises(ValueError, match=r"KroneckerProduct\(\[op, np.eye\(2\)\]\).*\(324, -1\)"):
+        solve(OP, both, NOISE)
+    x = solve(KroneckerProduct([OP, np.eye(2)]), both.reshape(324, -1), 5**0.5 * NOISE)[0]
+    assert distance(x[:, 0], solve(OP, B, NOISE)[0]) < DRIFT
+
+
+class Flagged:
+    """Like astropy's NDData: the mask is an attribute, and conversion drops it."""
+
+    def __init__(self, mask):
+        self.mask = mask
+
+    def __array__(self, dtype=None, copy=None):
+        return B
+
+
+@over(ALL)
+def test_masks_that_are_not_numpys(solve):
+    dask = pytest.importorskip("dask.array")
+    expected = solve(OP, B, NOISE)[0]
+    for level in (0.3, 99):
+        lazy = dask.ma.masked_greater(dask.from_array(B, 6), level)
+        for b in (lazy, list(lazy), Flagged(level < B)):
+            if level < B.max():
+                with pytest.raises(ValueError, match="masked"):
+                    solve(OP, b, NOISE)
+            else:
+                np.testing.assert_array_equal(solve(OP, b, NOISE)[0], expected)

@@ -92,12 +92,18 @@ class Factor:
 
     def fingerprint(self) -> tuple[Any, ...]:
         """Equal for copies of one factor in different processes."""
+        places: list[Array] = []
         if not self.is_explicit:
-            return self.shape
-        entries = self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.data
+            probe = np.random.default_rng(0).integers(1, 2**10, (self.shape[1], 1))
+            entries = self.matrix @ probe.astype(self.dtype)
+        elif isinstance(self.matrix, np.ndarray):
+            entries = self.matrix
+        else:
+            entries, places = self.matrix.data, [self.matrix.indices, self.matrix.indptr]
         # Single precision forgives the last bits, in which two machines' libraries may differ.
-        with np.errstate(over="ignore"):
-            return *self.shape, zlib.crc32(np.ascontiguousarray(entries, np.complex64).data)
+        fractions, powers = np.frexp([entries.real, entries.imag])
+        parts = [np.rint(fractions * 2**24), powers, *places]
+        return *self.shape, *(zlib.crc32(np.ascontiguousarray(p, np.int64).data) for p in parts)
 
     def adjoint(self) -> Factor:
         if not self.is_explicit:

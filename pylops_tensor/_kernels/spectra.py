@@ -13,6 +13,7 @@ import scipy.linalg
 from numpy.typing import DTypeLike
 
 from .. import _memory
+from .._checks import real_type
 from .._typing import Array
 from .factor import Factor, Structure
 from .formula import Form, Formula
@@ -70,6 +71,25 @@ def decompose(factor: Factor, same_basis: bool) -> Decomposition:
     if norm(np.triu(triangle, 1).ravel()) > negligible:
         raise NotNormalError
     return Decomposition(basis, triangle.diagonal().copy(), basis)
+
+
+def can_diagonalise(formula: Formula) -> bool:
+    """Whether `Diagonalisation.of` would succeed, at the cost of a few products."""
+
+    def can_decompose(factor: Factor) -> bool:
+        if factor.structure in (Structure.IDENTITY, Structure.DIAGONAL):
+            return True
+        if 64 * math.prod(factor.shape) > _memory.available_bytes():
+            return False
+        if formula.form is Form.PRODUCT:
+            return True
+        x = np.random.default_rng(0).standard_normal((factor.shape[1], 1))
+        a, adjoint = factor.matrix, factor.adjoint().matrix
+        size = norm((a @ x).ravel()) or 1.0
+        one, other = (a @ (adjoint @ x / size)).ravel(), (adjoint @ (a @ x / size)).ravel()
+        return norm(one - other) <= 8 * rounding_level(factor) * norm(one)
+
+    return all(map(can_decompose, formula.present))
 
 
 def once_each(function: Callable[[int], Result], factors: Sequence[Factor | None]) -> list[Result]:
@@ -137,13 +157,22 @@ class Diagonalisation:
         parts = once_each(part, formula.factors)
         return cls(formula.form, parts, max(map(rounding_level, formula.present)))
 
-    def values(self, precision: DTypeLike) -> Iterator[tuple[slice, Array]]:
-        """The values over `scale`, piece by piece. Those lost to rounding errors are 0."""
-        axes, floor = [part.values for part in self.parts], 4 * float(np.finfo(precision).eps)
+    def values(self, precision: DTypeLike | None) -> Iterator[tuple[slice, Array]]:
+        """The values over `scale`, piece by piece. Those lost to rounding errors are 0.
+
+        With a `precision`, the errors of storing the data and the factors count too.
+        """
+        axes, floor = (
+            [part.values for part in self.parts],
+            4 * float(np.finfo(real_type(precision or float)).eps),
+        )
+        rounding = max(4, *self.dims) * float(np.finfo(float).eps)
+        if precision is not None:
+            rounding = self.rounding
         if self.form is Form.PRODUCT:  # no cancellation: a product is as accurate as its terms
-            axes = [np.where(abs(v) > self.rounding * abs(v).max(), v, 0) for v in axes]
+            axes = [np.where(abs(v) > rounding * abs(v).max(), v, 0) for v in axes]
         else:
-            floor = max(floor, self.rounding)
+            floor = max(floor, rounding)
         for where, piece in combined_values(self.form, axes):
             piece /= self.scale
             piece[np.abs(piece) <= floor] = 0

@@ -14,19 +14,21 @@ from .._typing import Array
 from .basis import Basis
 from .maps import LinearMap
 
+Start = Callable[[Array], float]  # writes a vector into its argument, and returns the norm
+
 
 class GolubKahan:
     """The process, one step at a time.
 
-    `start` writes the first vector into its argument and returns the norm. Bases are filled if
-    given, and with `reorth` each new vector is orthogonalised against its basis. With
-    `least_squares` the process also ends once more steps cannot improve any Tikhonov solution.
+    Bases are filled if given, and with `reorth` each new vector is orthogonalised against its
+    basis. With `least_squares` the process also ends once more steps cannot improve any Tikhonov
+    solution.
     """
 
     def __init__(
         self,
         op: LinearMap,
-        start: Callable[[Array], float],
+        start: Start,
         *,
         v_basis: Basis | None = None,
         u_basis: Basis | None = None,
@@ -54,7 +56,8 @@ class GolubKahan:
         # Vectors stay unscaled: the next step divides by these norms for free.
         self._u_norm = self._v_norm = 1.0
         # LSQR's rotation, and the least-squares residual relative to the start.
-        self._cosine = self._residual = 1.0
+        self._cosine = self.residual = 1.0
+        self._next_alpha: float | None = None
         if not self.exhausted:
             vectors.divide(self._u, self.start_norm, self._u)
             if self.u_basis is not None:
@@ -71,44 +74,55 @@ class GolubKahan:
     def suspend(self) -> None:
         """Free the two work vectors. A further step would first have to recompute them."""
         self._u, self._v, self._is_suspended = np.empty(0), None, True
+        self._next_alpha = None
 
-    def step(self) -> None:
-        """Add one column to B, unless the Krylov space proves to be exhausted."""
+    def look_ahead(self) -> None:
+        """The first half of the next step, which may find the Krylov space exhausted."""
         if self._is_suspended:
             self._u, self._is_suspended = self.op.range.empty(), False
             for _ in self._replay():
                 pass
-        op, u = self.op, self._u
+        if self.exhausted or self._next_alpha is not None:
+            return
         previous, beta = (self._v, self.betas[-1]) if self.steps else (None, 0.0)
-
         if self.v_basis is not None:
             v = self.v_basis.next_slot()
         else:
-            v = op.domain.empty() if self._v is None else self._v
-        alpha = op.adjoint(u, v, 1 / self._u_norm, previous, -beta / self._v_norm)
+            v = self.op.domain.empty() if self._v is None else self._v
+        alpha = self.op.adjoint(self._u, v, 1 / self._u_norm, previous, -beta / self._v_norm)
         alpha, v_norm = self._settle(v, alpha, self.v_basis)
-        gradient = alpha * self._cosine if self._least_squares else alpha
-        if gradient <= self._negligible * self.norm_estimate:
+        if self._is_negligible(alpha, v, v_norm):
             self.exhausted = True
             return
-        self._v, self._v_norm = v, v_norm
+        self._next_alpha, self._v, self._v_norm = alpha, v, v_norm
         if self.v_basis is not None:
             self.v_basis.accept(v_norm)
 
+    def step(self) -> None:
+        """Add one column to B, unless the Krylov space proves to be exhausted."""
+        self.look_ahead()
+        alpha, self._next_alpha, u = self._next_alpha, None, self._u
+        if alpha is None or self._v is None:
+            return
         self._u = self.u_basis.next_slot() if self.u_basis is not None else u
-        beta = op.forward(v, self._u, 1 / v_norm, u, -alpha / self._u_norm)
+        beta = self.op.forward(self._v, self._u, 1 / self._v_norm, u, -alpha / self._u_norm)
         beta, self._u_norm = self._settle(self._u, beta, self.u_basis)
         self.norm_estimate = max(self.norm_estimate, math.hypot(alpha, beta))
-        if beta <= self._negligible * self.norm_estimate:
+        gradient = alpha * self._cosine
+        if beta <= self._negligible * (gradient if self._least_squares else self.norm_estimate):
             beta = 0.0
         elif self.u_basis is not None:
             self.u_basis.accept(self._u_norm)
         self.alphas.append(alpha)
         self.betas.append(beta)
 
-        pivot = math.hypot(gradient, beta)
-        self._cosine, self._residual = gradient / pivot, self._residual * beta / pivot
-        self.exhausted = beta == 0 or (self._least_squares and self._residual <= op.eps)
+        pivot = math.hypot(gradient, beta) or 1.0
+        self._cosine, self.residual = gradient / pivot, self.residual * beta / pivot
+        self.exhausted = beta == 0 or (self._least_squares and self.residual <= self.op.eps)
+
+    def entries(self) -> Array:
+        """``alpha_1, beta_2, alpha_2, ...``, to the last beta."""
+        return np.ravel([self.alphas or [0.0], self.betas or [0.0]], "F")
 
     def overlap(self, x: Array) -> float:
         """The real inner product of the newest column of V with `x`."""
@@ -137,6 +151,18 @@ class GolubKahan:
             assert self._v is not None
             yield self._v, self._v_norm
         self.exhausted = exhausted
+
+    def _is_negligible(self, alpha: float, v: Array, v_norm: float) -> bool:
+        """Whether the new `v` is made of rounding errors, or of no use to least squares."""
+        if not self._least_squares:
+            return alpha <= self._negligible * self.norm_estimate
+        gradient = alpha * self._cosine  # that of least squares, over its residual; it is along v
+        if gradient == 0 or gradient > self._negligible * self.norm_estimate:
+            return gradient == 0
+        # Small beside the operator is not small beside a short column.
+        allowed = self.op.H.row_norms() * self.op.eps ** (2 / 3)
+        is_orthogonal = bool((np.abs(v) / v_norm * gradient <= allowed).all())
+        return all(self.op.domain.team.gather(is_orthogonal))
 
     def _settle(self, vector: Array, norm: float, basis: Basis | None) -> tuple[float, float]:
         """Finish a new vector. Returns its entry of B, and the norm that it is left with."""

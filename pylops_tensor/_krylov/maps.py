@@ -56,6 +56,21 @@ class LinearMap(abc.ABC):
     ) -> float:
         return self._checked(self.domain, out, self._update(True, x, out, a, y, c))
 
+    @property
+    def H(self) -> LinearMap:
+        return _AdjointMap(self)
+
+    def row_norms(self) -> Array:
+        """Estimates, to within a small factor, from the images of a few random vectors."""
+        probe, image = self.domain.empty(), self.range.empty()
+        norms = np.zeros(image.size, image.real.dtype)
+        for seed in range(4):
+            self.domain.fill_with_noise(seed, probe)
+            self.forward(probe, image, 1 / 2)
+            for part in vectors.chunks(norms.size):
+                norms[part] = np.hypot(norms[part], np.abs(image[part]))
+        return norms
+
     @abc.abstractmethod
     def _update(
         self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
@@ -68,6 +83,17 @@ class LinearMap(abc.ABC):
         if not math.isfinite(norm):
             raise NonFiniteError
         return norm
+
+
+class _AdjointMap(LinearMap):
+    def __init__(self, op: LinearMap) -> None:
+        super().__init__(op.range, op.domain)
+        self._op, self.eps = op, op.eps
+
+    def _update(
+        self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
+    ) -> float:
+        return self._op._update(not adjoint, x, out, a, y, c)
 
 
 class FusedMap(LinearMap):

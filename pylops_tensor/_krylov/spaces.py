@@ -71,6 +71,10 @@ class Space:
     def vector_bytes(self) -> int:
         return len(self.held) * self.dtype.itemsize
 
+    def is_like(self, other: Space) -> bool:
+        """Whether a vector of one is a vector of the other."""
+        return all(self.team.gather((self.held, self.dtype) == (other.held, other.dtype)))
+
     def empty(self) -> Array:
         return np.empty(len(self.held), self.dtype)
 
@@ -97,6 +101,15 @@ class Space:
         signs *= 2
         np.subtract(signs, 1, out=parts)
         return math.sqrt(self.real_dimension)
+
+    def fill_with_noise(self, seed: int, out: Array) -> float:
+        """The same with uniform numbers of variance 1, whose sums do not cancel exactly."""
+        parts = vectors.as_real(out)
+        bits = np.random.PCG64([0x6E6F6973, seed])
+        bits.advance(self.held.start * (1 + self.is_complex))
+        for part in vectors.chunks(parts.size):
+            parts[part] = np.random.Generator(bits).uniform(-1, 1, part.stop - part.start) * 3**0.5
+        return self.norm(out)
 
     def _shares(self, share: Value) -> list[Value]:
         shares = self.team.gather(share)

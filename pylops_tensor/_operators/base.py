@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ import pylops
 from numpy.typing import DTypeLike
 
 from .. import _memory
-from .._checks import float_type, numeric_array, one_of
+from .._checks import float_type, numeric_array, one_of, same_but_for_unit_axes
 from .._kernels.formula import Form, Formula
 from .._kernels.fused import numba_works
 from .._kernels.kernel import Kernel
 from .._kernels.spectra import Diagonalisation
 from .._typing import Array, Engine, Shape
 from .factors import as_factors, public_view
+from .foreign import Action
 
 
 def check_engine(engine: Engine) -> None:
@@ -81,6 +83,9 @@ class TensorOperator(pylops.LinearOperator):
         """Apply the operator to a tensor, vector or batch, or compose it with an operator."""
         if isinstance(x, np.ndarray | list | tuple):
             x = numeric_array(x, "x")
+            is_batch = x.shape[:-1] in (self.dims, self.shape[1:])
+            if x.ndim > 1 and not is_batch and same_but_for_unit_axes(x.shape, self.dims):
+                x = x.reshape(self.dims)
         return super().dot(x)
 
     def todense(self, backend: str = "numpy") -> Array:
@@ -99,21 +104,42 @@ class TensorOperator(pylops.LinearOperator):
         return self._apply(self._backward, x, 1)
 
     def _matmat(self, X: Array, pool: Any = None) -> Array:
-        return self._apply(self._forward, X, X.shape[1]).reshape(self.shape[0], X.shape[1])
+        return self._apply_to_columns(self._forward, self.matvec, X, self.shape[0])
 
     def _rmatmat(self, X: Array, pool: Any = None) -> Array:
-        return self._apply(self._backward, X, X.shape[1]).reshape(self.shape[1], X.shape[1])
+        return self._apply_to_columns(self._backward, self.rmatvec, X, self.shape[1])
+
+    def _apply_to_columns(self, kernel: Kernel, product: Action, X: Array, rows: int) -> Array:
+        if is_plain(self) or X.shape[1] == 0:
+            return self._apply(kernel, X, X.shape[1]).reshape(rows, X.shape[1])
+        columns = numeric_array(X, "x").T
+        return np.array([np.array(product(column.copy())) for column in columns]).T
 
     def _apply(self, kernel: Kernel, x: Any, batch: int) -> Array:
         return kernel(operand(x, self.dtype), batch)
 
     def _adjoint(self) -> pylops.LinearOperator:
         if not is_plain(self):
-            return super()._adjoint()
+            # PyLops' own adjoint would pass over a subclass's matvec and rmatvec.
+            adjoint = pylops.FunctionOperator(
+                self.rmatvec,
+                self.matvec,
+                *self.shape[::-1],
+                dtype=self.dtype,
+                name=_adjoint_name(self.name),
+            )
+            adjoint.dims, adjoint.dimsd = self.dimsd, self.dims
+            return adjoint
         adjoint = copy.copy(self)
         adjoint._forward, adjoint._backward = self._backward, self._forward
         del adjoint.shape, adjoint.dims, adjoint.dimsd
-        pylops.LinearOperator.__init__(adjoint, dtype=self.dtype, dims=self.dimsd, dimsd=self.dims)
+        pylops.LinearOperator.__init__(
+            adjoint,
+            dtype=self.dtype,
+            dims=self.dimsd,
+            dimsd=self.dims,
+            name=_adjoint_name(self.name),
+        )
         return adjoint
 
     def _diagonalisation(self) -> Diagonalisation:
@@ -122,9 +148,15 @@ class TensorOperator(pylops.LinearOperator):
         return self._diagonalisations[self._forward]
 
 
-def is_plain(op: Any) -> bool:
-    """Whether `op` is one of ours and still does what its kernels do: a subclass may not."""
-    return isinstance(op, TensorOperator) and all(
-        getattr(getattr(op, name), "__func__", None) is getattr(TensorOperator, name)
+def _adjoint_name(name: str | None) -> str | None:
+    """As ``pylops.utils.describe`` prints the adjoints of other operators."""
+    undone = re.fullmatch(r"Adjoint\((.*)\)", name or "")
+    return undone[1] if undone else name and f"Adjoint({name})"
+
+
+def is_plain(op: Any, base: type = TensorOperator) -> bool:
+    """Whether `op` is a `base` and still does what its kernels do: a subclass may not."""
+    return isinstance(op, base) and all(
+        getattr(getattr(op, name), "__func__", None) is getattr(base, name)
         for name in ("_matvec", "_rmatvec", "matvec", "rmatvec")
     )

@@ -13,7 +13,8 @@ from .base import TensorOperator, formula_of
 class Sylvester(TensorOperator):
     r"""The Sylvester operator :math:`X \mapsto X \times_0 A_0 + X \times_1 A_1 + \dots`.
 
-    With two factors it is ``A @ X + X @ B.T``.
+    With two factors it is ``A @ X + X @ B.T``, whose equation SciPy solves by
+    ``solve_sylvester(A, B.T, C)``.
 
     Parameters
     ----------

@@ -21,6 +21,7 @@ from .._typing import Array
 from .foreign import (
     actions,
     by_parts,
+    complex_casts,
     declares_complex,
     dot_test_tolerance,
     finite_matrix,
@@ -31,6 +32,10 @@ from .foreign import (
 _READABLE_ENTRIES = 2**22
 # A foreign operator may keep a work space, so only one thread at a time applies one.
 _FOREIGN_LOCK = threading.RLock()
+_OVER_REALS = (
+    " over the complex numbers, as FFT(real=True) is not. Build each of its parts with a complex "
+    "dtype; or give it the whole tensor's dims and an axis, and pass it to gkb_tikhonov itself."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,30 +116,46 @@ def _read_operator(op: Any, name: str) -> Any:
     declared = float_type(np.dtype(getattr(op, "dtype", None)))
     forward, _ = actions(op)
     try:
-        image = forward(np.ones(op.shape[1], declared))
+        with complex_casts():
+            image = forward(np.ones(op.shape[1], declared))
     except TypeError:  # a real FFT declares a complex type, but refuses complex input
         raise TypeError(f"{name} cannot be applied to vectors of its own dtype.") from None
     require_finite(image, name)
     is_complex = declares_complex(op) or np.iscomplexobj(image)
     dtype = with_precision(complex if is_complex else float, declared)
-    if math.prod(op.shape) > _READABLE_ENTRIES or op.shape[1] ** 2 > 4 * _READABLE_ENTRIES:
-        _check_adjoint(OperatorFactor(op, dtype), name)
-        return OperatorFactor(_snapshot(op), dtype)
-    return finite_matrix(OperatorFactor(op, dtype) @ np.eye(op.shape[1], dtype=dtype), name)
-
-
-def _check_adjoint(factor: OperatorFactor, name: str) -> None:
-    """The solvers trust our operators, so a missing or wrong adjoint is refused here."""
-    rng = np.random.default_rng(0)
-    y, x = (rng.standard_normal((n, 1)).astype(factor.dtype) for n in factor.shape)
-    image, back = factor @ x, factor.adjoint() @ y
-    gap = abs(vectors.dot(y[:, 0], image[:, 0]) - vectors.dot(back[:, 0], x[:, 0]))
-    size = max(vectors.norm(image[:, 0]), vectors.norm(back[:, 0]))
-    if gap > dot_test_tolerance(float(np.finfo(factor.dtype).eps)) * size:
+    factor = OperatorFactor(op, dtype)
+    is_large = math.prod(op.shape) > _READABLE_ENTRIES or op.shape[1] ** 2 > 4 * _READABLE_ENTRIES
+    is_adjoint_wrong = is_large and _fails_dot_test(factor)
+    _check_linear(factor, name)
+    if is_adjoint_wrong:  # the solvers trust our operators
         raise ValueError(
             f"{name}'s rmatvec is not the adjoint of its matvec. Check it with "
             "pylops.utils.dottest."
         )
+    if is_large:
+        return OperatorFactor(_snapshot(op), dtype)
+    return finite_matrix(factor @ np.eye(op.shape[1], dtype=dtype), name)
+
+
+def _check_linear(factor: OperatorFactor, name: str) -> None:
+    """No matrix stands for an operator that is affine, or linear over the reals only."""
+    x, y = np.random.default_rng(0).standard_normal((2, factor.shape[1])).astype(factor.dtype)
+    weight = 2j if factor.dtype.kind == "c" else -2
+    with complex_casts():
+        one, other, both = (factor @ np.stack([x, y, x + weight * y], axis=1)).T
+    tolerance = dot_test_tolerance(float(np.finfo(factor.dtype).eps))
+    if vectors.norm(both - one - weight * other) > tolerance * vectors.norm(np.r_[one, other]):
+        raise ValueError(f"{name} is not linear{_OVER_REALS if weight == 2j else '.'}")
+
+
+def _fails_dot_test(factor: OperatorFactor) -> bool:
+    rng = np.random.default_rng(0)
+    y, x = (rng.standard_normal((n, 1)).astype(factor.dtype) for n in factor.shape)
+    with complex_casts():
+        image, back = factor @ x, factor.adjoint() @ y
+    gap = abs(vectors.dot(y[:, 0], image[:, 0]) - vectors.dot(back[:, 0], x[:, 0]))
+    size = max(vectors.norm(image[:, 0]), vectors.norm(back[:, 0]))
+    return gap > dot_test_tolerance(float(np.finfo(factor.dtype).eps)) * size
 
 
 def _snapshot(op: Any) -> Any:

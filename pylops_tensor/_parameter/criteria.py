@@ -18,7 +18,7 @@ SMALL_MU = 1e-3
 
 _POINTS_PER_DECADE = 6
 # A dip at smaller mu must be this many standard deviations deep to count as signal.
-_SIGNIFICANCE = 3.0
+SIGNIFICANCE = 3.0
 # Of the plain inverse on the data, relative to the operator's scale.
 _HARMLESS_GAIN = 10.0
 
@@ -38,6 +38,10 @@ class Criterion:
     @property
     def needs_trace(self) -> bool:
         return self.name != "lcurve"
+
+    def may_overdamp(self, shape: tuple[int, int]) -> bool:
+        """Whether this is GCV on what may be an equation without noise."""
+        return self.name == "gcv" and not self.for_picture and shape[0] == shape[1]
 
     def __call__(self, curve: Curve, mu: Array) -> Array:
         """The value to be minimised."""
@@ -76,6 +80,16 @@ class Criterion:
                 mu, reach = float(around[self(curve, around).argmin()]), reach / 4
         return mu
 
+    def wants_more_digits(self, curve: Curve, mu: float, eps: float) -> bool:
+        """Whether, but for rounding errors, a far smaller mu than this choice would fit signal."""
+        if not (self.needs_trace and curve.top):
+            return False
+        both = np.array([mu, self.minimise(curve, search_grid(curve.top, eps**2))])
+        chosen, wider = curve.norms(both).residual
+        is_beyond = both[1] < search_grid(curve.top, eps)[-1]
+        is_testable = self.name == "upre" or curve.trace(both)[1] >= 1
+        return bool(is_beyond and is_testable and wider < chosen / 1.5)
+
     def breach(self, curve: Curve, grid: Array) -> Breach | None:
         """What overrules a minimum beyond the end of `grid`, if anything."""
         return first_breach(curve, grid) if self.for_picture else None
@@ -95,7 +109,7 @@ class Criterion:
                 gain = np.log(values[dip] / values[later]) * np.sqrt(trace[dip] * trace[later])
             else:
                 gain = (values[dip] - values[later]) / self.variance
-            if not (gain > _SIGNIFICANCE * deviation).any():
+            if not (gain > SIGNIFICANCE * deviation).any():
                 return dip
         return dips[-1]
 
@@ -126,12 +140,14 @@ def _is_blind(curve: Curve, grid: Array, values: Array, best: int) -> bool:
     GCV knows noise as what the operator cannot have produced. One that produces everything gives
     it nothing to go by, and needs no regularisation either.
     """
-    dimension, damped = curve.trace(np.array([grid[0], SMALL_MU * curve.top]))
+    dimension, damped, freedom = curve.trace(np.array([grid[0], SMALL_MU * curve.top, grid[best]]))
+    if freedom < 1:  # no variance can be estimated, and every singular value is above sqrt(mu)
+        return True
     residual, solution, _ = curve.norms(grid[[best, -1]])
     if damped > 0.05 * dimension or solution[1] * curve.top > _HARMLESS_GAIN**2:
         return False
     rival = min(values[0], values[-1]) if residual[0] > MOSTLY_NOISE else values[-1]
-    return values[best] * (1 + _SIGNIFICANCE / math.sqrt(dimension)) > rival
+    return values[best] * (1 + SIGNIFICANCE / math.sqrt(dimension)) > rival
 
 
 def search_grid(top: float, eps: float) -> Array:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 from scipy.linalg.lapack import dgtsv
 
 from .._typing import Array
@@ -29,6 +30,9 @@ class Curve(Protocol):
     @property
     def top(self) -> float:
         """A bound on the largest squared singular value."""
+
+    def extreme_singular_values(self) -> tuple[float, float]:
+        """The smallest that is not zero, and the largest, as far as they are known."""
 
     def norms(self, mu: Array) -> Norms: ...
 
@@ -53,6 +57,9 @@ class Spectrum:
     @property
     def top(self) -> float:
         return float(self.values.max())
+
+    def extreme_singular_values(self) -> tuple[float, float]:
+        return float(self.values.min(where=self.values > 0, initial=self.top)) ** 0.5, self.top**0.5
 
     def norms(self, mu: Array) -> Norms:
         inverse = 1 / (self.values + mu[:, None])
@@ -119,6 +126,15 @@ class Bidiagonal:
     @property
     def top(self) -> float:
         return 4 * float(self.entries.max()) ** 2
+
+    def extreme_singular_values(self) -> tuple[float, float]:
+        """Those of B, or a probe's if larger. With both signs, a tridiagonal's eigenvalues."""
+        zeros = np.zeros(self.entries.size + 1)
+        smallest, largest = (
+            float(eigvalsh_tridiagonal(zeros, self.entries, "i", (i, i), tol=VANISHING)[0])
+            for i in ((zeros.size + 1) // 2, zeros.size - 1)
+        )
+        return smallest, max([largest, *(p.extreme_singular_values()[1] for p in self.probes[:1])])
 
     def solution(self, mu: float) -> tuple[Array, float]:
         """The minimiser ``y``, and the norm of its residual."""

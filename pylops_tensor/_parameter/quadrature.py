@@ -10,15 +10,19 @@ from .curves import Curve
 # The bounds are tight where their gap amounts to no more than this shift in log(mu).
 _LARGEST_SHIFT = 0.3
 _ROUNDING = 1e-9
+_KNOWN = 0.9  # a lower bound over the upper one
 
 
 def minimise_between(
-    criterion: Criterion, lower: Curve, upper: Curve, eps: float
+    criterion: Criterion, lower: Curve, upper: Curve, eps: float, trace_lags: bool = False
 ) -> tuple[float, bool]:
     """The choice by the `upper` bounds, and whether the `lower` ones confirm it.
 
     Both err more as mu falls, and in opposite directions. So a minimum is that of the full
     problem if the bounds are tight there, and the criterion rises to its left by both.
+
+    If the `trace_lags` behind the residual, each curve comes with the opposite bound on it, and
+    the search keeps to where it is known.
     """
 
     def are_tight(mu: float) -> bool:
@@ -30,18 +34,24 @@ def minimise_between(
         return all(
             high[0] - low[0]
             <= _LARGEST_SHIFT * (high[1] - high[0]) / math.log(1.5) + _ROUNDING * high[0]
-            for low, high in bounds
+            for low, high in np.sort(bounds, axis=1)
         )
 
     grid = search_grid(upper.top or 1.0, eps)
+    bottom = grid[-1]
+    if trace_lags and criterion.needs_trace:
+        is_known = upper.white_residual(grid) >= _KNOWN * lower.white_residual(grid)
+        grid = grid[: max(2, np.logical_and.accumulate(is_known).sum())]
     mu = criterion.minimise(upper, grid)
     if breach := criterion.breach(upper, grid[grid >= mu]):
         return breach.start, are_tight(breach.proof)
-    if not are_tight(mu) or (not criterion.needs_trace and mu == grid[-1]):  # no corner, so far
+    if not are_tight(mu) or (mu == grid[-1] and (mu > bottom or not criterion.needs_trace)):
         return mu, False
     # Whether so much is really noise shows only further down the curve.
-    is_suspect = criterion.name == "gcv" and upper.norms(np.array([mu])).residual[0] > MOSTLY_NOISE
-    if is_suspect and not are_tight(SMALL_MU * upper.top):
+    residual = upper.norms(np.array([mu])).residual[0]
+    if criterion.name == "gcv" and residual > MOSTLY_NOISE and not are_tight(SMALL_MU * upper.top):
+        return mu, False
+    if criterion.name == "upre" and residual > 9 * criterion.variance * upper.trace(grid[:1])[0]:
         return mu, False
     left, here = criterion(lower, mu * np.array([0.5, 1.0]))
     return mu, bool(left >= here - _ROUNDING * abs(here))

@@ -143,7 +143,8 @@ def gkb_tikhonov(
         own test. The rule still chooses `mu` at each step.
     rtol : float, optional
         With a fixed `mu`, the relative accuracy of `x`. By default the square root of the
-        machine precision.
+        machine precision. Rounding errors may limit it; the solver warns if they can cost two
+        thirds of the digits.
     reorth : bool, optional
         Reorthogonalise the basis. That can save steps, but each costs more.
     max_memory : int, optional

@@ -90,12 +90,16 @@ class Goal:
             )
         return None
 
-    def success(self) -> Verdict:
+    def success(self, removed: float = 0.0) -> Verdict:
+        """`removed` is the residual norm over that of x0."""
         if self.rule is None:
             return Status.CONVERGED, "Solved for the given mu."
         if self.rule in RESIDUAL_RULES:
             return Status.CONVERGED, "The residual meets the discrepancy principle."
-        return Status.CONVERGED, f"Solved for the mu that rule={self.rule!r} chose."
+        return Status.CONVERGED, (
+            f"Solved for the mu that rule={self.rule!r} chose, which takes {removed:.2%} of b "
+            "for noise."
+        )
 
     def unreachable(self, residual: float) -> Verdict:
         return Status.NOISE_UNREACHABLE, (
@@ -128,6 +132,14 @@ class Goal:
             history=dict(zip(HISTORY_KEYS, table.T, strict=True)),
             _search=search,
         )
+
+
+def overdamped(removed: float, exact_solve: str) -> Verdict:
+    return Status.OVERDAMPED, (
+        f"GCV has removed {100 * removed:.3g}% of b as noise, but the equation looks well-posed, "
+        f"so that part may be signal. For its exact solution use {exact_solve}. If b is noisy, "
+        "give noise_norm."
+    )
 
 
 def rounding_margin(eps: float) -> float:

@@ -11,6 +11,7 @@ import scipy.linalg
 from .._checks import whole_number
 from .._krylov.basis import Basis
 from .._krylov.hessenberg import Hessenberg
+from .._krylov.probes import shorter_fit
 from .._parameter.curves import VANISHING, Spectrum
 from .._parameter.discrepancy import match_residual
 from .._typing import Array
@@ -54,11 +55,12 @@ class HessenbergSubspace(Subspace):
         goal: Goal,
         rtol: float,
         inner_iterations: int,
+        with_adjoint: Callable[[], Problem],
         data_norm: float,
         capacity: int,
     ) -> None:
         op = problem.op
-        self._goal, self._rtol = goal, rtol
+        self._goal, self._rtol, self._with_adjoint = goal, rtol, with_adjoint
         steps = max(0, capacity - 1) // (2 if inner_iterations else 1)
         self._process = process = Hessenberg(op, problem.first_residual, steps, inner_iterations)
         self._d_factor = _Cholesky(process.d_basis, op.eps)
@@ -116,6 +118,16 @@ class HessenbergSubspace(Subspace):
             satisfied, self._previous = bool(moved <= self._rtol * np.linalg.norm(y)), y
         return Estimate(mu, y, residual, 0.0, satisfied, curve)
 
+    def is_needlessly_long(self, step: float, residual: float) -> bool:
+        """The space is made of b itself, noise included, and need not hold a good solution."""
+        try:
+            problem = self._with_adjoint()
+        except TypeError:
+            return False
+        return not problem.op.adjoint_is_wrong and shorter_fit(
+            problem.op, problem.first_residual, residual, step / 2, 4 * self.steps + 50
+        )
+
     def _z_triangle(self, steps: int | None = None) -> Array:
         k = self.steps if steps is None else steps
         return self._z_factor.r[:k, :k]
@@ -152,7 +164,8 @@ class _HessenbergTikhonov(IterativeSolver):
         needs_adjoint = goal.mu is not None  # to verify the gradient
         problem = pose_square(self.Op, y, x0, needs_adjoint)
         accuracy = limits.accuracy(problem.op.eps)
-        build = functools.partial(HessenbergSubspace, problem, goal, accuracy, inner)
+        with_adjoint = functools.partial(pose, self.Op, y, x0)
+        build = functools.partial(HessenbergSubspace, problem, goal, accuracy, inner, with_adjoint)
         return self._begin(y, problem, goal, limits, build, show)
 
 

@@ -51,15 +51,19 @@ class Status(enum.IntEnum):
     WRONG_ADJOINT = 5
     """The operator failed the dot test."""
     INACCURATE = 6
-    """The true residual contradicts what the solver had predicted."""
+    """Rounding errors may have spoiled `x`, or the true residual contradicts the solver."""
     SINGULAR = 7
-    """The equation is singular and ``mu`` is 0."""
+    """The equation is singular to working precision, and ``mu`` is 0."""
     MEMORY_LIMIT = 8
     """The basis must be stored, and one more vector would not fit."""
     STOPPED = 9
     """A callback asked to stop."""
     NO_CORNER = 10
     """The L-curve has no corner."""
+    OVERDAMPED = 11
+    """The equation looks well-posed, and GCV has taken a part of `b` for noise."""
+    SUSPECT_PSF = 12
+    """The PSF seems to be in FFT order, on a background, or off its centre."""
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._checks import finite_array, numeric_array, with_precision
+from .._checks import finite_array, numeric_array, same_but_for_unit_axes, with_precision
 from .._kernels import vectors
+from .._kernels.spectra import can_diagonalise
 from .._krylov.maps import ForeignMap, FusedMap, LinearMap, NonFiniteError
 from .._krylov.spaces import Space, Team
 from .._operators.base import is_plain
@@ -28,6 +29,7 @@ class Problem:
     b_norm: float
     x0: Array | None
     to_caller: Callable[[Array], Any]
+    is_diagonalisable: Callable[[], bool] = lambda: False  # for the advice in a message
 
     @classmethod
     def of(
@@ -92,7 +94,7 @@ def pose(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) -> Problem
     if not is_operator(op):
         op = finite_matrix(op, "op")
     rows, columns = map(int, op.shape)
-    dims, dimsd = tuple(getattr(op, "dims", (columns,))), tuple(getattr(op, "dimsd", (rows,)))
+    dims, dimsd = declared_shape(op, "dims", columns), declared_shape(op, "dimsd", rows)
     b = numeric_array(b, "b")
     shape = solution_shape(b.shape, dims, dimsd)
     b = finite_array(b, "b").reshape(-1)
@@ -111,7 +113,10 @@ def pose(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) -> Problem
         linear_map = ForeignMap(
             forward, adjoint if needs_adjoint else None, *spaces, declares_complex(op)
         )
-    return Problem.of(linear_map, b, x0, lambda x: x.reshape(shape))
+    problem = Problem.of(linear_map, b, x0, lambda x: x.reshape(shape))
+    return replace(
+        problem, is_diagonalisable=lambda: is_plain(op) and can_diagonalise(op._forward.formula)
+    )
 
 
 def working_type(data: np.dtype, guess: np.dtype, operator: np.dtype) -> np.dtype:
@@ -119,18 +124,30 @@ def working_type(data: np.dtype, guess: np.dtype, operator: np.dtype) -> np.dtyp
     return with_precision(np.result_type(data, guess, operator), data)
 
 
+def declared_shape(op: Any, name: str, size: int) -> Shape:
+    """`op.dims` or `op.dimsd`. PyLops sometimes leaves an integer there, or a parent's shape."""
+    declared = getattr(op, name, None)
+    shape = (size,) if declared is None else tuple(map(int, np.ravel(declared)))
+    return shape if math.prod(shape) == size else (size,)
+
+
 def check_shape(shape: Shape, expected: Shape, name: str, side: str) -> None:
     shape, expected = tuple(map(int, shape)), tuple(map(int, expected))
     size = math.prod(expected)
-    if shape not in (expected, (size,), (size, 1)):
+    if shape in ((size,), (size, 1)) or same_but_for_unit_axes(shape, expected):
+        return
+    if math.prod(shape) == size:
+        remedy = f"If its axes are in the right order, pass {name}.ravel(); if not, transpose it."
+    elif name == "b" and shape[:-1] in (expected, (size,)):
         remedy = (
-            f"If its axes are in the right order, pass {name}.ravel(); if not, transpose it."
-            if math.prod(shape) == size
-            else f"Pass that shape, or a flat vector of {size} entries."
+            f"For {shape[-1]} right-hand sides, solve for each b[..., i] in turn; or with one mu "
+            f"for all, as KroneckerProduct([op, np.eye({shape[-1]})]) and b.reshape({size}, -1)."
         )
-        raise ValueError(
-            f"{name} has shape {shape}, but the operator's {side} has shape {expected}. {remedy}"
-        )
+    else:
+        remedy = f"Pass that shape, or a flat vector of {size} entries."
+    raise ValueError(
+        f"{name} has shape {shape}, but the operator's {side} has shape {expected}. {remedy}"
+    )
 
 
 def solution_shape(data_shape: Shape, dims: Shape, dimsd: Shape) -> Shape:
@@ -138,4 +155,12 @@ def solution_shape(data_shape: Shape, dims: Shape, dimsd: Shape) -> Shape:
     check_shape(data_shape, dimsd, "b", "output")
     if len(data_shape) == 1:
         return (math.prod(dims),)
-    return dims if data_shape == dimsd else (math.prod(dims), 1)
+    if data_shape != dimsd and data_shape == (math.prod(dimsd), 1):
+        return math.prod(dims), 1
+    return data_shape if dims == dimsd else dims
+
+
+def less_memory(dtype: np.dtype) -> str:
+    """The remedy for a solve that does not fit."""
+    several = "gkb_tikhonov on several machines: see pylops_tensor.distributed."
+    return f"Use {'single precision for b, or ' if np.finfo(dtype).bits > 32 else ''}{several}"

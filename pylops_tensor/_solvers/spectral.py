@@ -12,31 +12,26 @@ from .._kernels import vectors
 from .._kernels.spectra import Diagonalisation
 from .._krylov.maps import NonFiniteError
 from .._operators.base import is_plain
-from .._parameter import criteria
+from .._parameter import criteria, well_posed
 from .._parameter.curves import VANISHING, Histogram, Spectrum
 from .._parameter.discrepancy import match_residual
 from .._typing import Array
-from .goal import NO_CORNER, NON_FINITE, Goal, Verdict, contradiction, rounding_margin
-from .info import Search, SolveInfo, Status, warn_unless_converged
-from .problem import Problem, pose
+from .accuracy import RULE_ACCURACY, Sensitivity, rounding_limit, singular, spoiled_by_rounding
+from .goal import NO_CORNER, NON_FINITE, Goal, contradiction, overdamped, rounding_margin
+from .info import Search, SolveInfo, warn_unless_converged
+from .problem import Problem, less_memory, pose
 
 SPECTRAL_RULES = ("discrepancy", "quadrature", *criteria.NAMES)
 
 _LONGEST_UNBINNED = 2**13
 
-_SINGULAR: Verdict = (
-    Status.SINGULAR,
-    "The equation is singular to working precision, so x is only the least-squares solution "
-    "nearest to x0. Give mu > 0 or noise_norm, or let rule='gcv' choose.",
-)
-
 
 class DiagonalProblem:
     """The data's coefficients in the singular basis, scaled like a `Spectrum`."""
 
-    def __init__(self, basis: Diagonalisation, unit_data: Array) -> None:
+    def __init__(self, basis: Diagonalisation, unit_data: Array, is_damped: bool) -> None:
         self._basis = basis
-        self._values = functools.partial(basis.values, unit_data.dtype)
+        self._values = functools.partial(basis.values, None if is_damped else unit_data.dtype)
         dtype = with_precision(complex, unit_data.dtype) if basis.is_complex else unit_data.dtype
         self._is_real = unit_data.dtype.kind != "c"
         data = np.asarray(unit_data, dtype)
@@ -98,7 +93,8 @@ def solve_diagonalised(
         return problem.first_guess(), goal.report(NON_FINITE, math.inf, math.nan)
     if verdict := goal.already_met(data_norm):
         return problem.first_guess(), goal.report(verdict, math.inf, data_norm)
-    diagonal = DiagonalProblem(basis, vectors.divide(data, data_norm, data))
+    is_damped = bool(goal.mu) or goal.rule in criteria.NAMES
+    diagonal = DiagonalProblem(basis, vectors.divide(data, data_norm, data), is_damped)
     del data
     spectrum = diagonal.spectrum()
     ceiling = goal.ceiling(data_norm, op.eps)
@@ -106,7 +102,7 @@ def solve_diagonalised(
 
     if goal.mu is not None:
         mu = goal.mu / basis.scale / basis.scale
-        verdict = _SINGULAR if goal.mu == 0 and diagonal.is_singular() else None
+        verdict = singular(op.eps > 1e-10) if goal.mu == 0 and diagonal.is_singular() else None
     elif criterion is not None:
         grid = criteria.search_grid(spectrum.top or 1.0, op.eps)
         mu = criterion.minimise(spectrum, grid) if spectrum.top else math.inf
@@ -118,6 +114,7 @@ def solve_diagonalised(
     mu = min(mu, 1 / VANISHING)
 
     predicted = math.sqrt(spectrum.norms(np.array([max(mu, VANISHING)])).residual[0]) * data_norm
+    is_singular = bool(goal.mu) and diagonal.is_singular()
     step, gain = diagonal.solve(mu)
     try:
         x = problem.solution(step, gain * (data_norm / basis.scale))
@@ -127,7 +124,35 @@ def solve_diagonalised(
     if verdict is None and ceiling is not None and residual > ceiling:
         verdict = goal.unreachable(residual)
     size = max(data_norm, problem.b_norm)
-    verdict = verdict or contradiction(residual, predicted, size, op.eps) or goal.success()
+    removed = residual / data_norm
+    if verdict is None and ceiling is None:
+        smallest, largest = spectrum.extreme_singular_values()
+        solution = max(map(op.domain.norm, (x, x if problem.x0 is None else problem.x0)))
+        norms = Sensitivity(
+            op.eps, mu, largest, size / data_norm, solution / data_norm * basis.scale, removed
+        )
+        if criterion is None:
+            error = norms.error(0 if is_singular else smallest)
+            is_spoiled = error > rounding_limit(op.eps)
+        else:
+            error = (
+                math.inf
+                if criterion.wants_more_digits(spectrum, mu, op.eps)
+                else norms.error(smallest)
+            )
+            is_spoiled = error > RULE_ACCURACY and removed > rounding_margin(op.eps) * norms.data
+        verdict = spoiled_by_rounding(error, op.eps, goal.mu) if is_spoiled else None
+    if (
+        verdict is None
+        and criterion is not None
+        and criterion.may_overdamp(op.shape)
+        and (
+            well_posed.takes_signal_for_noise(spectrum, mu)
+            or (well_posed.damps_the_bulk(spectrum, mu) and well_posed.has_plateau(spectrum, mu))
+        )
+    ):
+        verdict = overdamped(removed, "mu=0")
+    verdict = verdict or contradiction(residual, predicted, size, op.eps) or goal.success(removed)
     search = Search(spectrum, criterion, basis.scale, data_norm, ceiling)
     return x, goal.report(verdict, math.sqrt(mu) * basis.scale, residual, search=search)
 
@@ -229,7 +254,7 @@ def spectral_tikhonov(
     _memory.require(
         (7 if basis.is_complex else 4) * largest,
         "The change of basis",
-        "Use single precision, or pylops_tensor.distributed.",
+        less_memory(problem.b.dtype),
     )
     x, info = solve_diagonalised(problem, basis, goal)
     warn_unless_converged(info)

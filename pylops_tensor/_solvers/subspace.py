@@ -16,6 +16,7 @@ class Estimate(NamedTuple):
     lower_bound: float = 0.0
     satisfied: bool = False  # by the rule
     curve: Curve | None = None
+    lower_curve: Curve | None = None
 
 
 class Band(NamedTuple):
@@ -30,6 +31,7 @@ class Subspace(abc.ABC):
 
     scale = 1.0  # the operator's unit
     operator_norm = 1.0  # in that unit, as far as the process has seen
+    is_backward_stable = False  # whether a converged x solves a problem within rounding errors
     caveat = ""  # another reason why the residual may stop falling
 
     @property
@@ -40,9 +42,19 @@ class Subspace(abc.ABC):
     @abc.abstractmethod
     def exhausted(self) -> bool: ...
 
+    def look_ahead(self) -> None:  # noqa: B027
+        """Begin the next step, if that can show the space to be exhausted."""
+
     @abc.abstractmethod
     def extend(self) -> None:
         """Take one step, or find that the space is exhausted."""
+
+    def is_needlessly_long(self, step: float, residual: float) -> bool:
+        """Whether a far shorter step from x0, outside the space, has this relative residual."""
+        return False
+
+    def release(self) -> None:  # noqa: B027
+        """Free the vectors. No step or combination will follow."""
 
     @abc.abstractmethod
     def estimate(self, band: Band | None, is_last: bool) -> Estimate:

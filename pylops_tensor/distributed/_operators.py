@@ -11,10 +11,10 @@ from numpy.typing import DTypeLike
 from pylops_mpi import DistributedArray, MPILinearOperator, Partition
 
 from .._kernels.formula import Form
-from .._operators.base import check_engine, formula_of, operand
+from .._operators.base import check_engine, formula_of, is_plain, operand
 from .._operators.factors import public_view
 from .._solvers.problem import check_shape
-from .._typing import Array, Engine
+from .._typing import Array, Engine, Shape
 from ._kernels import split_kernel
 from ._ranks import Ranks, Spread
 
@@ -36,7 +36,8 @@ class MPITensorOperator(MPILinearOperator):
         with ranks.together():
             check_engine(engine)
             formula, dtype = formula_of(self._form, factors, dtype)
-        if not ranks.agree((dtype, *(factor.fingerprint() for factor in formula.present))):
+            fingerprints = tuple(factor.fingerprint() for factor in formula.present)
+        if not ranks.agree((self._form, dtype, fingerprints)):
             raise ValueError(
                 "The ranks were given different factors. Every rank needs the same, whole factors; "
                 "only the tensor is split."
@@ -72,13 +73,15 @@ class MPITensorOperator(MPILinearOperator):
         """Apply the operator to a distributed tensor or vector, or compose it."""
         if isinstance(x, DistributedArray):
             check_shape(x.global_shape, self.dims, "x", "input")
-            return self._apply(x, adjoint=False)
+            if is_plain(self, MPITensorOperator):
+                return self._apply(x, adjoint=False)
+            return self._by_matvec(x)
         if isinstance(x, np.ndarray):
             raise TypeError("x must be a DistributedArray. DistributedArray.to_dist(x) makes one.")
         return super().dot(x)
 
     def _adjoint(self) -> Any:
-        if not is_plain(self):
+        if not is_plain(self, MPITensorOperator):
             return super()._adjoint()
         adjoint = copy.copy(self)
         adjoint._formula = self._formula.adjoint()
@@ -96,10 +99,23 @@ class MPITensorOperator(MPILinearOperator):
         rows = self._ranks.even_split(count)[self.rank]
         return slice(rows.start, rows.stop)
 
+    def _checked(self, x: Any) -> Any:
+        """`x`, split along axis 0."""
+        with self._ranks.together():
+            self._ranks.require_own(x, "x")
+            if x.partition is not Partition.SCATTER:
+                raise ValueError("x must be split between the ranks: use Partition.SCATTER.")
+        return x.redistribute(0)
+
+    def _by_matvec(self, x: Any) -> Any:
+        """The product as a subclass defines it, which is for flat vectors."""
+        result = self.matvec(self._checked(x).ravel())
+        if x.ndim == 1:
+            return result
+        return self._slabs[1].wrap(self._slabs[1].unwrap(result), self.dimsd)
+
     def _apply(self, x: Any, adjoint: bool) -> Any:
-        if x.partition is not Partition.SCATTER:
-            raise ValueError("x must be split between the ranks: use Partition.SCATTER.")
-        x = x.redistribute(0)
+        x = self._checked(x)
         spread = Spread.of(self._ranks, x)
         with self._ranks.together():
             local = operand(x.local_array, self.dtype)
@@ -108,25 +124,23 @@ class MPITensorOperator(MPILinearOperator):
         self._kernels[adjoint].update(
             self._slabs[adjoint].adopt(local, spread), out, 1.0, None, 0.0
         )
-        is_tensor = x.global_shape == (self.dimsd if adjoint else self.dims) and x.ndim > 1
-        return self._hand_back(out, adjoint, spread, is_tensor)
+        return self._hand_back(out, adjoint, spread, x.global_shape)
 
-    def _hand_back(self, local: Array, adjoint: bool, given: Spread, as_tensor: bool) -> Any:
-        """A result, split the way its source was, so that the two can be combined."""
+    def _hand_back(self, local: Array, adjoint: bool, given: Spread, given_shape: Shape) -> Any:
+        """A result, split and shaped the way its source was, so that the two can be combined."""
         source, target = self._slabs[adjoint], self._slabs[not adjoint]
+        dims, dimsd = (self.dimsd, self.dims) if adjoint else (self.dims, self.dimsd)
+        as_tensor = len(given_shape) > 1 and (
+            given_shape == dims or given_shape != (source.size, 1)
+        )
         if self.dims == self.dimsd or (self.shape[0] == self.shape[1] and not as_tensor):
             spread = given
         elif as_tensor or given.held == source.held:
             spread = target
         else:
             spread = Spread(self._ranks, self._ranks.even_split(target.size))
-        shape = (self.dims if adjoint else self.dimsd) if as_tensor else None
-        return spread.wrap(spread.adopt(local, target), shape)
-
-
-def is_plain(op: Any) -> bool:
-    """Whether `op` is one of ours and still does what its kernels do: a subclass may not."""
-    return type(op)._matvec is MPITensorOperator._matvec
+        shape = given_shape if dims == dimsd else dimsd
+        return spread.wrap(spread.adopt(local, target), shape if as_tensor else None)
 
 
 class MPISylvester(MPITensorOperator):

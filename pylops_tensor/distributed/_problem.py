@@ -14,17 +14,29 @@ from pylops_mpi import (
 
 from .._checks import finite_array, real_type
 from .._krylov.maps import ForeignMap, FusedMap, LinearMap
+from .._operators.base import is_plain
 from .._operators.foreign import adjoint_product, declares_complex
 from .._solvers.problem import Problem, check_shape, solution_shape, working_type
 from .._typing import Array, Shape
-from ._operators import is_plain
+from ._operators import MPITensorOperator
 from ._ranks import Ranks, Spread
 from ._stacks import Stack, layout_of, leaves
 
 
 def team_of(op: Any, b: Any, x0: Any) -> Ranks:
-    """The ranks of the data, or failing that of whatever is distributed."""
-    return Ranks(next(each.base_comm for each in (b, op, x0) if hasattr(each, "base_comm")))
+    """The ranks of the operator, or failing that of whatever is distributed."""
+    holders = (*_parts(op), b, x0)
+    return Ranks(next(each.base_comm for each in holders if hasattr(each, "base_comm")))
+
+
+def _parts(op: Any) -> list[Any]:
+    """The distributed operators that `op` is made of. Their compositions all claim COMM_WORLD."""
+    if not isinstance(op, MPILinearOperator | MPIStackedLinearOperator):
+        return []
+    held = getattr(op, "args", None) or getattr(op, "ops", None)
+    if not isinstance(held, list | tuple):
+        held = [getattr(op, name, None) for name in ("A", "Op")]
+    return [part for each in held for part in _parts(each)] or [op]
 
 
 def pose(op: Any, b: Any, x0: Any) -> Problem:
@@ -36,9 +48,11 @@ def pose(op: Any, b: Any, x0: Any) -> Problem:
                 f"A distributed problem needs an MPILinearOperator, not a {type(op).__name__}. "
                 "See pylops_tensor.distributed."
             )
-        shape = solution_shape(_shape(b, "b", op), tuple(op.dims), tuple(op.dimsd))
+        for part in _parts(op):
+            ranks.require_own(part, type(part).__name__)
+        shape = solution_shape(_shape(b, "b", op, ranks), tuple(op.dims), tuple(op.dimsd))
         if x0 is not None:
-            check_shape(_shape(x0, "x0", op), op.dims, "x0", "input")
+            check_shape(_shape(x0, "x0", op, ranks), op.dims, "x0", "input")
     if not ranks.agree(x0 is None):
         raise ValueError("x0 was given on some ranks only.")
     b, x0 = _along_rows(b), _along_rows(x0)
@@ -46,7 +60,7 @@ def pose(op: Any, b: Any, x0: Any) -> Problem:
     data_type = _checked_type(ranks, b, "b")
     guess_type = data_type if x0 is None else _checked_type(ranks, x0, "x0")
 
-    is_ours = is_plain(op)
+    is_ours = is_plain(op, MPITensorOperator)
     dtype = working_type(data_type, guess_type, op.dtype if is_ours else data_type)
     inputs: Spread | Stack
     outputs: Spread | Stack
@@ -71,12 +85,12 @@ def pose(op: Any, b: Any, x0: Any) -> Problem:
 
     to_caller = _shaped(inputs, shape)
     if is_ours and (len(shape) == 1 or b.global_shape == op.dimsd):
-        to_caller = lambda x: op._hand_back(x, True, layout, len(shape) > 1)  # noqa: E731
+        to_caller = lambda x: op._hand_back(x, True, layout, b.global_shape)  # noqa: E731
     guess = None if x0 is None else inputs.unwrap(x0, guess_type)
     return Problem.of(linear_map, outputs.unwrap(b, data_type), guess, to_caller)
 
 
-def _shape(array: Any, name: str, op: Any) -> Shape:
+def _shape(array: Any, name: str, op: Any, ranks: Ranks) -> Shape:
     """The global shape of a usable array. A stack counts as flat."""
     parts = leaves(array) if isinstance(op, MPIStackedLinearOperator) else [array]
     for part in parts:
@@ -85,8 +99,9 @@ def _shape(array: Any, name: str, op: Any) -> Shape:
                 f"{name} must be a pylops_mpi.DistributedArray for this operator, "
                 f"not a {type(part).__name__}."
             )
-        if part.engine != "numpy" or part.mask is not None:
-            raise ValueError(f"{name} must use engine='numpy' and no mask.")
+        if part.engine != "numpy":
+            raise ValueError(f"{name} must use engine='numpy'.")
+        ranks.require_own(part, name)
     if isinstance(array, StackedDistributedArray):
         return (sum(math.prod(part.global_shape) for part in parts),)
     return array.global_shape

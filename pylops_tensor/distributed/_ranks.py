@@ -44,6 +44,18 @@ class Ranks(Team):
             if failure is not None:
                 raise failure[0](failure[1])
 
+    def require_own(self, value: Any, name: str) -> None:
+        """Refuse an array or operator that is shared out among other ranks, or in another order."""
+        if MPI.Comm.Compare(value.base_comm, self.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ValueError(
+                f"{name} is on another communicator than the operator. Give both one base_comm."
+            )
+        if getattr(value, "mask", None) is not None:
+            raise ValueError(
+                f"{name} has a mask, which makes each group of ranks a problem of its own. "
+                "Use no mask, and give each group its communicator as base_comm."
+            )
+
     def even_split(self, count: int, unit: int = 1) -> list[range]:
         """`count` pieces of `unit` entries, shared out as pylops-mpi shares them."""
         share, extra = divmod(count, self.size)

@@ -1,0 +1,81 @@
+"""What random vectors tell of an operator that a solve has left open."""
+
+import functools
+import math
+
+from .._kernels import vectors
+from .._parameter.curves import Bidiagonal
+from .._parameter.discrepancy import match_residual
+from .golub_kahan import GolubKahan, Start
+from .maps import LinearMap
+
+
+def smallest_singular_value(op: LinearMap, too_small: float, maxiter: int) -> float:
+    """An estimate of it, or 0 if it may be below `too_small`.
+
+    A random vector has a part along every singular vector. So if Golub-Kahan can fit it on the
+    operator's shorter side, the bidiagonal matrix has seen them all.
+    """
+    wide = op.H if op.range.real_dimension > op.domain.real_dimension else op
+    process = GolubKahan(wide, functools.partial(wide.range.fill_with_noise, 0))
+    smallest = math.inf
+    while smallest > too_small and process.steps < maxiter and not process.exhausted:
+        for _ in range(1 + process.steps // 8):
+            process.step()
+        if process.steps:
+            scale = process.norm_estimate
+            smallest = scale * Bidiagonal(process.entries() / scale).extreme_singular_values()[0]
+        # One part in a hundred is so much smaller than the average.
+        if process.residual <= 0.01 / math.sqrt(wide.range.size):
+            return smallest
+    return 0.0
+
+
+def inverse_keeps_direction(op: LinearMap, b: Start, cosine: float, maxiter: int) -> bool:
+    """Whether ``op z = b`` is quickly solved by a z that is parallel to b, to within `cosine`.
+
+    It runs conjugate residuals on the square `op` itself, which takes the square root of the
+    steps of Golub-Kahan, and gives up once z has turned away or grown beyond reason.
+    """
+    space = op.range
+    r, p, z, image, q = (space.zeros() for _ in range(5))  # q is op p, with norm 1
+    vectors.divide(r, b(r), r)
+    unit = 0.0
+    for step in range(1, maxiter + 1):
+        unit = unit or op.forward(r, image) or 1.0
+        op.forward(r, image, 1 / unit)
+        overlap = space.dot(q, image)
+        size = space.norm(q, vectors.combine(1, image, -overlap, q, q))
+        if size <= op.eps:
+            return False
+        vectors.combine(1 / size, r, -overlap / size, p, p)
+        vectors.divide(q, size, q)
+        length = space.dot(q, r)
+        vectors.add_multiple(length, p, z)
+        is_solved = space.norm(r, vectors.combine(-length, q, 1, r, r)) <= 0.1
+        if is_solved or step % 4 == 0:
+            vectors.divide(image, b(image), image)
+            size = space.norm(z)
+            if abs(space.dot(image, z)) < cosine * size or size > 1e3:
+                return False
+            if is_solved:
+                return True
+    return False
+
+
+def shorter_fit(op: LinearMap, b: Start, residual: float, length: float, maxiter: int) -> bool:
+    """Whether Golub-Kahan fits b to this relative `residual` by a vector shorter than `length`.
+
+    Its iterates only grow, so for a long enough answer this ends after a few steps.
+    """
+    process = GolubKahan(op, b)
+    while process.steps < maxiter and not process.exhausted:
+        process.step()
+        scale = process.norm_estimate or 1.0
+        curve = Bidiagonal(process.entries() / scale)
+        y = curve.solution(match_residual(curve, residual))[0]
+        if vectors.norm(y) * (process.start_norm / scale) > length:
+            return False
+        if process.residual <= residual:
+            return True
+    return False

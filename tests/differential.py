@@ -1,0 +1,264 @@
+"""Problems and options drawn together, with each solve held to a dense SVD.
+
+`test_differential.py` runs the first few hundred seeds. For more:
+
+    python tests/differential.py FIRST LAST
+"""
+
+import collections
+import functools
+import sys
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from references import random
+
+from pylops_tensor import (
+    ConvergenceWarning,
+    KroneckerProduct,
+    Status,
+    gkb_tikhonov,
+    hessenberg_tikhonov,
+    spectral_tikhonov,
+)
+
+norm = np.linalg.norm
+SOLVERS = {
+    "gkb": gkb_tikhonov,
+    "spectral": spectral_tikhonov,
+    "HT": hessenberg_tikhonov,
+    "FHT": functools.partial(hessenberg_tikhonov, flexible=True),
+}
+ETA = 1.01
+
+
+@dataclass
+class Case:
+    solver: str
+    options: dict
+    traits: dict
+    matrix: np.ndarray
+    b: np.ndarray
+    truth: np.ndarray
+    noise: float
+
+    @property
+    def eps(self):
+        return float(np.finfo(self.b.dtype).eps)
+
+
+def spectrum(rng, kind, size, decades):
+    ramp = np.linspace(0, 1, size)
+    shapes = {"geometric": ramp, "gap": ramp > rng.random(), "clusters": np.round(3 * ramp) / 3}
+    shapes["power"] = np.log1p(np.arange(size)) / np.log(max(size, 2))
+    return 10.0 ** (-decades * shapes[kind])
+
+
+def draw(seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    solver = pick("gkb", "gkb", "gkb", "gkb", "spectral", "spectral", "HT", "FHT")
+    rows = columns = pick(1, 3, 8, 20, 20, 40, 40, 60)
+    if "HT" not in solver:
+        columns = pick(rows, rows, rows // 3 + 1, rows + 9)
+    size = min(rows, columns)
+    traits = {
+        "shape": (rows, columns),
+        "type": pick("f8", "f8", "f8", "f4", "f4", "c16", "c8"),
+        "spectrum": pick("geometric", "geometric", "power", "gap", "clusters"),
+        "decades": pick(0, 1, 2, 4, 6, 9, 14),
+        "rank": pick(size, size, size, size // 2 + 1),
+        "scaled": pick(None, None, None, "columns", "columns", "rows"),
+        "scaling": pick(2, 4, 7, 12),
+        "level": pick(0, 1e-6, 1e-4, 1e-3, 1e-2, 0.1),
+    }
+    dtype, wide = np.dtype(traits["type"]), np.result_type(traits["type"], float)
+    left, right = (np.linalg.qr(random(rng, (n, size), wide))[0] for n in (rows, columns))
+    if rows == columns and pick(True, False):
+        right = left
+    values = spectrum(rng, traits["spectrum"], size, traits["decades"])
+    values[traits["rank"] :] = 0
+    matrix = left * values @ right.conj().T
+    truth = right @ (values ** pick(0, 0.3, 1) * random(rng, size, wide))
+    if traits["scaled"] == "columns":
+        weights = rng.permutation(np.logspace(0, -traits["scaling"], columns))
+        matrix, truth = matrix * weights, truth / weights ** pick(0, 1)
+    elif traits["scaled"] == "rows":
+        matrix *= rng.permutation(np.logspace(0, -traits["scaling"], rows))[:, None]
+    matrix = (matrix * pick(1, 1, 1e-9, 1e7)).astype(dtype)
+    clean, error = matrix.astype(wide) @ truth, random(rng, rows, wide)
+    b = (clean + traits["level"] * norm(clean) / norm(error) * error).astype(dtype)
+    noise = float(norm(b - clean))
+
+    rules = {"HT": ["discrepancy"], "FHT": ["discrepancy"]}.get(
+        solver, ["quadrature", "discrepancy", "gcv", "gcv", "upre", "lcurve"]
+    )
+    rule = pick(*rules) if rng.random() < 0.6 else None
+    if rule is None:
+        relative = pick(0, 0, 1e-22, 1e-14, 1e-10, 1e-7, 1e-4, 1e-2, 10)
+        options = {"mu": relative * norm(matrix.astype(wide), 2) ** 2}
+    elif rule in ("gcv", "lcurve") or (rule == "upre" and noise == 0):
+        options = {"rule": "lcurve" if rule == "lcurve" else "gcv"}
+    else:
+        options = {"rule": rule, "noise_norm": noise}
+    if rng.random() < 0.25:
+        options["x0"] = (truth * (1 + pick(1, 1e-2) * random(rng, columns))).astype(dtype)
+    if solver == "gkb":
+        options["reorth"] = pick(False, False, True)
+    if solver != "spectral":
+        options["max_memory"] = pick(None, None, None, 0, 12 * columns * dtype.itemsize)
+        options["maxiter"] = 400
+    return Case(solver, options, traits, matrix, b, truth, noise)
+
+
+class Reference:
+    """The Tikhonov solutions of the problem as it is stored, in double precision."""
+
+    def __init__(self, case):
+        self.case, wide = case, np.result_type(case.b, float)
+        self.matrix, self.b = case.matrix.astype(wide), case.b.astype(wide)
+        self.x0 = np.asarray(case.options.get("x0", np.zeros(len(case.truth))), wide)
+        left, self.values, self.right = np.linalg.svd(self.matrix, full_matrices=False)
+        self.data = self.b - self.matrix @ self.x0
+        self.coefficients = left.conj().T @ self.data
+        self.outside = norm(self.data - left @ self.coefficients) * (len(left) > len(self.values))
+
+    def solution(self, mu, rank=None):
+        gains = self.values / np.maximum(self.values**2 + mu, 1e-300)
+        return self.x0 + (gains * self.coefficients)[:rank] @ self.right[:rank].conj()
+
+    def residual(self, mu):
+        return np.hypot(norm(mu / (self.values**2 + mu) * self.coefficients), self.outside)
+
+    def ranks(self):
+        """Those that rounding errors make plausible. Scaling alone makes no matrix singular."""
+        scaled = self.matrix / np.maximum(norm(self.matrix, axis=0), 1e-300)
+        scaled /= np.maximum(norm(scaled, axis=1), 1e-300)[:, None]
+        if self.case.traits["scaled"] is None or len(scaled) > len(self.values):
+            scaled = self.matrix / np.maximum(norm(self.matrix, axis=0), 1e-300)
+        values = self.values if "HT" in self.case.solver else np.linalg.svd(scaled)[1]
+        return range(np.sum(values > self.case.eps**0.5 * values[0]), len(values) + 1)
+
+    def choices(self, rule):
+        """The exact mu, by the rule's definition and, with its guards, by the exact solver."""
+        case, grid = self.case, self.values[0] ** 2 * np.logspace(-32, 3, 351)
+        residuals = np.array([self.residual(mu) for mu in grid])
+        # No rule can see below the rounding errors of the case's own precision.
+        least = list(grid[residuals < case.eps ** (2 / 3) * norm(self.b)][-1:])
+        if rule in ("quadrature", "discrepancy"):
+            return [*least, *(grid[np.abs(residuals - c * case.noise).argmin()] for c in (1, ETA))]
+        options = {k: case.options[k] for k in ("rule", "noise_norm", "x0") if k in case.options}
+        guarded = spectral_tikhonov(KroneckerProduct([self.matrix]), self.b, **options)[1].mu
+        rows, left = len(self.b), grid[:, None] / (self.values**2 + grid[:, None])
+        freedom = left.sum(axis=1) + (rows - len(self.values))
+        if rule == "gcv":
+            return [*least, guarded, grid[np.argmin(residuals / freedom)]]
+        if rule == "upre":
+            return [
+                *least,
+                guarded,
+                grid[np.argmin(residuals**2 - 2 * case.noise**2 / rows * freedom)],
+            ]
+        return [*least, guarded]
+
+    def is_within_chance(self, rule, mu):
+        """Whether the criterion at mu is within a few degrees of freedom of its minimum."""
+        if rule not in ("gcv", "upre"):
+            return False
+        both = np.array([mu, self.choices(rule)[-1]])[:, None]
+        freedom = (both / (self.values**2 + both)).sum(axis=1) + (len(self.b) - len(self.values))
+        squares = np.array([self.residual(each) for each in both]) ** 2
+        if rule == "gcv":
+            return -np.diff(np.log(squares / freedom**2)) * freedom[0] < 4
+        return -np.diff(squares * len(self.b) / self.case.noise**2 - 2 * freedom) < 4
+
+
+def is_benign(case, reference):
+    """Input on which a warning would be a fault."""
+    options, values = case.options, reference.values
+    if options.get("max_memory") is not None and (options.get("reorth") or "HT" in case.solver):
+        return False
+    if "HT" in case.solver or options.get("rule") in ("gcv", "lcurve"):
+        return False
+    if "mu" in options:
+        return values[0] ** 2 < 1e3 * (values[-1] ** 2 + options["mu"])
+    return case.traits["level"] >= 1e-2 and case.traits["scaled"] is None and len(case.b) >= 20
+
+
+def faults(case, x, info):
+    """What is wrong with this result, by the promises in docs/solvers.md."""
+    reference, eps = Reference(case), case.eps
+    x, rule = x.astype(reference.b.dtype), case.options.get("rule")
+    top = reference.values[0]
+    residual = norm(reference.matrix @ x - reference.b)
+    rounding = 10 * eps * (top * (norm(x) + norm(reference.x0)) + norm(reference.b))
+    if not np.isfinite(x).all() or abs(residual - info.residual_norm) > rounding:
+        yield f"residual_norm is {info.residual_norm:.3g}, not {residual:.3g}"
+    if not info.converged:
+        if is_benign(case, reference):
+            yield f"warned on good input: {info.message}"
+        return
+    if info.status is Status.NOTHING_TO_SOLVE:
+        if residual > ETA * case.options.get("noise_norm", 0) + rounding:
+            yield "there was something to solve"
+        return
+
+    size = max(norm(x), norm(reference.x0), top * norm(reference.b) / (top**2 + info.mu))
+    if rule is None:
+        gaps = {rank: x - reference.solution(info.mu, rank) for rank in reference.ranks()}
+        if "HT" in case.solver and info.mu == 0:  # any solution of a singular equation
+            gaps = {rank: reference.right[:rank] @ gap for rank, gap in gaps.items()}
+        gap = min(map(norm, gaps.values())) / size
+        if gap > 4 * eps ** (1 / 3):
+            yield f"x is {gap:.2g} from the minimiser"
+        return
+
+    step = x - reference.solution(info.mu)
+    excess = np.hypot(norm(reference.matrix @ step), info.damp * norm(step))
+    if rule in ("quadrature", "discrepancy"):
+        ceiling = ETA * case.noise or eps ** (2 / 3) * norm(reference.data)
+        if residual > ceiling + rounding:
+            yield f"the residual is {residual:.3g}, above {ceiling:.3g}"
+        allowed = ceiling * (0.15 if rule == "quadrature" or case.solver == "spectral" else 1)
+    else:
+        allowed = residual
+    is_exact = rule not in ("quadrature", "discrepancy") or case.noise > 100 * rounding
+    if "HT" not in case.solver and is_exact and excess > allowed + 100 * rounding:
+        yield f"the objective is ({excess:.3g})^2 above its minimum; allowed ({allowed:.3g})^2"
+
+    exact = max(norm(reference.solution(mu) - case.truth) for mu in reference.choices(rule))
+    error, slack = norm(x - case.truth), 0.05 * norm(case.truth)
+    if "HT" in case.solver:
+        shortest = max(norm(reference.solution(m) - reference.x0) for m in reference.choices(rule))
+        if norm(x - reference.x0) > 2.5 * shortest:
+            yield f"x is {norm(x - reference.x0) / shortest:.3g} times as long as it need be"
+    elif error > 5 * exact + slack and not reference.is_within_chance(rule, info.mu):
+        yield f"the error is {error / exact:.3g} times that of the rule's exact choice"
+
+
+def run(seed):
+    case = draw(seed)
+    wrap = [np.asarray, scipy.sparse.csr_array, lambda a: KroneckerProduct([a])]
+    op = wrap[2 if case.solver == "spectral" else seed % 3](case.matrix)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("error")
+        warnings.simplefilter("always", ConvergenceWarning)
+        x, info = SOLVERS[case.solver](op, case.b, **case.options)
+        assert len(caught) == (not info.converged)
+        return case, info, list(faults(case, x, info))
+
+
+if __name__ == "__main__":
+    counts = collections.Counter()
+    for seed in range(*map(int, sys.argv[1:])):
+        case, info, found = run(seed)
+        counts["faulty" if found else info.status.name] += 1
+        if found:
+            options = case.options | {"x0": "x0" in case.options}
+            print(seed, case.solver, *case.traits.values(), options, *found, flush=True)
+    print(dict(counts))
