@@ -7,7 +7,7 @@ import pytest
 import scipy.ndimage
 from references import distance
 
-from pylops_tensor import ConvergenceWarning, deblur, estimate_noise
+from pylops_tensor import ConvergenceWarning, Status, deblur, estimate_noise
 from pylops_tensor.problems import add_noise
 
 data = pytest.importorskip("skimage.data")
@@ -217,3 +217,82 @@ def test_noise_estimate_does_not_settle_on_the_quietest_region():
     strength = np.linspace(0.1, 1, 300)[:, None]
     noise = strength * np.random.default_rng(0).standard_normal((300, 300))
     assert estimate_noise(noise) == pytest.approx(np.linalg.norm(noise), rel=0.3)
+
+
+RADII = np.hypot(*np.indices((31, 31)) - 15)
+MEASURED = np.exp(-(RADII**2) / 8)
+
+
+@pytest.mark.parametrize(
+    ("flawed", "cause", "mend"),
+    [
+        (MEASURED + 0.1, "background .* 0.091 times", lambda psf: psf - 0.091 * psf.max()),
+        (MEASURED - 0.01, "background .* -0.01 times", lambda psf: psf + 0.01 * psf.max()),
+        (np.fft.ifftshift(MEASURED), "FFT order", np.fft.fftshift),
+        (np.fft.ifftshift(MEASURED[10:-10, 10:-10]), "FFT order", np.fft.fftshift),
+        (np.roll(MEASURED, (7, -3), (0, 1)), r"\(-7, 3\)", lambda p: np.roll(p, (-7, 3), (0, 1))),
+    ],
+)
+def test_flawed_psf_is_named_and_the_remedy_works(flawed, cause, mend):
+    truth = data.camera()[100:164, 150:214] / 255
+    image = add_noise(scipy.ndimage.convolve(truth, MEASURED / MEASURED.sum()), 0.01, 0)[0]
+    with pytest.warns(ConvergenceWarning, match=cause):
+        assert deblur(image, flawed, mu=0.01)[1].status is Status.SUSPECT_PSF
+    assert psnr(truth, deblur(image, mend(flawed), mu=0.01)[0]) > psnr(truth, image) + 1
+
+
+def shake(seed):
+    path = np.random.default_rng(seed).standard_normal((200, 2)).cumsum(0).cumsum(0)
+    path = 12 * path / abs(path).max() if seed % 2 else 12 * (path - path.mean(0)) / np.ptp(path)
+    return np.histogram2d(*path.T, bins=[np.arange(-13.5, 14)] * 2)[0]
+
+
+@pytest.mark.parametrize(
+    "psf",
+    [
+        np.ones((15, 15)),
+        np.pad(np.ones((11, 11)), 3),
+        np.eye(15),
+        np.pad(np.eye(12), (11, 0)),
+        1.0 * (RADII <= 15),
+        1.0 * (abs(RADII - 13) < 2),
+        1 / (1 + RADII**2),
+        np.exp(-(RADII**2) / 200),
+        np.array([[0.8, 0, 0, 0, 0, 0, 0.2]]),
+        1 / np.sqrt(1.01 - np.linspace(-1, 1, 21)[None] ** 2),
+        *map(shake, range(8)),
+    ],
+)
+def test_honest_psf_draws_no_warning(psf):
+    assert deblur(np.random.default_rng(0).random((32, 32)), psf, mu=1)[1].converged
+
+
+@pytest.mark.parametrize(("boundary", "mode"), [("zero", "constant"), ("periodic", "wrap")])
+@pytest.mark.parametrize("flare", [0, 0.1])
+def test_psf_deeper_than_the_stack(boundary, mode, flare):
+    z, y, x = np.ogrid[-7:8, -2:3, -2:3]
+    psf = np.exp(-(z**2) / 6 - (x**2 + y**2) / (1 + flare * z**2))
+    truth = scipy.ndimage.gaussian_filter(np.random.default_rng(0).random((6, 20, 20)), 1)
+    stack = scipy.ndimage.convolve(truth, psf / psf.sum(), mode=mode)
+    restored, info = deblur(stack, psf, boundary=boundary, mu=1e-2)
+    misfit = np.linalg.norm(scipy.ndimage.convolve(restored, psf / psf.sum(), mode=mode) - stack)
+    assert misfit == pytest.approx(info.residual_norm, rel=1e-8)
+    assert distance(restored, truth) < distance(stack, truth)
+    assert deblur(stack, psf, mu=0.1)[0].shape == stack.shape
+
+
+def test_swapped_arguments_are_still_refused(small):
+    with pytest.raises(ValueError, match="order of the arguments"):
+        deblur(GAUSSIAN, small[..., 0] * np.outer(np.hanning(80), np.hanning(100)))
+
+
+def test_one_channel(small):
+    grey = small[:40, :40, :1]
+    expected = deblur(grey[..., 0], GAUSSIAN)[0]
+    assert distance(deblur(grey, GAUSSIAN, channel_axis=-1)[0], expected) < 1e-7
+
+
+def test_coloured_noise_is_sent_to_noise_norm(small):
+    with pytest.warns(ConvergenceWarning, match="give noise_norm") as caught:
+        deblur(small[..., 0], DISC, maxiter=3)
+    assert "spectral" not in str(caught[0].message)

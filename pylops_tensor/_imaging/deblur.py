@@ -11,7 +11,7 @@ from .. import _memory
 from .._checks import axis_index, finite_array, one_of, whole_number
 from .._kernels.factor import Factor, Structure
 from .._kernels.formula import Form
-from .._kernels.spectra import Decomposition, Diagonalisation, once_each, rounding_level
+from .._kernels.spectra import Decomposition, Diagonalisation, decompose, once_each, rounding_level
 from .._kernels.vectors import norm
 from .._operators.equations import KroneckerProduct
 from .._solvers.gkb import GKBTikhonov
@@ -71,6 +71,11 @@ def deblur(
         Floats in the shape and on the scale of `image`, not clipped. Single precision is kept.
     info : SolveInfo
         Its residual is that of the whole scene, margins included.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solve fails, or `psf` seems to be in FFT order, on a background or off its centre.
 
     Examples
     --------
@@ -137,6 +142,9 @@ def deblur(
     scene += correct.matvec(z)
     inside = (slice(before, before + n) for n, (before, _) in zip(shape, blur.margins, strict=True))
     restored = np.ascontiguousarray(scene.reshape(correct.dimsd)[tuple(inside)])
+    if blur.flaw:
+        info = replace(info, converged=False, status=Status.SUSPECT_PSF, message=blur.flaw)
+        warn_unless_converged(info)
     if noise_norm and info.converged:
         info = _check_noise_norm(finite_array(image, "image"), restored, noise_norm, info)
         warn_unless_converged(info)
@@ -169,8 +177,8 @@ def _svd_by_gram(factor: Factor) -> Decomposition:
 
     It loses the singular values below a millionth of the largest. No picture is that clean.
     """
-    if factor.structure is Structure.IDENTITY:
-        return Decomposition(None, np.ones(factor.shape[0]), None)
+    if factor.structure in (Structure.IDENTITY, Structure.DIAGONAL):
+        return decompose(factor, same_basis=False)
     matrix = factor.csr.astype(np.float64)
     gram = (matrix @ matrix.T).toarray(order="F")
     squares, left = scipy.linalg.eigh(gram, overwrite_a=True, check_finite=False, driver="evd")

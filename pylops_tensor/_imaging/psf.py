@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import finite_array
 from .._typing import Array, Shape
+from .psf_flaws import diagnose
 
 # A PSF that was computed or stored in single precision still counts as separable.
 _SEPARABLE_WITHIN = 1e-6
@@ -19,11 +20,13 @@ _SEPARABLE_WITHIN = 1e-6
 class Psf:
     """Weights that sum to 1, with one axis per axis of the image.
 
-    `margins` says how far the scene that one frame sees reaches before and after it.
+    `margins` says how far the scene that one frame sees reaches before and after it. `flaw` says
+    why the array that was given may not be the blur that was meant.
     """
 
     weights: Array
     margins: tuple[tuple[int, int], ...]
+    flaw: str | None
 
     @classmethod
     def checked(cls, psf: ArrayLike, shape: Shape, channel_axis: int | None) -> Psf:
@@ -39,6 +42,7 @@ class Psf:
                 "psf sums to zero or less, so it is no blur. For other convolutions, pass a "
                 "PyLops operator to gkb_tikhonov."
             )
+        flaw = diagnose(weights)
         # Borders of zeros are cut, but never the centre, which is that of scipy.ndimage.
         centres = [n // 2 for n in weights.shape]
         spans = [
@@ -46,13 +50,13 @@ class Psf:
             for used, centre in zip(weights.nonzero(), centres, strict=True)
         ]
         weights = weights[tuple(slice(first, last + 1) for first, last in spans)]
-        if any(width > n for width, n in zip(weights.shape, shape, strict=True)):
+        if _dwarfs(weights, shape):
             raise ValueError(
                 f"Along the image's axes psf spans {weights.shape}, more than the image of shape "
                 f"{shape}. Check the order of the arguments, and channel_axis."
             )
         margins = ((last - c, c - first) for (first, last), c in zip(spans, centres, strict=True))
-        return cls(weights / weights.sum(), tuple(margins))
+        return cls(weights / weights.sum(), tuple(margins), flaw)
 
     @property
     def blurred_axes(self) -> tuple[int, ...]:
@@ -70,6 +74,19 @@ class Psf:
         sums = [self.weights.sum(tuple(a for a in axes if a != axis)) for axis in axes]
         misfit = np.abs(functools.reduce(np.multiply.outer, sums) - self.weights).sum()
         return sums if misfit <= _SEPARABLE_WITHIN else None
+
+
+def _dwarfs(weights: Array, shape: Shape) -> bool:
+    """Whether the PSF is larger than the image by more than the faint ends of a measured one."""
+    outgrown = [axis for axis, n in enumerate(shape) if weights.shape[axis] > n]
+    is_everywhere = len(outgrown) == np.count_nonzero(np.array(weights.shape) > 1)
+    for axis in outgrown:
+        energy = (np.moveaxis(weights, axis, 0).reshape(weights.shape[axis], -1) ** 2).sum(axis=1)
+        fits = np.convolve(energy, np.ones(shape[axis])).max() >= energy.sum() / 2
+        fades = max(energy[0], energy[-1]) < energy.max() / 4
+        if not fits and (is_everywhere or not fades):
+            return True
+    return False
 
 
 def _line_up(weights: Array, ndim: int, channel_axis: int | None) -> Array:

@@ -1,0 +1,82 @@
+"""The ways in which a PSF, as people have it, differs from the blur that it stands for.
+
+The constants leave alone boxes, discs, rings, streaks from the centre, Gaussian, Airy and Moffat
+profiles, eight measured camera shakes, and the PSFs of two microscopes and a telescope.
+"""
+
+import functools
+
+import numpy as np
+
+from .._typing import Array
+
+# Of the PSF's sum. A background of this share takes as much of the contrast.
+_BACKGROUND_SHARE = 0.05
+# The outer rim over the one inside it. A Lorentzian, the slowest real decay, has 0.7.
+_LEVEL_RIM = 0.85
+_CORE = 0.03  # of the peak
+
+
+def diagnose(weights: Array) -> str | None:
+    """What seems to be wrong, and the remedy. Any of these spoils a result in silence."""
+    weights = np.squeeze(weights)
+    if weights.size == 1:
+        return None
+    return _fft_order(weights) or _background(weights) or _off_centre(weights)
+
+
+def _moments(weights: Array) -> tuple[Array, Array]:
+    """The mean offset from the centre, and the spread, of the bright part along each axis."""
+    places = np.argwhere(weights >= _CORE * weights.max())
+    mass = weights[tuple(places.T)]
+    mean = np.average(places, 0, mass)
+    return mean - np.array(weights.shape) // 2, np.average((places - mean) ** 2, 0, mass) ** 0.5
+
+
+def _fft_order(weights: Array) -> str | None:
+    """Such a PSF runs on across the edges of its array, and is more compact once rolled."""
+    rolled = np.fft.fftshift(weights)
+    spread, rolled_spread = (np.linalg.norm(_moments(each)[1]) for each in (weights, rolled))
+    peaks_at_origin = (
+        weights.flat[0] == weights.max() > weights.flat[-1] and min(weights.shape) >= 5
+    )
+    # The two ends of a ghost or a double exposure are compact when rolled too.
+    is_blob = np.count_nonzero(weights > _CORE * weights.max()) > 2
+    if not is_blob or rolled_spread >= (0.8 if peaks_at_origin else 0.5) * spread:
+        return None
+    return (
+        "psf seems to be in FFT order, with its centre at index 0 and the rest wrapped around. "
+        "Pass np.fft.fftshift(psf)."
+    )
+
+
+def _background(weights: Array) -> str | None:
+    """A blur fades towards the edges of its array. A background stays level."""
+    if max(weights.shape) < 9:
+        return None
+    axes = [abs(np.linspace(-1, 1, n)) * (n >= 9) for n in weights.shape]
+    reach = functools.reduce(np.maximum.outer, axes)
+    outer, inner = (
+        float(np.median(weights[(low < reach) & (reach <= low + 0.2)])) for low in (0.8, 0.6)
+    )
+    share = outer * weights.size / weights.sum()
+    is_level = _LEVEL_RIM * abs(inner) <= abs(outer) <= abs(inner) / _LEVEL_RIM
+    if not is_level or abs(share) < _BACKGROUND_SHARE or weights.max() < 1.5 * outer:
+        return None
+    return (
+        f"psf seems to sit on a background (pedestal) of {outer / weights.max():.2g} times its "
+        f"peak, which makes up {abs(share):.0%} of its sum. Subtract that level from it."
+    )
+
+
+def _off_centre(weights: Array) -> str | None:
+    """A streak or shake that starts from the centre, or winds around it, is left alone."""
+    offset, spread = _moments(weights)
+    is_lit = weights[tuple(n // 2 for n in weights.shape)] >= _CORE * weights.max()
+    if is_lit or (abs(offset) <= 2 * np.maximum(spread, 1)).all():
+        return None
+    shift = tuple(-round(each) for each in offset)
+    return (
+        f"psf is off centre by {np.linalg.norm(offset):.0f} pixels, and shifts the result as far. "
+        f"If that is not meant, crop it around its peak, or np.roll it by {shift} along its axes."
+    )
