@@ -8,7 +8,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("UCX_TLS", "self,sm")  # MPI over shared memory only, without a network port
 
 _EXTRAS = {
-    "numba": ["pylops_tensor/_kernels/loops.py", "pylops_tensor/_kernels/simd.py"],
+    "numba": ["pylops_tensor/_kernels/fused"],
     "matplotlib": ["pylops_tensor/plotting.py"],
     "pylops_mpi": ["pylops_tensor/distributed"],
 }
@@ -18,6 +18,11 @@ collect_ignore = [
     if importlib.util.find_spec(module) is None
     for path in paths
 ] + ["tests/on_ranks.py"]
+
+
+def pytest_configure(config):
+    if getattr(config.option, "numprocesses", None):  # BLAS's idle threads would spin on every core
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)

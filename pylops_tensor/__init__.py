@@ -1,6 +1,9 @@
 """Tensor operators and self-tuning Tikhonov solvers for PyLops and SciPy."""
 
+import importlib
+
 from . import problems
+from ._boundary import backends as _backends
 from ._conditioning import ConditionBounds, condition_bounds
 from ._imaging.deblur import deblur
 from ._imaging.noise import estimate_noise
@@ -13,6 +16,8 @@ from ._solvers.processes import Bidiagonalization, HessenbergReduction, golub_ka
 from ._solvers.spectral import spectral_tikhonov
 
 __version__ = "0.1.0"
+
+_backends.LOADERS["pylops_mpi"] = lambda: importlib.import_module(".distributed._system", __name__)
 
 __all__ = [
     "Bidiagonalization",

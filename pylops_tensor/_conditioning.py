@@ -9,15 +9,9 @@ import numpy as np
 
 from ._kernels.factor import Factor
 from ._kernels.formula import Form, Formula
-from ._kernels.spectra import (
-    NotNormalError,
-    combined_values,
-    decompose,
-    double_matrix,
-    norm_bound,
-    once_each,
-)
-from ._operators.base import is_plain
+from ._operators.base import formula_of, is_plain
+from ._structure.decompositions import NotNormalError, decompose, double_matrix, once_each
+from ._structure.diagonalisation import combined_values, norm_bound
 from ._typing import Array
 
 _EPS = float(np.finfo(float).eps)
@@ -105,12 +99,12 @@ def condition_bounds(op: Any) -> ConditionBounds:
             f"A {type(op).__name__} has no factors to bound its condition number by. "
             "Pass a Sylvester, Stein or KroneckerProduct."
         )
-    formula = op._forward.formula
+    formula = formula_of(op)
     if formula.form is Form.PRODUCT:
         exact = _product_condition(formula)
         return ConditionBounds(exact, exact, {"exact": exact}, {"exact": exact})
 
-    facts = once_each(lambda axis: _facts(formula.factors[axis]), formula.factors)
+    facts = once_each(lambda axis: _facts(formula.present[axis]), formula.present)
     norm = norm_bound(formula.form, [fact.largest.value for fact in facts])
     nearest, furthest = math.inf, 0.0
     for _, piece in combined_values(formula.form, [fact.eigenvalues for fact in facts]):

@@ -16,13 +16,13 @@ except ImportError as error:
         "`pip install matplotlib`."
     ) from error
 
+from ._boundary.system import check_system
 from ._checks import axis_index, finite_array, numeric_array, with_precision
-from ._kernels.spectra import NotNormalError
-from ._operators.base import is_plain
+from ._operators.base import diagonalisation_of, is_plain
 from ._parameter.curves import VANISHING
-from ._solvers.info import SolveInfo
-from ._solvers.problem import pose
+from ._solvers.info import SolveInfo, parameter_curve
 from ._solvers.processes import golub_kahan
+from ._structure.decompositions import NotNormalError
 from ._typing import Array
 
 __all__ = ["plot_before_after", "plot_convergence", "plot_parameter_choice", "plot_picard"]
@@ -63,8 +63,8 @@ def plot_convergence(info: SolveInfo, ax: Axes | None = None) -> Axes:
     if lower.any():
         ax.semilogy(steps, lower, label="Gauss (lower bound)")
         ax.fill_between(steps, lower, upper, alpha=0.15)
-    if info._search and info._search.ceiling:
-        ax.axhline(info._search.ceiling, label="eta * noise_norm", **_GUIDE)
+    if (search := parameter_curve(info)) and search.ceiling:
+        ax.axhline(search.ceiling, label="eta * noise_norm", **_GUIDE)
     return _labelled(ax, "step", "residual norm")
 
 
@@ -92,7 +92,7 @@ def plot_parameter_choice(info: SolveInfo, ax: Axes | None = None) -> Axes:
     >>> plotting.plot_parameter_choice(info).get_ylabel()
     'GCV function'
     """
-    search = info._search
+    search = parameter_curve(info)
     if search is None:
         raise ValueError(f"This solve chose no parameter. {info.message}")
     ax = _axes(ax)
@@ -229,9 +229,9 @@ def plot_before_after(
 def _singular_expansion(op: Any, b: Any, steps: int) -> tuple[Array, Array]:
     """The singular values, and the moduli of the data's coefficients."""
     if is_plain(op):
-        data = pose(op, b).b
+        data = check_system(op, b).b
         with contextlib.suppress(NotNormalError):
-            basis = op._diagonalisation()
+            basis = diagonalisation_of(op)
             pieces = [np.abs(piece) for _, piece in basis.values(data.dtype)]
             data = data.astype(with_precision(complex, data.dtype)) if basis.is_complex else data
             return basis.scale * np.concatenate(pieces), np.abs(basis.analyse_data(data))

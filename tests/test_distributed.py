@@ -35,6 +35,7 @@ def launch(ranks, *arguments):
     return result.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_on_ranks(ranks):
     # With mpi4py's runner, a failure on one rank aborts the others instead of leaving them waiting.

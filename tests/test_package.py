@@ -1,5 +1,6 @@
 """The package as a whole: its documents' examples, and how it behaves in a new process."""
 
+import importlib.util
 import os
 import re
 import shutil
@@ -30,6 +31,7 @@ import sys
 (loops,) = (module for name, module in sys.modules.items() if name.endswith(".loops"))
 print(len(loops.apply_blocks.stats.cache_hits))
 """
+TWO_THREADS = {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
 HELPERS = """
 import threading
 def helpers():
@@ -61,7 +63,7 @@ def test_examples_in_the_documents_run_and_converge(page):
 
 def test_import_loads_no_extras():
     loaded = run("import sys, pylops_tensor; print(*sys.modules)").split()
-    assert not {"matplotlib", "mpi4py", "pylops_tensor._kernels.loops"} & set(loaded)
+    assert not {"matplotlib", "mpi4py", "pylops_tensor._kernels.fused.loops"} & set(loaded)
 
 
 def test_works_without_numba():
@@ -79,8 +81,9 @@ def test_missing_extra_says_how_to_install_it(module, needs, extra):
 
 
 @pytest.mark.skipif(not HAS_NUMBA, reason="needs numba")
+@pytest.mark.slow
 def test_compiled_code_is_cached_or_can_do_without(tmp_path):
-    report = "from pylops_tensor._kernels.loops import apply_blocks as f\n"
+    report = "from pylops_tensor._kernels.fused.loops import apply_blocks as f\n"
     report += "print(len(f.stats.cache_hits), len(f.signatures))"
     cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert [run(PRODUCT + report, **cache).split() for _ in range(2)] == [["0", "1"], ["1", "1"]]
@@ -88,13 +91,14 @@ def test_compiled_code_is_cached_or_can_do_without(tmp_path):
     # A file where each cache folder would go blocks even the superuser.
     copy = tmp_path / "pylops_tensor"
     shutil.copytree(pylops_tensor.__path__[0], copy, ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = copy / "_kernels" / "__pycache__"
+    blocked = copy / "_kernels" / "fused" / "__pycache__"
     blocked.touch()
     homes = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(blocked))
     assert run(PRODUCT + report, tmp_path, **homes).split() == ["0", "1"]
 
 
 @pytest.mark.skipif(not HAS_NUMBA, reason="needs numba")
+@pytest.mark.slow
 def test_cache_notices_a_change_in_any_source(tmp_path):
     copy = tmp_path / "pylops_tensor"
     shutil.copytree(pylops_tensor.__path__[0], copy, ignore=shutil.ignore_patterns("__pycache__"))
@@ -105,6 +109,7 @@ def test_cache_notices_a_change_in_any_source(tmp_path):
 
 
 @pytest.mark.skipif(not HAS_NUMBA or sys.platform == "win32", reason="needs numba and rlimits")
+@pytest.mark.slow
 def test_broken_cache_is_compiled_again(tmp_path):
     cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
     full_disk = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (20000, 20000))"
@@ -144,7 +149,8 @@ atexit.register(lambda: print((op @ np.ones(op.dims))[0, 0]))
 
 @pytest.mark.skipif(not HAS_NUMBA or os.cpu_count() < 2, reason="needs numba and two cores")
 def test_every_way_to_limit_threads():
-    pytest.importorskip("threadpoolctl")
+    if importlib.util.find_spec("threadpoolctl") is None:  # importing it would limit this process
+        pytest.skip("needs threadpoolctl")
     script = """
 import os, numba, threadpoolctl, numpy as np, pylops_tensor
 op = pylops_tensor.Sylvester([np.eye(800, k=1)] * 2, engine="numpy")
@@ -161,4 +167,4 @@ count()
 numba.set_num_threads(2)
 count()
 """
-    assert run(HELPERS + script, OMP_NUM_THREADS="2").split() == ["0", "0", "0", "1"]
+    assert run(HELPERS + script, **TWO_THREADS).split() == ["0", "0", "0", "1"]

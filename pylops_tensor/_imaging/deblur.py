@@ -8,20 +8,25 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .. import _memory
+from .._boundary.options import RULES, ParameterChoice, Stopping
+from .._boundary.system import check_system
 from .._checks import axis_index, finite_array, one_of, whole_number
 from .._kernels.factor import Factor, Structure
 from .._kernels.formula import Form
-from .._kernels.spectra import Decomposition, Diagonalisation, decompose, once_each, rounding_level
 from .._kernels.vectors import norm
+from .._operators.base import formula_of
 from .._operators.equations import KroneckerProduct
-from .._solvers.gkb import GKBTikhonov
-from .._solvers.info import SolveInfo, Status, warn_unless_converged
-from .._solvers.problem import pose
+from .._solvers.algorithms import golub_kahan_tikhonov
+from .._solvers.info import SolveInfo, Status, report, warn_unless_converged
+from .._solvers.iterate import Iterate
+from .._solvers.run import Run
 from .._solvers.spectral import SPECTRAL_RULES, solve_diagonalised
+from .._structure.decompositions import Decomposition, decompose, once_each, rounding_level
+from .._structure.diagonalisation import Diagonalisation
 from .._typing import Array
-from .goal import PictureSolver
 from .model import PADDING, FourierBlur, convolution_factor, correction_factor, first_guess
 from .noise import SHORTEST_AXIS, estimate_noise
+from .picard import picard_limit
 from .psf import Psf
 
 # A blur that keeps this much of every frequency is simply inverted.
@@ -90,10 +95,11 @@ def deblur(
     >>> bool(np.linalg.norm(restored - sharp) < np.linalg.norm(blurred - sharp) / 2)
     True
     """
-    solver = PictureSolver if rule is None else GKBTikhonov
-    goal = solver._goal_type.checked(noise_norm, 1.01, rule, mu, SPECTRAL_RULES)
+    choice = ParameterChoice.checked(noise_norm, 1.01, rule, mu, SPECTRAL_RULES)
+    if rule is None:  # GCV alone would restore the artefacts of a JPEG as if they were detail
+        choice = replace(choice, picard=picard_limit)
     one_of(boundary, "boundary", tuple(PADDING))
-    whole_number(maxiter, "maxiter")
+    stopping = Stopping(whole_number(maxiter, "maxiter"))
     frame = finite_array(image, "image")
     if frame.dtype.kind == "c":
         raise TypeError("image must be real. Restore its real and imaginary parts in turn.")
@@ -104,11 +110,11 @@ def deblur(
     blur = Psf.checked(psf, frame.shape, channel_axis)
     if not blur.blurred_axes:
         verdict = Status.NOTHING_TO_SOLVE, "psf is a single point, so there is no blur to undo."
-        return frame.copy(), goal.report(verdict, 0.0, 0.0)
+        nothing = Iterate(check_system([[1]], [0]), mu=0.0)
+        return frame.copy(), report(nothing, choice, verdict)
     if noise_norm is None and rule is None and mu is None and blur.least_gain() > _SLIGHT_GAIN:
         # GCV knows noise by what the blur has removed. Here it would take texture for noise.
-        mu = _SLIGHT_MU
-        goal = replace(goal, rule=None, mu=mu)
+        choice = replace(choice, rule=None, mu=_SLIGHT_MU)
 
     shape, dtype = frame.shape, frame.dtype
     corrections = [
@@ -131,24 +137,41 @@ def deblur(
     misfit = frame.reshape(-1) - observe.matvec(scene)
     del frame
     longest = max(shape[axis] for axis in blur.blurred_axes)
+    system = check_system(op, misfit)
     # Decomposing one very long axis would take longer than iterating.
     if profiles is not None and longest**3 <= max(2**33, 2**15 * misfit.size):
         _memory.require(4 * misfit.nbytes + 40 * longest**2, "deblur", "Restore it in parts.")
-        z, info = solve_diagonalised(pose(op, misfit), _diagonalise(op), goal)
-        warn_unless_converged(info)
+        z, info = solve_diagonalised(system, _diagonalise(op), choice)
     else:
-        z, info = solver(op).solve(misfit, noise_norm, rule=rule, mu=mu, maxiter=maxiter)
-    del misfit
+        if rule is None and noise_norm is not None:
+            choice = replace(choice, rule=RULES[0])  # gkb_tikhonov's default
+        z, info = Run(golub_kahan_tikhonov, system, choice, stopping).complete()
+    del misfit, system
     scene += correct.matvec(z)
     inside = (slice(before, before + n) for n, (before, _) in zip(shape, blur.margins, strict=True))
     restored = np.ascontiguousarray(scene.reshape(correct.dimsd)[tuple(inside)])
+    info = _in_terms_of_pictures(info)
     if blur.flaw:
         info = replace(info, converged=False, status=Status.SUSPECT_PSF, message=blur.flaw)
-        warn_unless_converged(info)
     if noise_norm and info.converged:
         info = _check_noise_norm(finite_array(image, "image"), restored, noise_norm, info)
-        warn_unless_converged(info)
+    warn_unless_converged(info)
     return restored, info
+
+
+def _in_terms_of_pictures(info: SolveInfo) -> SolveInfo:
+    """The solvers' messages speak of arguments and other solvers that `deblur` does not have."""
+    if info.status is Status.NOTHING_TO_SOLVE:
+        message = "A smoothed copy of the image fits it to within the noise, and is the result."
+    elif info.status is Status.MAXITER and info.rule not in RULES[:2]:
+        message = f"maxiter was used up after {info.iterations} steps. " + (
+            "The noise may not be white, or the PSF not exact: give noise_norm, or raise maxiter."
+            if info.rule
+            else "Raise it, or give a larger mu."
+        )
+    else:
+        return info
+    return replace(info, message=message)
 
 
 def _check_noise_norm(
@@ -167,7 +190,7 @@ def _check_noise_norm(
 
 
 def _diagonalise(op: Any) -> Diagonalisation:
-    factors = op._forward.formula.factors
+    factors = formula_of(op).present
     parts = once_each(lambda axis: _svd_by_gram(factors[axis]), factors)
     return Diagonalisation(Form.PRODUCT, parts, max(map(rounding_level, factors)))
 

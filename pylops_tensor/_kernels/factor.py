@@ -16,6 +16,8 @@ from .._typing import Array
 # Above these shares of non-zero entries, dense BLAS beats tiles and CSR respectively.
 _BAND_SHARE = 1 / 3
 _SPARSE_SHARE = 1 / 20
+# A factor up to this size is cheap whatever its structure.
+SHORT_AXIS = 48
 
 
 class MatrixFree(Protocol):
@@ -77,6 +79,12 @@ class Factor:
         if width <= 4 * (filled / rows + height):
             return Structure.BANDED
         return Structure.SPARSE if filled < _SPARSE_SHARE * rows * columns else Structure.DENSE
+
+    @property
+    def is_light(self) -> bool:
+        """Whether its products are small, so that our threads serve better than BLAS's."""
+        cheap = (Structure.IDENTITY, Structure.DIAGONAL, Structure.BANDED)
+        return self.structure in cheap or (self.is_explicit and max(self.shape) <= SHORT_AXIS)
 
     def dense(self) -> Array:
         if isinstance(self.matrix, np.ndarray):

@@ -37,6 +37,10 @@ class Formula:
     def present(self) -> list[Factor]:
         return [factor for factor in self.factors if factor is not None]
 
+    @property
+    def is_light(self) -> bool:
+        return all(factor.is_light for factor in self.present)
+
     def adjoint(self) -> Formula:
         factors = tuple(factor and factor.adjoint() for factor in self.factors)
         return Formula(self.form, self.dimsd, factors)

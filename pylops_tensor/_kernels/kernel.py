@@ -8,11 +8,10 @@ import numpy as np
 
 from .._typing import Array, Engine
 from . import vectors
+from .blocked.plan import BlockedPlan
 from .factor import Structure
 from .formula import Form, Formula
-from .fused import FusedPlan, numba_works
-from .slabs import SlabPlan
-from .strips import plan_layout
+from .fused import FusedPlan, numba_works, plan_layout
 
 # Smaller tensors do not repay the seconds that a first compilation takes.
 _NUMBA_SIZE = 2**17
@@ -26,7 +25,7 @@ class Kernel:
         self.formula = formula
         self.engine = engine
         self._is_real = all(factor.dtype.kind != "c" for factor in formula.present)
-        self._plans: dict[tuple[np.dtype, int], FusedPlan | SlabPlan] = {}
+        self._plans: dict[tuple[np.dtype, int], FusedPlan | BlockedPlan] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Kernel, (self.formula, self.engine)  # plans belong to one machine
@@ -63,7 +62,7 @@ class Kernel:
             y = None if y is None else vectors.as_real(y)
         return self.plan(x.dtype, batch)(x, out, a, y, c)
 
-    def plan(self, dtype: np.dtype, batch: int = 1) -> FusedPlan | SlabPlan:
+    def plan(self, dtype: np.dtype, batch: int = 1) -> FusedPlan | BlockedPlan:
         plan = self._plans.get((dtype, batch))
         if plan is None:
             if len(self._plans) >= _MOST_PLANS:
@@ -71,7 +70,7 @@ class Kernel:
             plan = self._plans[dtype, batch] = self._choose(dtype, batch)
         return plan
 
-    def _choose(self, dtype: np.dtype, batch: int) -> FusedPlan | SlabPlan:
+    def _choose(self, dtype: np.dtype, batch: int) -> FusedPlan | BlockedPlan:
         formula = _without_identities(self.formula).batched(batch)
         size = math.prod(formula.dims)
         wanted = self.engine == "numba" or (self.engine == "auto" and size >= _NUMBA_SIZE)
@@ -79,7 +78,7 @@ class Kernel:
         # With very few, very long rows the scratch would outgrow the tensor itself.
         if layout is not None and layout.scratch_size <= max(size, 2**22):
             return FusedPlan(layout, dtype)
-        return SlabPlan(formula, dtype)
+        return BlockedPlan(formula, dtype)
 
 
 def _without_identities(formula: Formula) -> Formula:

@@ -160,9 +160,9 @@ class GolubKahan:
         if gradient == 0 or gradient > self._negligible * self.norm_estimate:
             return gradient == 0
         # Small beside the operator is not small beside a short column.
-        allowed = self.op.H.row_norms() * self.op.eps ** (2 / 3)
+        allowed = self.op.H.row_norms() * self.op.margin
         is_orthogonal = bool((np.abs(v) / v_norm * gradient <= allowed).all())
-        return all(self.op.domain.team.gather(is_orthogonal))
+        return all(self.op.domain.comm.allgather(is_orthogonal))
 
     def _settle(self, vector: Array, norm: float, basis: Basis | None) -> tuple[float, float]:
         """Finish a new vector. Returns its entry of B, and the norm that it is left with."""

@@ -20,25 +20,25 @@ from .._typing import Array
 Value = TypeVar("Value")
 
 
-class Team:
-    """The processes that solve one problem together. This one works alone."""
+class Communicator:
+    """The processes that solve one problem together, as in MPI. This one works alone."""
 
     rank = 0
 
-    def gather(self, value: Value) -> list[Value]:
-        """Every member's `value`, in the same order for all."""
+    def allgather(self, value: Value) -> list[Value]:
+        """Every rank's `value`, in the same order for all."""
         return [value]
 
     def agree(self, value: Hashable) -> bool:
-        """Whether all members have the same `value`."""
-        return len(set(self.gather(value))) == 1
+        """Whether all ranks have the same `value`."""
+        return len(set(self.allgather(value))) == 1
 
-    def members_on_this_machine(self) -> int:
+    def ranks_on_this_machine(self) -> int:
         return 1
 
     @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
-        """Raise on all members what the block raises on any. The block must not communicate."""
+    def collectively(self) -> Iterator[None]:
+        """Raise on all ranks what the block raises on any. The block must not communicate."""
         yield
 
 
@@ -49,7 +49,7 @@ class Space:
     size: int
     held: range
     dtype: np.dtype
-    team: Team = field(default_factory=Team)
+    comm: Communicator = field(default_factory=Communicator)
     is_replicated: bool = False
 
     @classmethod
@@ -73,7 +73,7 @@ class Space:
 
     def is_like(self, other: Space) -> bool:
         """Whether a vector of one is a vector of the other."""
-        return all(self.team.gather((self.held, self.dtype) == (other.held, other.dtype)))
+        return all(self.comm.allgather((self.held, self.dtype) == (other.held, other.dtype)))
 
     def empty(self) -> Array:
         return np.empty(len(self.held), self.dtype)
@@ -112,5 +112,5 @@ class Space:
         return self.norm(out)
 
     def _shares(self, share: Value) -> list[Value]:
-        shares = self.team.gather(share)
+        shares = self.comm.allgather(share)
         return shares[:1] if self.is_replicated else shares

@@ -14,7 +14,7 @@ from .._checks import float_type, numeric_array, one_of, same_but_for_unit_axes
 from .._kernels.formula import Form, Formula
 from .._kernels.fused import numba_works
 from .._kernels.kernel import Kernel
-from .._kernels.spectra import Diagonalisation
+from .._structure.diagonalisation import Diagonalisation
 from .._typing import Array, Engine, Shape
 from .factors import as_factors, public_view
 from .foreign import Action
@@ -29,7 +29,7 @@ def check_engine(engine: Engine) -> None:
         )
 
 
-def formula_of(form: Form, factors: Any, dtype: DTypeLike | None) -> tuple[Formula, np.dtype]:
+def checked_formula(form: Form, factors: Any, dtype: DTypeLike | None) -> tuple[Formula, np.dtype]:
     """The formula with one of the user's factors on each axis, and its number type."""
     checked, dtype = as_factors(factors, dtype)
     for axis, factor in enumerate(checked):
@@ -142,10 +142,20 @@ class TensorOperator(pylops.LinearOperator):
         )
         return adjoint
 
-    def _diagonalisation(self) -> Diagonalisation:
-        if self._forward not in self._diagonalisations:
-            self._diagonalisations[self._forward] = Diagonalisation.of(self._forward.formula)
-        return self._diagonalisations[self._forward]
+
+def kernels_of(op: TensorOperator) -> tuple[Kernel, Kernel]:
+    """Those of the operator and of its adjoint."""
+    return op._forward, op._backward
+
+
+def formula_of(op: TensorOperator) -> Formula:
+    return op._forward.formula
+
+
+def diagonalisation_of(op: TensorOperator) -> Diagonalisation:
+    if op._forward not in op._diagonalisations:
+        op._diagonalisations[op._forward] = Diagonalisation.of(op._forward.formula)
+    return op._diagonalisations[op._forward]
 
 
 def _adjoint_name(name: str | None) -> str | None:

@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from .._kernels.formula import Form
 from .._typing import Engine
-from .base import TensorOperator, formula_of
+from .base import TensorOperator, checked_formula
 
 
 class Sylvester(TensorOperator):
@@ -47,7 +47,7 @@ class Sylvester(TensorOperator):
         engine: Engine = "auto",
         name: str = "S",
     ) -> None:
-        super().__init__(*formula_of(Form.SUM, factors, dtype), engine, name)
+        super().__init__(*checked_formula(Form.SUM, factors, dtype), engine, name)
 
 
 class Stein(TensorOperator):
@@ -79,7 +79,7 @@ class Stein(TensorOperator):
         engine: Engine = "auto",
         name: str = "S",
     ) -> None:
-        super().__init__(*formula_of(Form.STEIN, factors, dtype), engine, name)
+        super().__init__(*checked_formula(Form.STEIN, factors, dtype), engine, name)
 
 
 class KroneckerProduct(TensorOperator):
@@ -112,4 +112,4 @@ class KroneckerProduct(TensorOperator):
         engine: Engine = "auto",
         name: str = "K",
     ) -> None:
-        super().__init__(*formula_of(Form.PRODUCT, factors, dtype), engine, name)
+        super().__init__(*checked_formula(Form.PRODUCT, factors, dtype), engine, name)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._checks import axis_index, finite_array, float_type, numeric_array, tensor_shape
 from .._kernels.formula import Form, Formula
 from .._typing import Array, Engine
-from .base import TensorOperator, formula_of
+from .base import TensorOperator, checked_formula
 from .factors import as_factors
 
 
@@ -91,7 +91,7 @@ class Einstein(TensorOperator):
         tensor = finite_array(coefficients, "coefficients")
         if tensor.shape[-len(dims) :] != dims:
             raise ValueError(f"coefficients has shape {tensor.shape}, which must end in {dims}.")
-        formula, dtype = formula_of(Form.PRODUCT, [tensor.reshape(-1, math.prod(dims))], dtype)
+        formula, dtype = checked_formula(Form.PRODUCT, [tensor.reshape(-1, math.prod(dims))], dtype)
         super().__init__(formula, dtype, engine, name, dims, tensor.shape[: -len(dims)])
 
     @property

@@ -1,13 +1,14 @@
 """Rules that minimise a criterion over mu: GCV, UPRE and the L-curve."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._typing import Array
 from .curves import Curve
-from .picard import Breach, first_breach
 
 NAMES = ("gcv", "upre", "lcurve")
 
@@ -23,25 +24,29 @@ SIGNIFICANCE = 3.0
 _HARMLESS_GAIN = 10.0
 
 
+class PicardLimit(NamedTuple):
+    mu: float  # below which the solution's components grow like noise
+    evidence: float  # the smaller mu at which that has become clear
+
+
+PicardTest: TypeAlias = Callable[[Curve, Array], PicardLimit | None]  # along a falling grid
+
+
 @dataclass(frozen=True)
 class Criterion:
     """A rule by name. `variance` is the noise's energy per degree of freedom, for UPRE.
 
-    `for_picture` says that the data is what a smoothed picture leaves unexplained. That may well
-    be all noise, and the solution obeys the Picard condition.
+    `picard` comes from a caller who knows that the problem is ill-posed, and how its solutions
+    obey the discrete Picard condition. The data may then well be all noise.
     """
 
     name: str
     variance: float = 0.0
-    for_picture: bool = False
+    picard: PicardTest | None = None
 
     @property
     def needs_trace(self) -> bool:
         return self.name != "lcurve"
-
-    def may_overdamp(self, shape: tuple[int, int]) -> bool:
-        """Whether this is GCV on what may be an equation without noise."""
-        return self.name == "gcv" and not self.for_picture and shape[0] == shape[1]
 
     def __call__(self, curve: Curve, mu: Array) -> Array:
         """The value to be minimised."""
@@ -65,7 +70,7 @@ class Criterion:
             if self.name == "gcv":
                 dips = _without_false_noise(dips, curve, grid)
             best = self._first_significant(dips, values, curve.trace(grid))
-            if self.name == "gcv" and not self.for_picture and _is_blind(curve, grid, values, best):
+            if self.name == "gcv" and not self.picard and _is_blind(curve, grid, values, best):
                 best = grid.size - 1
         else:  # a corner bends towards the origin, and the end of the curve is none
             corners = [i for i in dips if 0 < i < grid.size - 1 and values[i] < 0]
@@ -90,9 +95,9 @@ class Criterion:
         is_testable = self.name == "upre" or curve.trace(both)[1] >= 1
         return bool(is_beyond and is_testable and wider < chosen / 1.5)
 
-    def breach(self, curve: Curve, grid: Array) -> Breach | None:
+    def limit(self, curve: Curve, grid: Array) -> PicardLimit | None:
         """What overrules a minimum beyond the end of `grid`, if anything."""
-        return first_breach(curve, grid) if self.for_picture else None
+        return self.picard(curve, grid) if self.picard else None
 
     def _first_significant(self, dips: Array, values: Array, trace: Array) -> int:
         """The dip at the largest mu that no smaller mu beats by more than chance.
@@ -117,8 +122,8 @@ class Criterion:
 def _without_false_noise(dips: Array, curve: Curve, grid: Array) -> Array:
     """Drop the dips that call most of the data noise, although it is plainly not white.
 
-    GCV has one at a huge mu if the signal sits at small singular values, as it does for a
-    photograph under a Stein operator or a Laplacian.
+    GCV has one at a huge mu if the signal sits at small singular values, as anything smooth does
+    under a Stein operator or a Laplacian.
     """
     residual = curve.norms(grid[dips]).residual
     suspects = dips[residual > MOSTLY_NOISE]

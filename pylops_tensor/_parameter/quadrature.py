@@ -43,8 +43,8 @@ def minimise_between(
         is_known = upper.white_residual(grid) >= _KNOWN * lower.white_residual(grid)
         grid = grid[: max(2, np.logical_and.accumulate(is_known).sum())]
     mu = criterion.minimise(upper, grid)
-    if breach := criterion.breach(upper, grid[grid >= mu]):
-        return breach.start, are_tight(breach.proof)
+    if limit := criterion.limit(upper, grid[grid >= mu]):
+        return limit.mu, are_tight(limit.evidence)
     if not are_tight(mu) or (mu == grid[-1] and (mu > bottom or not criterion.needs_trace)):
         return mu, False
     # Whether so much is really noise shows only further down the curve.

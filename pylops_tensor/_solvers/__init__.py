@@ -1,1 +1,1 @@
-"""Process, rule and stopping criterion, joined into solvers."""
+"""The solvers, a file for each method, and the record that they return."""

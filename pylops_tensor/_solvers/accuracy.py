@@ -3,8 +3,14 @@
 import math
 from dataclasses import dataclass
 
-from .goal import Verdict
-from .info import Status
+import numpy as np
+
+from .._boundary.options import Stopping
+from .._kernels import vectors
+from .._parameter.curves import VANISHING
+from .._typing import Array
+from .iterate import Iterate, Subspace
+from .probes import smallest_singular_value
 
 # A rule knows mu to within a factor at best, which moves x by more than this.
 RULE_ACCURACY = 0.05
@@ -26,6 +32,13 @@ class Sensitivity:
     solution: float
     residual: float
 
+    @classmethod
+    def of(cls, iterate: Iterate, largest: float) -> "Sensitivity":
+        system, unit = iterate.system, iterate.system.data_norm
+        solution = max(system.op.domain.norm(iterate.x), system.x0_norm) / unit * iterate.scale
+        sizes = max(1.0, system.b_norm / unit), solution, iterate.residual_norm / unit
+        return cls(system.op.eps, min(iterate.mu, 1 / VANISHING), largest, *sizes)
+
     def error(self, smallest: float) -> float:
         """Relative to x, if operator and data err by eps and no singular value is below this."""
         return self.error_from(
@@ -45,24 +58,70 @@ class Sensitivity:
         return error / size if size else 0.0
 
 
-def spoiled_by_rounding(error: float, eps: float, mu: float | None) -> Verdict:
-    """`mu` is the fixed parameter, if there is one."""
-    is_single = eps > 1e-10
-    cause = f"Rounding errors in {'single' if is_single else 'double'} precision may have changed x"
-    remedy = "Use double precision for b and the operator" if is_single else "Rescale the unknowns"
-    if mu == 0 and error >= 0.1:
-        return singular(is_single)
-    amount = f"by {error:.1g} of its norm" if error < 1 else "entirely"
-    return Status.INACCURATE, (
-        f"{cause} {amount}: mu is too small for an operator this ill-conditioned. {remedy}, or "
-        "give a larger mu."
-    )
+class ErrorBound:
+    """How far an iterate can be from the minimiser for a fixed mu."""
 
+    def __init__(self, subspace: Subspace, stopping: Stopping) -> None:
+        self._subspace, self._system, self._maxiter = subspace, subspace.system, stopping.maxiter
+        self._rtol = stopping.accuracy(subspace.system.op.eps)
+        self._probed: float | None = None  # the smallest singular value
+        self.tolerance = max(self._rtol, rounding_limit(subspace.system.op.eps))
 
-def singular(is_single: bool) -> Verdict:
-    remedy = "use double precision for b and the operator, or " if is_single else ""
-    return Status.SINGULAR, (
-        f"The equation is singular to working precision ({'single' if is_single else 'double'}), "
-        f"so x is at best the least-squares solution nearest to x0. If it is only badly scaled, "
-        f"{remedy}rescale its rows and columns. If not, give mu > 0 or noise_norm."
-    )
+    def gradient(self, iterate: Iterate, mu: float) -> tuple[float, bool]:
+        """The norm of the objective's true gradient, and whether over mu it is within rtol.
+
+        For a tiny mu that would take a gradient below its own rounding errors, and those decide.
+        """
+        system, scale, norm = self._system, self._subspace.scale, self._subspace.operator_norm
+        op, residual = system.op, system.op.range.empty()
+        iterate.residual_norm = system.residual(iterate.x, residual)
+        vectors.divide(residual, system.data_norm, residual)
+        step = iterate.x.copy() if system.x0 is None else iterate.x - system.x0
+        size = op.domain.norm(vectors.divide(step, system.data_norm / scale, step))
+        gradient = op.adjoint(residual, step, 1.0, step, -mu / scale) / scale
+        unit_mu = mu / scale / scale
+        # A good x0 leaves a residual so small that the rounding errors of op(x0) show.
+        guess = 10 * op.eps * system.x0_norm / system.data_norm * scale
+        rounding = op.margin * (norm + norm**2 * size) + (norm**2 + unit_mu) * guess
+        return gradient, gradient <= max(self._rtol, 10 * op.eps) * unit_mu * size + rounding
+
+    def forward_error(self, iterate: Iterate, gradient: float, mu: float) -> float:
+        """A bound on the relative error of x, refined only until it meets the tolerance."""
+        op, subspace, tolerance = self._system.op, self._subspace, self.tolerance
+        if mu == 0 and op.shape[0] <= op.shape[1] and not self._solves_every_row(iterate.x):
+            return math.inf
+        if iterate.curve is None:
+            return 0.0
+        norms = Sensitivity.of(iterate, subspace.operator_norm)
+
+        def error(smallest: float) -> float:
+            by_gradient = norms.error_from(smallest, gradient=gradient)
+            if subspace.is_backward_stable:
+                return min(norms.error(smallest), by_gradient)
+            by_residual = norms.error_from(smallest, norms.residual, norms.mu * norms.solution)
+            return max(norms.error(smallest), min(by_residual, by_gradient))
+
+        if error(0) <= tolerance:
+            return error(0)
+        seen = iterate.curve.extreme_singular_values()[0]
+        # A singular value that the process has not seen shows in the residual, or counts as zero.
+        fits = norms.residual <= op.eps**0.85 * (norms.largest * norms.solution + norms.data)
+        if error(seen) > tolerance or (fits and subspace.is_backward_stable):
+            return error(seen)
+        if norms.mu == 0:
+            is_small = norms.residual <= op.margin * norms.data
+            is_final = subspace.exhausted and (is_small or subspace.is_backward_stable)
+            return error(seen) if fits or is_final else math.inf
+        if self._probed is None:
+            too_small = next(s for s in seen / 2.0 ** np.arange(200) if error(s) > tolerance)
+            self._probed = smallest_singular_value(op, too_small * subspace.scale, self._maxiter)
+        return error(min(seen, self._probed / subspace.scale))
+
+    def _solves_every_row(self, x: Array) -> bool:
+        """The backward error row by row, which a small residual norm hides for short rows."""
+        system, op = self._system, self._system.op
+        size = self.tolerance * max(op.domain.norm(x), system.x0_norm)
+        with np.errstate(over="ignore"):
+            allowed = size * op.row_norms() + self.tolerance * np.abs(system.b)
+        system.residual(x, residual := op.range.empty())
+        return all(system.comm.allgather(bool((np.abs(residual) <= allowed).all())))

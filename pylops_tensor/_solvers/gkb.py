@@ -1,15 +1,16 @@
-"""Tikhonov regularisation on the Golub-Kahan subspace: Algorithms 2 and 3 of the paper."""
+"""`gkb_tikhonov` as users call it. The method itself is in `algorithms`."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
-from .._krylov.spaces import Team
-from .gkb_subspace import GolubKahanSubspace
-from .goal import RULES, Goal
+from .._boundary.backends import backend_for
+from .._boundary.options import RULES, ParameterChoice, Stopping
+from .._boundary.system import check_system
+from .._krylov.spaces import Communicator
+from .algorithms import golub_kahan_tikhonov
 from .info import SolveInfo
-from .iteration import Limits
-from .problem import is_distributed, pose
+from .run import Run
 from .solver import IterativeSolver
 
 
@@ -44,10 +45,7 @@ class GKBTikhonov(IterativeSolver):
     (3, 3)
     """
 
-    _work_vectors = 7
-    _goal_type = Goal
-
-    def setup(
+    def setup(  # type: ignore[override]
         self,
         y: Any,
         noise_norm: float | None = None,
@@ -75,25 +73,20 @@ class GKBTikhonov(IterativeSolver):
         preallocate : bool, optional
             Accepted for PyLops' sake: the solver always works in place.
         """
-        team = Team()
-        pose_problem: Callable[..., Any] = pose
-        if any(map(is_distributed, (self.Op, y, x0))):
-            from ..distributed import _problem
-
-            team, pose_problem = _problem.team_of(self.Op, y, x0), _problem.pose
-        with team.together():
-            goal = self._goal_type.checked(noise_norm, eta, rule, mu, RULES)
-            limits = Limits.checked(goal, maxiter, xtol, rtol, max_memory)
-        if not team.agree((goal, limits.maxiter, limits.xtol, limits.rtol, bool(reorth))):
+        backend = backend_for(self.Op, y, x0)
+        comm = backend.communicator_of(self.Op, y, x0) if backend else Communicator()
+        with comm.collectively():
+            choice = ParameterChoice.checked(noise_norm, eta, rule, mu, RULES)
+            stopping = Stopping.checked(choice, maxiter, xtol, rtol, max_memory)
+        if not comm.agree((choice, stopping.maxiter, stopping.xtol, stopping.rtol, bool(reorth))):
             raise ValueError(
                 "The ranks were given different options. noise_norm is the norm of the noise in "
                 "the whole of b, not in one rank's slab."
             )
-        problem = pose_problem(self.Op, y, x0)
-        needs_basis = self._is_watched(team) or reorth
-        accuracy = limits.accuracy(problem.op.eps)
-        build = functools.partial(GolubKahanSubspace, problem, goal, accuracy, reorth, needs_basis)
-        return self._begin(y, problem, goal, limits, build, show)
+        system = (backend.check_system if backend else check_system)(self.Op, y, x0)
+        is_watched = self._is_watched(comm)
+        method = functools.partial(golub_kahan_tikhonov, reorth=reorth, needs_basis=is_watched)
+        return self._begin(y, Run(method, system, choice, stopping), "GKBTikhonov", show=show)
 
 
 def gkb_tikhonov(
@@ -184,18 +177,9 @@ def gkb_tikhonov(
     >>> info.converged, noise_norm <= info.residual_norm <= 1.01 * noise_norm
     (True, True)
     """
-    solver = GKBTikhonov(op)._calling(callback)
+    solver = GKBTikhonov(op)
+    solver.callback = solver.callback if callback is None else callback
+    limits: Any = {"maxiter": maxiter, "xtol": xtol, "rtol": rtol, "max_memory": max_memory}
     return solver.solve(
-        b,
-        noise_norm,
-        eta,
-        rule=rule,
-        mu=mu,
-        x0=x0,
-        maxiter=maxiter,
-        xtol=xtol,
-        rtol=rtol,
-        reorth=reorth,
-        max_memory=max_memory,
-        show=show,
+        b, noise_norm, eta, rule=rule, mu=mu, x0=x0, reorth=reorth, show=show, **limits
     )

@@ -8,19 +8,80 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._boundary.options import ParameterChoice, Stopping
+from .._boundary.system import LinearSystem, check_square_system, check_system
 from .._checks import whole_number
 from .._krylov.basis import Basis
 from .._krylov.hessenberg import Hessenberg
-from .._krylov.probes import shorter_fit
 from .._parameter.curves import VANISHING, Spectrum
 from .._parameter.discrepancy import match_residual
 from .._typing import Array
-from .goal import Goal, rounding_margin
-from .info import SolveInfo
-from .iteration import Limits
-from .problem import Problem, pose
-from .solver import IterativeSolver
-from .subspace import Band, Estimate, Subspace
+from . import verdicts
+from .info import SolveInfo, Status, Verdict
+from .iterate import Iterate, Subspace
+from .judge import Judge
+from .probes import shorter_fit
+from .run import Run, Steps
+from .solver import solve_watched
+
+_BREAKDOWN = " The Hessenberg process can also break down early, which gkb_tikhonov does not."
+_TOO_LONG: Verdict = (
+    Status.INACCURATE,
+    "x fits b, but so does a solution of less than half its norm, which this subspace does not "
+    "hold. Use gkb_tikhonov.",
+)
+
+
+def hessenberg_method(run: Run, inner: int, with_adjoint: Callable[[], LinearSystem]) -> Steps:
+    system, choice, stopping, history = run.system, run.choice, run.stopping, run.history
+    krylov = HessenbergSubspace(system, run.capacity, inner)
+    judge, y = Judge(krylov, choice, stopping), np.zeros(0)
+    while True:
+        if not judge.has_lowered_band:
+            yield
+            krylov.extend()
+        if krylov.steps == 0:
+            return judge.verify(history.latest, False) or verdicts.NOT_STATIONARY
+
+        values, data, right = krylov.singular_expansion()
+        squares = np.pad(values, (0, len(data) - len(values))) ** 2
+        curve = Spectrum(squares, np.abs(data) ** 2, np.ones(len(data)))
+        if choice.mu is None:
+            mu = match_residual(curve, judge.band.high)
+        else:
+            mu = choice.mu / krylov.scale / krylov.scale
+        positive, previous = max(mu, VANISHING), np.pad(y, (0, krylov.steps - len(y)))
+        y = right @ (data[: len(values)] * values / (values**2 + positive))
+        residual = math.sqrt(curve.norms(np.array([positive])).residual[0])
+        iterate = history.record(krylov.iterate(mu, y, residual, curve))
+
+        # The gradient is unknown here, so a fixed mu is verified once x settles.
+        has_settled = (
+            np.linalg.norm(y - previous) <= stopping.accuracy(system.op.eps) * iterate.length
+        )
+        if verdict := judge.verify(iterate, mu > 0 if choice.mu is None else bool(has_settled)):
+            break
+
+    if verdict[0] is Status.NOISE_UNREACHABLE:
+        return verdict[0], verdict[1] + _BREAKDOWN
+    if choice.mu is None and verdict == verdicts.success(iterate, choice):
+        return _TOO_LONG if _is_needlessly_long(iterate, choice, with_adjoint) else verdict
+    return verdict
+
+
+def _is_needlessly_long(
+    iterate: Iterate, choice: ParameterChoice, with_adjoint: Callable[[], LinearSystem]
+) -> bool:
+    """The subspace is made of b itself, noise included, and need not hold a good solution."""
+    try:
+        system = with_adjoint()
+    except TypeError:
+        return False
+    residual = (choice.ceiling(system) or 0.0) / system.data_norm
+    length = iterate.length * (system.data_norm / iterate.scale)
+    return not system.op.adjoint_is_wrong and shorter_fit(
+        system.op, system.first_residual, residual, length / 2, 4 * iterate.steps + 50
+    )
 
 
 class _Cholesky:
@@ -47,46 +108,25 @@ class HessenbergSubspace(Subspace):
     Then its residual and its penalty are those of the full problem.
     """
 
-    caveat = " The Hessenberg process can also break down early, which gkb_tikhonov does not."
-
-    def __init__(
-        self,
-        problem: Problem,
-        goal: Goal,
-        rtol: float,
-        inner_iterations: int,
-        with_adjoint: Callable[[], Problem],
-        data_norm: float,
-        capacity: int,
-    ) -> None:
-        op = problem.op
-        self._goal, self._rtol, self._with_adjoint = goal, rtol, with_adjoint
+    def __init__(self, system: LinearSystem, capacity: int, inner_iterations: int) -> None:
+        super().__init__(system)
+        op = system.op
         steps = max(0, capacity - 1) // (2 if inner_iterations else 1)
-        self._process = process = Hessenberg(op, problem.first_residual, steps, inner_iterations)
+        self._process = process = Hessenberg(op, system.first_residual, steps, inner_iterations)
         self._d_factor = _Cholesky(process.d_basis, op.eps)
         self._d_factor.add(process.d)
         self._z_factor = _Cholesky(process.z_basis, op.eps) if inner_iterations else self._d_factor
         self._phase = process.start_pivot / abs(process.start_pivot)
-        self._steps, self._stalled = 0, False
-        self._previous = np.zeros(0)
-
-    @property
-    def steps(self) -> int:
-        return self._steps
-
-    @property
-    def exhausted(self) -> bool:
-        return self._process.exhausted or self._stalled
 
     def extend(self) -> None:
         process = self._process
         process.step()
         if self._z_factor is not self._d_factor and not self._z_factor.add(process.z):
-            self._stalled = True
+            self.exhausted = True
             return
-        self._stalled = not (process.exhausted or self._d_factor.add(process.d))
-        self._steps += 1
-        if self._steps == 1:
+        self.exhausted = process.exhausted or not self._d_factor.add(process.d)
+        self.steps += 1
+        if self.steps == 1:
             self.scale = math.hypot(*np.abs(self._projection()[:, 0])) or 1.0
 
     def overlap(self, x: Array) -> complex:
@@ -98,35 +138,12 @@ class HessenbergSubspace(Subspace):
             scipy.linalg.solve_triangular(self._z_triangle(len(y)), y), out
         )
 
-    def estimate(self, band: Band | None, is_last: bool) -> Estimate:
+    def singular_expansion(self) -> tuple[Array, Array, Array]:
+        """The small problem's singular values, the data's coefficients, and the right vectors."""
         left, values, right = np.linalg.svd(self._projection() / self.scale)
         self.operator_norm = float(values[0])
-        values[values <= rounding_margin(self._process.op.eps) * values[0]] = 0
-        data = self._phase * left[0].conj()
-        padded = np.pad(values, (0, len(data) - len(values)))
-        curve = Spectrum(padded**2, np.abs(data) ** 2, np.ones(len(data)))
-        if band is None:
-            mu = (self._goal.mu or 0.0) / self.scale / self.scale
-        else:
-            mu = match_residual(curve, band.high)
-        positive = max(mu, VANISHING)
-        y = right.conj().T @ (data[: len(values)] * values / (values**2 + positive))
-        residual = math.sqrt(curve.norms(np.array([positive])).residual[0])
-        satisfied = mu > 0
-        if band is None:  # the gradient is unknown here, so propose a check once x settles
-            moved = np.linalg.norm(y - np.pad(self._previous, (0, len(y) - len(self._previous))))
-            satisfied, self._previous = bool(moved <= self._rtol * np.linalg.norm(y)), y
-        return Estimate(mu, y, residual, 0.0, satisfied, curve)
-
-    def is_needlessly_long(self, step: float, residual: float) -> bool:
-        """The space is made of b itself, noise included, and need not hold a good solution."""
-        try:
-            problem = self._with_adjoint()
-        except TypeError:
-            return False
-        return not problem.op.adjoint_is_wrong and shorter_fit(
-            problem.op, problem.first_residual, residual, step / 2, 4 * self.steps + 50
-        )
+        values[values <= self.system.op.margin * values[0]] = 0
+        return values, self._phase * left[0].conj(), right.conj().T
 
     def _z_triangle(self, steps: int | None = None) -> Array:
         k = self.steps if steps is None else steps
@@ -139,34 +156,9 @@ class HessenbergSubspace(Subspace):
         return scipy.linalg.solve_triangular(self._z_triangle(), product.T, trans="T").T
 
 
-def pose_square(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = False) -> Problem:
-    shape = getattr(op, "shape", None) or np.shape(op)
-    if len(shape) == 2 and shape[0] != shape[1]:
-        raise ValueError(
-            f"The Hessenberg process needs a square operator, not one of shape {shape}. "
-            "Use gkb_tikhonov."
-        )
-    problem = pose(op, b, x0, needs_adjoint)
-    if not problem.op.is_complex_linear:
-        raise ValueError("The operator is linear over the reals only. Use gkb_tikhonov.")
-    return problem
-
-
 def inner_steps(flexible: bool, inner_iterations: int) -> int:
     steps = whole_number(inner_iterations, "inner_iterations", at_least=1)
     return steps if flexible else 0
-
-
-class _HessenbergTikhonov(IterativeSolver):
-    _work_vectors = 9
-
-    def setup(self, y: Any, goal: Goal, limits: Limits, inner: int, *, x0: Any, show: bool) -> Any:
-        needs_adjoint = goal.mu is not None  # to verify the gradient
-        problem = pose_square(self.Op, y, x0, needs_adjoint)
-        accuracy = limits.accuracy(problem.op.eps)
-        with_adjoint = functools.partial(pose, self.Op, y, x0)
-        build = functools.partial(HessenbergSubspace, problem, goal, accuracy, inner, with_adjoint)
-        return self._begin(y, problem, goal, limits, build, show)
 
 
 def hessenberg_tikhonov(
@@ -226,8 +218,10 @@ def hessenberg_tikhonov(
     >>> info.converged, x.shape
     (True, (20, 20, 20))
     """
-    goal = Goal.checked(noise_norm, eta, rule, mu, ("discrepancy",))
-    limits = Limits.checked(goal, maxiter, xtol, rtol, max_memory)
-    inner = inner_steps(flexible, inner_iterations)
-    solver = _HessenbergTikhonov(op)._calling(callback)
-    return solver.solve(b, goal, limits, inner, x0=x0, show=show)
+    choice = ParameterChoice.checked(noise_norm, eta, rule, mu, ("discrepancy",))
+    stopping = Stopping.checked(choice, maxiter, xtol, rtol, max_memory)
+    inner, with_adjoint = inner_steps(flexible, inner_iterations), lambda: check_system(op, b, x0)
+    system = check_square_system(op, b, x0, needs_adjoint=choice.mu is not None)
+    method = functools.partial(hessenberg_method, inner=inner, with_adjoint=with_adjoint)
+    run = Run(method, system, choice, stopping, work_vectors=9)
+    return solve_watched(op, b, run, "HessenbergTikhonov", callback, show)

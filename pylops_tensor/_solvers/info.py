@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import enum
+import math
 import os
 import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeAlias
 
+import numpy as np
+
+from .._boundary.options import ParameterChoice
 from .._parameter.criteria import Criterion
 from .._parameter.curves import Curve
 from .._typing import Array
+from .iterate import Iterate
 
 
 class ConvergenceWarning(UserWarning):
@@ -66,8 +73,11 @@ class Status(enum.IntEnum):
     """The PSF seems to be in FFT order, on a background, or off its centre."""
 
 
+Verdict: TypeAlias = tuple[Status, str]
+
+
 @dataclass(frozen=True)
-class Search:
+class ParameterCurve:
     """The curve on which mu was chosen, and the units that it is scaled by. For plots."""
 
     curve: Curve
@@ -124,10 +134,41 @@ class SolveInfo:
     message: str
     rule: str | None
     history: dict[str, Array] = field(repr=False)
-    _search: Search | None = field(default=None, repr=False)
+    _search: ParameterCurve | None = field(default=None, repr=False)
 
 
 HISTORY_KEYS = ("mu", "residual_norm", "lower_bound", "change")
+
+
+def report(
+    iterate: Iterate, choice: ParameterChoice, verdict: Verdict, rows: Sequence[tuple] = ()
+) -> SolveInfo:
+    """The record of a solve. `rows` holds each step's history."""
+    system, (status, message) = iterate.system, verdict
+    table = np.array(rows, float).reshape(-1, len(HISTORY_KEYS))
+    table.flags.writeable = False
+    curve = None
+    if iterate.curve is not None:
+        units = iterate.scale, system.data_norm
+        curve = ParameterCurve(
+            iterate.curve, choice.criterion(system), *units, choice.ceiling(system)
+        )
+    return SolveInfo(
+        mu=iterate.damp * iterate.damp if choice.mu is None else choice.mu,
+        damp=iterate.damp if choice.mu is None else math.sqrt(choice.mu),
+        iterations=len(table),
+        residual_norm=iterate.residual_norm,
+        converged=status in (Status.CONVERGED, Status.NOTHING_TO_SOLVE),
+        status=status,
+        message=message,
+        rule=choice.rule,
+        history=dict(zip(HISTORY_KEYS, table.T, strict=True)),
+        _search=curve,
+    )
+
+
+def parameter_curve(info: SolveInfo) -> ParameterCurve | None:
+    return info._search
 
 
 def warn_unless_converged(info: SolveInfo) -> None:

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _memory
+from .._boundary.system import LinearSystem, check_square_system, check_system
 from .._checks import real_type, whole_number
 from .._krylov.basis import Basis
 from .._krylov.golub_kahan import GolubKahan
 from .._krylov.hessenberg import Hessenberg
 from .._typing import Array
-from .hessenberg import inner_steps, pose_square
-from .problem import Problem, pose
+from .hessenberg import inner_steps
 
 
 class Bidiagonalization(NamedTuple):
@@ -80,19 +80,19 @@ def golub_kahan(op: Any, b: Any, steps: int, *, reorth: bool = True) -> Bidiagon
     ((5, 4), True)
     """
     steps = whole_number(steps, "steps")
-    problem = pose(op, b)
-    if problem.op.adjoint_is_wrong:
+    system = check_system(op, b)
+    if system.op.adjoint_is_wrong:
         raise ValueError("The operator's adjoint is wrong. Check it with pylops.utils.dottest.")
     if reorth:
-        steps = min(steps, problem.op.range.real_dimension, problem.op.domain.real_dimension)
-    _require_room(problem, steps)
-    u, v = Basis(problem.op.range, steps + 1), Basis(problem.op.domain, steps)
+        steps = min(steps, system.op.range.real_dimension, system.op.domain.real_dimension)
+    _require_room(system, steps)
+    u, v = Basis(system.op.range, steps + 1), Basis(system.op.domain, steps)
     process = GolubKahan(
-        problem.op, problem.first_residual, u_basis=u, v_basis=v, reorth=reorth, least_squares=False
+        system.op, system.first_residual, u_basis=u, v_basis=v, reorth=reorth, least_squares=False
     )
     while process.steps < steps and not process.exhausted:
         process.step()
-    small = process.bidiagonal()[: len(u)].astype(real_type(problem.b.dtype))
+    small = process.bidiagonal()[: len(u)].astype(real_type(system.b.dtype))
     return Bidiagonalization(u.as_matrix(), small, v.as_matrix())
 
 
@@ -124,10 +124,10 @@ def hessenberg(
     ((5, 4), True)
     """
     steps, inner = whole_number(steps, "steps"), inner_steps(flexible, inner_iterations)
-    problem = pose_square(op, b)
-    steps = min(steps, problem.b.size)
-    _require_room(problem, steps)
-    process = Hessenberg(problem.op, problem.first_residual, steps, inner)
+    system = check_square_system(op, b)
+    steps = min(steps, system.b.size)
+    _require_room(system, steps)
+    process = Hessenberg(system.op, system.first_residual, steps, inner)
     while process.steps < steps and not process.exhausted:
         process.step()
     d = process.d_basis.as_matrix()
@@ -135,8 +135,8 @@ def hessenberg(
     return HessenbergReduction(d, np.asarray(process.matrix()[: d.shape[1]], d.dtype), z)
 
 
-def _require_room(problem: Problem, steps: int) -> None:
-    pair = problem.op.domain.vector_bytes + problem.op.range.vector_bytes
+def _require_room(system: LinearSystem, steps: int) -> None:
+    pair = system.op.domain.vector_bytes + system.op.range.vector_bytes
     _memory.require(
         2 * (steps + 1) * pair + 16 * steps**2,
         f"Returning the bases of {steps} steps",

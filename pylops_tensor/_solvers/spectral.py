@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 
 from .. import _memory
+from .._boundary.options import ParameterChoice
+from .._boundary.system import LinearSystem, check_system, less_memory
 from .._checks import with_precision
 from .._kernels import vectors
-from .._kernels.spectra import Diagonalisation
 from .._krylov.maps import NonFiniteError
-from .._operators.base import is_plain
+from .._operators.base import diagonalisation_of, is_plain
 from .._parameter import criteria, well_posed
 from .._parameter.curves import VANISHING, Histogram, Spectrum
 from .._parameter.discrepancy import match_residual
+from .._structure.diagonalisation import Diagonalisation
 from .._typing import Array
-from .accuracy import RULE_ACCURACY, Sensitivity, rounding_limit, singular, spoiled_by_rounding
-from .goal import NO_CORNER, NON_FINITE, Goal, contradiction, overdamped, rounding_margin
-from .info import Search, SolveInfo, warn_unless_converged
-from .problem import Problem, less_memory, pose
+from . import verdicts
+from .accuracy import Sensitivity, rounding_limit
+from .info import SolveInfo, Status, Verdict, report, warn_unless_converged
+from .iterate import Iterate
+from .judge import overdamps, verify_criterion
 
 SPECTRAL_RULES = ("discrepancy", "quadrature", *criteria.NAMES)
 
@@ -83,92 +86,78 @@ def _squared(values: Array) -> Array:
 
 
 def solve_diagonalised(
-    problem: Problem, basis: Diagonalisation, goal: Goal
+    system: LinearSystem, basis: Diagonalisation, choice: ParameterChoice
 ) -> tuple[Array, SolveInfo]:
     """The flat solution and its record, without a warning."""
-    op, data = problem.op, problem.op.range.empty()
-    try:
-        data_norm = problem.first_residual(data)
-    except NonFiniteError:
-        return problem.first_guess(), goal.report(NON_FINITE, math.inf, math.nan)
-    if verdict := goal.already_met(data_norm):
-        return problem.first_guess(), goal.report(verdict, math.inf, data_norm)
-    is_damped = bool(goal.mu) or goal.rule in criteria.NAMES
-    diagonal = DiagonalProblem(basis, vectors.divide(data, data_norm, data), is_damped)
-    del data
-    spectrum = diagonal.spectrum()
-    ceiling = goal.ceiling(data_norm, op.eps)
-    criterion = goal.criterion(data_norm, op.range.real_dimension)
+    iterate = Iterate(system)
+    if (verdict := verdicts.at_the_start(system, choice)) is None:
+        try:
+            iterate, verdict = _solve(system, basis, choice)
+        except NonFiniteError:
+            verdict = verdicts.NON_FINITE
+    return iterate.x, report(iterate, choice, verdict)
 
-    if goal.mu is not None:
-        mu = goal.mu / basis.scale / basis.scale
-        verdict = singular(op.eps > 1e-10) if goal.mu == 0 and diagonal.is_singular() else None
+
+def _solve(
+    system: LinearSystem, basis: Diagonalisation, choice: ParameterChoice
+) -> tuple[Iterate, Verdict]:
+    op, criterion, data = system.op, choice.criterion(system), system.op.range.empty()
+    vectors.divide(data, system.first_residual(data), data)
+    diagonal = DiagonalProblem(basis, data, is_damped=bool(choice.mu or criterion))
+    del data
+    spectrum, has_corner = diagonal.spectrum(), True
+
+    if choice.mu is not None:
+        mu = choice.mu / basis.scale / basis.scale
     elif criterion is not None:
         grid = criteria.search_grid(spectrum.top or 1.0, op.eps)
         mu = criterion.minimise(spectrum, grid) if spectrum.top else math.inf
-        if breach := criterion.breach(spectrum, grid[grid >= mu]):
-            mu = breach.start
-        verdict = NO_CORNER if goal.rule == "lcurve" and not grid[-1] < mu < grid[0] else None
+        if limit := criterion.limit(spectrum, grid[grid >= mu]):
+            mu = limit.mu
+        has_corner = choice.rule != "lcurve" or grid[-1] < mu < grid[0]
     else:
-        mu = _match_noise(diagonal, spectrum, goal, data_norm, op.eps)
+        mu = _match_noise(diagonal, spectrum, choice, system)
     mu = min(mu, 1 / VANISHING)
 
-    predicted = math.sqrt(spectrum.norms(np.array([max(mu, VANISHING)])).residual[0]) * data_norm
-    is_singular = bool(goal.mu) and diagonal.is_singular()
+    is_singular = choice.mu is not None and diagonal.is_singular()
     step, gain = diagonal.solve(mu)
-    try:
-        x = problem.solution(step, gain * (data_norm / basis.scale))
-        residual = problem.residual(x, op.range.empty())
-    except NonFiniteError:
-        x, residual, verdict = problem.first_guess(), data_norm, NON_FINITE
-    if verdict is None and ceiling is not None and residual > ceiling:
-        verdict = goal.unreachable(residual)
-    size = max(data_norm, problem.b_norm)
-    removed = residual / data_norm
-    if verdict is None and ceiling is None:
-        smallest, largest = spectrum.extreme_singular_values()
-        solution = max(map(op.domain.norm, (x, x if problem.x0 is None else problem.x0)))
-        norms = Sensitivity(
-            op.eps, mu, largest, size / data_norm, solution / data_norm * basis.scale, removed
-        )
-        if criterion is None:
-            error = norms.error(0 if is_singular else smallest)
-            is_spoiled = error > rounding_limit(op.eps)
-        else:
-            error = (
-                math.inf
-                if criterion.wants_more_digits(spectrum, mu, op.eps)
-                else norms.error(smallest)
-            )
-            is_spoiled = error > RULE_ACCURACY and removed > rounding_margin(op.eps) * norms.data
-        verdict = spoiled_by_rounding(error, op.eps, goal.mu) if is_spoiled else None
-    if (
-        verdict is None
-        and criterion is not None
-        and criterion.may_overdamp(op.shape)
-        and (
-            well_posed.takes_signal_for_noise(spectrum, mu)
-            or (well_posed.damps_the_bulk(spectrum, mu) and well_posed.has_plateau(spectrum, mu))
-        )
-    ):
-        verdict = overdamped(removed, "mu=0")
-    verdict = verdict or contradiction(residual, predicted, size, op.eps) or goal.success(removed)
-    search = Search(spectrum, criterion, basis.scale, data_norm, ceiling)
-    return x, goal.report(verdict, math.sqrt(mu) * basis.scale, residual, search=search)
+    x = system.solution(step, gain * (system.data_norm / basis.scale))
+    predicted = math.sqrt(spectrum.norms(np.array([max(mu, VANISHING)])).residual[0])
+    iterate = Iterate(system, lambda: x, 0, basis.scale, mu, predicted, curve=spectrum)
+    verdict = _verify(iterate, spectrum, choice, is_singular)
+    return iterate, verdict if has_corner else verdicts.NO_CORNER
+
+
+def _verify(
+    iterate: Iterate, spectrum: Spectrum, choice: ParameterChoice, is_singular: bool
+) -> Verdict:
+    eps, ceiling = iterate.system.op.eps, choice.ceiling(iterate.system)
+    smallest, largest = spectrum.extreme_singular_values()
+    if choice.mu is not None:
+        error = Sensitivity.of(iterate, largest).error(0 if is_singular else smallest)
+        if error > rounding_limit(eps):
+            return verdicts.spoiled_by_rounding(error, eps, choice)
+    elif ceiling is not None and iterate.residual_norm > ceiling:
+        return verdicts.unreachable(iterate, choice)
+    verdict = verify_criterion(iterate, choice, largest)
+    has_plateau = functools.partial(well_posed.has_plateau, spectrum, iterate.mu)
+    if verdict[0] is Status.CONVERGED and overdamps(iterate, choice, spectrum, has_plateau):
+        return verdicts.overdamped(iterate)
+    return verdict
 
 
 def _match_noise(
-    diagonal: DiagonalProblem, spectrum: Spectrum, goal: Goal, data_norm: float, eps: float
+    diagonal: DiagonalProblem, spectrum: Spectrum, choice: ParameterChoice, system: LinearSystem
 ) -> float:
     """Quadrature aims at the noise itself, where its two bounds meet; discrepancy at eta times."""
-    noise = (goal.noise_norm or 0.0) / data_norm
+    noise, eps = (choice.noise_norm or 0.0) / system.data_norm, system.op.eps
     if noise == 0:
         return 0.0
     # Aim inside the band by more than the rounding errors of the true residual.
     scatter = math.sqrt(spectrum.counts.sum())
-    margin = min(rounding_margin(eps) + 8 * eps / noise / scatter + (8 * eps / noise) ** 2, 0.5)
-    high = goal.eta * noise * (1 - margin)
-    targets = [min(noise * (1 + margin), high), high] if goal.rule == "quadrature" else [high]
+    margin = min(system.op.margin + 8 * eps / noise / scatter + (8 * eps / noise) ** 2, 0.5)
+    high = choice.eta * noise * (1 - margin)
+    targets = [min(noise * (1 + margin), high), high] if choice.rule == "quadrature" else [high]
     for target in targets:
         aim = target
         for _ in range(3):  # each round removes the histogram's error to first order
@@ -246,16 +235,16 @@ def spectral_tikhonov(
     >>> info.converged, np.allclose(x, 1)
     (True, True)
     """
-    goal = Goal.checked(noise_norm, eta, rule, mu, SPECTRAL_RULES)
+    choice = ParameterChoice.checked(noise_norm, eta, rule, mu, SPECTRAL_RULES)
     require_structure(op)
-    problem = pose(op, b, x0)
-    basis = op._diagonalisation()
-    largest = max(problem.op.domain.vector_bytes, problem.op.range.vector_bytes)
+    system = check_system(op, b, x0)
+    basis = diagonalisation_of(op)
+    largest = max(system.op.domain.vector_bytes, system.op.range.vector_bytes)
     _memory.require(
         (7 if basis.is_complex else 4) * largest,
         "The change of basis",
-        less_memory(problem.b.dtype),
+        less_memory(system.b.dtype),
     )
-    x, info = solve_diagonalised(problem, basis, goal)
+    x, info = solve_diagonalised(system, basis, choice)
     warn_unless_converged(info)
-    return problem.to_caller(x), info
+    return system.to_caller(x), info

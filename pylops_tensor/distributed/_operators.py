@@ -10,13 +10,13 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 from pylops_mpi import DistributedArray, MPILinearOperator, Partition
 
+from .._boundary.system import check_shape
 from .._kernels.formula import Form
-from .._operators.base import check_engine, formula_of, is_plain, operand
+from .._operators.base import check_engine, checked_formula, is_plain, operand
 from .._operators.factors import public_view
-from .._solvers.problem import check_shape
 from .._typing import Array, Engine, Shape
 from ._kernels import split_kernel
-from ._ranks import Ranks, Spread
+from ._ranks import Distribution, Ranks
 
 
 class MPITensorOperator(MPILinearOperator):
@@ -33,9 +33,9 @@ class MPITensorOperator(MPILinearOperator):
         base_comm: Any = MPI.COMM_WORLD,
     ) -> None:
         self._ranks = ranks = Ranks(base_comm)
-        with ranks.together():
+        with ranks.collectively():
             check_engine(engine)
-            formula, dtype = formula_of(self._form, factors, dtype)
+            formula, dtype = checked_formula(self._form, factors, dtype)
             fingerprints = tuple(factor.fingerprint() for factor in formula.present)
         if not ranks.agree((self._form, dtype, fingerprints)):
             raise ValueError(
@@ -50,7 +50,7 @@ class MPITensorOperator(MPILinearOperator):
             split_kernel(formula.adjoint(), engine, ranks),
         )
         self._slabs = tuple(
-            Spread(ranks, ranks.even_split(dims[0], math.prod(dims[1:])))
+            Distribution(ranks, ranks.even_split(dims[0], math.prod(dims[1:])))
             for dims in (self.dims, self.dimsd)
         )
 
@@ -101,7 +101,7 @@ class MPITensorOperator(MPILinearOperator):
 
     def _checked(self, x: Any) -> Any:
         """`x`, split along axis 0."""
-        with self._ranks.together():
+        with self._ranks.collectively():
             self._ranks.require_own(x, "x")
             if x.partition is not Partition.SCATTER:
                 raise ValueError("x must be split between the ranks: use Partition.SCATTER.")
@@ -116,17 +116,19 @@ class MPITensorOperator(MPILinearOperator):
 
     def _apply(self, x: Any, adjoint: bool) -> Any:
         x = self._checked(x)
-        spread = Spread.of(self._ranks, x)
-        with self._ranks.together():
+        spread = Distribution.of(self._ranks, x)
+        with self._ranks.collectively():
             local = operand(x.local_array, self.dtype)
-        local = np.asarray(local, np.result_type(*self._ranks.gather(local.dtype)))
+        local = np.asarray(local, np.result_type(*self._ranks.allgather(local.dtype)))
         out = self._slabs[not adjoint].space(local.dtype).empty()
         self._kernels[adjoint].update(
             self._slabs[adjoint].adopt(local, spread), out, 1.0, None, 0.0
         )
         return self._hand_back(out, adjoint, spread, x.global_shape)
 
-    def _hand_back(self, local: Array, adjoint: bool, given: Spread, given_shape: Shape) -> Any:
+    def _hand_back(
+        self, local: Array, adjoint: bool, given: Distribution, given_shape: Shape
+    ) -> Any:
         """A result, split and shaped the way its source was, so that the two can be combined."""
         source, target = self._slabs[adjoint], self._slabs[not adjoint]
         dims, dimsd = (self.dimsd, self.dims) if adjoint else (self.dims, self.dimsd)
@@ -138,7 +140,7 @@ class MPITensorOperator(MPILinearOperator):
         elif as_tensor or given.held == source.held:
             spread = target
         else:
-            spread = Spread(self._ranks, self._ranks.even_split(target.size))
+            spread = Distribution(self._ranks, self._ranks.even_split(target.size))
         shape = given_shape if dims == dimsd else dimsd
         return spread.wrap(spread.adopt(local, target), shape if as_tensor else None)
 

@@ -12,35 +12,35 @@ import numpy as np
 from mpi4py import MPI
 from pylops_mpi import DistributedArray, Partition
 
-from .._krylov.spaces import Space, Team, Value
+from .._krylov.spaces import Communicator, Space, Value
 from .._typing import Array, Shape
 
 _TAG = 7411
 
 
-class Ranks(Team):
+class Ranks(Communicator):
     """The ranks of a communicator."""
 
     def __init__(self, comm: Any) -> None:
         self.comm = comm
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
 
-    def gather(self, value: Value) -> list[Value]:
+    def allgather(self, value: Value) -> list[Value]:
         return self.comm.allgather(value)
 
-    def members_on_this_machine(self) -> int:
-        names = self.gather(MPI.Get_processor_name())
+    def ranks_on_this_machine(self) -> int:
+        names = self.allgather(MPI.Get_processor_name())
         return names.count(names[self.rank])
 
     @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
+    def collectively(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
             kind = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
-            self.gather((kind, f"On rank {self.rank}: {error}"))
+            self.allgather((kind, f"On rank {self.rank}: {error}"))
             raise
-        for failure in self.gather(None):
+        for failure in self.allgather(None):
             if failure is not None:
                 raise failure[0](failure[1])
 
@@ -88,7 +88,7 @@ class Ranks(Team):
 
 
 @dataclass(frozen=True)
-class Spread:
+class Distribution:
     """Which entries of a flat vector each rank holds. With a broadcast, all hold all."""
 
     ranks: Ranks
@@ -96,15 +96,15 @@ class Spread:
     is_broadcast: bool = False
 
     @classmethod
-    def of(cls, ranks: Ranks, array: Any) -> Spread:
+    def of(cls, ranks: Ranks, array: Any) -> Distribution:
         """That of a `DistributedArray` split along axis 0."""
-        sizes = ranks.gather(array.local_array.size)
+        sizes = ranks.allgather(array.local_array.size)
         if array.partition is Partition.SCATTER:
             return cls.of_sizes(ranks, sizes)
         return cls(ranks, [range(size) for size in sizes], is_broadcast=True)
 
     @classmethod
-    def of_sizes(cls, ranks: Ranks, sizes: list[int]) -> Spread:
+    def of_sizes(cls, ranks: Ranks, sizes: list[int]) -> Distribution:
         return cls(ranks, _consecutive(sizes))
 
     @property
@@ -115,7 +115,7 @@ class Spread:
         mine = self.held[self.ranks.rank]
         return Space(self.size, mine, dtype, self.ranks, self.is_broadcast)
 
-    def adopt(self, local: Array, source: Spread) -> Array:
+    def adopt(self, local: Array, source: Distribution) -> Array:
         """This rank's part of a vector that is at present spread like `source`."""
         if source.is_broadcast:
             mine = self.held[self.ranks.rank]
@@ -125,7 +125,7 @@ class Spread:
     def unwrap(self, array: Any, dtype: np.dtype | None = None) -> Array:
         """This rank's part of a `DistributedArray` that is split along axis 0. It may be a view."""
         local = np.require(array.local_array, dtype, ["C", "A", "E"]).reshape(-1)
-        return self.adopt(local, Spread.of(self.ranks, array))
+        return self.adopt(local, Distribution.of(self.ranks, array))
 
     def wrap(self, local: Array, shape: Shape | None = None) -> Any:
         """A `DistributedArray` on top of `local`. A `shape` needs whole rows on each rank."""

@@ -9,7 +9,7 @@ import numpy as np
 from pylops_mpi import StackedDistributedArray
 
 from .._typing import Array
-from ._ranks import Ranks, Spread
+from ._ranks import Distribution, Ranks
 
 
 def leaves(array: Any) -> list[Any]:
@@ -24,14 +24,14 @@ class Stack:
 
     def __init__(self, ranks: Ranks, array: Any) -> None:
         self._ranks, self._nesting = ranks, _nesting(array)
-        self._given = [Spread.of(ranks, leaf) for leaf in leaves(array)]
+        self._given = [Distribution.of(ranks, leaf) for leaf in leaves(array)]
         # A broadcast part is shared out, so that each entry counts once in a norm.
         self._shared = [
-            Spread(ranks, ranks.even_split(part.size)) if part.is_broadcast else part
+            Distribution(ranks, ranks.even_split(part.size)) if part.is_broadcast else part
             for part in self._given
         ]
         self._ends = np.cumsum([len(part.held[ranks.rank]) for part in self._shared])
-        self.space = Spread.of_sizes(ranks, ranks.gather(int(self._ends[-1]))).space
+        self.space = Distribution.of_sizes(ranks, ranks.allgather(int(self._ends[-1]))).space
 
     def unwrap(self, array: Any, dtype: np.dtype | None = None) -> Array:
         if len(leaves(array)) != len(self._shared):
@@ -51,9 +51,9 @@ class Stack:
         return StackedDistributedArray(parts, self._ranks.comm)
 
 
-def layout_of(ranks: Ranks, array: Any) -> Spread | Stack:
+def layout_of(ranks: Ranks, array: Any) -> Distribution | Stack:
     is_stack = isinstance(array, StackedDistributedArray)
-    return Stack(ranks, array) if is_stack else Spread.of(ranks, array)
+    return Stack(ranks, array) if is_stack else Distribution.of(ranks, array)
 
 
 def _nesting(array: Any) -> list[Any] | None:

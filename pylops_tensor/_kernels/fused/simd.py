@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from .strips import VECTOR_BYTES
+from .layout import VECTOR_BYTES
 
 
 class Vector(types.Type):

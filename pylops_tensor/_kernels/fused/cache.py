@@ -13,10 +13,10 @@ import numba
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """`numba.njit`, cached under a digest of every source file in this folder."""
+    """`numba.njit`, cached under a digest of every source file of the kernels."""
     dispatcher = numba.njit(nogil=True)(function)
     with contextlib.suppress(Exception):  # no sources, no writable folder, or a changed numba
-        sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+        sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
         # numba names its files after the function.
         function.__qualname__ += "_" + hashlib.sha256(b"".join(sources)).hexdigest()[:16]
         dispatcher.enable_caching()

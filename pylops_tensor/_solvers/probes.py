@@ -4,10 +4,10 @@ import functools
 import math
 
 from .._kernels import vectors
+from .._krylov.golub_kahan import GolubKahan, Start
+from .._krylov.maps import LinearMap
 from .._parameter.curves import Bidiagonal
 from .._parameter.discrepancy import match_residual
-from .golub_kahan import GolubKahan, Start
-from .maps import LinearMap
 
 
 def smallest_singular_value(op: LinearMap, too_small: float, maxiter: int) -> float:

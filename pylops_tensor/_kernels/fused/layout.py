@@ -15,11 +15,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._typing import Array
-from .factor import Factor, Structure, cut_tiles, identity
-from .formula import Form, Formula
-from .modes import is_light
-from .vectors import chunks
+from ..._typing import Array
+from ..factor import Factor, Structure, cut_tiles, identity
+from ..formula import Form, Formula
+from ..vectors import chunks
 
 BLOCK_ROWS = 4
 VECTOR_BYTES = 64
@@ -97,7 +96,7 @@ def plan_layout(formula: Formula, dtype: np.dtype) -> Layout | None:
     """The tables for `formula`, or None if it does not suit the fused loops."""
     dims, dimsd, factors = formula.dims, formula.dimsd, formula.factors
     lanes = VECTOR_BYTES // dtype.itemsize
-    if dtype.kind == "c" or math.prod(dims[1:]) < lanes or not all(map(is_light, formula.present)):
+    if dtype.kind == "c" or math.prod(dims[1:]) < lanes or not formula.is_light:
         return None
     if any(factor and _diagonal_count(factor) > _MOST_DIAGONALS for factor in factors[1:]):
         return None

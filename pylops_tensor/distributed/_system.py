@@ -12,18 +12,19 @@ from pylops_mpi import (
     StackedDistributedArray,
 )
 
+from .._boundary.foreign_map import ForeignMap
+from .._boundary.system import LinearSystem, check_shape, solution_shape, working_type
 from .._checks import finite_array, real_type
-from .._krylov.maps import ForeignMap, FusedMap, LinearMap
+from .._krylov.maps import FusedMap, LinearMap
 from .._operators.base import is_plain
 from .._operators.foreign import adjoint_product, declares_complex
-from .._solvers.problem import Problem, check_shape, solution_shape, working_type
 from .._typing import Array, Shape
 from ._operators import MPITensorOperator
-from ._ranks import Ranks, Spread
+from ._ranks import Distribution, Ranks
 from ._stacks import Stack, layout_of, leaves
 
 
-def team_of(op: Any, b: Any, x0: Any) -> Ranks:
+def communicator_of(op: Any, b: Any, x0: Any) -> Ranks:
     """The ranks of the operator, or failing that of whatever is distributed."""
     holders = (*_parts(op), b, x0)
     return Ranks(next(each.base_comm for each in holders if hasattr(each, "base_comm")))
@@ -39,10 +40,10 @@ def _parts(op: Any) -> list[Any]:
     return [part for each in held for part in _parts(each)] or [op]
 
 
-def pose(op: Any, b: Any, x0: Any) -> Problem:
-    """The counterpart of the serial `pose`."""
-    ranks = team_of(op, b, x0)
-    with ranks.together():
+def check_system(op: Any, b: Any, x0: Any) -> LinearSystem:
+    """The counterpart of the serial `check_system`."""
+    ranks = communicator_of(op, b, x0)
+    with ranks.collectively():
         if not isinstance(op, MPILinearOperator | MPIStackedLinearOperator):
             raise TypeError(
                 f"A distributed problem needs an MPILinearOperator, not a {type(op).__name__}. "
@@ -62,11 +63,11 @@ def pose(op: Any, b: Any, x0: Any) -> Problem:
 
     is_ours = is_plain(op, MPITensorOperator)
     dtype = working_type(data_type, guess_type, op.dtype if is_ours else data_type)
-    inputs: Spread | Stack
-    outputs: Spread | Stack
+    inputs: Distribution | Stack
+    outputs: Distribution | Stack
     linear_map: LinearMap
     if is_ours:
-        if not isinstance(layout, Spread) or layout.is_broadcast:
+        if not isinstance(layout, Distribution) or layout.is_broadcast:
             raise ValueError("b must be split between the ranks: use Partition.SCATTER.")
         inputs, outputs = op._slabs
         linear_map = FusedMap(op, op._kernels, inputs.space(dtype), outputs.space(dtype))
@@ -87,7 +88,7 @@ def pose(op: Any, b: Any, x0: Any) -> Problem:
     if is_ours and (len(shape) == 1 or b.global_shape == op.dimsd):
         to_caller = lambda x: op._hand_back(x, True, layout, b.global_shape)  # noqa: E731
     guess = None if x0 is None else inputs.unwrap(x0, guess_type)
-    return Problem.of(linear_map, outputs.unwrap(b, data_type), guess, to_caller)
+    return LinearSystem.of(linear_map, outputs.unwrap(b, data_type), guess, to_caller)
 
 
 def _shape(array: Any, name: str, op: Any, ranks: Ranks) -> Shape:
@@ -115,17 +116,17 @@ def _along_rows(array: Any) -> Any:
 
 def _checked_type(ranks: Ranks, array: Any, name: str) -> np.dtype:
     """The one type that holds the entries on all ranks, if they are finite."""
-    with ranks.together():
+    with ranks.collectively():
         parts = (finite_array(leaf.local_array, name) for leaf in leaves(array))
         own = [part.dtype for part in parts if part.size]
-    return np.result_type(*(dtype for dtypes in ranks.gather(own) for dtype in dtypes))
+    return np.result_type(*(dtype for dtypes in ranks.allgather(own) for dtype in dtypes))
 
 
-def _shaped(layout: Spread | Stack, shape: Shape) -> Callable[[Array], Any]:
+def _shaped(layout: Distribution | Stack, shape: Shape) -> Callable[[Array], Any]:
     """Hands back a vector or stack as it is spread, or a tensor in whole rows."""
     if isinstance(layout, Stack):
         return layout.wrap
     ranks, target = layout.ranks, layout
     if len(shape) > 1 and not layout.is_broadcast:
-        target = Spread(ranks, ranks.even_split(shape[0], layout.size // shape[0]))
+        target = Distribution(ranks, ranks.even_split(shape[0], layout.size // shape[0]))
     return lambda x: target.wrap(target.adopt(x, layout), shape)

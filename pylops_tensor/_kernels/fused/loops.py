@@ -1,11 +1,11 @@
-"""The compiled loops. `strips` explains their plan and builds their tables."""
+"""The compiled loops. `layout` explains their plan and builds their tables."""
 
 import numba
 
-from .._typing import Array
+from ..._typing import Array
 from .cache import compiled
+from .layout import BLOCK_ROWS, Layout
 from .simd import fma, lanes, load, prefetch, splat, store, total, widen
-from .strips import BLOCK_ROWS, Layout
 
 _inner = numba.njit(nogil=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 

@@ -1,76 +1,23 @@
-"""Decompositions of the factors, and the values that they give the whole formula."""
+"""The bases and values that the decompositions of its factors give a whole formula."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import DTypeLike
 
 from .. import _memory
 from .._checks import real_type
+from .._kernels.factor import Factor, Structure
+from .._kernels.formula import Form, Formula
+from .._kernels.kernel import Kernel
+from .._kernels.vectors import CHUNK, chunks, norm
 from .._typing import Array
-from .factor import Factor, Structure
-from .formula import Form, Formula
-from .kernel import Kernel
-from .vectors import CHUNK, chunks, norm
-
-Result = TypeVar("Result")
-
-
-class NotNormalError(ValueError):
-    """A factor has no orthonormal basis of eigenvectors."""
-
-
-@dataclass(frozen=True)
-class Decomposition:
-    """``A = left diag(values) right^H`` with orthonormal columns. None is the identity."""
-
-    left: Array | None
-    values: Array
-    right: Array | None
-
-
-def double_matrix(factor: Factor, copies: int = 8) -> Array:
-    """The factor as a dense matrix in double precision, if `copies` of it fit in memory."""
-    dtype = np.result_type(factor.dtype, np.float64)
-    _memory.require(
-        copies * math.prod(factor.shape) * dtype.itemsize,
-        f"Decomposing a factor of shape {factor.shape}",
-        "gkb_tikhonov solves the equation without a decomposition.",
-    )
-    return np.asarray(factor.dense(), dtype)
-
-
-def rounding_level(factor: Factor) -> float:
-    """The relative size of the errors in storing the factor and in decomposing it."""
-    return max(4 * float(np.finfo(factor.dtype).eps), max(factor.shape) * np.finfo(float).eps)
-
-
-def decompose(factor: Factor, same_basis: bool) -> Decomposition:
-    """An SVD or, where `same_basis` demands it or it is cheaper, a unitary diagonalisation."""
-    if factor.structure in (Structure.IDENTITY, Structure.DIAGONAL):
-        diagonal = factor.matrix.diagonal()
-        return Decomposition(None, diagonal.astype(np.result_type(diagonal, np.float64)), None)
-    matrix = double_matrix(factor)
-    negligible = 8 * rounding_level(factor) * norm(matrix.ravel())
-    if matrix.shape[0] == matrix.shape[1]:
-        asymmetry = norm((matrix - matrix.conj().T).ravel())
-        if asymmetry <= (negligible if same_basis else 0):
-            values, basis = np.linalg.eigh(matrix / 2 + matrix.conj().T / 2)
-            return Decomposition(basis, values, basis)
-    if not same_basis:
-        left, values, right = np.linalg.svd(matrix, full_matrices=False)
-        return Decomposition(left, values, right.conj().T)
-    triangle, basis = scipy.linalg.schur(matrix, output="complex")
-    if norm(np.triu(triangle, 1).ravel()) > negligible:
-        raise NotNormalError
-    return Decomposition(basis, triangle.diagonal().copy(), basis)
+from .decompositions import Decomposition, NotNormalError, decompose, once_each, rounding_level
 
 
 def can_diagonalise(formula: Formula) -> bool:
@@ -90,16 +37,6 @@ def can_diagonalise(formula: Formula) -> bool:
         return norm(one - other) <= 8 * rounding_level(factor) * norm(one)
 
     return all(map(can_decompose, formula.present))
-
-
-def once_each(function: Callable[[int], Result], factors: Sequence[Factor | None]) -> list[Result]:
-    """``function(axis)`` for every axis, evaluated once for equal factors."""
-    results: list[Result] = []
-    for axis, factor in enumerate(factors):
-        twins = (i for i in range(axis) if factor is not None and factor.equals(factors[i]))
-        twin = next(twins, None)
-        results.append(function(axis) if twin is None else results[twin])
-    return results
 
 
 def combined_values(form: Form, values: Sequence[Array]) -> Iterator[tuple[slice, Array]]:

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from .._typing import Array
-from . import threads, vectors
-from .factor import Factor, Structure
-from .formula import Form, Formula
-from .modes import NARROW, TILE_HEIGHT, Mode, is_light, make_mode
+from ..._typing import Array
+from .. import threads, vectors
+from ..factor import Factor, Structure
+from ..formula import Form, Formula
+from .mode_products import NARROW, TILE_HEIGHT, Mode, make_mode
 
 _LIGHT_SLAB_BYTES = 2**21
 # Dense products need many rows at once to repay reading the factor.
@@ -19,7 +19,7 @@ _HEAVY_SLAB_BYTES = 2**23
 _BYTES_PER_THREAD = 2**20
 
 
-class SlabPlan:
+class BlockedPlan:
     """A formula prepared for one number type."""
 
     def __init__(self, formula: Formula, dtype: np.dtype) -> None:
@@ -32,14 +32,14 @@ class SlabPlan:
                 after = math.prod(dims[axis + 1 :])
                 self._modes.append((make_mode(factor, after, dtype), *factor.shape, after))
 
-        light = all(map(is_light, formula.present))
+        light = formula.is_light
         row_bytes = self._row_size * dtype.itemsize
         rows = max(1, (_LIGHT_SLAB_BYTES if light else _HEAVY_SLAB_BYTES) // row_bytes)
         self._threads = dimsd[0] * row_bytes // _BYTES_PER_THREAD if light else 1
 
         # The first factor mixes rows. A band is cut along with the slabs; others go beforehand.
         lead, after = formula.factors[0], math.prod(dims[1:])
-        in_slabs = lead is not None and is_light(lead)
+        in_slabs = lead is not None and lead.is_light
         if in_slabs and dimsd[0] >= 4 * TILE_HEIGHT:
             rows = math.ceil(rows / TILE_HEIGHT) * TILE_HEIGHT
         self._slabs = list(vectors.chunks(dimsd[0], rows))

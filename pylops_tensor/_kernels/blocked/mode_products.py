@@ -11,18 +11,16 @@ import numpy as np
 import scipy.sparse
 from numpy.lib.stride_tricks import as_strided
 
-from .._typing import Array
-from .factor import Factor, Structure, cut_tiles, tile_windows
-from .threads import SMALL_PRODUCT
-from .vectors import chunks
+from ..._typing import Array
+from ..factor import SHORT_AXIS, Factor, Structure, cut_tiles, tile_windows
+from ..threads import SMALL_PRODUCT
+from ..vectors import chunks
 
 Mode: TypeAlias = Callable[[Array, Array], object]  # (x, out)
 
 TILE_HEIGHT = 8
 # A multiple of every narrow length, so that the tiles of merged axes are evenly spaced.
 _MERGED_TILE_HEIGHT = 24
-# A factor up to this size is cheap whatever its structure.
-SHORT_AXIS = 48
 # With fewer entries than this behind an axis, the two are multiplied as one.
 NARROW = 5
 
@@ -35,7 +33,7 @@ def make_mode(factor: Factor, after: int, dtype: np.dtype) -> Mode:
         return lambda x, out: np.multiply(x, diagonal, out=out)
     if structure is Structure.MATRIX_FREE:
         return _by_columns(factor.matrix)
-    if not is_light(factor):
+    if not factor.is_light:
         if structure is Structure.SPARSE:
             return _by_columns(factor.csr.astype(dtype))
         return _dense(np.asarray(factor.dense(), dtype), after)
@@ -47,12 +45,6 @@ def make_mode(factor: Factor, after: int, dtype: np.dtype) -> Mode:
     if not tiles.is_regular:
         return _by_columns(factor.csr.astype(dtype))
     return tiles.from_left if after >= NARROW else tiles.from_right
-
-
-def is_light(factor: Factor) -> bool:
-    """Whether the factor's products are small, so that our threads serve better than BLAS's."""
-    cheap = (Structure.IDENTITY, Structure.DIAGONAL, Structure.BANDED)
-    return factor.structure in cheap or (factor.is_explicit and max(factor.shape) <= SHORT_AXIS)
 
 
 def _dense(matrix: Array, after: int) -> Mode:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._typing import Array
-from . import threads
-from .strips import Layout, aligned_zeros
-from .vectors import chunks
+from ..._typing import Array
+from .. import threads
+from ..vectors import chunks
+from .layout import Layout, aligned_zeros
 
 _BYTES_PER_THREAD = 2**19
 _TASKS_PER_THREAD = 8

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._checks import finite_array, numeric_array, same_but_for_unit_axes, with_precision
 from .._kernels import vectors
-from .._kernels.spectra import can_diagonalise
-from .._krylov.maps import ForeignMap, FusedMap, LinearMap, NonFiniteError
-from .._krylov.spaces import Space, Team
-from .._operators.base import is_plain
+from .._krylov.maps import FusedMap, LinearMap, NonFiniteError
+from .._krylov.spaces import Communicator, Space
+from .._operators.base import formula_of, is_plain, kernels_of
 from .._operators.foreign import actions, declares_complex, finite_matrix, is_operator
+from .._structure.diagonalisation import can_diagonalise
 from .._typing import Array, Shape
+from .backends import is_distributed
+from .foreign_map import ForeignMap
 
 
 @dataclass(frozen=True)
-class Problem:
+class LinearSystem:
     """``op x = b`` on flat vectors. `b` and `x0` may be the caller's, and are only read."""
 
     op: LinearMap
@@ -34,7 +36,7 @@ class Problem:
     @classmethod
     def of(
         cls, op: LinearMap, b: Array, x0: Array | None, to_caller: Callable[[Array], Any]
-    ) -> Problem:
+    ) -> LinearSystem:
         """Bring `b` and `x0` to the types of the operator's spaces."""
         if x0 is not None and x0.dtype.kind == "c" and not op.domain.is_complex:
             raise ValueError("x0 is complex, but this operator's solutions are real.")
@@ -46,8 +48,20 @@ class Problem:
         )
 
     @property
-    def team(self) -> Team:
-        return self.op.range.team
+    def comm(self) -> Communicator:
+        return self.op.range.comm
+
+    @cached_property
+    def data_norm(self) -> float:
+        """That of ``b - op x0``, the data that the solvers see. NaN if it is not finite."""
+        try:
+            return self.b_norm if self.x0 is None else self.first_residual(self.op.range.empty())
+        except NonFiniteError:
+            return math.nan
+
+    @cached_property
+    def x0_norm(self) -> float:
+        return 0.0 if self.x0 is None else self.op.domain.norm(self.x0)
 
     def first_guess(self) -> Array:
         return self.op.domain.zeros() if self.x0 is None else self.x0.copy()
@@ -76,18 +90,7 @@ class Problem:
         return unit_step
 
 
-def is_distributed(value: Any) -> bool:
-    module = sys.modules.get("pylops_mpi")
-    kinds = (
-        "DistributedArray",
-        "StackedDistributedArray",
-        "MPILinearOperator",
-        "MPIStackedLinearOperator",
-    )
-    return module is not None and isinstance(value, tuple(getattr(module, k) for k in kinds))
-
-
-def pose(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) -> Problem:
+def check_system(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) -> LinearSystem:
     """Check a problem on one machine. The data's precision becomes that of the solve."""
     if any(map(is_distributed, (op, b, x0))):
         raise TypeError("Of the solvers, only gkb_tikhonov takes distributed problems.")
@@ -107,16 +110,31 @@ def pose(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) -> Problem
     dtype = working_type(b.dtype, guess_type, op.dtype if is_plain(op) else b.dtype)
     spaces = Space.whole(columns, dtype), Space.whole(rows, dtype)
     if is_plain(op):
-        linear_map: LinearMap = FusedMap(op, (op._forward, op._backward), *spaces)
+        linear_map: LinearMap = FusedMap(op, kernels_of(op), *spaces)
     else:
         forward, adjoint = actions(op)
         linear_map = ForeignMap(
             forward, adjoint if needs_adjoint else None, *spaces, declares_complex(op)
         )
-    problem = Problem.of(linear_map, b, x0, lambda x: x.reshape(shape))
+    system = LinearSystem.of(linear_map, b, x0, lambda x: x.reshape(shape))
     return replace(
-        problem, is_diagonalisable=lambda: is_plain(op) and can_diagonalise(op._forward.formula)
+        system, is_diagonalisable=lambda: is_plain(op) and can_diagonalise(formula_of(op))
     )
+
+
+def check_square_system(
+    op: Any, b: Any, x0: Any = None, needs_adjoint: bool = False
+) -> LinearSystem:
+    shape = getattr(op, "shape", None) or np.shape(op)
+    if len(shape) == 2 and shape[0] != shape[1]:
+        raise ValueError(
+            f"The Hessenberg process needs a square operator, not one of shape {shape}. "
+            "Use gkb_tikhonov."
+        )
+    system = check_system(op, b, x0, needs_adjoint)
+    if not system.op.is_complex_linear:
+        raise ValueError("The operator is linear over the reals only. Use gkb_tikhonov.")
+    return system
 
 
 def working_type(data: np.dtype, guess: np.dtype, operator: np.dtype) -> np.dtype:

@@ -5,12 +5,11 @@ equally strong, or weaker; those of any noise grow like 1 / mu. The constants we
 photographs, textures and star fields under white noise, correlated noise and JPEG compression.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from .._parameter.criteria import PicardLimit
+from .._parameter.curves import Curve
 from .._typing import Array
-from .curves import Curve
 
 # Above this mu, the first guess has taken most of the picture out of the data.
 _LARGEST_MU = 0.03
@@ -20,12 +19,7 @@ _LEEWAY = 1.6
 _FEWEST_COMPONENTS = 10
 
 
-class Breach(NamedTuple):
-    start: float  # the mu at which the components begin to grow like noise
-    proof: float  # the mu at which that has become clear
-
-
-def first_breach(curve: Curve, grid: Array) -> Breach | None:
+def picard_limit(curve: Curve, grid: Array) -> PicardLimit | None:
     """Where along a falling `grid` the solution first grows like noise, if it does."""
     mu = grid[grid <= _LARGEST_MU]
     if mu.size == 0:
@@ -35,7 +29,7 @@ def first_breach(curve: Curve, grid: Array) -> Breach | None:
     if mu.size == 0:
         return None
     strength = curve.norms(mu).slope / mu / entering * mu**_GROWTH
-    breaches = np.flatnonzero(strength > _LEEWAY * np.minimum.accumulate(strength))
-    if breaches.size == 0:
+    growing = np.flatnonzero(strength > _LEEWAY * np.minimum.accumulate(strength))
+    if growing.size == 0:
         return None
-    return Breach(float(mu[strength[: breaches[0]].argmin()]), float(mu[breaches[0]]))
+    return PicardLimit(float(mu[strength[: growing[0]].argmin()]), float(mu[growing[0]]))

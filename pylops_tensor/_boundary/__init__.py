@@ -1,0 +1,1 @@
+"""Checks and converts what the user gives, once: operator, data and options."""

@@ -1,0 +1,106 @@
+"""What the user asks of a solver: how to choose mu, and when to stop."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .. import _memory
+from .._checks import one_of, real_number, whole_number
+from .._parameter import criteria
+from .._parameter.criteria import Criterion, PicardTest
+from .system import LinearSystem, less_memory
+
+RESIDUAL_RULES = ("quadrature", "discrepancy")
+RULES = RESIDUAL_RULES + criteria.NAMES
+
+
+@dataclass(frozen=True)
+class ParameterChoice:
+    """A rule with what it needs, or no rule and a fixed `mu`."""
+
+    rule: str | None
+    mu: float | None
+    noise_norm: float | None
+    eta: float
+    picard: PicardTest | None = None
+
+    @classmethod
+    def checked(
+        cls, noise_norm: Any, eta: Any, rule: Any, mu: Any, offered: tuple[str, ...]
+    ) -> ParameterChoice:
+        """`offered` are the solver's rules; the first is its default given a `noise_norm`."""
+        eta = real_number(eta, "eta", at_least=1)
+        if noise_norm is not None:
+            noise_norm = real_number(noise_norm, "noise_norm")
+        if rule is not None:
+            one_of(rule, "rule", RULES)
+        if mu is not None:
+            if rule is not None or noise_norm is not None:
+                other = "noise_norm" if rule is None else "rule"
+                raise ValueError(f"mu fixes the parameter, and {other} chooses it. Give only one.")
+            return cls(None, real_number(mu, "mu"), None, eta)
+        if rule is None:
+            rule = "gcv" if noise_norm is None and "gcv" in offered else offered[0]
+        if rule not in offered:
+            raise ValueError(
+                f"This solver has no rule {rule!r}. Use {' or '.join(map(repr, offered))}, "
+                "or gkb_tikhonov."
+            )
+        if noise_norm is None and rule in (*RESIDUAL_RULES, "upre"):
+            raise ValueError(
+                f"rule={rule!r} needs noise_norm. Give it, or use gkb_tikhonov with rule='gcv'."
+            )
+        if noise_norm == 0 and rule == "upre":
+            raise ValueError("rule='upre' needs a positive noise_norm. Without noise, use mu=0.")
+        return cls(rule, None, noise_norm, eta)
+
+    def ceiling(self, system: LinearSystem) -> float | None:
+        """The largest true residual that counts as success, if the rule sets one."""
+        if self.rule not in RESIDUAL_RULES or self.noise_norm is None:
+            return None
+        return self.eta * self.noise_norm or system.op.margin * system.data_norm
+
+    def criterion(self, system: LinearSystem) -> Criterion | None:
+        if self.rule is None or self.rule in RESIDUAL_RULES:
+            return None
+        energy = ((self.noise_norm or 0.0) / system.data_norm) ** 2
+        return Criterion(self.rule, energy / system.op.range.real_dimension, self.picard)
+
+
+@dataclass(frozen=True)
+class Stopping:
+    maxiter: int
+    xtol: float | None = None
+    rtol: float | None = None
+    max_memory: float | None = None
+
+    @classmethod
+    def checked(
+        cls, choice: ParameterChoice, maxiter: Any, xtol: Any, rtol: Any, max_memory: Any
+    ) -> Stopping:
+        if rtol is not None and (choice.mu is None or xtol is not None):
+            raise ValueError("rtol is the accuracy for a fixed mu. It needs mu, and excludes xtol.")
+        if max_memory != math.inf and max_memory is not None:
+            max_memory = real_number(max_memory, "max_memory")
+        return cls(
+            whole_number(maxiter, "maxiter"),
+            None if xtol is None else real_number(xtol, "xtol"),
+            None if rtol is None else real_number(rtol, "rtol"),
+            max_memory,
+        )
+
+    def accuracy(self, eps: float) -> float:
+        return math.sqrt(eps) if self.rtol is None else self.rtol
+
+    def basis_capacity(self, system: LinearSystem, work_vectors: int) -> int:
+        """How many solution vectors may be stored, the same on every process."""
+        comm, op = system.comm, system.op
+        largest = max(op.domain.vector_bytes, op.range.vector_bytes)
+        neighbours = comm.ranks_on_this_machine()
+        with comm.collectively():
+            _memory.require(4 * largest * neighbours, "The solver", less_memory(op.range.dtype))
+        room = _memory.available_bytes() / neighbours - work_vectors * largest
+        budget = room / 2 if self.max_memory is None else min(self.max_memory, 0.9 * room)
+        return min(comm.allgather(max(0, int(budget // max(1, op.domain.vector_bytes)))))

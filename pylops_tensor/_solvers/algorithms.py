@@ -1,0 +1,65 @@
+"""Algorithms 2 and 3 of the paper: Tikhonov regularisation on the Golub-Kahan subspace.
+
+After k steps ``op V = U B``, with B bidiagonal, and ``x = x0 + V y`` leaves the small problem
+``min ||B y - e1||^2 + mu ||y||^2``. Its residual is the Gauss-Radau rule for the residual of the
+full problem, and bounds that from above. Without B's last row it is the Gauss rule, a lower bound.
+"""
+
+import numpy as np
+
+from .._parameter.discrepancy import match_residual
+from . import verdicts
+from .criterion_search import CriterionSearch
+from .info import Status
+from .judge import Judge, overdamps
+from .projection import Projection
+from .run import Run, Steps
+
+
+def golub_kahan_tikhonov(run: Run, reorth: bool = False, needs_basis: bool = False) -> Steps:
+    system, choice, stopping, history = run.system, run.choice, run.stopping, run.history
+    criterion = choice.criterion(system)
+    krylov = Projection(system, run.capacity, reorth, needs_basis, criterion)
+    search = CriterionSearch(krylov, criterion) if criterion else None
+    judge = Judge(krylov, choice, stopping)
+    mu = 0.0
+    while True:
+        # Extend the subspace by one step of Algorithm 1.
+        if not judge.has_lowered_band:
+            yield from krylov.extend(history.limit)
+        if krylov.steps == 0:  # b is orthogonal to the range
+            return judge.verify(history.latest, False) or verdicts.NOT_STATIONARY
+
+        # Choose mu.
+        if search is not None:  # GCV, UPRE or the L-curve
+            mu = search.minimise(is_last=krylov.steps >= history.limit)
+        gauss, radau = krylov.bounds()
+        if choice.rule == "quadrature":  # Algorithm 2: the lower bound meets the noise
+            mu = match_residual(gauss, judge.band.low, above=mu)  # the root falls as k grows
+            if krylov.exhausted and mu == 0:
+                mu = match_residual(radau, judge.band.high)
+        elif choice.rule == "discrepancy":  # Algorithm 3: the upper bound meets eta times it
+            mu = match_residual(radau, judge.band.high)
+        elif choice.mu is not None:
+            mu = choice.mu / krylov.scale / krylov.scale
+        y, residual = radau.solution(mu)
+        iterate = history.record(krylov.iterate(mu, y, residual, radau, gauss.solution(mu)[1]))
+
+        # Test whether the subspace is large enough, on the small problem.
+        if search is not None:
+            is_satisfied = search.is_settled
+        elif choice.mu is not None:  # the gradient over mu bounds the error
+            gradient = krylov.operator_norm * radau.entries[-1] * abs(y[-1])
+            is_satisfied = gradient <= stopping.accuracy(system.op.eps) * mu * np.linalg.norm(y)
+        else:  # the upper bound allows eta times the noise, as any root of Algorithm 3 does
+            has_root = mu > 0 and (choice.rule == "discrepancy" or krylov.exhausted)
+            is_satisfied = has_root or residual <= judge.band.high
+
+        # Verify with the operator.
+        if verdict := judge.verify(iterate, bool(is_satisfied)):
+            break
+
+    is_rule_met = verdict[0] is Status.CONVERGED and (stopping.xtol is None or krylov.exhausted)
+    if is_rule_met and overdamps(iterate, choice, gauss, lambda: krylov.has_plateau(iterate)):
+        return verdicts.overdamped(iterate)
+    return verdict

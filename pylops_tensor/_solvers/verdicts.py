@@ -1,0 +1,136 @@
+"""The ways in which a solve can end, each with its cause and remedy in words."""
+
+import math
+
+from .._boundary.options import RESIDUAL_RULES, ParameterChoice, Stopping
+from .._boundary.system import LinearSystem
+from .info import Status, Verdict
+from .iterate import Iterate
+
+NON_FINITE: Verdict = (
+    Status.NON_FINITE,
+    "The operator returned NaN or infinity, or the solution overflowed. Check the operator, "
+    "and that the number type can hold the solution.",
+)
+WRONG_ADJOINT: Verdict = (
+    Status.WRONG_ADJOINT,
+    "The operator's rmatvec is not the adjoint of its matvec. Check it with pylops.utils.dottest.",
+)
+MEMORY_LIMIT: Verdict = (
+    Status.MEMORY_LIMIT,
+    "The basis has filled the memory that it may use. Raise max_memory, or use gkb_tikhonov "
+    "without reorth and callbacks: it then needs no basis.",
+)
+NO_CORNER: Verdict = (
+    Status.NO_CORNER,
+    "The L-curve has no corner, so the problem may not be ill-posed. Use rule='gcv'.",
+)
+NOT_STATIONARY: Verdict = (
+    Status.INACCURATE,
+    "The solver can go no further, but x does not minimise the objective. Use gkb_tikhonov in "
+    "double precision, with a larger mu.",
+)
+STOPPED: Verdict = Status.STOPPED, "A callback stopped the solver early."
+INTERRUPTED: Verdict = Status.STOPPED, "An exception has ended this solve. Call setup again."
+
+
+def at_the_start(system: LinearSystem, choice: ParameterChoice) -> Verdict | None:
+    if math.isnan(system.data_norm):
+        return NON_FINITE
+    if system.data_norm == 0:
+        return Status.NOTHING_TO_SOLVE, "x0 (zero by default) fits b exactly."
+    allowed = (choice.noise_norm or 0.0) * (choice.eta if choice.rule in RESIDUAL_RULES else 1)
+    if system.data_norm <= allowed:
+        return Status.NOTHING_TO_SOLVE, (
+            f"x0 (zero by default) leaves a residual of {system.data_norm:.4g}, which noise_norm "
+            "already explains. noise_norm is the absolute 2-norm of the noise in b."
+        )
+    return WRONG_ADJOINT if system.op.adjoint_is_wrong else None
+
+
+def success(iterate: Iterate, choice: ParameterChoice) -> Verdict:
+    if choice.rule is None:
+        return Status.CONVERGED, "Solved for the given mu."
+    if choice.rule in RESIDUAL_RULES:
+        return Status.CONVERGED, "The residual meets the discrepancy principle."
+    chosen = f"Solved for the mu that rule={choice.rule!r} chose"
+    return Status.CONVERGED, f"{chosen}, which takes {_removed(iterate)} for noise."
+
+
+def unreachable(iterate: Iterate, choice: ParameterChoice) -> Verdict:
+    return Status.NOISE_UNREACHABLE, (
+        f"The residual stops at {iterate.residual_norm:.4g}, above eta * noise_norm = "
+        f"{choice.eta * (choice.noise_norm or 0):.4g}. noise_norm must cover all noise, model "
+        "error and rounding error: raise it, or use gkb_tikhonov without it."
+    )
+
+
+def contradiction(iterate: Iterate) -> Verdict | None:
+    """The verdict if the true residual norm is not the one that the solver worked with."""
+    system, residual = iterate.system, iterate.residual_norm
+    predicted, size = iterate.predicted * system.data_norm, max(system.data_norm, system.b_norm)
+    if abs(residual - predicted) <= 0.05 * predicted + math.sqrt(system.op.eps) * size:
+        return None
+    return Status.INACCURATE, (
+        f"The true residual is {residual:.4g}, but the solver expected {predicted:.4g}. Use a "
+        "larger mu or double precision, and check the operator with pylops.utils.dottest."
+    )
+
+
+def spoiled_by_rounding(error: float, eps: float, choice: ParameterChoice) -> Verdict:
+    precision, remedy = "double", "rescale the operator's rows and columns"
+    if eps > 1e-10:
+        precision, remedy = "single", "use double precision for b and the operator"
+    if choice.mu == 0 and error >= 0.1:
+        return Status.SINGULAR, (
+            f"The equation is singular to working precision ({precision}), so x is at best the "
+            f"least-squares solution nearest to x0. If it is only badly scaled, {remedy}. If not, "
+            "give mu > 0 or noise_norm."
+        )
+    amount = f"by {error:.1g} of its norm" if error < 1 else "entirely"
+    return Status.INACCURATE, (
+        f"Rounding errors in {precision} precision may have changed x {amount}: mu is too small "
+        f"for an operator this ill-conditioned. Give a larger mu, or {remedy}."
+    )
+
+
+def overdamped(iterate: Iterate) -> Verdict:
+    return Status.OVERDAMPED, (
+        f"GCV has removed {_removed(iterate)} as noise, but the equation looks well-posed, so that "
+        f"part may be signal. {_if_well_posed(iterate)} If b is noisy, give noise_norm."
+    )
+
+
+def unsettled(iterate: Iterate) -> Verdict:
+    return Status.MAXITER, (
+        f"The rule has not settled on a mu; so far x leaves {_removed(iterate)} as noise. It never "
+        "will if the noise is not white or the operator not exact: give noise_norm and no rule. "
+        + _if_well_posed(iterate)
+    )
+
+
+def out_of_steps(iterate: Iterate, choice: ParameterChoice, stopping: Stopping) -> Verdict:
+    message, ceiling = (
+        f"maxiter was used up after {iterate.steps} steps.",
+        choice.ceiling(iterate.system),
+    )
+    if ceiling is not None and stopping.xtol is None:
+        return Status.MAXITER, (
+            f"{message} Raise it, or check noise_norm: the residual is "
+            f"{iterate.residual_norm:.4g}, and the rule asks for at most {ceiling:.4g}."
+        )
+    remedy = "Raise it"
+    if choice.mu is None and stopping.xtol is None:
+        remedy = f"{unsettled(iterate)[1]} Otherwise raise maxiter"
+    direct = ", or use spectral_tikhonov" if iterate.system.is_diagonalisable() else ""
+    return Status.MAXITER, f"{message} {remedy}{direct}."
+
+
+def _removed(iterate: Iterate) -> str:
+    return f"{100 * (iterate.residual_norm / iterate.system.data_norm):.3g}% of b"
+
+
+def _if_well_posed(iterate: Iterate) -> str:
+    if iterate.system.is_diagonalisable():
+        return "For a well-posed equation use spectral_tikhonov with mu=0."
+    return "For a well-posed equation use mu=0, with as large a maxiter as it takes."

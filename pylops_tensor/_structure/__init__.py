@@ -1,0 +1,1 @@
+"""Sums of Kronecker terms as data, and their decompositions."""
