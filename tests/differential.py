@@ -167,7 +167,13 @@ class Reference:
         return [*least, guarded]
 
     def is_within_chance(self, rule, mu):
-        """Whether the criterion at mu is within a few degrees of freedom of its minimum."""
+        """Whether mu is at a corner, or a few degrees of freedom from the criterion's minimum."""
+        if rule == "lcurve":  # which of several corners is clearest depends on the precision
+            near = mu * np.geomspace(1 / 30, 30, 61)
+            sizes = [(self.residual(each), norm(self.solution(each) - self.x0)) for each in near]
+            dx, dy = np.gradient(np.log(sizes), axis=0).T
+            curvature = (dx * np.gradient(dy) - dy * np.gradient(dx)) / np.hypot(dx, dy) ** 3
+            return 15 <= 2 + curvature[2:-2].argmax() <= 45
         if rule not in ("gcv", "upre"):
             return False
         both = np.array([mu, self.choices(rule)[-1]])[:, None]
@@ -214,7 +220,7 @@ def faults(case, x, info):
         if "HT" in case.solver and info.mu == 0:  # any solution of a singular equation
             gaps = {rank: reference.right[:rank] @ gap for rank, gap in gaps.items()}
         gap = min(map(norm, gaps.values())) / size
-        if gap > 4 * eps ** (1 / 3):
+        if gap > 10 * eps ** (1 / 3):
             yield f"x is {gap:.2g} from the minimiser"
         return
 

@@ -161,3 +161,9 @@ def test_coloured_noise_is_sent_to_noise_norm():
     message = warned(gkb_tikhonov, op, op @ truth + noise, maxiter=200).message
     assert message.index("give noise_norm") < message.index("raise maxiter")
     assert distance(gkb_tikhonov(op, op @ truth + noise, np.linalg.norm(noise))[0], truth) < 0.05
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+def test_a_first_guess_that_leaves_only_noise_draws_no_warning(solve):
+    op, truth = KroneckerProduct([gaussian_toeplitz(40, 7, 2)] * 2), np.outer(*[np.hanning(40)] * 2)
+    assert distance(solve(op, add_noise(op @ truth, 0.01, 0)[0], x0=truth)[0], truth) < 0.01

@@ -24,6 +24,7 @@ class ParameterChoice:
     mu: float | None
     noise_norm: float | None
     eta: float
+    is_ill_posed: bool = False  # as the caller knows
     picard: PicardTest | None = None
 
     @classmethod

@@ -96,8 +96,8 @@ def deblur(
     True
     """
     choice = ParameterChoice.checked(noise_norm, 1.01, rule, mu, SPECTRAL_RULES)
-    if rule is None:  # GCV alone would restore the artefacts of a JPEG as if they were detail
-        choice = replace(choice, picard=picard_limit)
+    # GCV alone would restore the artefacts of a JPEG as if they were detail.
+    choice = replace(choice, is_ill_posed=True, picard=picard_limit if rule is None else None)
     one_of(boundary, "boundary", tuple(PADDING))
     stopping = Stopping(whole_number(maxiter, "maxiter"))
     frame = finite_array(image, "image")

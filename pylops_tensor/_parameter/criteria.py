@@ -69,7 +69,9 @@ class Criterion:
         if self.needs_trace:
             if self.name == "gcv":
                 dips = _without_false_noise(dips, curve, grid)
-            best = self._first_significant(dips, values, curve.trace(grid))
+            trace = curve.trace(grid)
+            unbeaten = (i for i in dips if not self._is_beaten(values[i:], trace[i:]))
+            best = int(next(unbeaten, dips[-1]))
             if self.name == "gcv" and not self.picard and _is_blind(curve, grid, values, best):
                 best = grid.size - 1
         else:  # a corner bends towards the origin, and the end of the curve is none
@@ -99,24 +101,22 @@ class Criterion:
         """What overrules a minimum beyond the end of `grid`, if anything."""
         return self.picard(curve, grid) if self.picard else None
 
-    def _first_significant(self, dips: Array, values: Array, trace: Array) -> int:
-        """The dip at the largest mu that no smaller mu beats by more than chance.
+    def is_beaten(self, curve: Curve, mu: float, smaller: Array) -> bool:
+        """Whether one of the `smaller` values of mu is better by more than chance."""
+        grid = np.r_[mu, smaller]
+        return self._is_beaten(self(curve, grid), curve.trace(grid))
 
-        Fitting n more degrees of freedom to pure noise changes the residual by a chi-squared
+    def _is_beaten(self, values: Array, trace: Array) -> bool:
+        """Fitting n more degrees of freedom to pure noise changes the residual by a chi-squared
         amount, with a standard deviation of sqrt(2 n) variances. Now and then that digs a deeper
         minimum at a tiny mu, whose solution is all noise.
         """
-        for dip in dips[:-1]:
-            later = slice(dip + 1, None)
-            fitted = np.maximum(trace[dip] - trace[later], 0)
-            deviation = np.sqrt(2 * fitted + 2)
-            if self.name == "gcv":  # the variance is estimated, from ever fewer degrees
-                gain = np.log(values[dip] / values[later]) * np.sqrt(trace[dip] * trace[later])
-            else:
-                gain = (values[dip] - values[later]) / self.variance
-            if not (gain > SIGNIFICANCE * deviation).any():
-                return dip
-        return dips[-1]
+        deviation = np.sqrt(2 * np.maximum(trace[0] - trace[1:], 0) + 2)
+        if self.name == "gcv":  # the variance is estimated, from ever fewer degrees
+            gain = np.log(values[0] / values[1:]) * np.sqrt(trace[0] * trace[1:])
+        else:
+            gain = (values[0] - values[1:]) / self.variance
+        return bool((gain > SIGNIFICANCE * deviation).any())
 
 
 def _without_false_noise(dips: Array, curve: Curve, grid: Array) -> Array:

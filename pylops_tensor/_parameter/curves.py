@@ -116,12 +116,14 @@ class Bidiagonal:
     If it ends on an alpha, B is square and the residual is the Gauss rule, a lower bound.
 
     `probes` are the bidiagonal matrices of random starting vectors in a space of dimension `size`.
-    They give the trace of the full problem, by the same quadrature.
+    They give the trace of the full problem, by the same quadrature. It is at least `nullity`, the
+    excess of the operator's rows over its columns.
     """
 
     entries: Array
     probes: Sequence[Bidiagonal] = ()
     size: int = 0
+    nullity: int = 0
 
     @property
     def top(self) -> float:
@@ -147,7 +149,8 @@ class Bidiagonal:
         return Norms(np.vecdot(residual, residual), np.vecdot(y, y), slope)
 
     def trace(self, mu: Array) -> Array:
-        return self.size * np.mean([probe._solve(mu)[0][:, 0] for probe in self.probes], axis=0)
+        shares = [probe._solve(mu)[0][:, 0] for probe in self.probes]
+        return np.maximum(self.size * np.mean(shares, axis=0), self.nullity)
 
     def white_residual(self, mu: Array) -> Array:
         return self.size * np.mean([probe.norms(mu).residual for probe in self.probes], axis=0)

@@ -38,7 +38,7 @@ def minimise_between(
         )
 
     grid = search_grid(upper.top or 1.0, eps)
-    bottom = grid[-1]
+    whole, bottom = grid, grid[-1]
     if trace_lags and criterion.needs_trace:
         is_known = upper.white_residual(grid) >= _KNOWN * lower.white_residual(grid)
         grid = grid[: max(2, np.logical_and.accumulate(is_known).sum())]
@@ -46,6 +46,8 @@ def minimise_between(
     if limit := criterion.limit(upper, grid[grid >= mu]):
         return limit.mu, are_tight(limit.evidence)
     if not are_tight(mu) or (mu == grid[-1] and (mu > bottom or not criterion.needs_trace)):
+        return mu, False
+    if grid.size < whole.size and criterion.is_beaten(upper, mu, whole[grid.size :]):
         return mu, False
     # Whether so much is really noise shows only further down the curve.
     residual = upper.norms(np.array([mu])).residual[0]

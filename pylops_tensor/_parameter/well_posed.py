@@ -23,8 +23,11 @@ _POOR_PREDICTION = 0.4
 _NEARLY_ALL = 0.8
 
 
-def takes_signal_for_noise(curve: Curve, mu: float) -> bool:
-    """Whether GCV finds no signal at all, or loud noise under an operator that does not smooth."""
+def takes_signal_for_noise(curve: Curve, mu: float, share: float) -> bool:
+    """Whether GCV finds no signal at all, or loud noise under an operator that does not smooth.
+
+    The curve's data is this `share` of b; a first guess has explained the rest.
+    """
     if not (largest := curve.extreme_singular_values()[1]):
         return False
     size, damped, weak, null = curve.trace(
@@ -32,7 +35,7 @@ def takes_signal_for_noise(curve: Curve, mu: float) -> bool:
     )
     if damped < 1 or null > size / 5:
         return False
-    residual = math.sqrt(curve.norms(np.array([mu])).residual[0])
+    residual = share * math.sqrt(curve.norms(np.array([mu])).residual[0])
     prediction = residual * size / damped
     if residual > _NEARLY_ALL and prediction**2 * (1 + SIGNIFICANCE / math.sqrt(size)) > 1:
         return True

@@ -65,12 +65,15 @@ def hessenberg_method(run: Run, inner: int, with_adjoint: Callable[[], LinearSys
     if verdict[0] is Status.NOISE_UNREACHABLE:
         return verdict[0], verdict[1] + _BREAKDOWN
     if choice.mu is None and verdict == verdicts.success(iterate, choice):
-        return _TOO_LONG if _is_needlessly_long(iterate, choice, with_adjoint) else verdict
+        steps = min(2 * krylov.steps + 20, run.capacity)
+        iterate.form = functools.partial(np.asarray, iterate.x)  # lets the bases go
+        del krylov, judge
+        return _TOO_LONG if _is_needlessly_long(iterate, choice, with_adjoint, steps) else verdict
     return verdict
 
 
 def _is_needlessly_long(
-    iterate: Iterate, choice: ParameterChoice, with_adjoint: Callable[[], LinearSystem]
+    iterate: Iterate, choice: ParameterChoice, with_adjoint: Callable[[], LinearSystem], steps: int
 ) -> bool:
     """The subspace is made of b itself, noise included, and need not hold a good solution."""
     try:
@@ -80,7 +83,7 @@ def _is_needlessly_long(
     residual = (choice.ceiling(system) or 0.0) / system.data_norm
     length = iterate.length * (system.data_norm / iterate.scale)
     return not system.op.adjoint_is_wrong and shorter_fit(
-        system.op, system.first_residual, residual, length / 2, 4 * iterate.steps + 50
+        system.op, system.first_residual, residual, length / 2, steps
     )
 
 

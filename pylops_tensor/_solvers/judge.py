@@ -105,9 +105,12 @@ def overdamps(
     iterate: Iterate, choice: ParameterChoice, curve: Curve, has_plateau: Callable[[], bool]
 ) -> bool:
     """Whether GCV has taken a part of a well-posed equation for noise."""
-    rows, columns = iterate.system.op.shape
-    if choice.rule != "gcv" or choice.picard is not None or rows != columns:
+    system = iterate.system
+    if choice.rule != "gcv" or choice.is_ill_posed or system.op.shape[0] > system.op.shape[1]:
         return False
-    return well_posed.takes_signal_for_noise(curve, iterate.mu) or (
-        well_posed.damps_the_bulk(curve, iterate.mu) and has_plateau()
+    share = system.data_norm / max(system.data_norm, system.b_norm)
+    return well_posed.takes_signal_for_noise(curve, iterate.mu, share) or (
+        system.op.shape[0] == system.op.shape[1]
+        and well_posed.damps_the_bulk(curve, iterate.mu)
+        and has_plateau()
     )

@@ -4,6 +4,7 @@ import functools
 import math
 
 from .._kernels import vectors
+from .._krylov.basis import Basis
 from .._krylov.golub_kahan import GolubKahan, Start
 from .._krylov.maps import LinearMap
 from .._parameter.curves import Bidiagonal
@@ -66,9 +67,10 @@ def inverse_keeps_direction(op: LinearMap, b: Start, cosine: float, maxiter: int
 def shorter_fit(op: LinearMap, b: Start, residual: float, length: float, maxiter: int) -> bool:
     """Whether Golub-Kahan fits b to this relative `residual` by a vector shorter than `length`.
 
-    Its iterates only grow, so for a long enough answer this ends after a few steps.
+    Its iterates only grow, so for a long enough answer this ends after a few steps. Each stores
+    a vector.
     """
-    process = GolubKahan(op, b)
+    process = GolubKahan(op, b, v_basis=Basis(op.domain, maxiter), reorth=True)
     while process.steps < maxiter and not process.exhausted:
         process.step()
         scale = process.norm_estimate or 1.0

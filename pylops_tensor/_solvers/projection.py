@@ -80,9 +80,10 @@ class Projection(Subspace):
         Once the data is ahead, an upper bound on the trace would make every tiny mu look good.
         """
         size = self.system.op.range.real_dimension
+        nullity = size - self.system.op.domain.real_dimension
         probes = [self._entries(probe)[:: -1 if self.trace_lags else 1] for probe in self.probes]
         lower, upper = (
-            Bidiagonal(entries, [Bidiagonal(probe[side]) for probe in probes], size)
+            Bidiagonal(entries, [Bidiagonal(probe[side]) for probe in probes], size, nullity)
             for side, entries in enumerate(self._entries(self._process))
         )
         return lower, upper

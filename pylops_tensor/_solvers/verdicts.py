@@ -127,7 +127,8 @@ def out_of_steps(iterate: Iterate, choice: ParameterChoice, stopping: Stopping) 
 
 
 def _removed(iterate: Iterate) -> str:
-    return f"{100 * (iterate.residual_norm / iterate.system.data_norm):.3g}% of b"
+    size = iterate.system.b_norm or iterate.system.data_norm
+    return f"{100 * (iterate.residual_norm / size):.3g}% of b"
 
 
 def _if_well_posed(iterate: Iterate) -> str:
