@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import peers
+import photographs
 import pylops
 import scenes
 from measure import describe_machine, duration, header, peak_allocation, race, row, size, timed
@@ -48,6 +49,7 @@ def products() -> None:
         (scenes.PICTURE, (7, 2, 2), (7, 2, 2)),
         (scenes.CUBE, (12, 2, 6), (2, 2, 3)),
         ((3, 576, 787), (2, 7, 2), (2, 7, 2)),
+        ((640, 480, 31), (7, 2, 2), (7, 2, 2)),
         ((30, 240, 320, 3), (1, 7, 2, 2), (1, 7, 2, 2)),
         ((2000, 2000), (7, 2), (7, 2)),
         ((24, 24, 5000), (2, 2, 7), (2, 2, 7)),
@@ -75,12 +77,13 @@ def products() -> None:
 
 
 def dense() -> None:
-    n, large = 180, np.random.default_rng(0).random((3000, 3000))
-    op, x = Sylvester([problems.collocation_matrix(n)] * 3), np.ones((n, n, n))
-    ours, dgemm = race(partial(op.dot, x), partial(np.matmul, large, large))
-    rate, peak = 6 * n**4 / ours / 1e9, 2 * 3000**3 / dgemm / 1e9
+    large = np.random.default_rng(0).random((3000, 3000))
     header("dense Sylvester", "time", "GFLOP/s", "dgemm of order 3000", "share")
-    row(size(op.dims), duration(ours), f"{rate:.0f}", f"{peak:.0f}", f"{rate / peak:.0%}")
+    for n in (80, 100, 128, 180):
+        op, x = Sylvester([problems.collocation_matrix(n)] * 3), np.ones((n, n, n))
+        ours, dgemm = race(partial(op.dot, x), partial(np.matmul, large, large), rounds=3)
+        rate, peak = 6 * n**4 / ours / 1e9, 2 * 3000**3 / dgemm / 1e9
+        row(size(op.dims), duration(ours), f"{rate:.0f}", f"{peak:.0f}", f"{rate / peak:.0%}")
 
 
 def solves() -> None:
@@ -88,10 +91,10 @@ def solves() -> None:
 
     def compare(example: Any, name: str, solve: Any, peer: str, steps: int, rival: Any) -> None:
         (x, info), error = solve(), example.error(rival())
-        (ours, theirs), cold = race(solve, rival, warm=True), race(solve, rival)
+        (ours, peers_time), cold = race(solve, rival, warm=True), race(solve, rival)
         left = name, info.iterations, f"{example.error(x):.4f}", duration(ours)
-        gains = f"{theirs / ours:.2f}x", f"{cold[1] / cold[0]:.2f}x"
-        row(*left, peer, steps, f"{error:.4f}", duration(theirs), *gains)
+        gains = f"{peers_time / ours:.2f}x", f"{cold[1] / cold[0]:.2f}x"
+        row(*left, peer, steps, f"{error:.4f}", duration(peers_time), *gains)
 
     example = problems.color_stein_example(scenes.picture(), 0.01, rng=0)
     b, composed = example.b, peers.stein_by_convolve1d(example.op)
@@ -106,15 +109,6 @@ def solves() -> None:
     compare(example, name, solve, *peer)
     compare(example, 'the same, `rule="discrepancy"`', partial(solve, rule="discrepancy"), *peer)
 
-    grey, bell = example.solution.mean(axis=2), peers.taps(problems.gaussian_toeplitz(15, 7, 2))
-    blur = pylops.signalprocessing.Convolve2D(grey.shape, np.outer(bell, bell), offset=(7, 7))
-    for level in (0.01, 0.001):
-        case = problems.Example(blur, *problems.add_noise(blur @ grey, level, 0), grey)
-        solve = partial(gkb_tikhonov, blur, case.b, case.noise_norm)
-        info, name = solve()[1], f"`gkb_tikhonov`, `Convolve2D`, {level:.1%} noise"
-        rival = partial(run_lsqr, blur, case.b, info.damp, info.iterations)
-        compare(case, name, solve, "`lsqr`", info.iterations, rival)
-
     case = problems.collocation_example(100, 0.001, rng=0)
 
     def exact() -> Any:  # a new operator, so that the decomposition is timed too
@@ -128,6 +122,37 @@ def solves() -> None:
     steps = 1 + int(np.flatnonzero(np.array(errors) <= case.error(exact()[0]))[0])
     rival = partial(run_lsqr, peers.sylvester_by_matmul(case.op), case.b, 0, steps)
     compare(case, "`spectral_tikhonov`, Example 1", exact, "`lsqr` on `matmul`", steps, rival)
+
+
+def theirs() -> None:
+    """`gkb_tikhonov` and `lsqr` on one and the same PyLops operator."""
+    truth = scenes.picture()
+    dims, bell = truth.shape, peers.taps(problems.gaussian_toeplitz(15, 7, 2))
+
+    def blur(psf: np.ndarray) -> Any:
+        return pylops.signalprocessing.Convolve2D(dims, psf, (len(psf) // 2,) * 2, axes=(0, 1))
+
+    along = partial(pylops.signalprocessing.Convolve1D, dims, bell, 7)
+    gaussian = blur(np.outer(bell, bell))
+    kept = np.flatnonzero(np.random.default_rng(0).random(truth.size) < 0.5)
+    operators = {
+        "`Convolve2D`, Gaussian": gaussian,
+        "`Identity - Convolve1D @ Convolve1D`": pylops.Identity(dims) - along(0) @ along(1),
+        "`Convolve2D`, disc of radius 7": blur(photographs.disc(7)),
+        "`Convolve2D`, disc of radius 15": blur(photographs.disc(15)),
+        "`Restriction @ Convolve2D`": pylops.Restriction(truth.size, kept) @ gaussian,
+        "no structure": pylops.FunctionOperator(gaussian.matvec, gaussian.rmatvec, truth.size),
+    }
+    header("operator", "k", "`gkb_tikhonov`", "`lsqr`", "gain", "gain, cold")
+    for name, op in operators.items():
+        b, noise_norm = problems.add_noise(op @ truth.ravel(), 0.01, rng=0)
+        solve = partial(gkb_tikhonov, op, b, noise_norm)
+        x, info = solve()
+        rival = partial(run_lsqr, op, b, info.damp, info.iterations)
+        assert np.linalg.norm(rival() - x) < 1e-4 * np.linalg.norm(x)
+        (ours, peer), cold = race(solve, rival, rounds=3, warm=True), race(solve, rival, rounds=1)
+        gains = f"{peer / ours:.2f}x", f"{cold[1] / cold[0]:.2f}x"
+        row(name, info.iterations, duration(ours), duration(peer), *gains)
 
 
 def large() -> None:
@@ -178,7 +203,7 @@ def one_off() -> None:
 
 
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (products, dense, solves, large, one_off)}
+    sections = {each.__name__: each for each in (products, dense, solves, theirs, large, one_off)}
     warnings.filterwarnings("ignore", "maxiter", ConvergenceWarning)
     describe_machine()
     for section in sys.argv[1:] or sections:

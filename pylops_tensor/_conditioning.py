@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._boundary.structured_map import require_formula
 from ._kernels.factor import Factor
 from ._kernels.formula import Form, Formula
-from ._operators.base import formula_of, is_plain
 from ._structure.decompositions import NotNormalError, decompose, double_matrix, once_each
 from ._structure.diagonalisation import combined_values, norm_bound
 from ._typing import Array
@@ -78,7 +78,8 @@ def condition_bounds(op: Any) -> ConditionBounds:
 
     Parameters
     ----------
-    op : Sylvester, Stein or KroneckerProduct
+    op : operator or matrix
+        A `Sylvester`, `Stein` or `KroneckerProduct`, or whatever proves to be a multiple of one.
         The value is exact for `KroneckerProduct`, and for the others if all factors are normal.
 
     Returns
@@ -94,12 +95,10 @@ def condition_bounds(op: Any) -> ConditionBounds:
     >>> round(bounds.lower, 6), round(bounds.upper, 6)
     (19.0, 19.0)
     """
-    if not is_plain(op):
-        raise TypeError(
-            f"A {type(op).__name__} has no factors to bound its condition number by. "
-            "Pass a Sylvester, Stein or KroneckerProduct."
-        )
-    formula = formula_of(op)
+    formula = require_formula(op, "to bound its condition number by", "Describe it")[1]
+    # An axis without a factor only repeats the singular values.
+    neutral = Factor(np.full((1, 1), float(formula.form is not Form.SUM)))
+    formula = replace(formula, factors=tuple(factor or neutral for factor in formula.factors))
     if formula.form is Form.PRODUCT:
         exact = _product_condition(formula)
         return ConditionBounds(exact, exact, {"exact": exact}, {"exact": exact})

@@ -16,13 +16,14 @@ except ImportError as error:
         "`pip install matplotlib`."
     ) from error
 
+from ._boundary.structured_map import formula_behind
 from ._boundary.system import check_system
 from ._checks import axis_index, finite_array, numeric_array, with_precision
-from ._operators.base import diagonalisation_of, is_plain
 from ._parameter.curves import VANISHING
 from ._solvers.info import SolveInfo, parameter_curve
 from ._solvers.processes import golub_kahan
 from ._structure.decompositions import NotNormalError
+from ._structure.diagonalisation import Diagonalisation, can_diagonalise
 from ._typing import Array
 
 __all__ = ["plot_before_after", "plot_convergence", "plot_parameter_choice", "plot_picard"]
@@ -228,10 +229,10 @@ def plot_before_after(
 
 def _singular_expansion(op: Any, b: Any, steps: int) -> tuple[Array, Array]:
     """The singular values, and the moduli of the data's coefficients."""
-    if is_plain(op):
+    if (known := formula_behind(op)) is not None and can_diagonalise(known[1]):
         data = check_system(op, b).b
         with contextlib.suppress(NotNormalError):
-            basis = diagonalisation_of(op)
+            basis = Diagonalisation.of(*known)
             pieces = [np.abs(piece) for _, piece in basis.values(data.dtype)]
             data = data.astype(with_precision(complex, data.dtype)) if basis.is_complex else data
             return basis.scale * np.concatenate(pieces), np.abs(basis.analyse_data(data))

@@ -97,7 +97,7 @@ def test_rectangular_product_and_the_papers_figure():
 
 def test_foreign_operator_is_refused():
     with pytest.raises(TypeError, match="no factors"):
-        condition_bounds(pylops.Identity(3))
+        condition_bounds(pylops.signalprocessing.FFT(3))
 
 
 def test_stein_factors_whose_product_underflows():

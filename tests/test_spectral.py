@@ -117,7 +117,7 @@ def test_refusals_name_the_way_out():
     with pytest.raises(ValueError, match=r"Factor 1 is not normal.*gkb_tikhonov"):
         spectral_tikhonov(Stein([np.eye(2), [[1, 1e-6], [0, 2]]]), np.ones(4))
     with pytest.raises(TypeError, match="gkb_tikhonov"):
-        spectral_tikhonov(pylops.Identity(4), np.ones(4))
+        spectral_tikhonov(pylops.signalprocessing.FFT(4), np.ones(4))
     huge = scipy.sparse.eye_array(10**6, k=1)
     with pytest.raises(MemoryError, match="gkb_tikhonov"):
         spectral_tikhonov(KroneckerProduct([huge]), np.ones(10**6))

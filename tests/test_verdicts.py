@@ -147,7 +147,8 @@ def test_spectral_solver_is_recommended_only_where_it_works(options):
         (Sylvester([symmetric] * 2), True),
         (KroneckerProduct([np.triu(symmetric)] * 2), True),
         (Sylvester([np.triu(symmetric)] * 2), False),
-        (np.kron(symmetric, np.triu(symmetric)), False),
+        (KroneckerProduct([symmetric] * 2) + pylops.Identity(400), True),
+        (pylops.Roll(400) @ Sylvester([symmetric] * 2), False),
     ]:
         message = warned(gkb_tikhonov, op, b, maxiter=2, **options).message
         assert ("spectral_tikhonov" in message) == works

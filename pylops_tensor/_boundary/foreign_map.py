@@ -29,6 +29,8 @@ class ForeignMap(LinearMap):
     with the types of the data, and leave with those of the problem.
     """
 
+    path = "the operator's own products"
+
     def __init__(
         self, forward: Action, adjoint: Action | None, domain: Space, range: Space, hint: bool
     ) -> None:
@@ -57,7 +59,7 @@ class ForeignMap(LinearMap):
     def _update(
         self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
     ) -> float:
-        result = self._actions[adjoint](a * x)
+        result = self._actions[adjoint](vectors.scaled_copy(a, x))
         with np.errstate(over="ignore", invalid="ignore"):
             return vectors.combine(1, result if out.dtype.kind == "c" else result.real, c, y, out)
 

@@ -14,12 +14,13 @@ from .._checks import finite_array, numeric_array, same_but_for_unit_axes, with_
 from .._kernels import vectors
 from .._krylov.maps import FusedMap, LinearMap, NonFiniteError
 from .._krylov.spaces import Communicator, Space
-from .._operators.base import formula_of, is_plain, kernels_of
+from .._operators.base import is_plain, kernels_of
 from .._operators.foreign import actions, declares_complex, finite_matrix, is_operator
 from .._structure.diagonalisation import can_diagonalise
 from .._typing import Array, Shape
 from .backends import is_distributed
 from .foreign_map import ForeignMap
+from .structured_map import SMALLEST_READ, formula_behind, structured_map
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class LinearSystem:
 
     def residual(self, x: Array, out: Array) -> float:
         """Set ``out = b - op x`` and return its norm."""
-        return self.op.forward(x, out, -1.0, self.b, 1.0)
+        return self.op.residual(x, self.b, out)
 
     def first_residual(self, out: Array) -> float:
         if self.x0 is not None:
@@ -90,7 +91,9 @@ class LinearSystem:
         return unit_step
 
 
-def check_system(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) -> LinearSystem:
+def check_system(
+    op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True, accelerate: bool = True
+) -> LinearSystem:
     """Check a problem on one machine. The data's precision becomes that of the solve."""
     if any(map(is_distributed, (op, b, x0))):
         raise TypeError("Of the solvers, only gkb_tikhonov takes distributed problems.")
@@ -111,19 +114,27 @@ def check_system(op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True) ->
     spaces = Space.whole(columns, dtype), Space.whole(rows, dtype)
     if is_plain(op):
         linear_map: LinearMap = FusedMap(op, kernels_of(op), *spaces)
+    elif (
+        accelerate
+        and max(op.shape) >= SMALLEST_READ
+        and (found := structured_map(op, dtype, False))
+    ):
+        linear_map = found
     else:
         forward, adjoint = actions(op)
         linear_map = ForeignMap(
             forward, adjoint if needs_adjoint else None, *spaces, declares_complex(op)
         )
     system = LinearSystem.of(linear_map, b, x0, lambda x: x.reshape(shape))
-    return replace(
-        system, is_diagonalisable=lambda: is_plain(op) and can_diagonalise(formula_of(op))
-    )
+    return replace(system, is_diagonalisable=lambda: _is_diagonalisable(op))
+
+
+def _is_diagonalisable(op: Any) -> bool:
+    return (known := formula_behind(op)) is not None and can_diagonalise(known[1])
 
 
 def check_square_system(
-    op: Any, b: Any, x0: Any = None, needs_adjoint: bool = False
+    op: Any, b: Any, x0: Any = None, needs_adjoint: bool = False, accelerate: bool = True
 ) -> LinearSystem:
     shape = getattr(op, "shape", None) or np.shape(op)
     if len(shape) == 2 and shape[0] != shape[1]:
@@ -131,7 +142,7 @@ def check_square_system(
             f"The Hessenberg process needs a square operator, not one of shape {shape}. "
             "Use gkb_tikhonov."
         )
-    system = check_system(op, b, x0, needs_adjoint)
+    system = check_system(op, b, x0, needs_adjoint, accelerate)
     if not system.op.is_complex_linear:
         raise ValueError("The operator is linear over the reals only. Use gkb_tikhonov.")
     return system

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -18,6 +18,7 @@ _BAND_SHARE = 1 / 3
 _SPARSE_SHARE = 1 / 20
 # A factor up to this size is cheap whatever its structure.
 SHORT_AXIS = 48
+MOST_DIAGONALS = 96
 
 
 class MatrixFree(Protocol):
@@ -45,6 +46,8 @@ class Factor:
     """A dense array, a canonical CSR array or a `MatrixFree` that nobody else changes."""
 
     matrix: Any
+    # If it is ``multiple * base + shift * I``, the base's decompositions serve for it too.
+    origin: tuple[Factor, complex, complex] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -86,6 +89,37 @@ class Factor:
         cheap = (Structure.IDENTITY, Structure.DIAGONAL, Structure.BANDED)
         return self.structure in cheap or (self.is_explicit and max(self.shape) <= SHORT_AXIS)
 
+    @cached_property
+    def is_narrow(self) -> bool:
+        """Whether it is light and spans few diagonals, the main one included."""
+        if self.structure in (Structure.IDENTITY, Structure.DIAGONAL) or not self.is_light:
+            return self.is_light
+        entries = self.csr.tocoo()
+        offsets = entries.col - entries.row
+        return bool(offsets.max(initial=0) - offsets.min(initial=0) < MOST_DIAGONALS)
+
+    def scaled(self, multiple: complex, shift: complex = 0) -> Factor:
+        if multiple == 1 and shift == 0:
+            return self
+        multiple, shift = (z if z.imag else z.real for z in (multiple, shift))
+        matrix = self._entries() * multiple
+        if shift:
+            matrix = matrix + shift * scipy.sparse.eye_array(self.shape[0])
+        return replace(_canonical(matrix), origin=(self, multiple, shift))
+
+    def plus(self, other: Factor) -> Factor:
+        return _canonical(self._entries() + other._entries())
+
+    def times(self, other: Factor) -> Factor:
+        return _canonical(self._entries() @ other._entries())
+
+    def _entries(self) -> Any:
+        """In double precision, and sparse if that pays."""
+        if not self.is_explicit:
+            raise TypeError("A matrix-free factor has no entries to compute with.")
+        matrix = self.matrix if self.structure is Structure.DENSE else self.csr
+        return matrix.astype(np.result_type(matrix.dtype, float), copy=False)
+
     def dense(self) -> Array:
         if isinstance(self.matrix, np.ndarray):
             return self.matrix
@@ -118,6 +152,14 @@ class Factor:
             return Factor(self.matrix.adjoint())
         flipped = self.matrix.conj().T
         return Factor(flipped if isinstance(flipped, np.ndarray) else flipped.tocsr())
+
+
+def _canonical(matrix: Any) -> Factor:
+    if scipy.sparse.issparse(matrix):
+        matrix = scipy.sparse.csr_array(matrix)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return Factor(matrix)
 
 
 def identity(n: int, dtype: np.dtype) -> Factor:

@@ -14,7 +14,7 @@ from .formula import Form, Formula
 from .fused import FusedPlan, numba_works, plan_layout
 
 # Smaller tensors do not repay the seconds that a first compilation takes.
-_NUMBA_SIZE = 2**17
+NUMBA_SIZE = 2**17
 _MOST_PLANS = 8
 
 
@@ -73,7 +73,7 @@ class Kernel:
     def _choose(self, dtype: np.dtype, batch: int) -> FusedPlan | BlockedPlan:
         formula = _without_identities(self.formula).batched(batch)
         size = math.prod(formula.dims)
-        wanted = self.engine == "numba" or (self.engine == "auto" and size >= _NUMBA_SIZE)
+        wanted = self.engine == "numba" or (self.engine == "auto" and size >= NUMBA_SIZE)
         layout = plan_layout(formula, dtype) if wanted and numba_works() else None
         # With very few, very long rows the scratch would outgrow the tensor itself.
         if layout is not None and layout.scratch_size <= max(size, 2**22):

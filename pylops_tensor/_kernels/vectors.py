@@ -61,16 +61,38 @@ def divide(x: Array, divisor: float, out: Array) -> Array:
     return np.multiply(np.multiply(x, 1 / root, out=out), 1 / root, out=out)
 
 
-def combine(a: complex, x: Array, c: complex, y: Array | None, out: Array) -> float:
-    """Set ``out = a x + c y`` and return its sum of squares. `out` may be `x` or `y`."""
-    for part in chunks(out.size):
-        if y is None:
+def combine(
+    a: complex, x: Array, c: complex, y: Array | None, out: Array, weights: Array | None = None
+) -> float:
+    """Set ``out = a weights x + c y`` and return its sum of squares. `out` may be `x` or `y`."""
+    parts = list(chunks(out.size, 2 * CHUNK))
+    squares = np.zeros(len(parts))
+
+    def work(indices: Iterator[int]) -> None:
+        for index in indices:
+            part = parts[index]
+            term = x[part] if weights is None else weights[part] * x[part]
+            if y is None:
+                np.multiply(term, a, out=out[part])
+            else:
+                term = term if a == 1 and x is not out else a * term
+                np.multiply(y[part], c, out=out[part])
+                out[part] += term
+            squares[index] = sum_of_squares(out[part])
+
+    threads.share(work, range(len(parts)), len(parts) // 4)
+    return float(squares.sum())
+
+
+def scaled_copy(a: float, x: Array) -> Array:
+    out = np.empty_like(x)
+
+    def work(parts: Iterator[slice]) -> None:
+        for part in parts:
             np.multiply(x[part], a, out=out[part])
-        else:
-            scaled = x[part] if a == 1 and x is not out else a * x[part]
-            np.multiply(y[part], c, out=out[part])
-            out[part] += scaled
-    return sum_of_squares(out)
+
+    threads.share(work, list(chunks(out.size, 4 * CHUNK)), out.size // (8 * CHUNK))
+    return out
 
 
 def add_multiple(a: complex, x: Array, out: Array) -> None:

@@ -26,6 +26,7 @@ class LinearMap(abc.ABC):
 
     is_complex_linear = True
     adjoint_is_wrong = False
+    path = "our kernels"  # what computes the products
 
     def __init__(self, domain: Space, range: Space) -> None:
         self.domain = domain
@@ -54,6 +55,10 @@ class LinearMap(abc.ABC):
     @property
     def H(self) -> LinearMap:
         return _AdjointMap(self)
+
+    def residual(self, x: Array, b: Array, out: Array) -> float:
+        """``out = b - op x``, by the operator as the user gave it."""
+        return self.forward(x, out, -1.0, b, 1.0)
 
     def row_norms(self) -> Array:
         """Estimates, to within a small factor, from the images of a few random vectors."""

@@ -14,7 +14,6 @@ from .._checks import float_type, numeric_array, one_of, same_but_for_unit_axes
 from .._kernels.formula import Form, Formula
 from .._kernels.fused import numba_works
 from .._kernels.kernel import Kernel
-from .._structure.diagonalisation import Diagonalisation
 from .._typing import Array, Engine, Shape
 from .factors import as_factors, public_view
 from .foreign import Action
@@ -64,8 +63,6 @@ class TensorOperator(pylops.LinearOperator):
         check_engine(engine)
         self._forward = Kernel(formula, engine)
         self._backward = Kernel(formula.adjoint(), engine)
-        # Keyed by kernel, because an operator and its adjoint share this dictionary.
-        self._diagonalisations: dict[Kernel, Diagonalisation] = {}
         dims, dimsd = dims or formula.dims, dimsd or formula.dimsd
         super().__init__(dtype=dtype, dims=dims, dimsd=dimsd, name=name)
 
@@ -150,12 +147,6 @@ def kernels_of(op: TensorOperator) -> tuple[Kernel, Kernel]:
 
 def formula_of(op: TensorOperator) -> Formula:
     return op._forward.formula
-
-
-def diagonalisation_of(op: TensorOperator) -> Diagonalisation:
-    if op._forward not in op._diagonalisations:
-        op._diagonalisations[op._forward] = Diagonalisation.of(op._forward.formula)
-    return op._diagonalisations[op._forward]
 
 
 def _adjoint_name(name: str | None) -> str | None:

@@ -61,6 +61,7 @@ class GKBTikhonov(IterativeSolver):
         max_memory: float | None = None,
         preallocate: bool = False,
         show: bool = False,
+        accelerate: bool = True,
     ) -> Any:
         """Check the problem, start the process, and return the first iterate.
 
@@ -70,6 +71,8 @@ class GKBTikhonov(IterativeSolver):
             The data, `b` in `gkb_tikhonov`.
         noise_norm, eta, rule, mu, x0, maxiter, xtol, rtol, reorth, max_memory, show : optional
             As in `gkb_tikhonov`.
+        accelerate : bool, optional
+            As there too.
         preallocate : bool, optional
             Accepted for PyLops' sake: the solver always works in place.
         """
@@ -83,7 +86,11 @@ class GKBTikhonov(IterativeSolver):
                 "The ranks were given different options. noise_norm is the norm of the noise in "
                 "the whole of b, not in one rank's slab."
             )
-        system = (backend.check_system if backend else check_system)(self.Op, y, x0)
+        system = (
+            backend.check_system(self.Op, y, x0)
+            if backend
+            else check_system(self.Op, y, x0, accelerate=accelerate)
+        )
         is_watched = self._is_watched(comm)
         method = functools.partial(golub_kahan_tikhonov, reorth=reorth, needs_basis=is_watched)
         return self._begin(y, Run(method, system, choice, stopping), "GKBTikhonov", show=show)
@@ -105,6 +112,7 @@ def gkb_tikhonov(
     max_memory: float | None = None,
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
+    accelerate: bool = True,
 ) -> tuple[Any, SolveInfo]:
     """Minimise ``||op x - b||^2 + mu ||x - x0||^2``, choosing `mu` along the way.
 
@@ -147,7 +155,10 @@ def gkb_tikhonov(
     callback : callable, optional
         Called as ``callback(x)`` after each step.
     show : bool, optional
-        Print progress.
+        Print progress, and what computes the products.
+    accelerate : bool, optional
+        Read the structure of a large PyLops operator, and compute its products with our kernels
+        if they agree with its own.
 
     Returns
     -------
@@ -181,5 +192,14 @@ def gkb_tikhonov(
     solver.callback = solver.callback if callback is None else callback
     limits: Any = {"maxiter": maxiter, "xtol": xtol, "rtol": rtol, "max_memory": max_memory}
     return solver.solve(
-        b, noise_norm, eta, rule=rule, mu=mu, x0=x0, reorth=reorth, show=show, **limits
+        b,
+        noise_norm,
+        eta,
+        rule=rule,
+        mu=mu,
+        x0=x0,
+        reorth=reorth,
+        show=show,
+        accelerate=accelerate,
+        **limits,
     )

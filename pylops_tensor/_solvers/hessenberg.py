@@ -181,6 +181,7 @@ def hessenberg_tikhonov(
     max_memory: float | None = None,
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
+    accelerate: bool = True,
 ) -> tuple[Array, SolveInfo]:
     """Tikhonov regularisation on the pivoted Hessenberg process: the baselines HT and FHT.
 
@@ -200,7 +201,7 @@ def hessenberg_tikhonov(
         The number of those BiCGSTAB steps.
     rule : {"discrepancy"}, optional
         The only rule, as the others rest on Golub-Kahan quadrature.
-    mu, x0, maxiter, xtol, rtol, callback, show : optional
+    mu, x0, maxiter, xtol, rtol, callback, show, accelerate : optional
         As in `gkb_tikhonov`.
     max_memory : int, optional
         Bytes for the bases; by default half of what is available. The solver stops there.
@@ -223,8 +224,11 @@ def hessenberg_tikhonov(
     """
     choice = ParameterChoice.checked(noise_norm, eta, rule, mu, ("discrepancy",))
     stopping = Stopping.checked(choice, maxiter, xtol, rtol, max_memory)
-    inner, with_adjoint = inner_steps(flexible, inner_iterations), lambda: check_system(op, b, x0)
-    system = check_square_system(op, b, x0, needs_adjoint=choice.mu is not None)
+    inner, with_adjoint = (
+        inner_steps(flexible, inner_iterations),
+        lambda: check_system(op, b, x0, True, accelerate),
+    )
+    system = check_square_system(op, b, x0, choice.mu is not None, accelerate)
     method = functools.partial(hessenberg_method, inner=inner, with_adjoint=with_adjoint)
     run = Run(method, system, choice, stopping, work_vectors=9)
     return solve_watched(op, b, run, "HessenbergTikhonov", callback, show)

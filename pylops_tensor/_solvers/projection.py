@@ -99,7 +99,10 @@ class Projection(Subspace):
 
     def has_plateau(self, iterate: Iterate) -> bool:
         """Whether the residual lies at one singular value. This ends the subspace's life."""
-        op, residual = self.system.op, functools.partial(self.system.residual, iterate.x)
+        op, residual = (
+            self.system.op,
+            functools.partial(self.system.op.forward, iterate.x, a=-1.0, y=self.system.b, c=1.0),
+        )
         for process in (self._process, *self.probes):
             process.suspend()
             process.drop_basis()

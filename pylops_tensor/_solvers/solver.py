@@ -195,6 +195,7 @@ class IterativeSolver(Solver):
             setting += f"\tnoise_norm = {choice.noise_norm:.4e}\teta = {choice.eta:g}"
         print(f"{title}\n{'-' * _RULE_WIDTH}")
         print(f"The Operator Op has {rows} rows and {columns} cols")
+        print(f"Products are computed by {run.system.op.path}")
         print(f"{setting}\tmaxiter = {run.stopping.maxiter}\n{'-' * _RULE_WIDTH}\n")
         print(f"{'Itn':>7}{'mu':>15}{'residual':>15}{'lower bound':>15}{'change':>15}")
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from .. import _memory
 from .._boundary.options import ParameterChoice
+from .._boundary.structured_map import require_formula
 from .._boundary.system import LinearSystem, check_system, less_memory
 from .._checks import with_precision
 from .._kernels import vectors
 from .._krylov.maps import NonFiniteError
-from .._operators.base import diagonalisation_of, is_plain
 from .._parameter import criteria, well_posed
 from .._parameter.curves import VANISHING, Histogram, Spectrum
 from .._parameter.discrepancy import match_residual
@@ -172,14 +172,6 @@ def _match_noise(
     return 0.0
 
 
-def require_structure(op: Any) -> None:
-    if not is_plain(op):
-        raise TypeError(
-            f"A {type(op).__name__} has no factors to decompose. Use gkb_tikhonov, which takes "
-            "any operator, or describe it as a KroneckerProduct, Sylvester or Stein."
-        )
-
-
 def spectral_tikhonov(
     op: Any,
     b: Any,
@@ -192,13 +184,14 @@ def spectral_tikhonov(
 ) -> tuple[Array, SolveInfo]:
     """Minimise ``||op x - b||^2 + mu ||x - x0||^2`` exactly, by decomposing the factors.
 
-    The decompositions stay with `op`, so another `b` or `mu` costs only the changes of basis.
+    The decompositions stay with our operators: another `b` or `mu` costs only changes of basis.
 
     Parameters
     ----------
-    op : KroneckerProduct, Sylvester, Stein, ModeProduct or Einstein
-        The factors of `Sylvester` and `Stein` must be normal: symmetric, Hermitian, skew or
-        circulant, for instance.
+    op : operator or matrix
+        One of ours, or what proves to be a multiple of one: a separable ``Convolve2D``, a
+        ``Laplacian`` or ``KroneckerProduct([K1, K2]) + s * Identity``, for instance. The factors
+        of a Sylvester or Stein form must be normal: symmetric, Hermitian, skew or circulant.
     b, noise_norm, eta, x0
         As in `gkb_tikhonov`.
     rule : {"discrepancy", "quadrature", "gcv", "upre", "lcurve"}, optional
@@ -236,9 +229,11 @@ def spectral_tikhonov(
     (True, True)
     """
     choice = ParameterChoice.checked(noise_norm, eta, rule, mu, SPECTRAL_RULES)
-    require_structure(op)
-    system = check_system(op, b, x0)
-    basis = diagonalisation_of(op)
+    known = require_formula(
+        op, "to decompose", "Use gkb_tikhonov, which takes any operator, or describe it"
+    )
+    system = check_system(op, b, x0, needs_adjoint=False, accelerate=False)
+    basis = Diagonalisation.of(*known)
     largest = max(system.op.domain.vector_bytes, system.op.range.vector_bytes)
     _memory.require(
         (7 if basis.is_complex else 4) * largest,

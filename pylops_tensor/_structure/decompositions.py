@@ -1,8 +1,9 @@
 """Decompositions of one factor."""
 
 import math
+import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -29,6 +30,9 @@ class Decomposition:
     right: Array | None
 
 
+_KEPT: weakref.WeakKeyDictionary[Factor, dict[bool, Decomposition]] = weakref.WeakKeyDictionary()
+
+
 def double_matrix(factor: Factor, copies: int = 8) -> Array:
     """The factor as a dense matrix in double precision, if `copies` of it fit in memory."""
     dtype = np.result_type(factor.dtype, np.float64)
@@ -42,11 +46,27 @@ def double_matrix(factor: Factor, copies: int = 8) -> Array:
 
 def rounding_level(factor: Factor) -> float:
     """The relative size of the errors in storing the factor and in decomposing it."""
+    if factor.origin is not None:
+        return rounding_level(factor.origin[0])
     return max(4 * float(np.finfo(factor.dtype).eps), max(factor.shape) * np.finfo(float).eps)
 
 
 def decompose(factor: Factor, same_basis: bool) -> Decomposition:
-    """An SVD or, where `same_basis` demands it or it is cheaper, a unitary diagonalisation."""
+    """An SVD or, where `same_basis` demands it or it is cheaper, a unitary diagonalisation.
+
+    It is kept for as long as the factor lives.
+    """
+    if factor.origin is not None and (same_basis or not factor.origin[2]):
+        base, multiple, shift = factor.origin
+        known = decompose(base, same_basis)
+        return replace(known, values=multiple * known.values + shift)
+    kept = _KEPT.setdefault(factor, {})
+    if same_basis not in kept:
+        kept[same_basis] = _decompose(factor, same_basis)
+    return kept[same_basis]
+
+
+def _decompose(factor: Factor, same_basis: bool) -> Decomposition:
     if factor.structure in (Structure.IDENTITY, Structure.DIAGONAL):
         diagonal = factor.matrix.diagonal()
         return Decomposition(None, diagonal.astype(np.result_type(diagonal, np.float64)), None)

@@ -21,12 +21,12 @@ from .decompositions import Decomposition, NotNormalError, decompose, once_each,
 
 
 def can_diagonalise(formula: Formula) -> bool:
-    """Whether `Diagonalisation.of` would succeed, at the cost of a few products."""
+    """Whether `Diagonalisation.of` would succeed within a minute or so. It takes a few products."""
 
     def can_decompose(factor: Factor) -> bool:
         if factor.structure in (Structure.IDENTITY, Structure.DIAGONAL):
             return True
-        if 64 * math.prod(factor.shape) > _memory.available_bytes():
+        if max(factor.shape) > 2**12 or 64 * math.prod(factor.shape) > _memory.available_bytes():
             return False
         if formula.form is Form.PRODUCT:
             return True
@@ -60,29 +60,35 @@ def norm_bound(form: Form, norms: Sequence[float]) -> float:
 
 
 class Diagonalisation:
-    """A formula as ``left diag(values) right^H``, where the bases act axis by axis.
+    """A `multiple` of a formula as ``left diag(values) right^H``, where the bases act axis by axis.
 
     `rounding` is the relative error in the values of each part.
     """
 
-    def __init__(self, form: Form, parts: Sequence[Decomposition], rounding: float) -> None:
+    def __init__(
+        self, form: Form, parts: Sequence[Decomposition], rounding: float, multiple: complex = 1
+    ) -> None:
         self.form = form
         self.parts = parts
         self.rounding = rounding
-        self.scale = norm_bound(form, [float(np.abs(part.values).max()) for part in parts]) or 1.0
+        bound = norm_bound(form, [float(np.abs(part.values).max()) for part in parts]) or 1.0
+        self.scale = bound * abs(multiple)
+        self._divisor = bound * (abs(multiple) / multiple)
         self.dims = tuple(part.values.size for part in parts)
         arrays = [a for part in parts for a in (part.left, part.values) if a is not None]
-        self.is_complex = any(map(np.iscomplexobj, arrays))
+        self.is_complex = any(map(np.iscomplexobj, arrays)) or bool(multiple.imag)
         self.synthesise_data = self._basis([part.left for part in parts])
         self.synthesise_solution = self._basis([part.right for part in parts])
         self.analyse_data = Kernel(self.synthesise_data.formula.adjoint(), "numpy")
 
     @classmethod
-    def of(cls, formula: Formula) -> Diagonalisation:
+    def of(cls, multiple: complex, formula: Formula) -> Diagonalisation:
         def part(axis: int) -> Decomposition:
             factor = formula.factors[axis]
             if factor is None:
-                return Decomposition(None, np.ones(formula.dims[axis]), None)
+                return Decomposition(
+                    None, np.full(formula.dims[axis], float(formula.form is not Form.SUM)), None
+                )
             try:
                 return decompose(factor, same_basis=formula.form is not Form.PRODUCT)
             except NotNormalError:
@@ -92,7 +98,9 @@ class Diagonalisation:
                 ) from None
 
         parts = once_each(part, formula.factors)
-        return cls(formula.form, parts, max(map(rounding_level, formula.present)))
+        return cls(
+            formula.form, parts, max(map(rounding_level, formula.present), default=0.0), multiple
+        )
 
     def values(self, precision: DTypeLike | None) -> Iterator[tuple[slice, Array]]:
         """The values over `scale`, piece by piece. Those lost to rounding errors are 0.
@@ -111,7 +119,7 @@ class Diagonalisation:
         else:
             floor = max(floor, rounding)
         for where, piece in combined_values(self.form, axes):
-            piece /= self.scale
+            piece = piece / self._divisor
             piece[np.abs(piece) <= floor] = 0
             yield where, piece
 

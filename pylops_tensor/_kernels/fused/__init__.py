@@ -2,5 +2,6 @@
 
 from .layout import plan_layout
 from .plan import FusedPlan, numba_works
+from .stencil import StencilPlan
 
-__all__ = ["FusedPlan", "numba_works", "plan_layout"]
+__all__ = ["FusedPlan", "StencilPlan", "numba_works", "plan_layout"]

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._typing import Array
-from ..factor import Factor, Structure, cut_tiles, identity
+from ..factor import Factor, cut_tiles, identity
 from ..formula import Form, Formula
 from ..vectors import chunks
 
@@ -24,7 +24,6 @@ BLOCK_ROWS = 4
 VECTOR_BYTES = 64
 
 _STRIP_BYTES = 2**14
-_MOST_DIAGONALS = 96
 _SMALL_TABLE_BYTES = 2**23
 
 
@@ -98,7 +97,7 @@ def plan_layout(formula: Formula, dtype: np.dtype) -> Layout | None:
     lanes = VECTOR_BYTES // dtype.itemsize
     if dtype.kind == "c" or math.prod(dims[1:]) < lanes or not formula.is_light:
         return None
-    if any(factor and _diagonal_count(factor) > _MOST_DIAGONALS for factor in factors[1:]):
+    if any(factor and not factor.is_narrow for factor in factors[1:]):
         return None
     is_sum = formula.form is Form.SUM
     lead = factors[0] or identity(dims[0], dtype)
@@ -167,15 +166,6 @@ def _cut_strips(formula: Formula, bands: dict[int, _Band], dtype: np.dtype) -> t
             shift_at += band.offsets.size
             table_at += band.coefficients.size
     return np.array(strips, np.intp), np.array(sweeps, np.intp).reshape(len(strips), len(bands), 9)
-
-
-def _diagonal_count(factor: Factor) -> int:
-    """How many diagonals the band spans, the main one included."""
-    if factor.structure is Structure.DIAGONAL:
-        return 1
-    entries = factor.csr.tocoo()
-    offsets = entries.col - entries.row
-    return int(offsets.max(initial=0) - offsets.min(initial=0)) + 1
 
 
 def _round_up(n: int, multiple: int) -> int:

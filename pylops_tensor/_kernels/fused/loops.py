@@ -160,3 +160,35 @@ def apply_blocks(
             squares[index] += _finish(
                 plan.is_stein, part, beside, a, y[at:], c, out[at : at + size]
             )
+
+
+@compiled
+def apply_stencil(
+    weights: Array,
+    shifts: Array,
+    runs: Array,
+    x: Array,
+    a: float,
+    y: Array,
+    c: float,
+    out: Array,
+    work: Array,
+    squares: Array,
+) -> None:
+    """``out = a sum(weight * shifted x) + c y`` on `runs` of (source, target, length)."""
+    width = lanes(x)
+    for index in range(len(runs)):
+        source, target, length = runs[index]
+        for j in range(0, length, 4 * width):  # x and work have room to overrun
+            s0 = s1 = s2 = s3 = splat(x, 0)
+            for k in range(weights.size):
+                weight, at = splat(x, weights[k]), source + j + shifts[k]
+                s0 = fma(weight, load(x, at), s0)
+                s1 = fma(weight, load(x, at + width), s1)
+                s2 = fma(weight, load(x, at + 2 * width), s2)
+                s3 = fma(weight, load(x, at + 3 * width), s3)
+            store(work, j, s0)
+            store(work, j + width, s1)
+            store(work, j + 2 * width, s2)
+            store(work, j + 3 * width, s3)
+        squares[index] = _finish(False, work, y, a, y[target:], c, out[target : target + length])

@@ -47,7 +47,7 @@ class FusedPlan:
         # One sum per block makes the norm independent of how the threads share the work.
         squares = np.empty(self._blocks)
         y, c = (out, 0.0) if y is None else (y, c)
-        update = _read_only(x), float(a), _read_only(y), float(c), out
+        update = read_only(x), float(a), read_only(y), float(c), out
 
         def work(tasks: Iterator[slice]) -> None:
             try:
@@ -64,7 +64,7 @@ class FusedPlan:
         return float(squares.sum())
 
 
-def _read_only(array: Array) -> Array:
+def read_only(array: Array) -> Array:
     """Numba compiles again for read-only arrays, unless they all are."""
     view = array.view()
     view.flags.writeable = False
