@@ -132,12 +132,13 @@ def theirs() -> None:
     def blur(psf: np.ndarray) -> Any:
         return pylops.signalprocessing.Convolve2D(dims, psf, (len(psf) // 2,) * 2, axes=(0, 1))
 
-    along = partial(pylops.signalprocessing.Convolve1D, dims, bell, 7)
+    along = partial(pylops.signalprocessing.Convolve1D, dims)
     gaussian = blur(np.outer(bell, bell))
     kept = np.flatnonzero(np.random.default_rng(0).random(truth.size) < 0.5)
     operators = {
         "`Convolve2D`, Gaussian": gaussian,
-        "`Identity - Convolve1D @ Convolve1D`": pylops.Identity(dims) - along(0) @ along(1),
+        "`Identity - Convolve1D @ Convolve1D`": pylops.Identity(dims)
+        - along(bell, 7, 0) @ along(np.ones(5) / 3, 2, 1),
         "`Convolve2D`, disc of radius 7": blur(photographs.disc(7)),
         "`Convolve2D`, disc of radius 15": blur(photographs.disc(15)),
         "`Restriction @ Convolve2D`": pylops.Restriction(truth.size, kept) @ gaussian,

@@ -8,7 +8,7 @@ from references import ENGINES, HAS_NUMBA, KINDS, band, by_tensordot, distance, 
 from pylops_tensor import KroneckerProduct, ModeProduct, Stein, Sylvester
 from pylops_tensor._kernels import vectors
 from pylops_tensor._kernels.factor import Factor, Structure
-from pylops_tensor._kernels.fused import FusedPlan
+from pylops_tensor._kernels.fused import DensePlan, FusedPlan
 
 
 def random_factor(rng, rows, columns):
@@ -129,3 +129,29 @@ def test_norm_at_extreme_scales(dtype, scale):
 def test_single_precision_norm_of_a_long_vector():
     x = np.full(2**24, 0.1, np.float32)
     assert vectors.norm(x) == pytest.approx(2**12 * float(x[0]), rel=1e-6)
+
+
+@pytest.mark.skipif(not HAS_NUMBA, reason="needs numba")
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dims", [(61, 50, 53), (49, 130), (3, 70, 17, 64), (97,)])
+def test_dense_factors_of_moderate_order(kind, dtype, dims):
+    rng = np.random.default_rng(0)
+    factors = [random(rng, (n + 3 * (kind is KroneckerProduct), n)) / n**0.5 for n in dims]
+    op = check(kind, factors, "numba", rng, dtype)
+    assert isinstance(op._forward.plan(np.dtype(dtype)), DensePlan)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("seed", range(12))
+def test_colour_planes_first(engine, seed):
+    rng, kind = np.random.default_rng(seed), KINDS[seed % 3]
+    dims = [rng.integers(1, 5), rng.integers(5, 40), *[(131,), (30, 3), (9, 9, 2)][seed // 3 % 3]]
+    rows = np.maximum(dims + rng.integers(-2, 2, len(dims)) * (kind is KroneckerProduct), 1)
+    check(kind, [band(rng, *shape, 2, 3) for shape in zip(rows, dims, strict=True)], engine, rng)
+    check(
+        kind,
+        [np.eye(n) if i < 2 else band(rng, n, n, 1, 1) for i, n in enumerate(dims)],
+        engine,
+        rng,
+    )

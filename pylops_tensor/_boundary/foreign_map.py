@@ -36,6 +36,7 @@ class ForeignMap(LinearMap):
     ) -> None:
         super().__init__(domain, range)
         self._actions: tuple[Any, Any] = (forward, adjoint)
+        self._copy = np.empty(0, np.uint8)
         data_is_complex = domain.is_complex or range.is_complex
         complex_in, complex_out = (False, False) if hint else self._probe(False)
         if hint or complex_out:
@@ -59,7 +60,10 @@ class ForeignMap(LinearMap):
     def _update(
         self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
     ) -> float:
-        result = self._actions[adjoint](vectors.scaled_copy(a, x))
+        if self._copy.nbytes < x.nbytes:  # kept, because fresh pages cost more than the copying
+            self._copy = np.empty(x.nbytes, np.uint8)
+        copy = vectors.scaled_copy(a, x, self._copy[: x.nbytes].view(x.dtype))
+        result = self._actions[adjoint](copy)
         with np.errstate(over="ignore", invalid="ignore"):
             return vectors.combine(1, result if out.dtype.kind == "c" else result.real, c, y, out)
 

@@ -100,12 +100,16 @@ def formula_behind(op: Any) -> tuple[complex, Formula] | None:
         return None
     op = op if is_operator(op) else finite_matrix(op, "op")
     found = structured_map(op, float_type(np.dtype(getattr(op, "dtype", None))), expand=True)
-    if found is None or not isinstance(found.expression, KroneckerSum):
+    return found and single_formula(found.expression)
+
+
+def single_formula(expression: Expression) -> tuple[complex, Formula] | None:
+    if not isinstance(expression, KroneckerSum):
         return None
-    (multiple, formula), *others = found.expression.formulas
-    return (
-        None if others or not multiple else (multiple if multiple.imag else multiple.real, formula)
-    )
+    (multiple, formula), *others = expression.formulas
+    if others or not multiple:
+        return None
+    return multiple if multiple.imag else multiple.real, formula
 
 
 def require_formula(op: Any, purpose: str, remedy: str) -> tuple[complex, Formula]:

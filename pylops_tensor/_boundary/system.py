@@ -20,7 +20,13 @@ from .._structure.diagonalisation import can_diagonalise
 from .._typing import Array, Shape
 from .backends import is_distributed
 from .foreign_map import ForeignMap
-from .structured_map import SMALLEST_READ, formula_behind, structured_map
+from .structured_map import (
+    SMALLEST_READ,
+    StructuredMap,
+    formula_behind,
+    single_formula,
+    structured_map,
+)
 
 
 @dataclass(frozen=True)
@@ -126,11 +132,16 @@ def check_system(
             forward, adjoint if needs_adjoint else None, *spaces, declares_complex(op)
         )
     system = LinearSystem.of(linear_map, b, x0, lambda x: x.reshape(shape))
-    return replace(system, is_diagonalisable=lambda: _is_diagonalisable(op))
+    return replace(system, is_diagonalisable=lambda: _is_diagonalisable(op, linear_map))
 
 
-def _is_diagonalisable(op: Any) -> bool:
-    return (known := formula_behind(op)) is not None and can_diagonalise(known[1])
+def _is_diagonalisable(op: Any, linear_map: LinearMap) -> bool:
+    """As far as can be told without reading a large operator again."""
+    if isinstance(linear_map, StructuredMap):
+        known = single_formula(linear_map.expression)
+    else:
+        known = formula_behind(op) if is_plain(op) or max(op.shape) < SMALLEST_READ else None
+    return known is not None and can_diagonalise(known[1])
 
 
 def check_square_system(

@@ -11,12 +11,12 @@ import scipy.fft
 
 from .._typing import Array, Shape
 from . import vectors
+from .fourier import FourierFilter
 from .fused import StencilPlan, numba_works
 from .kernel import NUMBA_SIZE
-from .threads import thread_count
 
-# Non-zero weights. Discs on a 512x512x3 picture break even here, on two Zen 3 cores.
-_MOST_DIRECT_TAPS = 450
+# Non-zero weights. Discs on a 576x787x3 picture break even here, on two Zen 3 cores.
+_MOST_DIRECT_TAPS = 320
 
 
 @dataclass(frozen=True)
@@ -55,46 +55,23 @@ class Convolution:
         return plan(x, out, a, y, c)
 
     def _plan(self, dtype: np.dtype) -> Any:
-        kind = StencilPlan if self.is_direct else FourierPlan
+        kind = StencilPlan if self.is_direct else _by_fft
         if dtype.kind == "c" and not self.is_complex:  # the two parts are one more axis
             weights = self.weights[..., None].astype(np.finfo(dtype).dtype)
             return kind(weights, (*self.origin, 0), (*self.dims, 2), (*self.dimsd, 2))
         return kind(self.weights.astype(dtype), self.origin, self.dims, self.dimsd)
 
 
-class FourierPlan:
-    """The axes without a blur go first, so that each transform reads contiguous memory."""
-
-    def __init__(self, weights: Array, origin: Shape, dims: Shape, dimsd: Shape) -> None:
-        self._dims, self._dimsd = dims, dimsd
-        axes = [n for n, width in enumerate(weights.shape) if width > 1 or dims[n] != dimsd[n]] or [
-            0
-        ]
-        self._order = [n for n in range(len(dims)) if n not in axes] + axes
-        self._axes = tuple(range(-len(axes), 0))
-        # Long enough that what wraps around falls outside the output.
-        reach = [
-            max(dims[n] + origin[n], dimsd[n] + weights.shape[n] - 1 - origin[n]) for n in axes
-        ]
-        needed = (
-            max(r, dims[n], dimsd[n], weights.shape[n]) for r, n in zip(reach, axes, strict=True)
-        )
-        self._lengths = [scipy.fft.next_fast_len(n, real=True) for n in needed]
-        self._forward, self._backward = scipy.fft.rfftn, scipy.fft.irfftn
-        if weights.dtype.kind == "c":
-            self._forward, self._backward = scipy.fft.fftn, scipy.fft.ifftn
-        flipped = np.flip(weights).transpose(self._order)
-        padded = np.zeros((*flipped.shape[: -len(axes)], *self._lengths), weights.dtype)
-        padded[tuple(map(slice, flipped.shape))] = flipped
-        shifts = [origin[n] + 1 - weights.shape[n] for n in axes]
-        self._response = self._forward(np.roll(padded, shifts, self._axes), axes=self._axes)
-
-    def __call__(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
-        options = {"s": self._lengths, "axes": self._axes, "workers": thread_count()}
-        spectrum = self._forward(x.reshape(self._dims).transpose(self._order), **options)
-        spectrum *= self._response
-        padded = self._backward(spectrum, overwrite_x=True, **options).transpose(
-            np.argsort(self._order)
-        )
-        result = np.ascontiguousarray(padded[tuple(map(slice, self._dimsd))])
-        return vectors.combine(a, result.reshape(-1), c, y, out)
+def _by_fft(weights: Array, origin: Shape, dims: Shape, dimsd: Shape) -> FourierFilter:
+    widths, is_real = weights.shape, weights.dtype.kind != "c"
+    axes = tuple(n for n, width in enumerate(widths) if width > 1 or dims[n] != dimsd[n]) or (0,)
+    # Long enough that what wraps around falls outside the output.
+    needed = (
+        max(dims[n] + origin[n], dimsd[n] + widths[n] - 1 - origin[n], widths[n]) for n in axes
+    )
+    lengths = tuple(scipy.fft.next_fast_len(n, real=True) for n in needed)
+    padding = dict(zip(axes, lengths, strict=True))
+    padded = np.pad(np.flip(weights), [(0, padding.get(n, w) - w) for n, w in enumerate(widths)])
+    centred = np.roll(padded, [origin[n] + 1 - widths[n] for n in axes], axes)
+    response = (scipy.fft.rfftn if is_real else scipy.fft.fftn)(centred, axes=axes)
+    return FourierFilter(response, lengths, axes, dims, dimsd, is_real)

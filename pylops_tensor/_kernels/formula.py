@@ -5,6 +5,8 @@ from __future__ import annotations
 import enum
 from dataclasses import dataclass, replace
 
+import scipy.sparse
+
 from .._typing import Shape
 from .factor import Factor
 
@@ -44,6 +46,24 @@ class Formula:
     def adjoint(self) -> Formula:
         factors = tuple(factor and factor.adjoint() for factor in self.factors)
         return Formula(self.form, self.dimsd, factors)
+
+    def merged(self, axis: int) -> Formula:
+        """The same formula with `axis` and the next as one. Their factors must be explicit."""
+        pair = slice(axis, axis + 2)
+        one, two = (
+            scipy.sparse.eye_array(n) * (self.form is not Form.SUM)
+            if factor is None
+            else factor.csr
+            for n, factor in zip(self.dims[pair], self.factors[pair], strict=True)
+        )
+        is_sum = self.form is Form.SUM
+        matrix = (
+            scipy.sparse.kronsum(two, one, "csr") if is_sum else scipy.sparse.kron(one, two, "csr")
+        )
+        matrix.eliminate_zeros()
+        dims, factors = list(self.dims), list(self.factors)
+        dims[pair], factors[pair] = [matrix.shape[1]], [Factor(scipy.sparse.csr_array(matrix))]
+        return replace(self, dims=tuple(dims), factors=tuple(factors))
 
     def batched(self, count: int) -> Formula:
         """The same formula on `count` tensors that are stacked along a last axis."""

@@ -11,11 +11,13 @@ from . import vectors
 from .blocked.plan import BlockedPlan
 from .factor import Structure
 from .formula import Form, Formula
-from .fused import FusedPlan, numba_works, plan_layout
+from .fused import DensePlan, FusedPlan, numba_works, plan_layout, suits_dense_plan
 
 # Smaller tensors do not repay the seconds that a first compilation takes.
 NUMBA_SIZE = 2**17
 _MOST_PLANS = 8
+
+Plan = FusedPlan | DensePlan | BlockedPlan
 
 
 class Kernel:
@@ -25,7 +27,7 @@ class Kernel:
         self.formula = formula
         self.engine = engine
         self._is_real = all(factor.dtype.kind != "c" for factor in formula.present)
-        self._plans: dict[tuple[np.dtype, int], FusedPlan | BlockedPlan] = {}
+        self._plans: dict[tuple[np.dtype, int], Plan] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Kernel, (self.formula, self.engine)  # plans belong to one machine
@@ -62,7 +64,7 @@ class Kernel:
             y = None if y is None else vectors.as_real(y)
         return self.plan(x.dtype, batch)(x, out, a, y, c)
 
-    def plan(self, dtype: np.dtype, batch: int = 1) -> FusedPlan | BlockedPlan:
+    def plan(self, dtype: np.dtype, batch: int = 1) -> Plan:
         plan = self._plans.get((dtype, batch))
         if plan is None:
             if len(self._plans) >= _MOST_PLANS:
@@ -70,7 +72,7 @@ class Kernel:
             plan = self._plans[dtype, batch] = self._choose(dtype, batch)
         return plan
 
-    def _choose(self, dtype: np.dtype, batch: int) -> FusedPlan | BlockedPlan:
+    def _choose(self, dtype: np.dtype, batch: int) -> Plan:
         formula = _without_identities(self.formula).batched(batch)
         size = math.prod(formula.dims)
         wanted = self.engine == "numba" or (self.engine == "auto" and size >= NUMBA_SIZE)
@@ -78,6 +80,8 @@ class Kernel:
         # With very few, very long rows the scratch would outgrow the tensor itself.
         if layout is not None and layout.scratch_size <= max(size, 2**22):
             return FusedPlan(layout, dtype)
+        if wanted and numba_works() and suits_dense_plan(formula, dtype):
+            return DensePlan(formula, dtype)
         return BlockedPlan(formula, dtype)
 
 

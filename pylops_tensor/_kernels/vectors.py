@@ -84,9 +84,7 @@ def combine(
     return float(squares.sum())
 
 
-def scaled_copy(a: float, x: Array) -> Array:
-    out = np.empty_like(x)
-
+def scaled_copy(a: float, x: Array, out: Array) -> Array:
     def work(parts: Iterator[slice]) -> None:
         for part in parts:
             np.multiply(x[part], a, out=out[part])

@@ -54,7 +54,9 @@ class Unread:
 
     def update(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
         action = actions(self.op)[self.is_adjoint]
-        result = (action if self.is_complex else by_parts(action))(vectors.scaled_copy(a, x))
+        result = (action if self.is_complex else by_parts(action))(
+            vectors.scaled_copy(a, x, np.empty_like(x))
+        )
         return vectors.combine(1, result, c, y, out)
 
 

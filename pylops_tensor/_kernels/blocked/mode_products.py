@@ -18,6 +18,7 @@ from ..vectors import chunks
 
 Mode: TypeAlias = Callable[[Array, Array], object]  # (x, out)
 
+# Both heights were timed on the shapes of benchmarks/speed.py, against half and twice as much.
 TILE_HEIGHT = 8
 # A multiple of every narrow length, so that the tiles of merged axes are evenly spaced.
 _MERGED_TILE_HEIGHT = 24

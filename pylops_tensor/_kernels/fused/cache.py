@@ -14,7 +14,7 @@ import numba
 
 def compiled(function: Callable[..., Any]) -> Any:
     """`numba.njit`, cached under a digest of every source file of the kernels."""
-    dispatcher = numba.njit(nogil=True)(function)
+    dispatcher = numba.njit(nogil=True, _nrt=False)(function)  # no allocation, so no counting
     with contextlib.suppress(Exception):  # no sources, no writable folder, or a changed numba
         sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
         # numba names its files after the function.

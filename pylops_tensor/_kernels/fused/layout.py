@@ -4,27 +4,33 @@ The tensor is a matrix whose rows are indexed by axis 0. It is cut into strips a
 each strip into blocks of four rows. A block goes through all factors inside the cache: first a
 dense tile of the factor on axis 0, then one sweep per further axis. In a flattened row such a
 factor is a few diagonals, so a sweep adds shifted copies of the row, each times a coefficient.
+A first axis of a few planes, such as colours, changes places with the second: a row of the scratch
+is then put together from one row of each plane.
 
 Every sweep has its own scratch buffer, padded so that it can run past both ends in whole vectors.
 What it reads there meets a zero coefficient, and what it writes there is never used.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from ..._typing import Array
-from ..factor import Factor, cut_tiles, identity
+from ..factor import Factor, identity
 from ..formula import Form, Formula
 from ..vectors import chunks
 
 BLOCK_ROWS = 4
 VECTOR_BYTES = 64
 
+# Timed on the shapes of benchmarks/speed.py, on two Zen 3 cores: half or twice is within 10%.
 _STRIP_BYTES = 2**14
 _SMALL_TABLE_BYTES = 2**23
+# A row of a plane: long enough for whole vectors, and short enough that a block stays in the cache.
+_LONG_ROW = 64
+_LONGEST_PLANE_ROW = 2**14
 
 
 class Layout(NamedTuple):
@@ -36,10 +42,13 @@ class Layout(NamedTuple):
     row_offset: int
     input_row: int
     output_row: int
+    input_planes: int
+    output_planes: int
+    input_plane: int
     margin: int  # padding before the strip in a scratch row
     pitch: int  # length of a scratch row
     tiles: Array  # (block, input row, row of the block)
-    tile_starts: Array
+    tile_starts: Array  # (block, input row): where that row starts
     strips: Array  # (strip, 5): input from, first, and to; output from, and length
     sweeps: Array  # (strip, sweep, 9): see `_Band.sweep`
     shifts: Array
@@ -93,15 +102,19 @@ class _Band:
 
 def plan_layout(formula: Formula, dtype: np.dtype) -> Layout | None:
     """The tables for `formula`, or None if it does not suit the fused loops."""
-    dims, dimsd, factors = formula.dims, formula.dimsd, formula.factors
     lanes = VECTOR_BYTES // dtype.itemsize
-    if dtype.kind == "c" or math.prod(dims[1:]) < lanes or not formula.is_light:
+    if dtype.kind == "c" or math.prod(formula.dims[1:]) < lanes or not formula.is_light:
         return None
+    if has_planes := _has_planes(formula):
+        order = 1, 0, *range(2, len(formula.dims))
+        swapped = (tuple(each[n] for n in order) for each in (formula.dims, formula.factors))
+        formula = Formula(formula.form, *swapped)  # type: ignore[arg-type]
+    dims, dimsd, factors = formula.dims, formula.dimsd, formula.factors
     if any(factor and not factor.is_narrow for factor in factors[1:]):
         return None
     is_sum = formula.form is Form.SUM
     lead = factors[0] or identity(dims[0], dtype)
-    tiles, tile_starts = cut_tiles(lead.csr, BLOCK_ROWS, dtype)
+    tiles, tile_starts = _gather_tiles(lead.csr, dtype)
     if is_sum and factors[0] is None:
         tiles[...] = 0
     bands = {
@@ -109,25 +122,37 @@ def plan_layout(formula: Formula, dtype: np.dtype) -> Layout | None:
         for axis, factor in enumerate(factors)
         if axis > 0 and factor is not None
     }
-    strips, sweeps = _cut_strips(formula, bands, dtype)
+    strips, sweeps = _cut_strips(formula, bands, dtype, has_planes)
     shifts = np.concatenate([[0], *(band.offsets * band.after for band in bands.values())])
     margin = _round_up(-int(shifts.min()), lanes)
     fibres, source_step, target_step, segments, length = np.moveaxis(sweeps, 2, 0)[:5]
     swept = (fibres - 1) * np.maximum(source_step, target_step) + segments * length
-    reach = max(swept.max(initial=0), (strips[:, 2] - strips[:, 1]).max(), strips[:, 4].max())
+    reach = max(
+        swept.max(initial=0),
+        math.prod(dims[1:]) * has_planes,
+        (strips[:, 2] - strips[:, 1]).max(),
+        strips[:, 4].max(),
+    )
     # An odd number of vectors keeps the rows of a block from sharing cache sets.
     pitch = _round_up(margin + int(reach + shifts.max()) + lanes, 2 * lanes) + lanes
+    planes, planesd = (dims[1], dimsd[1]) if has_planes else (1, 1)
+    row, rowd = math.prod(dims[1:]) // planes, math.prod(dimsd[1:]) // planesd
+    if has_planes:
+        strips[0] = 0, 0, row, 0, rowd
     return Layout(
         is_sum,
         formula.form is Form.STEIN,
         dimsd[0],
         formula.row_offset,
-        math.prod(dims[1:]),
-        math.prod(dimsd[1:]),
+        row,
+        rowd,
+        planes,
+        planesd,
+        dims[0] * row,
         margin,
         pitch,
-        np.ascontiguousarray(tiles.swapaxes(1, 2)),
-        tile_starts,
+        tiles,
+        tile_starts * row,
         strips,
         sweeps,
         shifts[1:].astype(np.intp),
@@ -137,14 +162,38 @@ def plan_layout(formula: Formula, dtype: np.dtype) -> Layout | None:
     )
 
 
-def _cut_strips(formula: Formula, bands: dict[int, _Band], dtype: np.dtype) -> tuple[Array, Array]:
+def _has_planes(formula: Formula) -> bool:
+    """Whether the first axis is too short to fill a block, as that of colours is."""
+    dims, dimsd = formula.dims, formula.dimsd
+    is_whole = formula.row_offset == 0 and (formula.form is Form.PRODUCT or dims == dimsd)
+    is_short = max(dims[0], dimsd[0]) <= BLOCK_ROWS and len(dims) > 2 and dims[1] > BLOCK_ROWS
+    return is_whole and is_short and _LONG_ROW <= math.prod(dims[2:]) <= _LONGEST_PLANE_ROW
+
+
+def _gather_tiles(csr: Any, dtype: np.dtype) -> tuple[Array, Array]:
+    """For each block of rows, the columns that it uses, and its entries as a dense tile on those."""
+    entries, count = csr.tocoo(), -(-csr.shape[0] // BLOCK_ROWS)
+    block, row = np.divmod(entries.row.astype(np.intp), BLOCK_ROWS)
+    used, which = np.unique(block * csr.shape[1] + entries.col, return_inverse=True)
+    owner, column = np.divmod(used, csr.shape[1])
+    place = np.arange(used.size) - np.searchsorted(owner, owner)
+    columns = np.zeros((count, place.max(initial=0) + 1), np.intp)
+    columns[owner, place] = column
+    tiles = np.zeros((*columns.shape, BLOCK_ROWS), dtype)
+    tiles[block, place[which], row] = entries.data
+    return tiles, np.maximum.accumulate(columns, axis=1)
+
+
+def _cut_strips(
+    formula: Formula, bands: dict[int, _Band], dtype: np.dtype, is_one: bool
+) -> tuple[Array, Array]:
     dims, dimsd = formula.dims, formula.dimsd
     unit, unitd = math.prod(dims[2:]), math.prod(dimsd[2:])
     offsets = bands[1].offsets if 1 in bands else np.zeros(1, int)
     below, above = int(offsets.min(initial=0)), int(offsets.max(initial=0))
     # Axis 0 is applied to the overlap of two strips twice, so a strip must outweigh it.
     width = max(_STRIP_BYTES // (unit * dtype.itemsize), 3 * (above - below), 1)
-    width = math.ceil(dimsd[1] / max(1, dimsd[1] // width))
+    width = dimsd[1] if is_one else math.ceil(dimsd[1] / max(1, dimsd[1] // width))
     if 1 in bands and bands[1].per_entry:
         lanes = bands[1].lanes
         width = _round_up(width, lanes // math.gcd(lanes, unit))

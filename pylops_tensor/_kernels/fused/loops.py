@@ -5,32 +5,33 @@ import numba
 from ..._typing import Array
 from .cache import compiled
 from .layout import BLOCK_ROWS, Layout
-from .simd import fma, lanes, load, prefetch, splat, store, total, widen
+from .simd import broadcast, fma, lanes, load, prefetch, splat, store, total, widen
 
-_inner = numba.njit(nogil=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_inner = numba.njit(nogil=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @_inner
 def _mix_rows(
-    tile: Array, x: Array, source: int, step: int, size: int, work: Array, target: int, pitch: int
+    plan: Layout, block: int, x: Array, source: int, size: int, work: Array, target: int
 ) -> None:
-    """Axis 0: four scratch rows are `tile.T` times the rows of `x`."""
-    width = lanes(x)
+    """Axis 0: four scratch rows are the block's tile times some rows of `x`."""
+    width, pitch, step = lanes(x), plan.pitch, plan.input_row
+    tile, starts = plan.tiles[block], plan.tile_starts[block]
     if size < width:
         for row in range(BLOCK_ROWS):
             for j in range(size):
                 entry = 0.0
                 for k in range(tile.shape[0]):
-                    entry += tile[k, row] * x[source + k * step + j]
+                    entry += tile[k, row] * x[source + starts[k] + j]
                 work[target + row * pitch + j] = entry
         return
     for start in range(0, size, width):
         j = min(start, size - width)  # x has no padding, so the last vector steps back
         for row in range(BLOCK_ROWS):  # what the next block will add to this one's input
-            prefetch(x, source + (tile.shape[0] + row) * step + j)
+            prefetch(x, source + starts[-1] + (1 + row) * step + j)
         s0 = s1 = s2 = s3 = splat(x, 0)
         for k in range(tile.shape[0]):
-            entries = load(x, source + k * step + j)
+            entries = load(x, source + starts[k] + j)
             s0 = fma(splat(x, tile[k, 0]), entries, s0)
             s1 = fma(splat(x, tile[k, 1]), entries, s1)
             s2 = fma(splat(x, tile[k, 2]), entries, s2)
@@ -137,16 +138,17 @@ def apply_blocks(
         row = block * BLOCK_ROWS
         rows = min(BLOCK_ROWS, plan.rows - row)
         own = (row + plan.row_offset) * step
-        tile, tile_at = plan.tiles[block], plan.tile_starts[block] * step
 
         result = plan.margin + buffer
-        if plan.is_sum:
-            _mix_rows(tile, x, tile_at + first, step, size, work, result, pitch)
-            for r in range(rows):
-                at = plan.margin + r * pitch + halo - first
-                _copy(x, own + r * step + halo, end - halo, work, at)
-        else:
-            _mix_rows(tile, x, tile_at + halo, step, end - halo, work, result + halo - first, pitch)
+        for plane in range(plan.input_planes):
+            start, at = plane * plan.input_plane, plane * step + halo - first
+            if plan.is_sum:
+                _mix_rows(plan, block, x, start + first, size, work, result + plane * step)
+                for r in range(rows):
+                    source = start + own + r * step + halo
+                    _copy(x, source, end - halo, work, plan.margin + r * pitch + at)
+            else:
+                _mix_rows(plan, block, x, start + halo, end - halo, work, result + at)
         for number, counts in enumerate(plan.sweeps[strip]):
             source, at = plan.margin if plan.is_sum else result, row * plan.output_row + output
             soon = y[at:] if number % 2 else out[at:]
@@ -154,12 +156,14 @@ def apply_blocks(
             result += buffer
 
         squares[index] = 0.0
-        for r in range(rows):
-            at = (row + r) * plan.output_row + output
-            part, beside = work[result + r * pitch :], x[own + r * step + first :]
-            squares[index] += _finish(
-                plan.is_stein, part, beside, a, y[at:], c, out[at : at + size]
-            )
+        for plane in range(plan.output_planes):
+            for r in range(rows):
+                at = (plane * plan.rows + row + r) * plan.output_row + output
+                part = work[result + r * pitch + plane * plan.output_row :]
+                beside = x[plane * plan.input_plane + own + r * step + first :]
+                squares[index] += _finish(
+                    plan.is_stein, part, beside, a, y[at:], c, out[at : at + size]
+                )
 
 
 @compiled
@@ -192,3 +196,70 @@ def apply_stencil(
             store(work, j + 2 * width, s2)
             store(work, j + 3 * width, s3)
         squares[index] = _finish(False, work, y, a, y[target:], c, out[target : target + length])
+
+
+@compiled
+def multiply_panels(
+    tasks: Array,
+    left: Array,
+    right: Array,
+    depth: int,
+    step: int,
+    a: float,
+    y: Array,
+    c: float,
+    out: Array,
+    work: Array,
+    squares: Array,
+) -> None:
+    """``out = a left right + c y`` for each task: the three offsets, rows, and columns.
+
+    Rows of `left` hold `depth` entries, and the others lie `step` apart. A panel of `right`, one
+    vector wide, is packed into `work` and meets six rows at a time, which fills AVX2's registers.
+    """
+    width, zero = lanes(out), splat(out, 0)
+    tile = depth * width
+    for index in range(len(tasks)):
+        left_at, right_at, out_at, rows, columns = tasks[index]
+        wide, narrow = widen(zero), 0.0
+        for j in range(0, columns, width):
+            count = min(width, columns - j)
+            for k in range(depth):
+                _copy(right, right_at + k * step + j, count, work, k * width)
+            for i in range(0, rows, 6):
+                r0, last = left_at + i * depth, left_at + (rows - 1) * depth
+                r1, r2, r3 = (
+                    min(r0 + depth, last),
+                    min(r0 + 2 * depth, last),
+                    min(r0 + 3 * depth, last),
+                )
+                r4, r5 = min(r0 + 4 * depth, last), min(r0 + 5 * depth, last)
+                for row in range(6):
+                    prefetch(y, out_at + (i + row) * step + j + width - 1)
+                    prefetch(out, out_at + (i + row) * step + j + width - 1)
+                    prefetch(right, right_at + (i + row) * step + j + 2 * width - 1)
+                s0 = s1 = s2 = s3 = s4 = s5 = zero
+                for k in range(depth):
+                    entries = load(work, k * width)
+                    s0 = fma(broadcast(left, r0 + k), entries, s0)
+                    s1 = fma(broadcast(left, r1 + k), entries, s1)
+                    s2 = fma(broadcast(left, r2 + k), entries, s2)
+                    s3 = fma(broadcast(left, r3 + k), entries, s3)
+                    s4 = fma(broadcast(left, r4 + k), entries, s4)
+                    s5 = fma(broadcast(left, r5 + k), entries, s5)
+                for row, sums in enumerate((s0, s1, s2, s3, s4, s5)):
+                    store(work, tile + row * width, fma(splat(out, a), sums, zero))
+                for row in range(min(6, rows - i)):
+                    at, own = out_at + (i + row) * step + j, tile + row * width
+                    if count == width:
+                        entries = load(work, own)
+                        if c != 0:
+                            entries = fma(splat(out, c), load(y, at), entries)
+                        store(out, at, entries)
+                        wide = fma(widen(entries), widen(entries), wide)
+                    else:
+                        for n in range(count):
+                            entry = work[own + n] + (c * y[at + n] if c != 0 else 0.0)
+                            out[at + n] = entry
+                            narrow += entry * entry
+        squares[index] = total(wide) + narrow

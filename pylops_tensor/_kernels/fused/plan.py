@@ -11,7 +11,7 @@ from ..vectors import chunks
 from .layout import Layout, aligned_zeros
 
 _BYTES_PER_THREAD = 2**19
-_TASKS_PER_THREAD = 8
+_TASKS_PER_THREAD = 8  # on the shapes of benchmarks/speed.py, 2 to 32 are equally fast
 # Fresh pages would cost a small tensor a tenth of its product.
 _KEPT_SCRATCH_BYTES = 2**22
 
@@ -35,7 +35,7 @@ class FusedPlan:
         self._layout = layout
         self._spare: list[Array] = []
         self._blocks = len(layout.strips) * len(layout.tiles)
-        size = layout.rows * layout.output_row
+        size = layout.output_planes * layout.rows * layout.output_row
         # Scratch rows can be long; together they stay below half a tensor or a few megabytes.
         affordable = max(size // 2, 2**22) // layout.scratch_size
         wanted = size * dtype.itemsize // _BYTES_PER_THREAD

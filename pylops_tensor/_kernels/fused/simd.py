@@ -83,18 +83,33 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.none(array, types.intp), emit
 
 
+def _fill(context: Any, builder: Any, vector: Vector, value: Any) -> Any:
+    empty = context.get_value_type(vector)(ir.Undefined)
+    first = builder.insert_element(empty, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), vector.count)(None))
+
+
 @intrinsic
 def splat(_: Any, array: Any, value: Any) -> Any:
     """A vector of the array's type with `value` in every lane."""
-    vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        empty = context.get_value_type(vector)(ir.Undefined)
-        first = builder.insert_element(empty, args[1], ir.IntType(32)(0))
-        everywhere = ir.VectorType(ir.IntType(32), vector.count)(None)
-        return builder.shuffle_vector(first, empty, everywhere)
+        return _fill(context, builder, Vector(array.dtype), args[1])
 
-    return vector(array, array.dtype), emit
+    return Vector(array.dtype)(array, array.dtype), emit
+
+
+@intrinsic
+def broadcast(_: Any, array: Any, index: Any) -> Any:
+    """A vector with one entry of the array in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return _fill(
+            context, builder, Vector(array.dtype), builder.load(builder.gep(data, [args[1]]))
+        )
+
+    return Vector(array.dtype)(array, types.intp), emit
 
 
 @intrinsic
