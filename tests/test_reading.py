@@ -152,11 +152,12 @@ def test_large_operator_gives_the_answer_of_its_own_products(name, capsys):
 @pytest.mark.parametrize("name", ["separable", "disc", "Stein"])
 @pytest.mark.parametrize("dtype", ["f4", "c8", "c16"])
 @pytest.mark.parametrize("solve", [gkb_tikhonov, hessenberg_tikhonov])
-def test_number_types(name, dtype, solve):
+def test_number_types(name, dtype, solve, capsys):
     op = READABLE[name](LARGE) + 2 * pylops.Identity(LARGE)
     truth = random(RNG, LARGE, dtype)
-    x = solve(op, (op @ truth).astype(dtype), 1e-2)[0]
-    assert x.dtype == dtype and op.matvec_count < 10 and distance(x, truth) < 1e-4
+    x = solve(op, (op @ truth).astype(dtype), 1e-2, show=True)[0]
+    assert "own products" not in capsys.readouterr().out
+    assert x.dtype == dtype and distance(x, truth) < 1e-4
 
 
 @pytest.mark.parametrize("name", DIAGONALISABLE)

@@ -100,7 +100,7 @@ def formula_behind(op: Any) -> tuple[complex, Formula] | None:
         return None
     op = op if is_operator(op) else finite_matrix(op, "op")
     found = structured_map(op, float_type(np.dtype(getattr(op, "dtype", None))), expand=True)
-    return found and single_formula(found.expression)
+    return single_formula(found.expression) if found else None
 
 
 def single_formula(expression: Expression) -> tuple[complex, Formula] | None:

@@ -9,7 +9,7 @@ import scipy.fft
 from .._typing import Array, Shape
 from . import threads, vectors
 
-# Timed on a 576x787x3 tensor and two Zen 3 cores: smaller is slower, and four times as much no faster.
+# Timed on a 576x787x3 tensor and two Zen 3 cores: less is slower, and more no faster.
 _PIECE_BYTES = 2**19
 
 

@@ -24,9 +24,8 @@ class Sylvester(TensorOperator):
     dtype : dtype, optional
         Number type of the operator. By default that of the factors.
     engine : {"auto", "numpy", "numba"}, optional
-        How banded factors are applied. "auto" takes numba if it is installed and the tensor is
-        large. Large dense, sparse and matrix-free factors, and complex ones, always go through
-        NumPy and SciPy.
+        How banded factors, and dense ones up to order 200, are applied. "auto" takes numba if it
+        is installed and the tensor is large. All others, and complex ones, go through NumPy.
     name : str, optional
         Name in ``pylops.utils.describe``.
 

@@ -171,7 +171,7 @@ def _has_planes(formula: Formula) -> bool:
 
 
 def _gather_tiles(csr: Any, dtype: np.dtype) -> tuple[Array, Array]:
-    """For each block of rows, the columns that it uses, and its entries as a dense tile on those."""
+    """For each block of rows, its entries as a dense tile on the columns it uses, and those."""
     entries, count = csr.tocoo(), -(-csr.shape[0] // BLOCK_ROWS)
     block, row = np.divmod(entries.row.astype(np.intp), BLOCK_ROWS)
     used, which = np.unique(block * csr.shape[1] + entries.col, return_inverse=True)
