@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pylops
+import scipy.linalg
 import scipy.sparse
 import skimage.data
 import skimage.transform
@@ -55,6 +56,17 @@ def tomography(n: int = 32) -> Iterator[Problem]:
     yield "limited-angle CT", parallel_beams(n, np.linspace(0, 2 * np.pi / 3, 30)), phantom
 
 
+def gaps(n: int = 200, side: int = 32) -> Iterator[Problem]:
+    """Problems that need a penalty. The last is too large to be decomposed outright."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, n)
+    curve = np.sin(7 * t) + np.exp(-(((t - 0.6) / 0.1) ** 2))
+    yield "interpolation", pylops.Restriction(n, np.sort(rng.choice(n, n // 4, False))), curve
+    yield "differentiation", pylops.CausalIntegration(n, sampling=1 / n), curve
+    picture = skimage.transform.resize(skimage.data.coins(), (side, side))
+    picked = pylops.Restriction(side**2, np.flatnonzero(rng.random(side**2) < 0.4))
+    yield "inpainting", picked @ pylops.Identity(picture.shape), picture.ravel()
+
+
 def parallel_beams(n: int, angles: np.ndarray) -> Any:
     """Each pixel casts its value on the two nearest detector cells."""
     y, x = np.indices((n, n)).reshape(2, -1) - (n - 1) / 2
@@ -82,3 +94,23 @@ class BestParameter:
         mu = self._values[0] ** 2 * np.logspace(-16, 1, 341)[:, None]
         solutions = self._values / (self._values**2 + mu) * (self._left.T @ b)
         return np.hypot(np.linalg.norm(solutions - self._truth, axis=1).min(), self._unseen)
+
+
+class BestPenalisedParameter:
+    """The same with a penalty on the differences of this order along every axis."""
+
+    def __init__(self, op: Any, solution: np.ndarray, order: int) -> None:
+        self.matrix, self._truth = op if isinstance(op, np.ndarray) else op.todense(), solution
+        dims = getattr(op, "dims", solution.shape)
+        unit = np.eye(solution.size).reshape(*dims, -1)
+        steps = [np.diff(unit, order, axis).reshape(-1, solution.size) for axis in range(len(dims))]
+        data, rough = self.matrix.T @ self.matrix, sum(each.T @ each for each in steps)
+        self._values, self._basis = scipy.linalg.eigh(
+            data, data + np.trace(data) / np.trace(rough) * rough
+        )
+
+    def error(self, b: np.ndarray) -> float:
+        values = self._values.clip(0, 1)
+        gains = 1 / (values + np.logspace(-8, 12, 201)[:, None] * (1 - values))
+        solutions = gains * (b @ self.matrix @ self._basis) @ self._basis.T
+        return np.linalg.norm(solutions - self._truth, axis=1).min()

@@ -54,18 +54,35 @@ def _load_unmasked(value: Any, name: str) -> Any:
         return value
     if isinstance(value, list | tuple):
         return [_load_unmasked(item, name) for item in value]
+    value, mask = _load(value)
+    if np.any(mask):
+        raise ValueError(
+            f"{name} has masked entries. Fill them in, or leave them out of the problem "
+            "by weights of 0 or with pylops.Restriction."
+        )
+    return value
+
+
+def _load(value: Any) -> tuple[Any, Any]:
+    """`value` in memory, and its mask."""
     if hasattr(value, "__dask_graph__"):
         value = value.compute()
     # A static look, because a table may offer a column of that name as an attribute.
     mask = None if inspect.getattr_static(value, "mask", None) is None else value.mask
     if hasattr(value, "__array__"):
         value = np.asanyarray(value)
-    if np.ma.is_masked(value) or (not callable(mask) and np.any(mask)):
-        raise ValueError(
-            f"{name} has masked entries. Fill them in, or leave them out of the problem "
-            "with pylops.Restriction."
-        )
-    return value
+    return value, np.ma.getmask(value) if mask is None or callable(mask) else np.asarray(mask, bool)
+
+
+def array_with_gaps(value: Any, name: str) -> Array:
+    """As `finite_array`, but with NaN for each entry that is masked or not finite."""
+    if isinstance(value, list | tuple):
+        value = np.ma.array([np.ma.asanyarray(item) for item in value]) if value else np.zeros(0)
+    value, mask = _load(value)
+    array = numeric_array(np.ma.getdata(value) if np.ma.isMaskedArray(value) else value, name)
+    array = np.array(array, float_type(array.dtype), order="C")
+    array[~np.isfinite(array) | mask] = np.nan
+    return array
 
 
 def require_finite(array: Array, name: str) -> None:

@@ -20,6 +20,7 @@ from ._boundary.structured_map import formula_behind
 from ._boundary.system import check_system
 from ._checks import axis_index, finite_array, numeric_array, with_precision
 from ._parameter.curves import VANISHING
+from ._parameter.sampled import SampledCurve
 from ._solvers.info import SolveInfo, parameter_curve
 from ._solvers.processes import golub_kahan
 from ._structure.decompositions import NotNormalError
@@ -100,7 +101,10 @@ def plot_parameter_choice(info: SolveInfo, ax: Axes | None = None) -> Axes:
     chosen = max((info.damp / search.operator_scale) ** 2, VANISHING)
     centre = max(chosen, 1e-12)
     lowest = centre / (10 if info.iterations and info.rule != "lcurve" else 1e3)
-    mu = np.r_[np.geomspace(lowest, 1e3 * centre, 120), chosen]
+    span = lowest, 1e3 * centre
+    if isinstance(search.curve, SampledCurve):
+        span = min(chosen, *search.curve.samples), max(chosen, *search.curve.samples)
+    mu = np.r_[np.geomspace(*span, 120), chosen]
     norms = search.curve.norms(mu)
     residual = np.sqrt(norms.residual) * search.data_scale
 

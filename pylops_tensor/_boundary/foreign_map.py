@@ -118,7 +118,9 @@ class ForeignMap(LinearMap):
     @staticmethod
     def _unit_probe(space: Space, seed: int) -> Array:
         probe = space.empty()
-        return vectors.divide(probe, space.fill_with_signs(seed, probe), probe)
+        # Signs are quicker, but a few of them can pass a dot test by chance.
+        fill = space.fill_with_signs if space.size > 2**12 else space.fill_with_noise
+        return vectors.divide(probe, fill(seed, probe), probe)
 
     def _typed(self, space: Space, is_complex: bool) -> Space:
         return space.of_type(with_precision(complex if is_complex else float, self.range.dtype))

@@ -10,9 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import finite_array, numeric_array, same_but_for_unit_axes, with_precision
+from .._checks import (
+    array_with_gaps,
+    finite_array,
+    numeric_array,
+    same_but_for_unit_axes,
+    with_precision,
+)
 from .._kernels import vectors
-from .._krylov.maps import FusedMap, LinearMap, NonFiniteError
+from .._kernels.formula import Formula
+from .._kernels.kernel import Kernel
+from .._krylov.maps import FusedMap, LinearMap, NonFiniteError, Updater
 from .._krylov.spaces import Communicator, Space
 from .._operators.base import is_plain, kernels_of
 from .._operators.foreign import actions, declares_complex, finite_matrix, is_operator
@@ -35,24 +43,41 @@ class LinearSystem:
 
     op: LinearMap
     b: Array
-    b_norm: float
     x0: Array | None
     to_caller: Callable[[Array], Any]
+    dims: Shape  # of x
+    data_shape: Shape  # of b
+    kernel_for: Callable[[Formula], Updater] = Kernel  # on vectors like x
+    local_part: Callable[[Any, str], Array] | None = None  # of a distributed array like b
     is_diagonalisable: Callable[[], bool] = lambda: False  # for the advice in a message
 
     @classmethod
-    def of(
-        cls, op: LinearMap, b: Array, x0: Array | None, to_caller: Callable[[Array], Any]
-    ) -> LinearSystem:
+    def of(cls, op: LinearMap, b: Array, x0: Array | None, *rest: Any) -> LinearSystem:
         """Bring `b` and `x0` to the types of the operator's spaces."""
         if x0 is not None and x0.dtype.kind == "c" and not op.domain.is_complex:
             raise ValueError("x0 is complex, but this operator's solutions are real.")
-        b = np.asarray(b, op.range.dtype)
-        if (b_norm := op.range.norm(b)) == math.inf:
+        x0 = None if x0 is None else np.asarray(x0, op.domain.dtype)
+        system = cls(op, np.asarray(b, op.range.dtype), x0, *rest)
+        if system.b_norm == math.inf:
             raise ValueError("The norm of b overflows. Scale b down.")
-        return cls(
-            op, b, b_norm, None if x0 is None else np.asarray(x0, op.domain.dtype), to_caller
-        )
+        return system
+
+    @property
+    def is_distributed(self) -> bool:
+        return self.local_part is not None
+
+    @cached_property
+    def b_norm(self) -> float:
+        return self.op.range.norm(self.b)
+
+    def local_entries(self, value: Any, name: str) -> Array:
+        """This process's entries of an array that broadcasts to b, or is flat."""
+        if self.local_part is not None and is_distributed(value):
+            return self.local_part(value, name)
+        with self.comm.collectively():
+            array, held = finite_array(value, name), self.op.range.held
+            whole = broadcast(array, self.data_shape, name, "b")
+        return whole.ravel() if len(held) == whole.size else whole.flat[held.start : held.stop]
 
     @property
     def comm(self) -> Communicator:
@@ -98,41 +123,72 @@ class LinearSystem:
 
 
 def check_system(
-    op: Any, b: Any, x0: Any = None, needs_adjoint: bool = True, accelerate: bool = True
+    op: Any,
+    b: Any,
+    x0: Any = None,
+    needs_adjoint: bool = True,
+    accelerate: bool = True,
+    has_gaps: bool = False,
+    is_complex: bool = False,
 ) -> LinearSystem:
-    """Check a problem on one machine. The data's precision becomes that of the solve."""
+    """Check a problem on one machine. The data's precision becomes that of the solve.
+
+    If it `has_gaps`, b keeps a NaN for each missing datum, for the weights to remove.
+    """
     if any(map(is_distributed, (op, b, x0))):
         raise TypeError("Of the solvers, only gkb_tikhonov takes distributed problems.")
     if not is_operator(op):
         op = finite_matrix(op, "op")
     rows, columns = map(int, op.shape)
     dims, dimsd = declared_shape(op, "dims", columns), declared_shape(op, "dimsd", rows)
-    b = numeric_array(b, "b")
-    shape = solution_shape(b.shape, dims, dimsd)
-    b = finite_array(b, "b").reshape(-1)
+    b = array_with_gaps(b, "b") if has_gaps else numeric_array(b, "b")
+    shape, data_shape = solution_shape(b.shape, dims, dimsd), b.shape if b.ndim > 1 else dimsd
+    b = (b if has_gaps else finite_array(b, "b")).reshape(-1)
     if x0 is not None:
         x0 = numeric_array(x0, "x0")
         check_shape(x0.shape, dims, "x0", "input")
         x0 = finite_array(x0, "x0").reshape(-1)
 
     guess_type = b.dtype if x0 is None else x0.dtype
-    dtype = working_type(b.dtype, guess_type, op.dtype if is_plain(op) else b.dtype)
-    spaces = Space.whole(columns, dtype), Space.whole(rows, dtype)
-    if is_plain(op):
-        linear_map: LinearMap = FusedMap(op, kernels_of(op), *spaces)
-    elif (
-        accelerate
-        and max(op.shape) >= SMALLEST_READ
-        and (found := structured_map(op, dtype, False))
-    ):
-        linear_map = found
-    else:
-        forward, adjoint = actions(op)
-        linear_map = ForeignMap(
-            forward, adjoint if needs_adjoint else None, *spaces, declares_complex(op)
-        )
-    system = LinearSystem.of(linear_map, b, x0, lambda x: x.reshape(shape))
+    dtype = working_type(b.dtype, guess_type, np.dtype(complex if is_complex else float))
+    linear_map = as_map(op, "op", dtype, needs_adjoint, accelerate)
+    system = LinearSystem.of(linear_map, b, x0, lambda x: x.reshape(shape), dims, data_shape)
     return replace(system, is_diagonalisable=lambda: _is_diagonalisable(op, linear_map))
+
+
+def as_map(
+    op: Any,
+    name: str,
+    dtype: np.dtype,
+    needs_adjoint: bool = True,
+    accelerate: bool = True,
+    keeps_type: bool = False,
+) -> LinearMap:
+    """`op` on vectors of `dtype`. Unless it `keeps_type`, a complex operator makes them complex."""
+    op = op if is_operator(op) else finite_matrix(op, name)
+    rows, columns = map(int, op.shape)
+    may_run_fused = not (keeps_type and declares_complex(op)) or dtype.kind == "c"
+    if is_plain(op) and may_run_fused:
+        dtype = working_type(dtype, dtype, op.dtype)
+        return FusedMap(op, kernels_of(op), Space.whole(columns, dtype), Space.whole(rows, dtype))
+    is_worth_reading = accelerate and may_run_fused and max(rows, columns) >= SMALLEST_READ
+    if is_worth_reading and (found := structured_map(op, dtype, expand=False)):
+        return found
+    forward, adjoint = actions(op)
+    spaces = Space.whole(columns, dtype), Space.whole(rows, dtype)
+    return ForeignMap(forward, adjoint if needs_adjoint else None, *spaces, declares_complex(op))
+
+
+def broadcast(array: Array, shape: Shape, name: str, like: str) -> Array:
+    """A view of `array` in `shape`, which it broadcasts to or holds as a flat vector."""
+    if array.shape == (math.prod(shape),):
+        return array.reshape(shape)
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not broadcast to that of {like}, {shape}."
+        ) from None
 
 
 def _is_diagonalisable(op: Any, linear_map: LinearMap) -> bool:

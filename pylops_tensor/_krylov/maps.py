@@ -56,6 +56,10 @@ class LinearMap(abc.ABC):
     def H(self) -> LinearMap:
         return _AdjointMap(self)
 
+    def update(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
+        """`forward` as a kernel has it: unchecked, with this process's sum of squares."""
+        return self._update(False, x, out, a, y, c)
+
     def residual(self, x: Array, b: Array, out: Array) -> float:
         """``out = b - op x``, by the operator as the user gave it."""
         return self.forward(x, out, -1.0, b, 1.0)
@@ -110,6 +114,7 @@ class FusedMap(LinearMap):
         self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
     ) -> float:
         counter = "rmatvec_count" if adjoint else "matvec_count"  # kept as PyLops keeps them
-        setattr(self._op, counter, getattr(self._op, counter, 0) + 1)
+        if self._op is not None:
+            setattr(self._op, counter, getattr(self._op, counter, 0) + 1)
         with np.errstate(over="ignore", invalid="ignore"):
             return self._kernels[adjoint].update(x, out, a, y, c)

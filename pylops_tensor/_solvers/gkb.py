@@ -2,15 +2,18 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from .._boundary.backends import backend_for
 from .._boundary.options import RULES, ParameterChoice, Stopping
-from .._boundary.system import check_system
+from .._boundary.penalty import as_list, check_penalty
+from .._boundary.weights import check_weighted_system, weighted
 from .._krylov.spaces import Communicator
+from . import general_form
 from .algorithms import golub_kahan_tikhonov
 from .info import SolveInfo
-from .run import Run
+from .run import WORK_VECTORS, Run
 from .solver import IterativeSolver
 
 
@@ -62,6 +65,8 @@ class GKBTikhonov(IterativeSolver):
         preallocate: bool = False,
         show: bool = False,
         accelerate: bool = True,
+        penalty: Any = None,
+        weights: Any = None,
     ) -> Any:
         """Check the problem, start the process, and return the first iterate.
 
@@ -71,7 +76,7 @@ class GKBTikhonov(IterativeSolver):
             The data, `b` in `gkb_tikhonov`.
         noise_norm, eta, rule, mu, x0, maxiter, xtol, rtol, reorth, max_memory, show : optional
             As in `gkb_tikhonov`.
-        accelerate : bool, optional
+        accelerate, penalty, weights : optional
             As there too.
         preallocate : bool, optional
             Accepted for PyLops' sake: the solver always works in place.
@@ -81,19 +86,29 @@ class GKBTikhonov(IterativeSolver):
         with comm.collectively():
             choice = ParameterChoice.checked(noise_norm, eta, rule, mu, RULES)
             stopping = Stopping.checked(choice, maxiter, xtol, rtol, max_memory)
-        if not comm.agree((choice, stopping.maxiter, stopping.xtol, stopping.rtol, bool(reorth))):
+            if penalty is not None and choice.rule == "lcurve":
+                raise ValueError("With a penalty there is no rule 'lcurve'. Use 'gcv'.")
+        extras = weights is None, tuple(p for p in as_list(penalty) if isinstance(p, str))
+        if not comm.agree((choice, replace(stopping, max_memory=None), bool(reorth), extras)):
             raise ValueError(
                 "The ranks were given different options. noise_norm is the norm of the noise in "
                 "the whole of b, not in one rank's slab."
             )
-        system = (
-            backend.check_system(self.Op, y, x0)
-            if backend
-            else check_system(self.Op, y, x0, accelerate=accelerate)
-        )
+        if backend:
+            system = backend.check_system(self.Op, y, x0, weights is not None)
+            system = system if weights is None else weighted(system, weights)
+        else:
+            system = check_weighted_system(self.Op, y, x0, weights, penalty, accelerate)
         is_watched = self._is_watched(comm)
         method = functools.partial(golub_kahan_tikhonov, reorth=reorth, needs_basis=is_watched)
-        return self._begin(y, Run(method, system, choice, stopping), "GKBTikhonov", show=show)
+        work_vectors = WORK_VECTORS
+        if penalty is not None:
+            checked = check_penalty(penalty, system, accelerate)
+            if choice.mu != 0:  # which leaves no penalty
+                method = functools.partial(general_form.general_form_tikhonov, penalty=checked)
+                work_vectors = general_form.WORK_VECTORS
+        run = Run(method, system, choice, stopping, work_vectors)
+        return self._begin(y, run, "GKBTikhonov", show=show)
 
 
 def gkb_tikhonov(
@@ -113,11 +128,14 @@ def gkb_tikhonov(
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
     accelerate: bool = True,
+    penalty: Any = None,
+    weights: Any = None,
 ) -> tuple[Any, SolveInfo]:
-    """Minimise ``||op x - b||^2 + mu ||x - x0||^2``, choosing `mu` along the way.
+    """Minimise ``||W (op x - b)||^2 + mu ||L (x - x0)||^2``, choosing `mu` along the way.
 
     The solver projects the problem by Golub-Kahan bidiagonalization, and grows the projection
-    until quadrature bounds show that it is large enough.
+    until quadrature bounds show that it is large enough. With a `penalty` it uses preconditioned
+    conjugate gradients instead.
 
     Parameters
     ----------
@@ -159,6 +177,13 @@ def gkb_tikhonov(
     accelerate : bool, optional
         Read the structure of a large PyLops operator, and compute its products with our kernels
         if they agree with its own.
+    penalty : {"gradient", "curvature"}, operator, matrix or list of those, optional
+        L, by default the identity. The names stand for first and second differences along every
+        axis of ``op.dims``, none across a border. A list is stacked, as PyLops' ``Regs``. There is
+        then no basis, so `reorth` and `max_memory` have no effect, and no rule "lcurve".
+    weights : array_like or operator, optional
+        W: 1 / sigma for each datum, in any shape that broadcasts to `b`. Zero marks a missing
+        datum, where `b` may be NaN or masked. `noise_norm` and ``info.residual_norm`` are weighted.
 
     Returns
     -------
@@ -187,6 +212,13 @@ def gkb_tikhonov(
     >>> x, info = gkb_tikhonov(op, b, noise_norm)
     >>> info.converged, noise_norm <= info.residual_norm <= 1.01 * noise_norm
     (True, True)
+
+    A smooth curve through samples with a gap:
+
+    >>> samples = np.array([0, 1, np.nan, np.nan, 4, 5])
+    >>> x, info = gkb_tikhonov(np.eye(6), samples, mu=1, penalty="curvature", weights=samples >= 0)
+    >>> x[1:].round(6)
+    array([1., 2., 3., 4., 5.])
     """
     solver = GKBTikhonov(op)
     solver.callback = solver.callback if callback is None else callback
@@ -201,5 +233,7 @@ def gkb_tikhonov(
         reorth=reorth,
         show=show,
         accelerate=accelerate,
+        penalty=penalty,
+        weights=weights,
         **limits,
     )

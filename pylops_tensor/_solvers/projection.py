@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from .._boundary.system import LinearSystem
 from .._krylov.basis import Basis, BasisFullError
 from .._krylov.golub_kahan import GolubKahan
+from .._krylov.maps import LinearMap
 from .._parameter.criteria import Criterion
 from .._parameter.curves import Bidiagonal
 from .._parameter.well_posed import SECOND_KIND_COSINE
@@ -19,6 +20,10 @@ from .probes import inverse_keeps_direction
 _PROBED_ENTRIES = 2**12
 _MOST_PROBES = 8
 _MOST_PROBE_STEPS = 1000  # the default maxiter
+
+
+def probe_count(op: LinearMap) -> int:
+    return min(math.ceil(_PROBED_ENTRIES / op.range.size), _MOST_PROBES)
 
 
 class Projection(Subspace):
@@ -38,7 +43,7 @@ class Projection(Subspace):
         op, self._reorth, self._needs_basis = system.op, reorth, needs_basis or reorth
         self.probes: list[GolubKahan] = []
         if criterion is not None and criterion.needs_trace:
-            count = min(math.ceil(_PROBED_ENTRIES / op.range.size), _MOST_PROBES)
+            count = probe_count(op)
             starts = (functools.partial(op.range.fill_with_signs, 2 + i) for i in range(count))
             self.probes = [GolubKahan(op, start) for start in starts]
         basis = Basis(op.domain, capacity - 2 * len(self.probes))  # they share the budget

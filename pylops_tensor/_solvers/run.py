@@ -33,7 +33,10 @@ class History:
         """A second iterate in one step replaces the first."""
         unit = iterate.system.data_norm
         bounds = iterate.predicted * unit, iterate.lower_bound * unit
-        self.rows[iterate.steps - 1 :] = [(iterate.damp * iterate.damp, *bounds, iterate.change)]
+        if iterate.steps:
+            self.rows[iterate.steps - 1 :] = [
+                (iterate.damp * iterate.damp, *bounds, iterate.change)
+            ]
         self.latest = iterate
         return iterate
 

@@ -2,8 +2,12 @@
 
 import math
 
+import numpy as np
+
 from .._boundary.options import RESIDUAL_RULES, ParameterChoice, Stopping
 from .._boundary.system import LinearSystem
+from .._kernels import vectors
+from .._typing import Array
 from .info import Status, Verdict
 from .iterate import Iterate
 
@@ -55,6 +59,26 @@ def success(iterate: Iterate, choice: ParameterChoice) -> Verdict:
         return Status.CONVERGED, "The residual meets the discrepancy principle."
     chosen = f"Solved for the mu that rule={choice.rule!r} chose"
     return Status.CONVERGED, f"{chosen}, which takes {_removed(iterate)} for noise."
+
+
+def untouched_unknowns(iterate: Iterate) -> str:
+    """What to add to a success if the operator has columns of zeros, which leave x at x0."""
+    system, op = iterate.system, iterate.system.op
+
+    def count_zeros(x: Array) -> int:
+        level = max(op.domain.comm.allgather(float(np.abs(x[::7]).max(initial=0)))) * 16 * op.eps
+        return op.domain.sum(
+            sum(int((np.abs(x[c]) <= level).sum()) for c in vectors.chunks(x.size))
+        )
+
+    if not count_zeros(iterate.x if system.x0 is None else iterate.x - system.x0):
+        return ""
+    op.range.fill_with_noise(0, noise := op.range.empty())
+    op.adjoint(noise, image := op.domain.empty())
+    return bool(count := count_zeros(image)) * (
+        f" No datum touches {count} of the {op.domain.size} unknowns, which stay at x0. To fill "
+        "them in from their neighbours, give penalty='gradient' or 'curvature'."
+    )
 
 
 def unreachable(iterate: Iterate, choice: ParameterChoice) -> Verdict:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .._kernels.formula import Form, Formula
 from .._kernels.kernel import Kernel
 from .._krylov.maps import Updater
 from .._typing import Array, Engine
-from ._ranks import Ranks
+from ._ranks import Distribution, Ranks
 
 # The tensor is transposed in this many rounds, so that the buffers stay smaller than a slab.
 _ROUNDS = 4
@@ -27,6 +28,31 @@ def split_kernel(formula: Formula, engine: Engine, ranks: Ranks) -> Updater:
         if halos.reaches_neighbours_only:
             return halos
     return TransposingKernel(formula, engine, ranks)
+
+
+def kernel_on(formula: Formula, layout: Any) -> Updater:
+    """The kernel of a square formula for vectors that are distributed in any way."""
+    if not isinstance(layout, Distribution):
+        raise TypeError("penalty needs a solution that is one DistributedArray, not a stack.")
+    return Kernel(formula) if layout.is_broadcast else _Moving(formula, layout)
+
+
+class _Moving:
+    """Moves its vectors into whole rows, and back, unless they are split so already."""
+
+    def __init__(self, formula: Formula, given: Distribution) -> None:
+        ranks, (rows, *others) = given.ranks, formula.dims
+        self._given, self._kernel = given, split_kernel(formula, "auto", ranks)
+        self._slabs = Distribution(ranks, ranks.even_split(rows, math.prod(others)))
+
+    def update(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
+        given, slabs = self._given, self._slabs
+        if given.held == slabs.held:
+            return self._kernel.update(x, out, a, y, c)
+        self._kernel.update(
+            slabs.adopt(x, given), image := slabs.space(x.dtype).empty(), 1.0, None, 0.0
+        )
+        return vectors.combine(a, given.adopt(image, slabs), c, y, out)
 
 
 class HaloKernel:

@@ -14,11 +14,12 @@ from pylops_mpi import (
 
 from .._boundary.foreign_map import ForeignMap
 from .._boundary.system import LinearSystem, check_shape, solution_shape, working_type
-from .._checks import finite_array, real_type
+from .._checks import array_with_gaps, finite_array, real_type
 from .._krylov.maps import FusedMap, LinearMap
 from .._operators.base import is_plain
 from .._operators.foreign import adjoint_product, declares_complex
 from .._typing import Array, Shape
+from ._kernels import kernel_on
 from ._operators import MPITensorOperator
 from ._ranks import Distribution, Ranks
 from ._stacks import Stack, layout_of, leaves
@@ -40,7 +41,7 @@ def _parts(op: Any) -> list[Any]:
     return [part for each in held for part in _parts(each)] or [op]
 
 
-def check_system(op: Any, b: Any, x0: Any) -> LinearSystem:
+def check_system(op: Any, b: Any, x0: Any, has_gaps: bool = False) -> LinearSystem:
     """The counterpart of the serial `check_system`."""
     ranks = communicator_of(op, b, x0)
     with ranks.collectively():
@@ -58,7 +59,7 @@ def check_system(op: Any, b: Any, x0: Any) -> LinearSystem:
         raise ValueError("x0 was given on some ranks only.")
     b, x0 = _along_rows(b), _along_rows(x0)
     layout = layout_of(ranks, b)
-    data_type = _checked_type(ranks, b, "b")
+    data_type = _checked_type(ranks, b, "b", has_gaps)
     guess_type = data_type if x0 is None else _checked_type(ranks, x0, "x0")
 
     is_ours = is_plain(op, MPITensorOperator)
@@ -88,7 +89,24 @@ def check_system(op: Any, b: Any, x0: Any) -> LinearSystem:
     if is_ours and (len(shape) == 1 or b.global_shape == op.dimsd):
         to_caller = lambda x: op._hand_back(x, True, layout, b.global_shape)  # noqa: E731
     guess = None if x0 is None else inputs.unwrap(x0, guess_type)
-    return LinearSystem.of(linear_map, outputs.unwrap(b, data_type), guess, to_caller)
+    data = outputs.unwrap(b, data_type)
+    dims, data_shape = tuple(op.dims), _shape(b, "b", op, ranks)
+
+    def local_part(array: Any, name: str) -> Array:
+        with ranks.collectively():
+            check_shape(_shape(array, name, op, ranks), op.dimsd, name, "output")
+        return outputs.unwrap(_along_rows(array), _checked_type(ranks, array, name))
+
+    return LinearSystem.of(
+        linear_map,
+        array_with_gaps(data, "b") if has_gaps else data,
+        guess,
+        to_caller,
+        dims,
+        data_shape if len(data_shape) > 1 else tuple(op.dimsd),
+        lambda formula: kernel_on(formula, inputs),
+        local_part,
+    )
 
 
 def _shape(array: Any, name: str, op: Any, ranks: Ranks) -> Shape:
@@ -114,10 +132,11 @@ def _along_rows(array: Any) -> Any:
     return None if array is None else array.redistribute(0)
 
 
-def _checked_type(ranks: Ranks, array: Any, name: str) -> np.dtype:
+def _checked_type(ranks: Ranks, array: Any, name: str, has_gaps: bool = False) -> np.dtype:
     """The one type that holds the entries on all ranks, if they are finite."""
     with ranks.collectively():
-        parts = (finite_array(leaf.local_array, name) for leaf in leaves(array))
+        check = array_with_gaps if has_gaps else finite_array
+        parts = (check(leaf.local_array, name) for leaf in leaves(array))
         own = [part.dtype for part in parts if part.size]
     return np.result_type(*(dtype for dtypes in ranks.allgather(own) for dtype in dtypes))
 

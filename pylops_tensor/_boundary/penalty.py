@@ -1,0 +1,166 @@
+"""The penalty ``||L x||^2`` of a Tikhonov problem in general form."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._checks import one_of, real_type
+from .._kernels.factor import Factor, identity
+from .._kernels.formula import Form, Formula
+from .._krylov.maps import FusedMap, LinearMap
+from .._operators.foreign import declares_complex, is_operator
+from .._operators.reading import read
+from .._structure import expressions
+from .._structure.kronecker_sum import KroneckerSum
+from .._typing import Array, Shape
+from .structured_map import StructuredMap
+from .system import LinearSystem, as_map, declared_shape
+
+ORDERS = {"gradient": 1, "curvature": 2}
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """L is the `parts` one above the other. `gram` is ``L'L``, where its structure is known."""
+
+    parts: list[LinearMap]
+    dims: Shape  # of the grid that the unknowns lie on
+    gram: KroneckerSum | None = None
+    fused_gram: LinearMap | None = None
+
+    def norm(self, x: Array, a: float = 1.0) -> float:
+        return math.hypot(*(part.forward(x, part.range.empty(), a) for part in self.parts))
+
+    def add_gradient(self, x: Array, out: Array, a: float, c: float) -> float:
+        """``out += c a^2 L'L x`` by way of L x, which loses fewer digits. Returns ``||a L x||``."""
+        norms = []
+        for part in self.parts:
+            norms.append(part.forward(x, image := part.range.empty(), a))
+            part.adjoint(image, out, c * a, out, 1.0)
+        return math.hypot(*norms)
+
+    def apply_gram(self, x: Array, out: Array, a: float, c: float) -> None:
+        """``out = c a^2 L'L x``, in one pass if it can be."""
+        if self.fused_gram is not None and 1e-15 < a < 1e15:
+            self.fused_gram.update(x, out, c * a * a, None, 0.0)
+        else:
+            out.fill(0)
+            self.add_gradient(x, out, a, c)
+
+
+def differences(n: int, order: int) -> Any:
+    """Forward differences, none across a border. Rows of zeros keep the matrix square."""
+    eye = scipy.sparse.eye_array(n, format="csr")
+    step = scipy.sparse.eye_array(n, k=1, format="csr") - eye
+    inside = scipy.sparse.diags_array(1.0 * (np.arange(n) < n - order))
+    matrix = scipy.sparse.csr_array(inside @ functools.reduce(lambda p, q: p @ q, [step] * order))
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return matrix
+
+
+def as_list(penalty: Any) -> list[Any]:
+    """A list of operators, which a nested list of numbers is not."""
+    if not isinstance(penalty, list | tuple):
+        return [penalty]
+    if not penalty:
+        raise ValueError("penalty is an empty list. Give an operator, or leave it out.")
+    first = penalty[0]
+    return list(penalty) if isinstance(first, str) or len(_shape(first)) == 2 else [penalty]
+
+
+def needs_complex_unknowns(penalty: Any) -> bool:
+    operators = (each for each in as_list(penalty) if not isinstance(each, str))
+    return any(
+        declares_complex(each if hasattr(each, "dtype") else np.asarray(each))
+        and getattr(each, "clinear", True)
+        for each in operators
+    )
+
+
+def check_penalty(penalty: Any, system: LinearSystem, accelerate: bool = True) -> Penalty:
+    with system.comm.collectively():
+        given = as_list(penalty)
+        for each in given:
+            if isinstance(each, str):
+                one_of(each, "penalty", tuple(ORDERS))
+            elif system.is_distributed:
+                raise TypeError("For a distributed problem, penalty is 'gradient' or 'curvature'.")
+    pieces = [
+        _named(ORDERS[each], system) if isinstance(each, str) else _given(each, system, accelerate)
+        for each in given
+    ]
+    if len(pieces) == 1:
+        return pieces[0]
+    grams: Any = [piece.gram for piece in pieces]
+    gram = None if None in grams else functools.reduce(expressions.added, grams)
+    parts, dims = (
+        [p for piece in pieces for p in piece.parts],
+        max((p.dims for p in pieces), key=len),
+    )
+    return _with_gram(parts, dims, gram, system)
+
+
+def _named(order: int, system: LinearSystem) -> Penalty:
+    dims, domain = system.dims, system.op.domain
+    if max(dims) <= order:
+        raise ValueError(
+            f"The unknowns have shape {dims}, too short for differences of order {order}."
+        )
+    steps = [differences(n, order) for n in dims]
+
+    def as_fused(formula: Formula) -> LinearMap:
+        kernels = system.kernel_for(formula), system.kernel_for(formula.adjoint())
+        return FusedMap(None, kernels, domain, domain)
+
+    eyes = [identity(n, real_type(float)) for n in dims]
+    parts = [
+        as_fused(Formula(Form.PRODUCT, dims, (*eyes[:axis], Factor(step), *eyes[axis + 1 :])))
+        for axis, step in enumerate(steps)
+        if step.nnz
+    ]
+    gram = Formula(Form.SUM, dims, tuple(Factor(step.T).times(Factor(step)) for step in steps))
+    return Penalty(parts, dims, KroneckerSum.of(gram), as_fused(gram))
+
+
+def _given(op: Any, system: LinearSystem, accelerate: bool) -> Penalty:
+    domain = system.op.domain
+    part = as_map(op, "penalty", domain.dtype, accelerate=accelerate, keeps_type=True)
+    if part.domain.size != domain.size:
+        raise ValueError(
+            f"penalty has shape {part.shape}, but must have one column for each of the "
+            f"{domain.size} unknowns."
+        )
+    if domain.is_complex and not part.domain.is_complex:
+        raise ValueError("The unknowns are complex, but penalty takes real ones only.")
+    if part.adjoint_is_wrong:
+        raise ValueError(
+            "penalty's rmatvec is not its matvec's adjoint. Check it with pylops.utils.dottest."
+        )
+    dims, gram = max(system.dims, declared_shape(op, "dims", domain.size), key=len), None
+    if isinstance(part, StructuredMap | FusedMap) and (
+        domain.is_complex or not declares_complex(op)
+    ):
+        whole = read(op, expand=True)
+        if all(
+            f.is_narrow for leaf in expressions.leaves(whole) for f in getattr(leaf, "factors", ())
+        ):
+            gram = expressions.multiplied(whole.adjoint(), whole, expand=True)
+    return _with_gram([part], dims, gram, system)
+
+
+def _with_gram(parts: list[LinearMap], dims: Shape, gram: Any, system: LinearSystem) -> Penalty:
+    if not isinstance(gram, KroneckerSum) or system.is_distributed:
+        return Penalty(parts, dims)
+    fused = FusedMap(None, (gram, gram), system.op.domain, system.op.domain)
+    return Penalty(parts, dims, gram, fused if len(gram.formulas) <= 2 * len(parts) else None)
+
+
+def _shape(value: Any) -> Shape:
+    return tuple(value.shape) if is_operator(value) else np.shape(value)

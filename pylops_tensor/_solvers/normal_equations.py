@@ -1,0 +1,125 @@
+"""Preconditioned conjugate gradients on ``(A'A + mu L'L) x = A'b``, for one mu after another."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from .._boundary.penalty import Penalty
+from .._kernels import vectors
+from .._krylov.golub_kahan import Start
+from .._krylov.maps import LinearMap
+from .._typing import Array
+
+
+class Preconditioner(Protocol):
+    def inverse(self, mu: float) -> Callable[[Array], Array]:
+        """A positive definite approximation of ``(A'A + mu L'L)^-1``."""
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """A and L, each over its gain for a random vector."""
+
+    op: LinearMap
+    penalty: Penalty
+    op_scale: float
+    penalty_scale: float
+
+    @classmethod
+    def of(cls, op: LinearMap, penalty: Penalty) -> Pencil:
+        probe = op.domain.empty()
+        vectors.divide(probe, op.domain.fill_with_noise(0, probe), probe)
+        return cls(
+            op, penalty, op.forward(probe, op.range.empty()) or 1.0, penalty.norm(probe) or 1.0
+        )
+
+    def forward(self, x: Array) -> Array:
+        self.op.forward(x, image := self.op.range.empty(), 1 / self.op_scale)
+        return image
+
+    def adjoint(self, y: Array) -> Array:
+        self.op.adjoint(y, image := self.op.domain.empty(), 1 / self.op_scale)
+        return image
+
+    def roughness(self, x: Array) -> float:
+        return self.penalty.norm(x, 1 / self.penalty_scale)
+
+
+class NormalEquations:
+    """For data of norm 1. Each solve starts from the solution `x` of the last."""
+
+    def __init__(self, pencil: Pencil, preconditioner: Preconditioner, data: Start) -> None:
+        self._pencil, self._preconditioner, self._data = pencil, preconditioner, data
+        self.x = pencil.op.domain.zeros()
+        self.mu = math.nan
+        self.norm = self.roughness = self.step_norm = 0.0  # of x, L x and the last step
+        self.residual = 1.0
+        self.smallest_eigenvalue = math.inf  # of the preconditioned matrix, as far as seen
+
+    def steps(self, mu: float) -> Iterator[None]:
+        """Start from the true gradient. Yields then, and after each step, until nothing is left."""
+        pencil, domain, data_space = self._pencil, self._pencil.op.domain, self._pencil.op.range
+        op, a, ell = pencil.op, 1 / pencil.op_scale, 1 / pencil.penalty_scale
+        if mu != self.mu:
+            self.mu, self.smallest_eigenvalue = mu, math.inf
+        precondition, r = self._preconditioner.inverse(mu), data_space.empty()
+        vectors.divide(r, self._data(r), r)
+        self.residual = op.forward(self.x, r, -a, r, 1.0)
+        gradient = pencil.adjoint(r)
+        self.roughness = pencil.penalty.add_gradient(self.x, gradient, ell, -mu)
+        self.objective = self.residual**2 + mu * self.roughness**2
+        self.gains: list[float] = []  # by which each step has lowered the objective
+        self._lanczos: list[tuple[float, float]] = []
+        p, image, product, rho = domain.zeros(), data_space.empty(), domain.empty(), math.inf
+        while True:
+            z = precondition(gradient)
+            previous, rho = rho, domain.dot(gradient, z).real
+            self.correction = domain.norm(z)  # the error, but for the smallest eigenvalue
+            yield
+            if not rho > 0:
+                return
+            size = domain.norm(p, vectors.combine(1, z, rho / previous, p, p))
+            del z
+            data_part = op.forward(p, image, a)
+            pencil.penalty.apply_gram(p, product, ell, mu)
+            curvature = data_part**2 + domain.dot(p, product).real
+            if not curvature > 0:
+                return
+            length = rho / curvature
+            op.adjoint(image, product, a, product, 1.0)
+            vectors.add_multiple(-length, product, gradient)
+            self.residual = data_space.norm(r, vectors.combine(-length, image, 1, r, r))
+            self.norm = domain.norm(self.x, vectors.combine(length, p, 1, self.x, self.x))
+            self.step_norm = length * size
+            self.gains.append(length * rho)
+            self.objective -= length * rho
+            self._lanczos.append((length, rho / previous))
+
+    def is_within(self, error: float) -> bool:
+        """Whether x is that close to the minimiser, by the gradient and the least Ritz value."""
+        if self.correction > error * min(self.smallest_eigenvalue, 1e3):
+            return False
+        if self._lanczos:
+            lengths, ratios = np.transpose(self._lanczos)
+            diagonal = 1 / lengths + ratios / np.r_[1, lengths[:-1]]
+            beside = np.sqrt(ratios[1:]) / lengths[:-1]
+            ritz = (
+                float(eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0))[0])
+                if beside.size
+                else diagonal[0]
+            )
+            self.smallest_eigenvalue = min(self.smallest_eigenvalue, ritz)
+        return (
+            self.correction == 0 or self.correction <= error * self.smallest_eigenvalue < math.inf
+        )
+
+    def has_gained(self, energy: float) -> bool:
+        """Whether the objective is within `energy` of its minimum, after Hestenes and Stiefel."""
+        delay = 2 + len(self.gains) // 5
+        return len(self.gains) >= delay and sum(self.gains[-delay:]) <= energy

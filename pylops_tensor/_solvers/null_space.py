@@ -1,0 +1,76 @@
+"""The vectors that a penalty is apt to leave free, and those that it shares with the operator."""
+
+import functools
+
+import numpy as np
+
+from .._kernels import vectors
+from .._typing import Array
+from .normal_equations import Pencil
+
+_MOST_AXES = 4
+
+
+class Ramps:
+    """The functions that are linear along each axis of the grid, in an orthonormal basis."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._domain, self._dims = pencil.op.domain, pencil.penalty.dims
+        self._factors = [
+            np.linalg.qr(np.vander(np.arange(n), min(n, 1 + (axis < _MOST_AXES)), True)).Q
+            for axis, n in enumerate(self._dims)
+        ]
+        self._shape = [factor.shape[1] for factor in self._factors]
+        columns = []
+        for unit in np.eye(np.prod(self._shape)):
+            ramp, rough = self.combination(unit), self._domain.zeros()
+            pencil.penalty.add_gradient(ramp, rough, 1 / pencil.penalty_scale, 1.0)
+            columns.append(
+                [self.coordinates(v) for v in (pencil.adjoint(pencil.forward(ramp)), rough)]
+            )
+        self.data, self.penalty = np.transpose(columns, (1, 2, 0))  # A'A and L'L in this basis
+
+    def combination(self, weights: Array) -> Array:
+        whole = functools.reduce(
+            lambda t, f: np.tensordot(t, f, (0, 1)), self._factors, weights.reshape(self._shape)
+        )
+        return np.asarray(
+            whole.ravel()[self._domain.held.start : self._domain.held.stop], self._domain.dtype
+        )
+
+    def coordinates(self, x: Array) -> Array:
+        held = self._domain.held
+        whole = (
+            np.pad(x, (held.start, self._domain.size - held.stop))
+            if len(held) < self._domain.size
+            else x
+        )
+        own = functools.reduce(
+            lambda t, f: np.tensordot(t, f, (0, 0)), self._factors, whole.reshape(self._dims)
+        )
+        return self._domain.sum(own.ravel())
+
+    def solve(self, gradient: Array, mu: float) -> Array:
+        """The normal equations, projected on these functions."""
+        inverse = np.linalg.pinv(self.data + mu * self.penalty, 1e-12, hermitian=True)
+        return self.combination(inverse @ self.coordinates(gradient))
+
+
+def remove_shared_null_vectors(pencil: Pencil, x: Array) -> bool:
+    """Whether A and L both annihilate a ramp or a single unknown.
+
+    The named penalties allow nothing else. To find any other would take a second solve.
+    """
+    domain, ramps, is_shared = pencil.op.domain, Ramps(pencil), False
+    for weights in np.linalg.eigh(ramps.data + ramps.penalty).eigenvectors.T:  # the weakest first
+        ramp = ramps.combination(weights)
+        gains = pencil.op.range.norm(pencil.forward(ramp)), pencil.roughness(ramp)
+        if max(gains) > pencil.op.eps**0.8:
+            break
+        vectors.add_multiple(-domain.dot(ramp, x), ramp, x)
+        is_shared = True
+    domain.fill_with_noise(0, noise := domain.empty())
+    product = pencil.adjoint(pencil.forward(noise))
+    pencil.penalty.add_gradient(noise, product, 1 / pencil.penalty_scale, 1.0)
+    x[product == 0] = 0
+    return is_shared or not all(domain.comm.allgather(bool(product.all())))
