@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 # Requests below this are granted without asking the operating system.
 _TRIVIAL_BYTES = 2**24
 _ASSUMED_BYTES = 4 * 2**30
@@ -24,6 +26,14 @@ def require(nbytes: float, purpose: str, remedy: str) -> None:
             f"{purpose} needs {readable(nbytes)} of memory, but only {readable(room)} "
             f"is available. {remedy}"
         )
+
+
+def recycle(nbytes: int) -> None:
+    """Have glibc keep twice this much of freed memory, as it does after any block of that size.
+
+    Otherwise each temporary of a few megabytes comes in fresh pages, which cost more than its use.
+    """
+    np.empty(min(nbytes, 2**25 - 2**16), np.uint8)
 
 
 def readable(nbytes: float) -> str:

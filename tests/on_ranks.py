@@ -320,3 +320,31 @@ def test_ranks_reach_one_verdict(factor, options, status):
             MPIKroneckerProduct([factor, np.eye(10), np.eye(3)]), split(B), **options
         )[1]
     assert info.status is status
+
+
+@pytest.mark.parametrize("rows", [9, 23])
+@pytest.mark.parametrize("options", [{"mu": 0.05}, {"noise_norm": NOISE}, {}])
+@pytest.mark.parametrize("penalty", [None, "gradient", "curvature"])
+def test_penalties_and_weights_match_the_serial_solver(rows, options, penalty):
+    factors, rng = [FACTORS[0][:rows, :rows], *FACTORS[1:]], np.random.default_rng(0)
+    weights = rng.uniform(0.5, 2, (rows, 10, 3)) * (rng.random((rows, 10, 3)) < 0.8)
+    weights[: rows // 2] *= rows == 23  # a rank without data
+    b = np.where(weights > 0, B[:rows], np.nan)
+    expected, serial = gkb_tikhonov(
+        KroneckerProduct(factors), b, penalty=penalty, weights=weights, **options
+    )
+    for given in (weights, split(weights)):
+        x, info = gkb_tikhonov(
+            MPIKroneckerProduct(factors), split(b), penalty=penalty, weights=given, **options
+        )
+        assert distance(x.asarray(), expected) < (1e-6 if "mu" in options else 2e-2)
+        assert info.mu == pytest.approx(serial.mu, rel=0.2)
+
+
+def test_penalty_on_an_operator_of_pylops_mpi():
+    op, b = pylops_mpi.MPIFirstDerivative(B.shape), all_on_last_rank(B.ravel())
+    x, info = gkb_tikhonov(op, b, mu=0.1, penalty="gradient")
+    expected = gkb_tikhonov(pylops.FirstDerivative(B.shape, 0), B, mu=0.1, penalty="gradient")[0]
+    assert distance(x.asarray(), expected) < 1e-6 and "null vector" in info.message
+    with pytest.raises(TypeError, match="'gradient' or 'curvature'"):
+        gkb_tikhonov(op, b, penalty=np.eye(B.size))

@@ -80,6 +80,9 @@ READABLE = DIAGONALISABLE | {
     "complex disc": lambda d: Convolve2D(d, DISC + 1j * np.eye(5), (2, 1), (0, 1), dtype=complex),
     "Laplacian": lambda d: pylops.Laplacian(d, (0, 1), (1, 2), (1, 0.5), edge=True),
     "gradient": lambda d: pylops.Gradient(d, (1, 2, 3), kind="forward"),
+    "samples": lambda d: (
+        pylops.Restriction(int(np.prod(d)), [*range(0, np.prod(d), 3), 0]) @ gaussian(d)
+    ),
     "divergence": lambda d: pylops.Gradient(d).H,
     "masked": lambda d: pylops.Diagonal(1.0 * (RNG.random(d) < 0.5)) @ gaussian(d),
     "two products": lambda d: gaussian(d) + KroneckerProduct(list(map(symmetric, d))),
@@ -88,9 +91,6 @@ READABLE = DIAGONALISABLE | {
     ),
 }
 MIXED = {
-    "samples": lambda d: (
-        pylops.Restriction(int(np.prod(d)), np.arange(0, np.prod(d), 3)) @ gaussian(d)
-    ),
     "rolled": lambda d: gaussian(d) @ pylops.Roll(d, 0) + 0.5 * pylops.Identity(d),
     "stacked": lambda d: pylops.VStack([gaussian(d), pylops.Flip(d, 1)]),
 }

@@ -8,9 +8,10 @@ import numpy as np
 import pylops
 import scipy.sparse
 
-from .._kernels import vectors
-from .._krylov.maps import LinearMap
+from .._krylov.maps import FusedMap, LinearMap
+from .._krylov.spaces import Space
 from .._operators.foreign import is_operator
+from .._structure.expressions import Elementwise, Expression, Product, Selection
 from .._typing import Array
 from .backends import is_distributed
 from .penalty import needs_complex_unknowns
@@ -19,28 +20,16 @@ from .system import LinearSystem, as_map, check_system
 _UNWEIGHTED_GAP = "b has NaN, infinite or masked entries where weights is not zero."
 
 
-class _Diagonal(LinearMap):
+def _diagonal(data: Space, weights: Array) -> LinearMap:
     """Scales each datum, and leaves out those of weight 0: they are no degree of freedom."""
-
-    def __init__(self, like: LinearMap, weights: Array) -> None:
-        data, is_kept = like.range, weights != 0
-        counts = data.comm.allgather(int(is_kept.sum()))
-        start = 0 if data.is_replicated else sum(counts[: data.comm.rank])
-        held = range(start, start + counts[data.comm.rank])
-        super().__init__(data, replace(data, size=data.sum(len(held)), held=held))
-        self._kept = None if is_kept.all() else np.flatnonzero(is_kept)
-        self._weights = weights[is_kept]
-
-    def _update(
-        self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
-    ) -> float:
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self._kept is None or not adjoint:
-                kept = x if self._kept is None else x.take(self._kept)
-                return vectors.combine(a, kept, c, y, out, self._weights)
-            spread = np.zeros_like(out)
-            spread[self._kept] = self._weights * x
-            return vectors.combine(a, spread, c, y, out)
+    kept = np.flatnonzero(weights)
+    counts = data.comm.allgather(kept.size)
+    start = 0 if data.is_replicated else sum(counts[: data.comm.rank])
+    present = replace(data, size=data.sum(kept.size), held=range(start, start + kept.size))
+    scaling: Expression = Elementwise(weights[kept])
+    if kept.size < weights.size:
+        scaling = Product((scaling, Selection(kept, weights.size)))
+    return FusedMap(None, (scaling, scaling.adjoint()), data, present)
 
 
 class _Weighted(LinearMap):
@@ -105,7 +94,7 @@ def weighted(system: LinearSystem, weights: Any, accelerate: bool = True) -> Lin
             if entries[is_missing].any():
                 raise ValueError(f"{_UNWEIGHTED_GAP} Set weights to 0 there.")
             entries = entries.astype(b.real.dtype)
-    diagonal = _Diagonal(op, entries)
+    diagonal = _diagonal(op.range, entries)
     if diagonal.range.size == 0:
         raise ValueError("weights is zero everywhere, so there is no data to fit.")
     diagonal.update(b, data := diagonal.range.empty(), 1.0, None, 0.0)

@@ -22,7 +22,7 @@ from .._kernels.convolution import Convolution
 from .._kernels.factor import Factor
 from .._structure import expressions
 from .._structure.convolutions import separated, trimmed_convolution
-from .._structure.expressions import Elementwise, Expression, Stack
+from .._structure.expressions import Elementwise, Expression, Selection, Stack
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array
 from .base import formula_of, is_plain
@@ -156,6 +156,8 @@ def _diagonal(op: Any, expand: bool) -> Expression | None:
 
 def _restriction(op: Any, expand: bool) -> Expression | None:
     count = op.iava.size
+    if len(op.dims) == 1 and not expand:
+        return Selection(np.array(op.iava), op.shape[1])
     entries = np.ones(count), op.iava, np.arange(count + 1)
     return _along(op, op.axis, scipy.sparse.csr_array(entries, (count, op.dims[op.axis])), expand)
 

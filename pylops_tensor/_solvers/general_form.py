@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
+from .. import _memory
 from .._boundary.penalty import Penalty
 from .._kernels import vectors
 from .._parameter.criteria import Criterion, search_grid
@@ -40,6 +41,7 @@ _MOST_TRIALS = 40
 
 def general_form_tikhonov(run: Run, penalty: Penalty) -> Steps:
     choice, op = run.choice, run.system.op
+    _memory.recycle(8 * op.domain.vector_bytes)
     solver = _Solver(run, Pencil.of(op, penalty))
     criterion, ceiling = choice.criterion(run.system), choice.ceiling(run.system)
     if choice.mu is not None:

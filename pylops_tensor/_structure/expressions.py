@@ -51,6 +51,33 @@ class Elementwise:
 
 
 @dataclass(frozen=True)
+class Selection:
+    """Picks entries out of `size`; its adjoint puts them back among zeros."""
+
+    indices: Array
+    size: int
+    is_adjoint: bool = False
+    is_complex = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.size, self.indices.size) if self.is_adjoint else (self.indices.size, self.size)
+
+    def adjoint(self) -> Expression:
+        return Selection(self.indices, self.size, not self.is_adjoint)
+
+    def update(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
+        if not self.is_adjoint:
+            return vectors.combine(a, x.take(self.indices), c, y, out)
+        if y is None:
+            out.fill(0)
+        elif y is not out or c != 1:
+            vectors.scaled_copy(c, y, out)
+        np.add.at(out, self.indices, a * x)
+        return vectors.sum_of_squares(out)
+
+
+@dataclass(frozen=True)
 class _Composite:
     parts: tuple[Expression, ...]
 
@@ -158,8 +185,11 @@ def multiplied(one: Expression, other: Expression, expand: bool) -> Expression:
     if isinstance(one, KroneckerSum) and isinstance(other, KroneckerSum):
         is_cheap = all(factor.is_narrow for factor in one.factors + other.factors)
         is_short = len(one.terms) * len(other.terms) <= _MOST_TERMS
-        if is_short and (expand or is_cheap or not (one.factors and other.factors)):
+        if is_short and (expand or is_cheap):
             product = one.times(other)
             if product and (expand or len(product.formulas) < len(one.formulas + other.formulas)):
                 return product
+    for scalar, rest in ((one, other), (other, one)):
+        if isinstance(scalar, KroneckerSum) and not scalar.factors:
+            return scaled(rest, sum(term.coefficient for term in scalar.terms))
     return Product((one, other))
