@@ -9,6 +9,7 @@ from ._imaging.deblur import deblur
 from ._imaging.noise import estimate_noise
 from ._operators.equations import KroneckerProduct, Stein, Sylvester
 from ._operators.products import Einstein, ModeProduct, contracted_product, mode_product
+from ._solvers.edges_and_bounds import bounded_tikhonov, total_variation
 from ._solvers.gkb import GKBTikhonov, gkb_tikhonov
 from ._solvers.hessenberg import hessenberg_tikhonov
 from ._solvers.info import ConvergenceWarning, SolveInfo, Status
@@ -32,6 +33,7 @@ __all__ = [
     "Status",
     "Stein",
     "Sylvester",
+    "bounded_tikhonov",
     "condition_bounds",
     "contracted_product",
     "deblur",
@@ -43,4 +45,5 @@ __all__ = [
     "mode_product",
     "problems",
     "spectral_tikhonov",
+    "total_variation",
 ]

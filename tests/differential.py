@@ -3,6 +3,8 @@
 `test_differential.py` runs the first few hundred seeds. For more:
 
     python tests/differential.py FIRST LAST
+
+Negative seeds draw weights, penalties and bounds.
 """
 
 import collections
@@ -12,6 +14,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.optimize
 import scipy.sparse
 from references import random
 
@@ -19,6 +22,7 @@ from pylops_tensor import (
     ConvergenceWarning,
     KroneckerProduct,
     Status,
+    bounded_tikhonov,
     gkb_tikhonov,
     hessenberg_tikhonov,
     spectral_tikhonov,
@@ -247,7 +251,48 @@ def faults(case, x, info):
         yield f"the error is {error / exact:.3g} times that of the rule's exact choice"
 
 
+def run_general(seed):
+    """The same problems with weights, a penalty or bounds, for a fixed mu or a chosen one."""
+    case, rng = draw(seed), np.random.default_rng([1, seed])
+    (rows, columns), wide = case.matrix.shape, np.result_type(case.b, float)
+    weights = rng.uniform(0.5, 2, rows) * (rng.random(rows) < 0.8) + (np.arange(rows) == 0)
+    matrix, b = weights[:, None] * case.matrix.astype(wide), weights * case.b
+    order = rng.integers(min(3, columns))
+    rough, top = np.diff(np.eye(columns), order, axis=0), norm(matrix, 2)
+    options = {"weights": weights, "penalty": rough, "maxiter": 1500}
+    if rng.random() < 0.7:
+        options["mu"] = top**2 * 10.0 ** rng.integers(-10, 4)
+    is_bounded = wide.kind == "f" and rng.random() < 0.5
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        x, info = (bounded_tikhonov if is_bounded else gkb_tikhonov)(case.matrix, case.b, **options)
+    if not info.converged:
+        is_benign = 1e-3 <= options.get("mu", 0) / top**2 <= 1 and order == 0
+        return case, info, [f"warned on good input: {info.message}"] * bool(is_benign)
+
+    stack, data = (
+        np.vstack([matrix, info.damp * rough]) / top,
+        np.r_[b, np.zeros(len(rough))] / norm(b),
+    )
+    x = x.astype(wide) * top / norm(b)
+    if is_bounded:
+        exact = scipy.optimize.nnls(stack, data, maxiter=10**4)[0]
+    else:
+        exact = np.linalg.lstsq(stack, data, rcond=case.eps)[0]
+    ours, least = (norm(stack @ each - data) for each in (x, exact))
+    slack = 1e3 * case.eps * norm(stack, 2) * max(norm(x), 1) + 1e-7
+    is_wrong = ours > (1.001 if is_bounded else 1 + case.eps**0.5) * least + slack
+    is_outside = is_bounded and x.min() < 0
+    return (
+        case,
+        info,
+        [f"objective {ours**2:.6g}, not {least**2:.6g}"] * bool(is_wrong or is_outside),
+    )
+
+
 def run(seed):
+    if seed < 0:
+        return run_general(-seed)
     case = draw(seed)
     wrap = [np.asarray, scipy.sparse.csr_array, lambda a: KroneckerProduct([a])]
     op = wrap[2 if case.solver == "spectral" else seed % 3](case.matrix)

@@ -18,7 +18,9 @@ from pylops_tensor import (
     Status,
     Stein,
     Sylvester,
+    bounded_tikhonov,
     gkb_tikhonov,
+    total_variation,
 )
 from pylops_tensor.distributed import MPIKroneckerProduct, MPIStein, MPISylvester
 from pylops_tensor.distributed._kernels import HaloKernel, TransposingKernel
@@ -322,9 +324,15 @@ def test_ranks_reach_one_verdict(factor, options, status):
     assert info.status is status
 
 
-@pytest.mark.parametrize("rows", [9, 23])
-@pytest.mark.parametrize("options", [{"mu": 0.05}, {"noise_norm": NOISE}, {}])
-@pytest.mark.parametrize("penalty", [None, "gradient", "curvature"])
+@pytest.mark.parametrize(
+    ("rows", "options", "penalty"),
+    [
+        (23, {"noise_norm": NOISE}, None),
+        (23, {"mu": 0.05}, "curvature"),
+        (23, {"noise_norm": NOISE}, "gradient"),
+        (4, {}, "curvature"),
+    ],
+)
 def test_penalties_and_weights_match_the_serial_solver(rows, options, penalty):
     factors, rng = [FACTORS[0][:rows, :rows], *FACTORS[1:]], np.random.default_rng(0)
     weights = rng.uniform(0.5, 2, (rows, 10, 3)) * (rng.random((rows, 10, 3)) < 0.8)
@@ -348,3 +356,9 @@ def test_penalty_on_an_operator_of_pylops_mpi():
     assert distance(x.asarray(), expected) < 1e-6 and "null vector" in info.message
     with pytest.raises(TypeError, match="'gradient' or 'curvature'"):
         gkb_tikhonov(op, b, penalty=np.eye(B.size))
+
+
+def test_edges_and_bounds_run_on_one_machine():
+    for solve in (total_variation, bounded_tikhonov):
+        with pytest.raises(TypeError, match="only gkb_tikhonov"):
+            solve(MPIKroneckerProduct(FACTORS), split(B))

@@ -6,7 +6,7 @@ import pytest
 ONCE_WRONG = [1416, 2439, 2983, 3430, 5868, 6114, 6558, 10703, 11432, 11653, 25258]
 
 
-@pytest.mark.parametrize("seed", [*range(400), *ONCE_WRONG])
+@pytest.mark.parametrize("seed", [*range(-60, 400), *ONCE_WRONG])
 def test_converged_means_right_and_a_warning_has_a_cause(seed):
     case, _, faults = differential.run(seed)
     assert not faults, (case.solver, case.traits, case.options)

@@ -57,9 +57,13 @@ class Penalty:
 def differences(n: int, order: int) -> Any:
     """Forward differences, none across a border. Rows of zeros keep the matrix square."""
     eye = scipy.sparse.eye_array(n, format="csr")
+    if order >= n:
+        return scipy.sparse.csr_array((n, n))
     step = scipy.sparse.eye_array(n, k=1, format="csr") - eye
     inside = scipy.sparse.diags_array(1.0 * (np.arange(n) < n - order))
-    matrix = scipy.sparse.csr_array(inside @ functools.reduce(lambda p, q: p @ q, [step] * order))
+    matrix = scipy.sparse.csr_array(
+        inside @ functools.reduce(lambda p, q: p @ q, [step] * order, eye)
+    )
     matrix.eliminate_zeros()
     matrix.sort_indices()
     return matrix
@@ -93,7 +97,9 @@ def check_penalty(penalty: Any, system: LinearSystem, accelerate: bool = True) -
             elif system.is_distributed:
                 raise TypeError("For a distributed problem, penalty is 'gradient' or 'curvature'.")
     pieces = [
-        _named(ORDERS[each], system) if isinstance(each, str) else _given(each, system, accelerate)
+        difference_penalty(ORDERS[each], system)
+        if isinstance(each, str)
+        else _given(each, system, accelerate)
         for each in given
     ]
     if len(pieces) == 1:
@@ -107,13 +113,16 @@ def check_penalty(penalty: Any, system: LinearSystem, accelerate: bool = True) -
     return _with_gram(parts, dims, gram, system)
 
 
-def _named(order: int, system: LinearSystem) -> Penalty:
+def difference_penalty(order: int, system: LinearSystem, axes: Shape | None = None) -> Penalty:
+    """Of order 0 it is the identity, which needs just one of the `axes`."""
     dims, domain = system.dims, system.op.domain
     if max(dims) <= order:
         raise ValueError(
             f"The unknowns have shape {dims}, too short for differences of order {order}."
         )
-    steps = [differences(n, order) for n in dims]
+    steps = [
+        differences(n, order if axes is None or axis in axes else n) for axis, n in enumerate(dims)
+    ]
 
     def as_fused(formula: Formula) -> LinearMap:
         kernels = system.kernel_for(formula), system.kernel_for(formula.adjoint())

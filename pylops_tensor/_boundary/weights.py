@@ -59,7 +59,7 @@ def is_matrix(weights: Any, data_shape: tuple[int, ...]) -> bool:
     """Whether `weights` mixes the data. An array does so only if it cannot be broadcast."""
     if is_operator(weights) or scipy.sparse.issparse(weights):
         return type(weights) is not pylops.Diagonal or np.iscomplexobj(weights.diag)
-    shape = () if is_distributed(weights) else np.shape(weights)
+    shape: Any = () if is_distributed(weights) else np.shape(weights)
     fits = len(shape) <= len(data_shape) and all(
         n in (1, m) for n, m in zip(shape[::-1], data_shape[::-1], strict=False)
     )

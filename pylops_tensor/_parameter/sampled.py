@@ -14,6 +14,9 @@ from .curves import Norms
 _STRIDE = math.log(10)
 # The error of x is flat around its best mu, so a minimum need not be known more closely.
 _NEAR = math.log(1.6)
+# In variances of the noise. Of 0, 1, 2 and 4 it left the smallest errors on seeds 0 to 3 of
+# benchmarks/blocky.py.
+_CHANCE = 4.0
 
 
 @dataclass
@@ -87,19 +90,36 @@ def next_for_residual(curve: SampledCurve, target: float, floor: float) -> float
     return max(math.exp(here + min(max(guess - here, -2 * _STRIDE), 2 * _STRIDE)), floor)
 
 
-def next_for_minimum(criterion: Criterion, curve: SampledCurve, floor: float) -> tuple[float, bool]:
-    """Go downhill by decades until the criterion rises, then interpolate. True ends the search."""
+def next_for_minimum(
+    criterion: Criterion, curve: SampledCurve, floor: float, stride: float = 10.0
+) -> tuple[float, bool]:
+    """Go downhill by strides until the criterion rises, then interpolate. True ends the search."""
     known = np.array(sorted(curve.samples))
     best, trace = int(criterion(curve, known).argmin()), curve.trace(known)
     if best == 0:
         is_end = known[0] <= floor or trace[0] < max(1, 1e-3 * curve.size)  # x interpolates
         is_end |= known.size > 2 and trace[1] - trace[0] < 0.01 and known[0] < 1e-4
-        return (
-            (float(known[0]), True) if is_end else (max(known[0] / math.exp(_STRIDE), floor), False)
-        )
+        return (float(known[0]), True) if is_end else (max(known[0] / stride, floor), False)
     if best == known.size - 1:
         is_end = trace[-1] - trace[-2] < 0.05 or known[-1] >= 1 / floor  # x is in the null space
-        return float(known[-1]) * (1 if is_end else math.exp(_STRIDE)), bool(is_end)
+        return float(known[-1]) * (1 if is_end else stride), bool(is_end)
     between = np.geomspace(known[best - 1], known[best + 1], 81)
     mu = float(between[criterion(curve, between).argmin()])
     return mu, bool(np.abs(np.log(known / mu)).min() <= _NEAR)
+
+
+def next_within_chance(
+    criterion: Criterion, curve: SampledCurve, floor: float, stride: float
+) -> tuple[float, bool]:
+    """The same for a trace that is itself uncertain: the largest mu that is as good but for chance."""
+    mu, is_done = next_for_minimum(criterion, curve, floor, stride)
+    known = np.array(sorted(curve.samples))
+    if not (is_done or known[0] < mu < known[-1]):
+        return mu, False
+    above, here = np.geomspace(mu, known[-1], 100), np.array([mu])
+    variance = criterion.variance or criterion(curve, here)[0] / curve.trace(here)[0]
+    is_worse = criterion(curve, above) > criterion(curve, here) + _CHANCE * variance
+    if is_worse.any():
+        return float(above[max(int(is_worse.argmax()) - 1, 0)]), True
+    is_end = known[-1] > 1e4 * mu or mu == known[-1]
+    return float(known[-1]) * (1 if is_end else stride), bool(is_end)

@@ -188,10 +188,7 @@ class _Solver:
         else:
             is_shared = remove_shared_null_vectors(self._pencil, self.equations.x)
         self._record()
-        return is_shared * (
-            " op and penalty share a null vector, so the solution is not unique. That part of x "
-            "is left at x0; add a small multiple of the identity to penalty to settle it."
-        )
+        return is_shared * verdicts.SHARED_NULL_VECTOR
 
     def _iterate(self, mu: float, is_done: Callable[[], bool]) -> Generator[None, None, None]:
         steps = self.equations.steps(mu)

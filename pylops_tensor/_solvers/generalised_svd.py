@@ -26,8 +26,10 @@ class GeneralisedSvd:
 
     def __init__(self, pencil: Pencil) -> None:
         self._domain, self._range = pencil.op.domain, pencil.op.range
-        top = self._dense(pencil.op, pencil.op_scale)
-        rest = [self._dense(part, pencil.penalty_scale) for part in pencil.penalty.parts]
+        top = dense_matrix(pencil.op, pencil.op_scale)
+        rest = [
+            dense_matrix(part, pencil.penalty_scale, self._domain) for part in pencil.penalty.parts
+        ]
         left, values, right = np.linalg.svd(np.vstack([top, *rest]), full_matrices=False)
         rounding = 16 * pencil.op.eps
         rank = int(np.sum(values > rounding * values[0]))
@@ -41,8 +43,8 @@ class GeneralisedSvd:
 
     def inverse(self, mu: float) -> Callable[[Array], Array]:
         gain = 1 / (self._cosines**2 + mu * self._sines**2)
-        return lambda x: self._scatter(
-            self._basis @ (gain * (_gather(self._domain, x) @ self._basis))
+        return lambda x: _scatter(
+            self._domain, self._basis @ (gain * (_gather(self._domain, x) @ self._basis))
         )
 
     def spectrum(self, data: Array) -> Spectrum:
@@ -58,16 +60,19 @@ class GeneralisedSvd:
             np.r_[np.ones(damped.sum()), len(whole) - len(sines)],
         )
 
-    def _dense(self, op: LinearMap, scale: float) -> Array:
-        image, columns = op.range.empty(), []
-        for unit in np.eye(self._domain.real_dimension):
-            op.forward(self._scatter(unit), image, 1 / scale)
-            columns.append(_gather(op.range, image))
-        return np.transpose(columns)
 
-    def _scatter(self, whole: Array) -> Array:
-        entries, held = whole.view(complex) if self._domain.is_complex else whole, self._domain.held
-        return entries[held.start : held.stop].astype(self._domain.dtype)
+def dense_matrix(op: LinearMap, scale: float, domain: Space | None = None) -> Array:
+    """That of ``op / scale`` over the real numbers, on every process."""
+    image, columns, domain = op.range.empty(), [], domain or op.domain
+    for unit in np.eye(domain.real_dimension):
+        op.forward(_scatter(domain, unit), image, 1 / scale)
+        columns.append(_gather(op.range, image))
+    return np.transpose(columns)
+
+
+def _scatter(space: Space, whole: Array) -> Array:
+    entries = whole.view(complex) if space.is_complex else whole
+    return entries[space.held.start : space.held.stop].astype(space.dtype)
 
 
 def _gather(space: Space, x: Array) -> Array:

@@ -112,8 +112,9 @@ class Cosine:
     def _ramps(self) -> Ramps:
         return Ramps(self._pencil)
 
-    def inverse(self, mu: float) -> Callable[[Array], Array]:
-        diagonal = self.data + mu * self.penalty
+    def inverse(self, mu: float, shift: float | None = None) -> Callable[[Array], Array]:
+        """With a `shift`, that of ``A'A + mu L'L + shift I``."""
+        diagonal = self.data + mu * self.penalty + (shift or 0)
         gain = 1 / np.maximum(diagonal, self._eps * min(mu, 1))
         if 1e-6 < gain.max() < 1e5 * gain.min():  # single precision is twice as fast, and enough
             gain = gain.astype(np.float32)
@@ -125,7 +126,7 @@ class Cosine:
             spectrum *= gain
             result = np.asarray(cosine_transform(spectrum, self._dims, inverse=True), x.dtype)
             # Cosines charge a ramp for its ends, which a heavy penalty on curvature does not.
-            return result if mu < 10 else result + self._ramps.solve(x, mu)
+            return result if mu < 10 or shift is not None else result + self._ramps.solve(x, mu)
 
         return apply
 

@@ -34,6 +34,10 @@ NOT_STATIONARY: Verdict = (
     "The solver can go no further, but x does not minimise the objective. Use gkb_tikhonov in "
     "double precision, with a larger mu.",
 )
+SHARED_NULL_VECTOR = (
+    " op and the penalty share a null vector, so the solution is not unique. That part of x is "
+    "left at x0 (zero by default)."
+)
 STOPPED: Verdict = Status.STOPPED, "A callback stopped the solver early."
 INTERRUPTED: Verdict = Status.STOPPED, "An exception has ended this solve. Call setup again."
 
@@ -81,11 +85,13 @@ def untouched_unknowns(iterate: Iterate) -> str:
     )
 
 
-def unreachable(iterate: Iterate, choice: ParameterChoice) -> Verdict:
+def unreachable(iterate: Iterate, choice: ParameterChoice, has_bounds: bool = False) -> Verdict:
+    bounds = "The bounds may keep it there: check them. If they are right, " if has_bounds else ""
+    remedy = "leave it out" if choice.is_ill_posed else "use gkb_tikhonov without it"
     return Status.NOISE_UNREACHABLE, (
         f"The residual stops at {iterate.residual_norm:.4g}, above eta * noise_norm = "
-        f"{choice.eta * (choice.noise_norm or 0):.4g}. noise_norm must cover all noise, model "
-        "error and rounding error: raise it, or use gkb_tikhonov without it."
+        f"{choice.eta * (choice.noise_norm or 0):.4g}. {bounds}noise_norm must cover all noise, "
+        f"model error and rounding error: raise it, or {remedy}."
     )
 
 
@@ -144,7 +150,7 @@ def out_of_steps(iterate: Iterate, choice: ParameterChoice, stopping: Stopping) 
             f"{iterate.residual_norm:.4g}, and the rule asks for at most {ceiling:.4g}."
         )
     remedy = "Raise it"
-    if choice.mu is None and stopping.xtol is None:
+    if choice.mu is None and stopping.xtol is None and not choice.is_ill_posed:
         remedy = f"{unsettled(iterate)[1]} Otherwise raise maxiter"
     direct = ", or use spectral_tikhonov" if iterate.system.is_diagonalisable() else ""
     return Status.MAXITER, f"{message} {remedy}{direct}."

@@ -189,7 +189,7 @@ def multiplied(one: Expression, other: Expression, expand: bool) -> Expression:
             product = one.times(other)
             if product and (expand or len(product.formulas) < len(one.formulas + other.formulas)):
                 return product
-    for scalar, rest in ((one, other), (other, one)):
+    for scalar, operand in ((one, other), (other, one)):
         if isinstance(scalar, KroneckerSum) and not scalar.factors:
-            return scaled(rest, sum(term.coefficient for term in scalar.terms))
+            return scaled(operand, sum(term.coefficient for term in scalar.terms))
     return Product((one, other))

@@ -263,3 +263,29 @@ def multiply_panels(
                             out[at + n] = entry
                             narrow += entry * entry
         squares[index] = total(wide) + narrow
+
+
+@compiled
+def relax_field(
+    field: Array, share: Array, x: Array, squares: Array, step: int, rate: float
+) -> None:
+    """One axis of `Differences.relax`. In each row, neighbours lie `step` apart."""
+    for row in range(len(x)):
+        t, s, here, ahead, total = field[row], share[row], x[row], x[row, step:], squares[row]
+        for j in range(ahead.size):
+            entry = t[j] + rate * (ahead[j] - here[j] - t[j] + s[j] * t[j])
+            t[j] = entry
+            total[j] += entry * entry
+
+
+@compiled
+def add_divergence(
+    field: Array, share: Array, x: Array, out: Array, step: int, a: float, b: float, c: float
+) -> None:
+    """One axis of `Differences.add_adjoint`. Two loops, so that each can be vectorised."""
+    for row in range(len(x)):
+        t, s, here, ahead = field[row], share[row], x[row], x[row, step:]
+        for target, sign in ((out[row], -1), (out[row, step:], 1)):
+            for j in range(ahead.size):
+                flux = (a + b * s[j]) * t[j] + c * (ahead[j] - here[j])
+                target[j] += flux if sign > 0 else -flux

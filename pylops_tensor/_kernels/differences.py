@@ -1,0 +1,95 @@
+"""Forward differences along some axes, fused with the shrinkage that total variation needs."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array, Shape
+from . import threads
+from .fused import numba_works
+from .kernel import NUMBA_SIZE
+
+
+class Differences:
+    """D maps a flat tensor to a field with one flat row for each of the `axes`.
+
+    No difference crosses a border; the field is zero there. A `share` has one entry for each of the
+    tensor's, and is the same along the other axes.
+    """
+
+    def __init__(self, dims: Shape, axes: tuple[int, ...]) -> None:
+        self.dims, self.axes = dims, axes
+        self._channels = tuple(axis for axis in range(len(dims)) if axis not in axes)
+        self._views = [
+            (math.prod(dims[:axis]), math.prod(dims[axis:]), math.prod(dims[axis + 1 :]))
+            for axis in axes
+        ]
+        self._loops: Any = None
+        if math.prod(dims) >= NUMBA_SIZE // 8 and numba_works():
+            from .fused import loops
+
+            self._loops = loops
+
+    def field(self, x: Array) -> Array:
+        field = np.zeros((len(self.axes), x.size), x.dtype)
+        self.relax(field, np.zeros_like(x), x, 1.0)
+        return field
+
+    def lengths(self, field: Array) -> Array:
+        """The 2-norm of each entry's differences, with the other axes taken into it."""
+        return self._rooted(np.einsum("ij,ij->j", field, field))
+
+    def relax(self, field: Array, share: Array, x: Array, rate: float) -> Array:
+        """``field += rate (D x - (1 - share) field)``. Returns its `lengths`."""
+        squares = np.zeros_like(x)
+        for row, (blocks, length, step) in zip(field, self._views, strict=True):
+            t, s, v, total = (each.reshape(blocks, length) for each in (row, share, x, squares))
+            if self._loops:
+                self._share(self._loops.relax_field, t, s, v, total, step, x.dtype.type(rate))
+            else:
+                t = t[:, :-step]
+                t += rate * (v[:, step:] - v[:, :-step] - t + s[:, :-step] * t)
+                total[:, :-step] += t * t
+        return self._rooted(squares)
+
+    def add_adjoint(
+        self, field: Array, share: Array, x: Array, weights: tuple[float, ...], out: Array
+    ) -> None:
+        """``out += D' ((a + b share) field + c D x)`` for the `weights` a, b and c."""
+        a, b, c = map(x.dtype.type, weights)
+        for row, (blocks, length, step) in zip(field, self._views, strict=True):
+            t, s, v, total = (each.reshape(blocks, length) for each in (row, share, x, out))
+            if self._loops:
+                self._share(self._loops.add_divergence, t, s, v, total, step, a, b, c)
+            else:
+                flux = (a + b * s[:, :-step]) * t[:, :-step] + c * (v[:, step:] - v[:, :-step])
+                total[:, :-step] -= flux
+                total[:, step:] += flux
+
+    def spread(self, per_length: Array) -> Array:
+        """From one value for each of the `lengths` to one for each entry."""
+        return (
+            np.broadcast_to(per_length, self.dims).flatten()
+            if self._channels
+            else per_length.reshape(-1)
+        )
+
+    def _rooted(self, squares: Array) -> Array:
+        squares = squares.reshape(self.dims)
+        if self._channels:
+            squares = squares.sum(self._channels, keepdims=True)
+        return np.sqrt(squares, out=squares)
+
+    def _share(self, loop: Any, t: Array, s: Array, v: Array, total: Array, *numbers: Any) -> None:
+        def work(parts: Iterator[slice]) -> None:
+            for part in parts:
+                loop(t[part], s[part], v[part], total[part], *numbers)
+
+        count = max(1, min(len(t), t.size // 2**19))
+        threads.share(
+            work,
+            [slice(len(t) * i // count, len(t) * (i + 1) // count) for i in range(count)],
+            count,
+        )

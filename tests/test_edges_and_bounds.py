@@ -1,0 +1,237 @@
+"""`total_variation` and `bounded_tikhonov` against SciPy's and PyProximal's solvers."""
+
+import functools
+
+import numpy as np
+import pylops
+import pytest
+import scipy.optimize
+import scipy.sparse
+from references import distance, kron, random
+
+from pylops_tensor import (
+    ConvergenceWarning,
+    KroneckerProduct,
+    Status,
+    bounded_tikhonov,
+    gkb_tikhonov,
+    total_variation,
+)
+from pylops_tensor._kernels.differences import Differences
+from pylops_tensor.problems import add_noise, gaussian_toeplitz
+
+both = pytest.mark.parametrize("solve", [total_variation, bounded_tikhonov])
+
+
+@functools.cache
+def blocks(dims, level=0.01):
+    coarse = np.random.default_rng(0).random([-(-n // 8) for n in dims]) - 0.2
+    truth = np.kron(coarse.clip(0), np.ones([8] * len(dims)))[tuple(map(slice, dims))]
+    op = KroneckerProduct([gaussian_toeplitz(n, 4, 1.2) if n > 3 else np.eye(n) for n in dims])
+    return op, truth, *add_noise(op @ truth, level, rng=1)
+
+
+def slopes(x, axes):
+    return np.array([np.diff(x, axis=a, append=np.take(x, [-1], a)) for a in axes])
+
+
+def variation(x, axes):
+    others = [1 + a for a in range(x.ndim) if a not in axes]
+    return np.sqrt(np.sum(slopes(x, axes) ** 2, (0, *others))).sum()
+
+
+@pytest.mark.parametrize(
+    ("dims", "axes"), [((9, 7, 3), (0, 1)), ((130, 3, 90), (0, 2)), ((50_000,), (0,))]
+)
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_differences_and_their_adjoint(dims, axes, dtype):
+    rng, differences = np.random.default_rng(0), Differences(dims, axes)
+    x, y = random(rng, (2, np.prod(dims)), dtype)
+    field, out = differences.field(x), np.zeros_like(x)
+    np.testing.assert_allclose(field.ravel(), slopes(x.reshape(dims), axes).ravel(), atol=1e-6)
+    assert differences.lengths(field).sum() == pytest.approx(variation(x.reshape(dims), axes), 1e-5)
+    differences.add_adjoint(field, np.full_like(x, 0.5), x, (1, 4, -1), out)
+    assert out @ y == pytest.approx(2 * np.sum(field * differences.field(y)), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("dims", "axes", "bounds"),
+    [
+        ((60,), None, None),
+        ((26, 24), None, (0, 0.6)),
+        ((14, 12, 3), (0, 1), None),
+        ((24, 23), 1, (0, None)),
+    ],
+)
+def test_total_variation_is_within_a_thousandth_of_pyproximal(dims, axes, bounds):
+    pyproximal = pytest.importorskip("pyproximal")
+    op, _, b, _ = blocks(dims)
+    along, mu = tuple(np.atleast_1d(range(len(dims)) if axes is None else axes)), 0.003
+    others = [a for a in range(len(dims)) if a not in along]
+    order = (
+        np.arange(len(along) * b.size)
+        .reshape(-1, *dims)
+        .transpose(0, *(1 + a for a in [*others, *along]))
+    )
+    units = np.eye(b.size).reshape(*dims, -1)
+    gradient = scipy.sparse.csr_array(slopes(units, along).reshape(-1, b.size)[order.ravel()])
+    stack = pylops.MatrixMult(
+        scipy.sparse.vstack([scipy.sparse.csr_array(op.todense()), gradient / 3], "csr")
+    )
+    terms = [
+        pyproximal.L2(b=b.ravel(), sigma=2),
+        pyproximal.L21(len(along) * int(np.prod([dims[a] for a in others])), 3 * mu),
+    ]
+    low, high = (
+        end if side is None else side
+        for side, end in zip(bounds or (None, None), (-np.inf, np.inf), strict=True)
+    )
+    reference = pyproximal.optimization.primaldual.PrimalDual(
+        pyproximal.Box(low, high),
+        pyproximal.VStack(terms, nn=[b.size, gradient.shape[0]]),
+        stack,
+        np.zeros(b.size),
+        10,
+        0.05,
+        niter=2500,
+    ).reshape(dims)
+
+    def objective(x):
+        return np.sum((op @ x - b) ** 2) + mu * variation(x, along)
+
+    x, info = total_variation(op, b, mu=mu, axes=axes, bounds=bounds)
+    assert objective(x) == pytest.approx(objective(reference), rel=1e-3)
+    assert low <= x.min() and x.max() <= high and info.mu == mu
+    assert info.residual_norm == pytest.approx(np.linalg.norm(op @ x - b), rel=1e-12)
+
+
+@pytest.mark.parametrize("dims", [(60,), (26, 24)])
+@pytest.mark.parametrize(("penalty", "mu"), [(None, 1e-3), ("curvature", 0.1), (None, 0)])
+def test_bounded_tikhonov_is_within_a_thousandth_of_scipy(dims, penalty, mu):
+    op, _, b, _ = blocks(dims, 0.2)
+    rng, eyes = np.random.default_rng(0), [np.eye(n) for n in dims]
+    x0, weights, high = (
+        rng.random(dims) - 0.5,
+        rng.uniform(0.5, 2, dims),
+        rng.uniform(0.3, 0.9, dims[-1]),
+    )
+    rows = np.eye(b.size)
+    if penalty:
+        rows = np.vstack(
+            [kron([*eyes[:n], np.diff(e, 2, 0), *eyes[n + 1 :]]) for n, e in enumerate(eyes)]
+        )
+    stack = np.vstack([weights.reshape(-1, 1) * op.todense(), mu**0.5 * rows])
+    data = np.r_[(weights * b).ravel(), mu**0.5 * rows @ x0.ravel()]
+    least = (
+        2
+        * scipy.optimize.lsq_linear(
+            stack, data, (0, np.broadcast_to(high, dims).ravel()), tol=1e-6
+        ).cost
+    )
+    x = bounded_tikhonov(op, b, bounds=(0, high), mu=mu, penalty=penalty, weights=weights, x0=x0)[0]
+    assert np.sum((stack @ x.ravel() - data) ** 2) == pytest.approx(least, rel=1e-3)
+    assert x.min() == 0 and (x <= high).all()
+
+
+@both
+@pytest.mark.parametrize("dims", [(96,), (32, 32)])
+@pytest.mark.parametrize("is_told", [False, True])
+def test_chosen_mu_is_nearly_the_best(solve, dims, is_told):
+    op, truth, b, noise = blocks(dims)
+    x, info = solve(op, b, noise if is_told else None)
+    others = [distance(solve(op, b, mu=info.mu * f)[0], truth) for f in (0.1, 0.3, 3, 10)]
+    assert distance(x, truth) < min(
+        1.5 * min(others), distance(gkb_tikhonov(op, b, noise)[0], truth)
+    )
+    assert info.rule == ("upre" if is_told else "gcv") and info.residual_norm <= 1.1 * noise
+
+
+@both
+@pytest.mark.parametrize(
+    ("dtype", "op_scale", "b_scale"),
+    [("f4", 1, 1), ("f4", 1e-15, 1e15), ("f8", 1e200, 1e100), ("f8", 1e-100, 1e-250)],
+)
+def test_types_and_scales(solve, dtype, op_scale, b_scale):
+    op, _, b, noise = blocks((26, 24))
+    scaled = KroneckerProduct([op_scale * op.factors[0], op.factors[1]])
+    x = solve(scaled, (b_scale * b).astype(dtype), b_scale * noise)[0]
+    assert x.dtype == dtype and distance(x * (op_scale / b_scale), solve(op, b, noise)[0]) < 0.02
+
+
+@both
+def test_bounds_hold_exactly_in_single_precision(solve):
+    op, _, b, _ = blocks((60,))
+    x = solve(op, b.astype("f4"), mu=1e-3, bounds=(0.1, 0.3))[0].astype(float)
+    assert 0.1 <= x.min() < 0.1 + 1e-7 and 0.3 - 1e-7 < x.max() <= 0.3
+
+
+def test_gaps_are_filled_and_iterates_are_seen(capsys):
+    op, truth, b, _ = blocks((32, 32))
+    is_present, seen = np.random.default_rng(0).random(b.shape) < 0.5, []
+    x, info = total_variation(
+        op,
+        np.where(is_present, b, np.nan),
+        weights=is_present,
+        bounds=(0, 1),
+        callback=seen.append,
+        show=True,
+    )
+    assert distance(x, truth) < 0.1 and len(seen) == info.iterations and np.min(seen) >= 0
+    assert f"Iterations = {info.iterations}" in capsys.readouterr().out
+
+
+def test_mean_that_the_data_does_not_see():
+    truth = blocks((96,))[1]
+    op = pylops.FirstDerivative(96, kind="forward")
+    x, info = total_variation(op, add_noise(op @ truth, 0.01, 0)[0])
+    assert distance(x, truth - truth.mean()) < 0.05 and "null vector" in info.message
+
+
+@both
+def test_nothing_to_solve_stays_within_bounds(solve):
+    x, info = solve(np.eye(3), np.zeros(3))
+    assert info.status is Status.NOTHING_TO_SOLVE and not x.any()
+    np.testing.assert_array_equal(solve(np.eye(3), np.zeros(3), mu=1, bounds=(2, 3))[0], 2)
+
+
+@both
+def test_failures(solve):
+    op, _, b, noise = blocks((60,))
+    for options, status, cause in [
+        ({"noise_norm": noise, "bounds": (0, 0.2)}, Status.NOISE_UNREACHABLE, "bounds"),
+        ({"noise_norm": 0, "bounds": (0, 0.2)}, Status.NOISE_UNREACHABLE, "bounds"),
+        ({"maxiter": 3}, Status.MAXITER, "Raise it.$"),
+        ({"maxiter": 0, "bounds": (1, 2)}, Status.MAXITER, "Raise it.$"),
+    ]:
+        with pytest.warns(ConvergenceWarning, match=cause):
+            x, info = solve(op, b, **options)
+        assert info.status is status and x.min() >= options.get("bounds", [-9])[0]
+    with pytest.warns(ConvergenceWarning, match="dottest"):
+        solve(pylops.FunctionOperator(np.cumsum, np.cumsum, 60), b)
+
+
+@both
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": (1, 0)}, "contradict"),
+        ({"bounds": ([0, 2, 0], 1)}, "contradict"),
+        ({"bounds": 0}, "pair"),
+        ({"bounds": (np.nan, 1)}, "NaN"),
+        ({"bounds": (np.zeros(2), None)}, "does not broadcast"),
+        ({"b": [1j, 1, 1]}, "complex"),
+        ({"op": 1j * np.eye(3)}, "complex"),
+        ({"b": [np.nan, 1, 1]}, "NaN"),
+        ({"noise_norm": 1, "mu": 1}, "only one"),
+        ({"noise_norm": -1}, "noise_norm"),
+    ],
+)
+def test_refusals(solve, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        solve(**{"op": np.eye(3), "b": np.ones(3)} | options)
+
+
+@pytest.mark.parametrize("axes", [1, (0, 0), ()])
+def test_refused_axes(axes):
+    with pytest.raises(ValueError, match="axes"):
+        total_variation(np.eye(3), np.ones(3), axes=axes)
