@@ -7,6 +7,7 @@ from ._boundary import backends as _backends
 from ._conditioning import ConditionBounds, condition_bounds
 from ._imaging.deblur import deblur
 from ._imaging.noise import estimate_noise
+from ._operators import base as _base
 from ._operators.equations import KroneckerProduct, Stein, Sylvester
 from ._operators.products import Einstein, ModeProduct, contracted_product, mode_product
 from ._solvers.edges_and_bounds import bounded_tikhonov, total_variation
@@ -15,9 +16,12 @@ from ._solvers.hessenberg import hessenberg_tikhonov
 from ._solvers.info import ConvergenceWarning, SolveInfo, Status
 from ._solvers.processes import Bidiagonalization, HessenbergReduction, golub_kahan, hessenberg
 from ._solvers.spectral import spectral_tikhonov
+from ._solvers.well_posed import divide as _divide
+from ._solvers.well_posed import inverse, solve
 
 __version__ = "0.1.0"
 
+_base.DIVISION["solver"] = _divide
 _backends.LOADERS["pylops_mpi"] = lambda: importlib.import_module(".distributed._system", __name__)
 
 __all__ = [
@@ -42,8 +46,10 @@ __all__ = [
     "golub_kahan",
     "hessenberg",
     "hessenberg_tikhonov",
+    "inverse",
     "mode_product",
     "problems",
+    "solve",
     "spectral_tikhonov",
     "total_variation",
 ]

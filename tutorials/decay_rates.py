@@ -3,7 +3,7 @@ A spectrum of decay rates
 =========================
 
 A relaxation curve is a sum of exponentials, and their amplitudes cannot be negative. That bound
-alone removes the ripples of a plain solution, and sharpens the peaks.
+alone removes the ripples of a plain solution.
 """
 
 import matplotlib.pyplot as plt
@@ -31,6 +31,6 @@ for name, x in (("gkb_tikhonov", plain), ("bounded_tikhonov", bounded)):
     right.semilogx(
         rates, x, label=f"{name}: error {np.linalg.norm(x - truth) / np.linalg.norm(truth):.2f}"
     )
-right.set(xlabel="rate", ylabel="amplitude")
+right.set(xlabel="rate", ylabel="amplitude", ylim=(-0.4, 1.4))
 right.legend()
 figure.savefig("decay_rates.png")

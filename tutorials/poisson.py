@@ -3,7 +3,7 @@ A PDE in three dimensions
 =========================
 
 On a box, finite differences turn :math:`-\Delta u = f` into a Sylvester equation with one small
-matrix per axis. Those are symmetric, so ``spectral_tikhonov`` solves it directly.
+matrix per axis, which ``solve`` solves directly.
 """
 
 import time
@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse
 
-from pylops_tensor import Sylvester, condition_bounds, spectral_tikhonov
+from pylops_tensor import Sylvester, condition_bounds, solve
 
 # %%
 # We take the unit cube with zero on its faces, and a solution that we know. Halving the mesh
@@ -29,7 +29,7 @@ for n in (31, 63, 127):
     source = 2 * waves + 5 * np.pi**2 * exact
 
     start = time.perf_counter()
-    u, info = spectral_tikhonov(laplacian, source, mu=0)
+    u, info = solve(laplacian, source)
     print(
         f"{u.size:>9,} unknowns in {time.perf_counter() - start:.2f} s: "
         f"error {np.abs(u - exact).max():.1e}, condition {condition_bounds(laplacian).exact:.0f}"
@@ -39,7 +39,7 @@ for n in (31, 63, 127):
 # The decomposition stays with the operator, so another source costs only the transforms.
 charges = np.zeros(laplacian.dims)
 charges[30:45, 30:45, 56:72], charges[80:95, 70:85, 56:72] = 1, -1
-potential, info = spectral_tikhonov(laplacian, charges, mu=0)
+potential, info = solve(laplacian, charges)
 
 figure, ax = plt.subplots(layout="constrained")
 contours = ax.contourf(x.ravel(), y.ravel(), potential[:, :, n // 2].T, 21, cmap="RdBu_r")

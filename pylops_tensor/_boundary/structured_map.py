@@ -18,6 +18,7 @@ from .._operators.foreign import (
     actions,
     by_parts,
     complex_casts,
+    declares_complex,
     dot_test_tolerance,
     finite_matrix,
     is_operator,
@@ -44,7 +45,7 @@ class StructuredMap(LinearMap):
         super().__init__(domain, range)
         self.expression = expression
         self._sides = expression, expression.adjoint()
-        self._own = own if expression.is_complex else by_parts(own)
+        self._own = own
         self.path = " and ".join(sorted(set(map(_path, leaves(expression)))))
 
     def residual(self, x: Array, b: Array, out: Array) -> float:
@@ -76,17 +77,24 @@ class StructuredMap(LinearMap):
         return 0 < size < math.inf and gap <= _AGREEMENT * self.eps * size
 
 
-def structured_map(op: Any, dtype: np.dtype, expand: bool) -> StructuredMap | None:
-    """`op` in the precision of `dtype`, if any of it can be read; on any doubt, None."""
+def structured_map(
+    op: Any, dtype: np.dtype, expand: bool, whole: bool = True
+) -> StructuredMap | None:
+    """`op` in the precision of `dtype`, if any of it can be read; on any doubt, None.
+
+    To `expand` it must be one Kronecker sum, unless it need not be read `whole`.
+    """
     with complex_casts() as casts, contextlib.suppress(Exception):
         expression = read(op, expand)
-        if expand and not isinstance(expression, KroneckerSum):
+        if expand and whole and not isinstance(expression, KroneckerSum):
             return None
         if all(isinstance(leaf, Unread) for leaf in leaves(expression)):
             return None
         dtype = with_precision(complex, dtype) if expression.is_complex else dtype
         rows, columns = (Space.whole(n, dtype) for n in op.shape)
-        found = StructuredMap(expression, actions(op)[0], columns, rows)
+        own = actions(op)[0]
+        own = own if expression.is_complex or declares_complex(op) else by_parts(own)
+        found = StructuredMap(expression, own, columns, rows)
         if found.is_faithful() and not casts:
             return found
     return None

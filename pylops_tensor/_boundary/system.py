@@ -215,6 +215,40 @@ def check_square_system(
     return system
 
 
+def check_square(op: Any) -> Any:
+    if is_distributed(op):
+        raise TypeError("Of the solvers, only gkb_tikhonov takes distributed problems.")
+    op = op if is_operator(op) else finite_matrix(op, "op")
+    if op.shape[0] != op.shape[1]:
+        raise ValueError(
+            f"op has shape {op.shape}, but only a square operator has an inverse. For least "
+            "squares, use gkb_tikhonov or spectral_tikhonov with mu=0."
+        )
+    return op
+
+
+def check_equation(op: Any, b: Any) -> tuple[LinearSystem, Array, Shape]:
+    """The system for the first right-hand side, all of them as columns, and the shape of x."""
+    size = int(op.shape[0])
+    dims, dimsd = declared_shape(op, "dims", size), declared_shape(op, "dimsd", size)
+    b = b if is_distributed(b) else finite_array(b, "b")
+    is_batch = (
+        not is_distributed(b)
+        and b.shape != dimsd
+        and b.shape[:-1] in (dimsd, (size,))
+        and b.size > 0
+    )
+    system = check_system(op, b[..., 0] if is_batch else b, needs_adjoint=False)
+    if not system.op.is_complex_linear:
+        raise ValueError("The operator is linear over the reals only. Use gkb_tikhonov with mu=0.")
+    shape = (
+        solution_shape(b.shape[:-1], dims, dimsd) + b.shape[-1:]
+        if is_batch
+        else solution_shape(b.shape, dims, dimsd)
+    )
+    return system, np.asarray(b, system.b.dtype).reshape(size, -1), shape
+
+
 def working_type(data: np.dtype, guess: np.dtype, operator: np.dtype) -> np.dtype:
     """As precise as the data, and complex if anything is."""
     return with_precision(np.result_type(data, guess, operator), data)

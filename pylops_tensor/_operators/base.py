@@ -3,6 +3,7 @@
 import copy
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from .._kernels.kernel import Kernel
 from .._typing import Array, Engine, Shape
 from .factors import as_factors, public_view
 from .foreign import Action
+
+# The package plugs its solver in here, as that lies above the operators.
+DIVISION: dict[str, Callable[[Any, Any], Array]] = {}
 
 
 def check_engine(engine: Engine) -> None:
@@ -84,6 +88,13 @@ class TensorOperator(pylops.LinearOperator):
             if x.ndim > 1 and not is_batch and same_but_for_unit_axes(x.shape, self.dims):
                 x = x.reshape(self.dims)
         return super().dot(x)
+
+    def __truediv__(self, y: Any, niter: int = 100, densesolver: str = "scipy") -> Any:
+        """What `solve` gives or, unless the operator is square, least squares. A number scales it.
+
+        PyLops' `div` comes here too. Its `niter` and `densesolver` have no effect.
+        """
+        return super().__truediv__(y) if np.isscalar(y) else DIVISION["solver"](self, y)
 
     def todense(self, backend: str = "numpy") -> Array:
         """The operator as a dense matrix, if that fits in memory."""

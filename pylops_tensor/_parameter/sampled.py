@@ -111,7 +111,7 @@ def next_for_minimum(
 def next_within_chance(
     criterion: Criterion, curve: SampledCurve, floor: float, stride: float
 ) -> tuple[float, bool]:
-    """The same for a trace that is itself uncertain: the largest mu that is as good but for chance."""
+    """The same for an uncertain trace: the largest mu that is as good but for chance."""
     mu, is_done = next_for_minimum(criterion, curve, floor, stride)
     known = np.array(sorted(curve.samples))
     if not (is_done or known[0] < mu < known[-1]):

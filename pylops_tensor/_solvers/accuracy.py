@@ -7,6 +7,7 @@ import numpy as np
 
 from .._boundary.options import Stopping
 from .._kernels import vectors
+from .._krylov.maps import LinearMap
 from .._parameter.curves import VANISHING
 from .._typing import Array
 from .iterate import Iterate, Subspace
@@ -88,7 +89,8 @@ class ErrorBound:
     def forward_error(self, iterate: Iterate, gradient: float, mu: float) -> float:
         """A bound on the relative error of x, refined only until it meets the tolerance."""
         op, subspace, tolerance = self._system.op, self._subspace, self.tolerance
-        if mu == 0 and op.shape[0] <= op.shape[1] and not self._solves_every_row(iterate.x):
+        is_equation, system = mu == 0 and op.shape[0] <= op.shape[1], self._system
+        if is_equation and not solves_every_row(op, iterate.x, system.b, system.x0_norm, tolerance):
             return math.inf
         if iterate.curve is None:
             return 0.0
@@ -117,11 +119,11 @@ class ErrorBound:
             self._probed = smallest_singular_value(op, too_small * subspace.scale, self._maxiter)
         return error(min(seen, self._probed / subspace.scale))
 
-    def _solves_every_row(self, x: Array) -> bool:
-        """The backward error row by row, which a small residual norm hides for short rows."""
-        system, op = self._system, self._system.op
-        size = self.tolerance * max(op.domain.norm(x), system.x0_norm)
-        with np.errstate(over="ignore"):
-            allowed = size * op.row_norms() + self.tolerance * np.abs(system.b)
-        system.residual(x, residual := op.range.empty())
-        return all(system.comm.allgather(bool((np.abs(residual) <= allowed).all())))
+
+def solves_every_row(op: LinearMap, x: Array, b: Array, x0_norm: float, tolerance: float) -> bool:
+    """The backward error row by row, which a small residual norm hides for short rows."""
+    size = tolerance * max(op.domain.norm(x), x0_norm)
+    with np.errstate(over="ignore"):
+        allowed = size * op.row_norms() + tolerance * np.abs(b)
+    op.forward(x, residual := op.range.empty(), -1.0, b, 1.0)
+    return all(op.range.comm.allgather(bool((np.abs(residual) <= allowed).all())))

@@ -153,7 +153,7 @@ class Admm:
     def perturbed(self, change: Array) -> Admm:
         """The same state for the data ``b + change``."""
         twin = copy.copy(self)
-        twin.b, twin.x, twin._marks = self.b + change, self.x.copy(), [None, None]
+        twin.b, twin.x, twin._marks = self.b + change, self.x.copy(), [None, None]  # noqa: SLF001
         twin.variation, twin.box = copy.copy(self.variation), copy.copy(self.box)
         for split in twin.splits:
             split.t = split.t.copy()
@@ -205,7 +205,7 @@ class Admm:
         return np.where(z == self.box.t, self.box.bounds.clip(self.x), z)
 
     def is_optimal(self, tolerance: float) -> bool:
-        """By `_gap`, relative to the objective or, where the noise makes up most of it, the penalty."""
+        """By `_gap`, relative to the objective or, where noise makes up most of it, the penalty."""
 
         def is_small(gap: float, objective: float, penalty: float) -> bool:
             floor = (30 * self.model.pencil.op.eps) ** 2 * vectors.sum_of_squares(self.b)
@@ -221,9 +221,9 @@ class Admm:
         """An estimate of how far the objective lies above its minimum; the objective, and mu P(x).
 
         For any multipliers p and q that are feasible, convexity gives the bound
-        ``mu TV(x) - <p, D x> + <q, z - x> + <e, x - x*>``, where e is the gradient of the Lagrangian.
-        For the distance to the minimiser x* it takes the way that x has come in the latter steps, plus
-        the step that e itself still calls for.
+        ``mu TV(x) - <p, D x> + <q, z - x> + <e, x - x*>``, where e is the Lagrangian's gradient.
+        The distance to the minimiser x* is taken as the way that x has come in the latter steps,
+        plus the step that e itself still calls for.
         """
         model, pencil, x = self.model, self.model.pencil, self.solution()
         r = self.b - pencil.forward(x) if self.box else self.r
@@ -255,7 +255,7 @@ class Admm:
         )
 
     def _fit(self, descent: Array) -> None:
-        """A few steps of preconditioned conjugate gradients, along which the residual is updated."""
+        """A few steps of preconditioned conjugate gradients, which update the residual too."""
         pencil, shift = self.model.pencil, self.box.rho if self.box else 0.0
         weight = self.variation.rho if self.variation else self.mu
         self._precondition = precondition = self.model.inverse.of(weight, shift)

@@ -31,8 +31,8 @@ from .run import Run, Steps
 
 WORK_VECTORS = 40
 
-# Estimated gaps, relative to the objective. On the problems of benchmarks/blocky.py the true gap was
-# at most about the estimate, so this keeps it within 0.1%.
+# Estimated gaps, relative to the objective. On the problems of benchmarks/blocky.py the true gap
+# was at most about the estimate, so this keeps it within 0.1%.
 _GAP = 5e-4
 _TRIAL_GAP = 4e-3
 _MOST_TRIAL_STEPS = 400

@@ -114,8 +114,8 @@ def spoiled_by_rounding(error: float, eps: float, choice: ParameterChoice) -> Ve
     if choice.mu == 0 and error >= 0.1:
         return Status.SINGULAR, (
             f"The equation is singular to working precision ({precision}), so x is at best the "
-            f"least-squares solution nearest to x0. If it is only badly scaled, {remedy}. If not, "
-            "give mu > 0 or noise_norm."
+            f"least-squares solution nearest to x0. If it is only badly scaled, {remedy}; for a "
+            "square one, solve(op, b) does that itself. If not, give mu > 0 or noise_norm."
         )
     amount = f"by {error:.1g} of its norm" if error < 1 else "entirely"
     return Status.INACCURATE, (
@@ -152,6 +152,8 @@ def out_of_steps(iterate: Iterate, choice: ParameterChoice, stopping: Stopping) 
     remedy = "Raise it"
     if choice.mu is None and stopping.xtol is None and not choice.is_ill_posed:
         remedy = f"{unsettled(iterate)[1]} Otherwise raise maxiter"
+    if choice.mu == 0 and _is_square(iterate) and not choice.is_ill_posed:
+        return Status.MAXITER, f"{message} {_if_well_posed(iterate)} Otherwise raise maxiter."
     direct = ", or use spectral_tikhonov" if iterate.system.is_diagonalisable() else ""
     return Status.MAXITER, f"{message} {remedy}{direct}."
 
@@ -161,7 +163,14 @@ def _removed(iterate: Iterate) -> str:
     return f"{100 * (iterate.residual_norm / size):.3g}% of b"
 
 
+def _is_square(iterate: Iterate) -> bool:
+    return (
+        iterate.system.op.shape[0] == iterate.system.op.shape[1]
+        and not iterate.system.is_distributed
+    )
+
+
 def _if_well_posed(iterate: Iterate) -> str:
-    if iterate.system.is_diagonalisable():
-        return "For a well-posed equation use spectral_tikhonov with mu=0."
+    if _is_square(iterate):
+        return "For a well-posed equation use solve(op, b), which is surer than mu=0."
     return "For a well-posed equation use mu=0, with as large a maxiter as it takes."
