@@ -235,3 +235,58 @@ def test_refusals(solve, options, message):
 def test_refused_axes(axes):
     with pytest.raises(ValueError, match="axes"):
         total_variation(np.eye(3), np.ones(3), axes=axes)
+
+
+def square():
+    truth = np.zeros((32, 32))
+    truth[8:20, 10:25] = 1
+    return pylops.Identity(truth.shape), truth
+
+
+@pytest.mark.parametrize("op", [np.eye(3), np.diag(np.linspace(1, 2, 50)), np.eye(9)[::-1]])
+def test_well_conditioned_operator_is_not_damped(op):
+    truth = np.random.default_rng(0).random(len(op)) - 0.2
+    assert distance(bounded_tikhonov(op, op @ truth)[0], truth.clip(0)) < 1e-4
+
+
+@pytest.mark.parametrize("excess", [0, 1e-4])
+def test_start_on_the_bounds_is_not_taken_for_the_solution(excess):
+    op, low = square()
+    x = total_variation(op, low + excess, mu=1e3, bounds=(low, None))[0]
+    y = bounded_tikhonov(op, low + excess, mu=1e6, bounds=(low, None), penalty="gradient")[0]
+    assert abs(x - 1).max() < 1e-4 and abs(y - 1).max() < 1e-3
+
+
+def test_huge_mu_leaves_the_mean():
+    op, b = square()
+    assert abs(bounded_tikhonov(op, b, mu=1e20, penalty="gradient")[0] - b.mean()).max() < 1e-6
+
+
+@pytest.mark.parametrize("offset", [0, 1e4])
+def test_denoising_ignores_an_offset_in_single_precision(offset):
+    truth, op = square()[1], pylops.Identity((32, 32), dtype="f4")
+    b = truth + offset + 0.1 * np.random.default_rng(0).standard_normal(truth.shape)
+    assert distance(total_variation(op, b.astype("f4"))[0] - offset, truth) < 0.08
+
+
+@pytest.mark.parametrize("options", [{"noise_norm": 0}, {"mu": 1e-8}])
+def test_hole_in_exact_data_is_filled(options):
+    (op, truth), weights = square(), np.ones((32, 32))
+    weights[10:18, 12:22] = 0
+    assert distance(total_variation(op, truth, weights=weights, **options)[0], truth) < 1e-2
+
+
+def test_non_negative_least_squares_with_scaled_columns():
+    rng, scales = np.random.default_rng(0), np.logspace(0, 5, 60)
+    op, b = rng.standard_normal((90, 60)) * scales, rng.standard_normal(90)
+    high = np.r_[0, np.full(59, np.inf)]
+    x = bounded_tikhonov(op, b, mu=0, bounds=(0, high))[0]
+    assert np.linalg.norm(op @ x - b) < 1.0005 * scipy.optimize.nnls(op[:, 1:], b)[1] and x[0] == 0
+
+
+def test_flat_operator_is_told_how_to_get_a_grid():
+    for b, axes in ((np.ones((2, 3)), None), (np.ones(6), (0, 1))):
+        with pytest.raises(ValueError, match=r"Identity\(dims\)"):
+            total_variation(np.eye(6), b, axes=axes)
+    gridded = pylops.MatrixMult(np.eye(6)) @ pylops.Identity((2, 3))
+    assert total_variation(gridded, np.arange(6), mu=1, axes=(0, 1))[1].converged

@@ -44,6 +44,7 @@ def small():
         ("coffee", (26.24, 27.64, 29.13)),
     ],
 )
+@pytest.mark.slow
 def test_photographs_reach_the_reference_figures(name, figures):
     for level, figure in zip((0.05, 0.01, 0.001), figures, strict=True):
         truth, image, noise_norm = photograph(name, GAUSSIAN, level)
@@ -96,6 +97,7 @@ def as_jpeg(image, quality):
 
 @pytest.mark.parametrize("psf", [GAUSSIAN, DISC])
 @pytest.mark.parametrize("quality", [75, 95, None])
+@pytest.mark.slow
 def test_artefacts_and_correlated_noise_are_not_restored_as_detail(psf, quality):
     truth, image = (each[:160, 120:280] for each in photograph("astronaut", psf, 0.002)[:2])
     if quality is None:

@@ -41,7 +41,9 @@ def tensors_used(solve, op, b, *args, **options):
         gc.enable()
 
 
-@pytest.mark.parametrize("name", ["banded", "dense", "foreign"])
+@pytest.mark.parametrize(
+    "name", ["banded", pytest.param("dense", marks=pytest.mark.slow), "foreign"]
+)
 @pytest.mark.parametrize("rule", ["quadrature", "gcv"])
 def test_second_pass_gives_the_same_answer_in_seven_tensors(name, rule):
     problem = example("dense" if name == "dense" else "banded")

@@ -75,6 +75,7 @@ def test_works_without_numba():
     ("module", "needs", "extra"),
     [("distributed", "pylops_mpi", "[mpi]"), ("plotting", "matplotlib", "[plot]")],
 )
+@pytest.mark.slow
 def test_missing_extra_says_how_to_install_it(module, needs, extra):
     script = f"try: import pylops_tensor.{module}\nexcept ImportError as error: print(error)"
     assert extra in run(without(needs) + script)
@@ -123,6 +124,7 @@ def test_broken_cache_is_compiled_again(tmp_path):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork") or os.cpu_count() < 2, reason="needs fork, two cores")
+@pytest.mark.slow
 def test_threads_survive_a_fork():
     script = """
 import multiprocessing
@@ -135,6 +137,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     assert float(corner) == 6 and helpers == "1"
 
 
+@pytest.mark.slow
 def test_products_after_the_main_thread_has_ended():
     script = """
 import atexit
@@ -148,6 +151,7 @@ atexit.register(lambda: print((op @ np.ones(op.dims))[0, 0]))
 
 
 @pytest.mark.skipif(not HAS_NUMBA or os.cpu_count() < 2, reason="needs numba and two cores")
+@pytest.mark.slow
 def test_every_way_to_limit_threads():
     if importlib.util.find_spec("threadpoolctl") is None:  # importing it would limit this process
         pytest.skip("needs threadpoolctl")

@@ -51,12 +51,12 @@ def test_noise_has_the_norm_asked_for(dtype):
     [
         ("collocation", 0.01, "quadrature", 66, 0.103),
         ("collocation", 0.01, "discrepancy", 31, 0.125),
-        ("collocation", 0.001, "quadrature", 250, 0.037),
-        ("collocation", 0.001, "discrepancy", 117, 0.046),
+        pytest.param("collocation", 0.001, "quadrature", 250, 0.037, marks=pytest.mark.slow),
+        pytest.param("collocation", 0.001, "discrepancy", 117, 0.046, marks=pytest.mark.slow),
         ("astronaut", 0.01, "quadrature", 31, 0.050),
         ("astronaut", 0.01, "discrepancy", 11, 0.068),
-        ("astronaut", 0.001, "quadrature", 126, 0.026),
-        ("astronaut", 0.001, "discrepancy", 52, 0.032),
+        pytest.param("astronaut", 0.001, "quadrature", 126, 0.026, marks=pytest.mark.slow),
+        pytest.param("astronaut", 0.001, "discrepancy", 52, 0.032, marks=pytest.mark.slow),
     ],
 )
 def test_algorithms_2_and_3(name, level, rule, steps, error):
@@ -66,6 +66,7 @@ def test_algorithms_2_and_3(name, level, rule, steps, error):
     assert problem.noise_norm <= info.residual_norm <= 1.01 * problem.noise_norm
 
 
+@pytest.mark.slow
 def test_error_at_the_printed_step():
     problem = example("collocation", 0.01)
     with pytest.warns(ConvergenceWarning):

@@ -51,6 +51,7 @@ def test_rule_follows_its_definition(rule, shape, dtype):
 
 
 @pytest.mark.parametrize("solve", SOLVERS)
+@pytest.mark.slow
 def test_default_is_gcv_repeatable_and_free_of_scale(solve):
     op, _, b, _ = blur_problem((30, 30), float)
     x, info = solve(op, b)
@@ -62,6 +63,7 @@ def test_default_is_gcv_repeatable_and_free_of_scale(solve):
 
 
 @pytest.mark.parametrize("solve", SOLVERS)
+@pytest.mark.slow
 def test_spurious_minima_are_passed_over(solve):
     t = np.linspace(0, 1, 60)
     matrix, truth = np.exp(-(((t[:, None] - t) / 0.15) ** 2)), np.sin(np.pi * t)

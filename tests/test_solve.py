@@ -90,10 +90,10 @@ def test_direct_solutions_and_inverses(seed):
 
 def test_large_enough_to_recurse():
     rng = np.random.default_rng(0)
-    a, b, c = (random(rng, shape) for shape in ((210, 210), (150, 150), (210, 150)))
+    a, b, c = (random(rng, shape) for shape in ((270, 270), (150, 150), (270, 150)))
     assert distance(solve(Sylvester([a, b]), c)[0], scipy.linalg.solve_sylvester(a, b.T, c)) < 1e-10
-    expected = scipy.linalg.solve_discrete_lyapunov(a / 20, c @ c.T)
-    assert distance(solve(Stein([a / 20] * 2), c @ c.T)[0], expected) < 1e-11
+    expected = scipy.linalg.solve_discrete_lyapunov(a / 25, c @ c.T)
+    assert distance(solve(Stein([a / 25] * 2), c @ c.T)[0], expected) < 1e-11
     op, truth = (
         Sylvester([convection(100), convection(60), convection(7)]),
         random(rng, (100, 60, 7)),

@@ -30,6 +30,7 @@ def warned(solve, *args, match=None, **options):
 
 
 @pytest.mark.parametrize("rule", ["gcv", "upre"])
+@pytest.mark.slow
 def test_reorthogonalising_does_not_fit_the_noise(rule):
     values = np.logspace(0, -8, 200)
     b, noise = add_noise(values**1.3, 1e-4, rng=0)
@@ -87,6 +88,7 @@ def kernel(n, length):
     return np.exp(-0.5 * np.subtract.outer(*[np.linspace(0, 1, n)] * 2) ** 2 / length**2)
 
 
+@pytest.mark.slow
 def test_gcv_solves_a_poisson_equation_with_a_smooth_source():
     op, (x, y, z) = Sylvester([second_difference(31)] * 3), np.mgrid[1:32, 1:32, 1:32] / 32
     b = np.exp(-30 * ((x - 0.4) ** 2 + (y - 0.5) ** 2 + (z - 0.6) ** 2))

@@ -36,6 +36,10 @@ from .structured_map import (
     structured_map,
 )
 
+HOW_TO_GIVE_DIMS = (
+    "To give x a grid, use op @ pylops.Identity(dims), with a matrix in pylops.MatrixMult."
+)
+
 
 @dataclass(frozen=True)
 class LinearSystem:
@@ -268,6 +272,8 @@ def check_shape(shape: Shape, expected: Shape, name: str, side: str) -> None:
         return
     if math.prod(shape) == size:
         remedy = f"If its axes are in the right order, pass {name}.ravel(); if not, transpose it."
+        if len(expected) == 1:
+            remedy += f" Penalties then see one long axis. {HOW_TO_GIVE_DIMS}"
     elif name == "b" and shape[:-1] in (expected, (size,)):
         remedy = (
             f"For {shape[-1]} right-hand sides, solve for each b[..., i] in turn; or with one mu "

@@ -57,11 +57,10 @@ class SampledCurve:
         ]
         logs = np.log(np.maximum([self.samples[m] for m in apart], 1e-300))
         where = np.log(np.clip(mu, known[0], known[-1]))
-        return np.exp(
-            make_interp_spline(np.log(apart), logs, min(3, len(apart) - 1))(where).T
-            if len(apart) > 1
-            else logs.T + 0 * where
-        )
+        if len(apart) == 1:
+            return np.exp(logs.T + 0 * where)
+        values = make_interp_spline(np.log(apart), logs, min(3, len(apart) - 1))(where)
+        return np.exp(values.clip(logs.min(axis=0), logs.max(axis=0)).T)
 
 
 def next_for_residual(curve: SampledCurve, target: float, floor: float) -> float | None:
@@ -95,11 +94,21 @@ def next_for_minimum(
 ) -> tuple[float, bool]:
     """Go downhill by strides until the criterion rises, then interpolate. True ends the search."""
     known = np.array(sorted(curve.samples))
-    best, trace = int(criterion(curve, known).argmin()), curve.trace(known)
+    values, trace = criterion(curve, known), curve.trace(known)
+    # While x fits most of the data exactly the criterion is flat, and its slope means nothing.
+    is_level = known.size > 1 and 0.5 < trace[-1] < 1.05 * trace[-2]
+    if trace[-1] < curve.size / 2 and not is_level and known[-1] < 1 / floor:
+        return float(known[-1]) * stride ** (1 if trace[-1] > curve.size / 100 else 2), False
+    best = int(values.argmin())
+    for dip in range(known.size - 1, best, -1):  # a deeper minimum at a smaller mu may be luck
+        is_dip = values[dip] < values[dip - 1] and values[dip] <= values[dip : dip + 2].min()
+        if is_dip and not criterion.is_beaten(curve, known[dip], known[:dip]):
+            best = dip
+            break
     if best == 0:
         is_end = known[0] <= floor or trace[0] < max(1, 1e-3 * curve.size)  # x interpolates
         is_end |= known.size > 2 and trace[1] - trace[0] < 0.01 and known[0] < 1e-4
-        return (float(known[0]), True) if is_end else (max(known[0] / stride, floor), False)
+        return (float(known[0]), True) if is_end else (max(float(known[0]) / stride, floor), False)
     if best == known.size - 1:
         is_end = trace[-1] - trace[-2] < 0.05 or known[-1] >= 1 / floor  # x is in the null space
         return float(known[-1]) * (1 if is_end else stride), bool(is_end)
@@ -117,7 +126,9 @@ def next_within_chance(
     if not (is_done or known[0] < mu < known[-1]):
         return mu, False
     above, here = np.geomspace(mu, known[-1], 100), np.array([mu])
-    variance = criterion.variance or criterion(curve, here)[0] / curve.trace(here)[0]
+    variance = criterion.variance or criterion(curve, here)[0] / max(
+        curve.trace(here)[0], curve.size / 2
+    )
     is_worse = criterion(curve, above) > criterion(curve, here) + _CHANCE * variance
     if is_worse.any():
         return float(above[max(int(is_worse.argmax()) - 1, 0)]), True

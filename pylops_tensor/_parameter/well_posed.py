@@ -20,7 +20,7 @@ SECOND_KIND_COSINE = 0.97
 # Relative to the data: GCV's estimates of the noise, and of its own error of prediction.
 _LOUD_NOISE = 0.15
 _POOR_PREDICTION = 0.4
-_NEARLY_ALL = 0.8
+NEARLY_ALL = 0.8
 
 
 def takes_signal_for_noise(curve: Curve, mu: float, share: float) -> bool:
@@ -37,7 +37,7 @@ def takes_signal_for_noise(curve: Curve, mu: float, share: float) -> bool:
         return False
     residual = share * math.sqrt(curve.norms(np.array([mu])).residual[0])
     prediction = residual * size / damped
-    if residual > _NEARLY_ALL and prediction**2 * (1 + SIGNIFICANCE / math.sqrt(size)) > 1:
+    if residual > NEARLY_ALL and prediction**2 * (1 + SIGNIFICANCE / math.sqrt(size)) > 1:
         return True
     noise = residual * math.sqrt(size / curve.white_residual(np.array([mu]))[0])
     return bool(weak < size / 2 and noise > _LOUD_NOISE and prediction > _POOR_PREDICTION)

@@ -23,7 +23,6 @@ from .normal_equations import Pencil
 from .quadratic_step import ShiftedInverse
 
 # All chosen on the problems of benchmarks/blocky.py with seed 0, by the products that they take.
-# Halving or doubling any one of the last four costs at most 30%.
 _RELAXATION = 1.7
 _INNER_REDUCTION = 0.6
 _MOST_INNER_STEPS = 4
@@ -167,13 +166,22 @@ class Admm:
         self._descent, self.residual = pencil.adjoint(self.r), vectors.norm(self.r)
 
     def set_mu(self, mu: float) -> None:
-        growth, self.mu = mu / self.mu, mu
+        growth, self.mu = float(mu) / self.mu, float(mu)  # NumPy's would promote single precision
         if self.variation:
             self.variation.reweigh(self.variation.rho * growth, growth)
         if self.box:
-            self.box.reweigh(max(self.box.rho * (growth if self.variation else growth**0.5), 1e-8))
+            rho = self.box.rho * (growth if self.variation else growth**0.5)
+            # Far above A'A it would freeze x in the penalty's null space, which looks converged.
+            self.box.reweigh(min(max(rho, 1e-8), max(self.box.rho, 100 * self.model.inverse.peak)))
         self._steps, self._next_balance, self._marks = 0, 0, [None, None]
         self._earlier = self._recent = self.x.copy()
+
+    def jump_to(self, x: Array) -> None:
+        """Take a solution that was found by other means."""
+        self.x = x
+        if self.box:
+            self.box.t = x.copy()
+        self.refresh()
 
     def step(self, leader: Admm | None = None) -> None:
         """A twin takes its weights from its `leader`, so that the two differ by the data alone."""

@@ -1,8 +1,9 @@
 """`total_variation` and `bounded_tikhonov` as users call them. The method is in `nonsmooth`."""
 
+import contextlib
 import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,20 @@ import numpy as np
 from .._boundary.bounds import Bounds, check_bounds
 from .._boundary.options import ParameterChoice, Stopping
 from .._boundary.penalty import check_penalty, difference_penalty
-from .._boundary.system import LinearSystem
+from .._boundary.system import HOW_TO_GIVE_DIMS, LinearSystem
 from .._boundary.weights import check_weighted_system
 from .._checks import axis_index, whole_number
+from .._kernels import vectors
+from .._krylov.maps import NonFiniteError
 from .._typing import Array, Shape
 from .info import SolveInfo
 from .nonsmooth import WORK_VECTORS, nonsmooth_method
+from .probes import is_blind_to
 from .run import Run
 from .solver import solve_watched
+
+# A cosine: the constant then leaves under 5% of b.
+_MOSTLY_CONSTANT = 0.999
 
 
 def total_variation(
@@ -89,7 +96,8 @@ def total_variation(
     method = functools.partial(
         nonsmooth_method, penalty=differences, axes=along, centre=None, bounds=limits
     )
-    run = Run(method, _starting_inside(system, limits), choice, stopping, WORK_VECTORS)
+    start = _starting_inside(_starting_level(system), limits)
+    run = Run(method, start, choice, stopping, WORK_VECTORS)
     return solve_watched(op, b, run, "Total variation", callback, show)
 
 
@@ -148,6 +156,8 @@ def bounded_tikhonov(
         checked = difference_penalty(0, system, (int(np.argmax(system.dims)),))
     else:
         checked = check_penalty(penalty, system, accelerate)
+    if penalty is None and choice.rule == "gcv" and is_blind_to(system.op):
+        choice = replace(choice, rule=None, mu=0.0)
     method = functools.partial(
         nonsmooth_method, penalty=checked, axes=None, centre=system.x0, bounds=limits
     )
@@ -180,12 +190,37 @@ def _check(
 
 def _check_axes(axes: Any, dims: Shape) -> Shape:
     given = range(len(dims)) if axes is None else axes if np.iterable(axes) else [axes]
+    if max(dims) == 1:
+        raise ValueError("Total variation needs at least two unknowns.")
+    if len(dims) == 1 and axes is not None and np.size(axes) > 1:
+        raise ValueError(f"axes is {axes}, but op.dims is {dims}. {HOW_TO_GIVE_DIMS}")
     found = [axis_index(axis, len(dims), "axes") for axis in given]
     if len(set(found)) < len(found) or not any(dims[axis] > 1 for axis in found):
         raise ValueError(f"axes must name distinct axes of {dims}, one of them longer than 1.")
     return tuple(axis for axis in found if dims[axis] > 1)
 
 
+def _starting_level(system: LinearSystem) -> LinearSystem:
+    """Starting from a constant, if that is most of x: total variation does not see it."""
+    ones, image = system.op.domain.zeros() + 1, system.op.range.empty()
+    with contextlib.suppress(NonFiniteError):
+        if size := system.op.forward(ones, image):
+            overlap = vectors.dot(vectors.divide(image, size, image), system.b).real
+            if abs(overlap) > _MOSTLY_CONSTANT * system.b_norm and overlap / size:
+                return replace(system, x0=ones * (overlap / size))
+    return system
+
+
+class _MovedStart(LinearSystem):
+    """The bounds have moved the first guess. It may now fit b, and yet be far from the solution."""
+
+    @functools.cached_property
+    def data_norm(self) -> float:
+        return max(super().data_norm, self.b_norm)
+
+
 def _starting_inside(system: LinearSystem, bounds: Bounds | None) -> LinearSystem:
     """With the nearest first guess that the bounds allow, which is also the fallback."""
-    return system if bounds is None else replace(system, x0=bounds.clip(system.first_guess()))
+    if bounds is None or np.array_equal(x0 := bounds.clip(guess := system.first_guess()), guess):
+        return system
+    return replace(_MovedStart(*(getattr(system, each.name) for each in fields(system))), x0=x0)

@@ -36,7 +36,7 @@ class Structure:
         dtype = float_type(np.dtype(getattr(op, "dtype", None)))
         if self._expression is None and (found := structured_map(op, dtype, True, whole=False)):
             self._expression = found.expression
-        self.eps, self.direct = float(np.finfo(dtype).eps), None
+        self.eps, self.direct, self.gain = float(np.finfo(dtype).eps), None, 0.0
         if isinstance(self._expression, KroneckerSum):
             with contextlib.suppress(MemoryError):
                 self.direct = DirectInverse.of(self._expression)

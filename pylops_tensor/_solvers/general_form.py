@@ -34,7 +34,7 @@ WORK_VECTORS = 16
 # Of x, where a rule has chosen mu: far below the error that the choice itself leaves.
 _RULE_RTOL = 1e-4
 # Of a trial solve, in the energy norm and relative to the residual. Chosen on inpainting and
-# deblurring, where ten times less moves GCV's mu by under 10%.
+# deblurring of one photograph.
 _TRIAL_ACCURACY = 3e-3
 _MOST_TRIALS = 40
 
@@ -54,11 +54,13 @@ def general_form_tikhonov(run: Run, penalty: Penalty) -> Steps:
         error = yield from solver.solve((yield from _minimise(solver, criterion)), _RULE_RTOL)
 
     note = solver.settle_null_space()
+    if choice.mu is None and solver.equations.mu * solver.floor >= 1 and op.eps > 1e-10:
+        note += verdicts.LARGEST_SINGLE_MU
     iterate = run.history.latest
     if ceiling is not None and iterate.residual_norm > ceiling:
         return verdicts.unreachable(iterate, choice)
     if error > max(run.stopping.rtol or 0, rounding_limit(op.eps), 0 if choice.mu else 1e-2):
-        return verdicts.spoiled_by_rounding(error, op.eps, choice)
+        return verdicts.spoiled_by_rounding(error, op.eps, choice, solver.equations.mu > 1)
     verdict: Verdict = verdicts.contradiction(iterate) or verdicts.success(iterate, choice)
     return verdict[0], verdict[1] + (note if verdict[0] is Status.CONVERGED else "")
 
@@ -121,7 +123,7 @@ def _minimise(solver: "_Solver", criterion: Criterion) -> Generator[None, None, 
                 if probe.has_gained(10 * _TRIAL_ACCURACY**2 * probe.objective):
                     break
         trace = curve.size * float(np.mean([probe.objective for probe in probes]))
-        curve.add(mu, equations.residual**2, equations.roughness**2, trace)
+        curve.add(mu, equations.residual**2, equations.roughness**2, max(trace, 1e-100))
         solver.curve = curve
         mu, is_done = next_for_minimum(criterion, curve, solver.floor)
     return mu
@@ -178,6 +180,8 @@ class _Solver:
                 domain.norm(before, vectors.combine(-1, equations.x, 1, before, before))
                 / (size() or 1.0),
             )
+            if not is_done():  # the iteration has broken down, which is no sign of being close
+                error = max(error, equations.correction / (size() or equations.correction or 1.0))
             if error <= rtol or error > previous / 2 or xtol is not None:
                 return error if xtol is None else 0.0
 

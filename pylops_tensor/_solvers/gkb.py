@@ -1,5 +1,6 @@
 """`gkb_tikhonov` as users call it. The method itself is in `algorithms`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -107,6 +108,7 @@ class GKBTikhonov(IterativeSolver):
             if choice.mu != 0:  # which leaves no penalty
                 method = functools.partial(general_form.general_form_tikhonov, penalty=checked)
                 work_vectors = general_form.WORK_VECTORS
+                system = dataclasses.replace(system, is_diagonalisable=lambda: False)
         run = Run(method, system, choice, stopping, work_vectors)
         return self._begin(y, run, "GKBTikhonov", show=show)
 

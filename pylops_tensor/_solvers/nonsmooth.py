@@ -19,9 +19,12 @@ from .._kernels.differences import Differences
 from .._krylov.maps import NonFiniteError
 from .._parameter.criteria import Criterion
 from .._parameter.sampled import SampledCurve, next_within_chance
+from .._parameter.well_posed import NEARLY_ALL
 from .._typing import Array, Shape
 from . import verdicts
+from .active_set import bounded_least_squares
 from .admm import Admm, Model
+from .generalised_svd import is_small
 from .info import Status
 from .iterate import Iterate
 from .normal_equations import Pencil
@@ -36,6 +39,7 @@ WORK_VECTORS = 40
 _GAP = 5e-4
 _TRIAL_GAP = 4e-3
 _MOST_TRIAL_STEPS = 400
+_PATIENCE = 300  # steps, after which a small bounded problem goes to an active-set method
 # The first mu, chosen on seeds 0 to 3 there. For TV it is sigma; otherwise this times the squared
 # relative noise.
 _QUADRATIC_START = 100
@@ -56,6 +60,10 @@ def nonsmooth_method(
         mu = yield from _minimise(solver, criterion)
     else:  # no noise
         mu = solver.mu_for(system.op.eps**0.5)
+    if axes is not None and solver.curve is None:  # a tiny mu alone fills gaps very slowly
+        for level in (1e-2, 1e-3, 1e-4):
+            if solver.mu_for(level) > 30 * mu:
+                yield from solver.solve(solver.mu_for(level), _TRIAL_GAP, most_steps=100)
     yield from solver.solve(mu, _GAP)
 
     # The risk says nothing of a noise_norm that is too small, so the residual is held to it too.
@@ -69,8 +77,16 @@ def nonsmooth_method(
         )
         yield from solver.solve(mu, _GAP)
 
+    if choice.rule == "gcv" and solver.curve and _is_all_noise(solver.curve, solver.admm.residual):
+        return verdicts.no_signal(run.history.latest)
     message = verdicts.success(run.history.latest, choice)[1]
     return Status.CONVERGED, message + (solver.settle_null_space() if bounds is None else "")
+
+
+def _is_all_noise(curve: SampledCurve, residual: float) -> bool:
+    """Whether GCV has given up nearly all the data, although a smaller mu fits most of it."""
+    least = min(squared for squared, _, _ in curve.samples.values())
+    return residual > NEARLY_ALL and least < 0.25
 
 
 def _minimise(solver: "_Solver", criterion: Criterion) -> Generator[None, None, float]:
@@ -80,6 +96,8 @@ def _minimise(solver: "_Solver", criterion: Criterion) -> Generator[None, None, 
         yield from solver.solve(solver.mu_for(level), 10 * _TRIAL_GAP, most_steps=20)
         if criterion.variance or 0.5 < solver.admm.residual / level < 2:
             break
+        if solver.admm.residual < level / 10 and solver.admm.variation:  # fill any gaps first
+            yield from solver.solve(solver.mu_for(level), _TRIAL_GAP, most_steps=100)
         level = max(solver.admm.residual, solver.run.system.op.eps**0.5)
     mu, admm, signs = solver.mu_for(level), solver.admm, space.empty()
     space.fill_with_signs(2, signs)
@@ -153,6 +171,18 @@ class _Solver:
                 next_check += 4 + count // 12
                 if admm.is_optimal(tolerance):
                     return
+            if count == _PATIENCE and most_steps == math.inf and self._finish_exactly():
+                return
+
+    def _finish_exactly(self) -> bool:
+        model, admm = self.model, self.admm
+        if model.differences or model.bounds is None or not is_small(model.pencil):
+            return False
+        x = bounded_least_squares(model.pencil, admm.b, admm.mu, model.centre, model.bounds)
+        if x is not None:
+            admm.jump_to(x)
+            self._record()
+        return x is not None
 
     def settle_null_space(self) -> str:
         """Of all minimisers, take the nearest to x0. Returns what the message is to say."""
@@ -169,8 +199,8 @@ class _Solver:
         def form() -> Array:
             x = system.solution(admm.solution(), self._unit)
             if bounds is not None and admm.box is not None:  # scaling back has rounded them
-                np.copyto(x, bounds.low, where=admm.box.t < admm.box.bounds.low)
-                np.copyto(x, bounds.high, where=admm.box.t > admm.box.bounds.high)
+                np.copyto(x, bounds.low, where=admm.box.t <= admm.box.bounds.low)
+                np.copyto(x, bounds.high, where=admm.box.t >= admm.box.bounds.high)
                 bounds.clip(x, x)
             return x
 

@@ -16,6 +16,9 @@ from .._krylov.golub_kahan import Start
 from .._krylov.maps import LinearMap
 from .._typing import Array
 
+# Beside A'A. With more rounding error than this, mu L'L goes by way of L, which squares it.
+_GRAM_ROUNDING = 1e-4
+
 
 class Preconditioner(Protocol):
     def inverse(self, mu: float) -> Callable[[Array], Array]:
@@ -66,7 +69,7 @@ class NormalEquations:
         """Start from the true gradient. Yields then, and after each step, until nothing is left."""
         pencil, domain, data_space = self._pencil, self._pencil.op.domain, self._pencil.op.range
         op, a, ell = pencil.op, 1 / pencil.op_scale, 1 / pencil.penalty_scale
-        if mu != self.mu:
+        if (mu := float(mu)) != self.mu:  # NumPy's would promote single precision
             self.mu, self.smallest_eigenvalue = mu, math.inf
         precondition, r = self._preconditioner.inverse(mu), data_space.empty()
         vectors.divide(r, self._data(r), r)
@@ -87,8 +90,14 @@ class NormalEquations:
             size = domain.norm(p, vectors.combine(1, z, rho / previous, p, p))
             del z
             data_part = op.forward(p, image, a)
-            pencil.penalty.apply_gram(p, product, ell, mu)
-            curvature = data_part**2 + domain.dot(p, product).real
+            if mu * op.eps < _GRAM_ROUNDING:
+                pencil.penalty.apply_gram(p, product, ell, mu)
+                curvature = data_part**2 + domain.dot(p, product).real
+            else:
+                product.fill(0)
+                curvature = (
+                    data_part**2 + mu * pencil.penalty.add_gradient(p, product, ell, mu) ** 2
+                )
             if not curvature > 0:
                 return
             length = rho / curvature

@@ -21,14 +21,18 @@ class Ramps:
             for axis, n in enumerate(self._dims)
         ]
         self._shape = [factor.shape[1] for factor in self._factors]
-        columns = []
+        columns, roughness = [], []
         for unit in np.eye(np.prod(self._shape)):
             ramp, rough = self.combination(unit), self._domain.zeros()
-            pencil.penalty.add_gradient(ramp, rough, 1 / pencil.penalty_scale, 1.0)
+            roughness.append(
+                pencil.penalty.add_gradient(ramp, rough, 1 / pencil.penalty_scale, 1.0)
+            )
             columns.append(
                 [self.coordinates(v) for v in (pencil.adjoint(pencil.forward(ramp)), rough)]
             )
         self.data, self.penalty = np.transpose(columns, (1, 2, 0))  # A'A and L'L in this basis
+        is_charged = np.array(roughness) > 4 * pencil.op.eps * self._domain.size**-0.5
+        self.penalty *= np.outer(is_charged, is_charged)
 
     def combination(self, weights: Array) -> Array:
         whole = functools.reduce(
@@ -52,8 +56,10 @@ class Ramps:
 
     def solve(self, gradient: Array, mu: float) -> Array:
         """The normal equations, projected on these functions."""
-        inverse = np.linalg.pinv(self.data + mu * self.penalty, 1e-12, hermitian=True)
-        return self.combination(inverse @ self.coordinates(gradient))
+        matrix = self.data + mu * self.penalty
+        scaling = np.maximum(matrix.diagonal().real, 1) ** -0.5  # or a large mu hides the data
+        inverse = np.linalg.pinv(scaling[:, None] * matrix * scaling, 1e-12, hermitian=True)
+        return self.combination(scaling * (inverse @ (scaling * self.coordinates(gradient))))
 
 
 def remove_shared_null_vectors(pencil: Pencil, x: Array) -> bool:

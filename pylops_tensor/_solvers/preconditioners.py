@@ -1,7 +1,7 @@
 """Approximate inverses of ``A'A + mu L'L``, each from a model of the pair.
 
-Small problems are decomposed outright. A blur or a projection is nearly diagonal in the cosine
-basis, as differences are. Sampling is diagonal where it stands, and leaves gaps of every size.
+Small problems and narrow bands are decomposed outright. A blur or a projection is nearly diagonal
+in the cosine basis, as differences are. Sampling is diagonal as it is, with gaps of all sizes.
 """
 
 import functools
@@ -20,6 +20,7 @@ from .._kernels.threads import thread_count
 from .._krylov.maps import LinearMap
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array, Shape
+from .banded import Banded
 from .generalised_svd import GeneralisedSvd, is_small
 from .normal_equations import Pencil, Preconditioner
 from .null_space import Ramps
@@ -33,6 +34,8 @@ _GAP = 0.02
 def choose_preconditioner(pencil: Pencil, is_distributed: bool) -> Preconditioner:
     if is_small(pencil):
         return GeneralisedSvd(pencil)
+    if not is_distributed and (banded := Banded.of(pencil)):
+        return banded
     domain = pencil.op.domain
     coverage = pencil.adjoint(pencil.forward(domain.zeros() + 1)).real
     mean = domain.sum(float(coverage.sum(dtype=float))) / domain.size

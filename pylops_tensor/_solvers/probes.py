@@ -1,12 +1,13 @@
 """What random vectors tell of an operator that a solve has left open."""
 
+import contextlib
 import functools
 import math
 
 from .._kernels import vectors
 from .._krylov.basis import Basis
 from .._krylov.golub_kahan import GolubKahan, Start
-from .._krylov.maps import LinearMap
+from .._krylov.maps import LinearMap, NonFiniteError
 from .._parameter.curves import Bidiagonal
 from .._parameter.discrepancy import match_residual
 
@@ -80,4 +81,16 @@ def shorter_fit(op: LinearMap, b: Start, residual: float, length: float, maxiter
             return False
         if process.residual <= residual:
             return True
+    return False
+
+
+def is_blind_to(op: LinearMap) -> bool:
+    """Whether `op` produces all data with ease, so that GCV cannot tell which part is noise."""
+    if op.range.real_dimension > op.domain.real_dimension:
+        return False
+    probe = op.range.empty()
+    with contextlib.suppress(NonFiniteError):
+        vectors.divide(probe, op.range.fill_with_noise(0, probe), probe)
+        too_small = op.adjoint(probe, op.domain.empty()) / 5
+        return smallest_singular_value(op, too_small, 80) > too_small
     return False

@@ -38,6 +38,7 @@ SHARED_NULL_VECTOR = (
     " op and the penalty share a null vector, so the solution is not unique. That part of x is "
     "left at x0 (zero by default)."
 )
+LARGEST_SINGLE_MU = " mu is as large as single precision allows; in double it may be larger still."
 STOPPED: Verdict = Status.STOPPED, "A callback stopped the solver early."
 INTERRUPTED: Verdict = Status.STOPPED, "An exception has ended this solve. Call setup again."
 
@@ -107,7 +108,9 @@ def contradiction(iterate: Iterate) -> Verdict | None:
     )
 
 
-def spoiled_by_rounding(error: float, eps: float, choice: ParameterChoice) -> Verdict:
+def spoiled_by_rounding(
+    error: float, eps: float, choice: ParameterChoice, is_mu_large: bool = False
+) -> Verdict:
     precision, remedy = "double", "rescale the operator's rows and columns"
     if eps > 1e-10:
         precision, remedy = "single", "use double precision for b and the operator"
@@ -118,9 +121,12 @@ def spoiled_by_rounding(error: float, eps: float, choice: ParameterChoice) -> Ve
             "square one, solve(op, b) does that itself. If not, give mu > 0 or noise_norm."
         )
     amount = f"by {error:.1g} of its norm" if error < 1 else "entirely"
+    cause = "too small for an operator this ill-conditioned. Give a larger"
+    if is_mu_large:
+        cause = "so large that the data is lost beside the penalty. Give a smaller"
     return Status.INACCURATE, (
-        f"Rounding errors in {precision} precision may have changed x {amount}: mu is too small "
-        f"for an operator this ill-conditioned. Give a larger mu, or {remedy}."
+        f"Rounding errors in {precision} precision may have changed x {amount}: mu is {cause} mu, "
+        f"or {remedy}."
     )
 
 
@@ -128,6 +134,13 @@ def overdamped(iterate: Iterate) -> Verdict:
     return Status.OVERDAMPED, (
         f"GCV has removed {_removed(iterate)} as noise, but the equation looks well-posed, so that "
         f"part may be signal. {_if_well_posed(iterate)} If b is noisy, give noise_norm."
+    )
+
+
+def no_signal(iterate: Iterate) -> Verdict:
+    return Status.OVERDAMPED, (
+        f"GCV finds hardly any signal, and has removed {_removed(iterate)} as noise. If that is "
+        "too much, give noise_norm or mu."
     )
 
 
@@ -145,6 +158,8 @@ def out_of_steps(iterate: Iterate, choice: ParameterChoice, stopping: Stopping) 
         choice.ceiling(iterate.system),
     )
     if ceiling is not None and stopping.xtol is None:
+        if iterate.residual_norm <= ceiling:
+            return Status.MAXITER, f"{message} Raise it: the search for mu was not over."
         return Status.MAXITER, (
             f"{message} Raise it, or check noise_norm: the residual is "
             f"{iterate.residual_norm:.4g}, and the rule asks for at most {ceiling:.4g}."

@@ -93,7 +93,8 @@ def _solve(
     verdict: Verdict = Status.NOTHING_TO_SOLVE, "b is zero, and so is x."
     if structure is not None:
         try:
-            gain, rtol = gain_of(op), max(rtol, 50 * op.eps)
+            gain = structure.gain = structure.gain or gain_of(op)
+            rtol = max(rtol, 50 * op.eps)
             if structure.direct is not None:
                 with np.errstate(over="ignore"):
                     x = np.asarray(apply_scaled(structure.direct, columns), columns.dtype)

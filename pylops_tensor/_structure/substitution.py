@@ -13,9 +13,10 @@ import scipy.linalg
 
 from .._typing import Array
 
-# Blocks at which LAPACK takes over, for two axes and for one. Timed at order 1500 and at 100^3.
-_SYLVESTER_BLOCK = 48
-_TRIANGULAR_BLOCK = 128
+# Blocks at which LAPACK takes over, for two axes and for one. Timed from 24 to 512 on Sylvester
+# equations of 1500^2 and 100^3, and on a Stein equation of 500^2.
+_SYLVESTER_BLOCK = 100
+_TRIANGULAR_BLOCK = 256
 # With this many entries on the diagonal axes, one division serves them better than LAPACK calls.
 WIDE = 32
 # A smaller pivot is that of a singular equation, which still gets a finite answer.
