@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import PchipInterpolator, make_interp_spline
 
 from .._typing import Array
 from .criteria import Criterion
@@ -64,7 +64,7 @@ class SampledCurve:
 
 
 def next_for_residual(curve: SampledCurve, target: float, floor: float) -> float | None:
-    """A secant step on the logarithms, inside the bracket. None if no mu gives that residual."""
+    """Interpolate the logarithms, inside the bracket. None if no mu gives that residual."""
     points = [
         (math.log(mu), math.log(max(each[0], 1e-300) / target**2) / 2)
         for mu, each in curve.samples.items()
@@ -77,6 +77,9 @@ def next_for_residual(curve: SampledCurve, target: float, floor: float) -> float
     above = min((x for x, value in points if value > 0), default=math.inf)
     guess = here - excess / slope if slope > 0 else here - math.copysign(math.inf, excess)
     if math.isfinite(above - below):
+        if abs(above - below) > _NEAR:  # too far apart for a straight line
+            roots = PchipInterpolator(*np.transpose(sorted(dict(points).items()))).roots()
+            guess = next((root for root in roots if below < root < above), guess)
         return math.exp(guess if below < guess < above else (below + above) / 2)
     # Far out, the residual levels off: at the fit within the penalty's null space, or at the best.
     is_level = (
