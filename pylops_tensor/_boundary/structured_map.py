@@ -29,8 +29,7 @@ from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array
 from .backends import is_distributed
 
-# Entries of a vector. Reading and checking take about 5 ms, which a solve of 25 steps with
-# Convolve2D wins back from here on.
+# Entries of a vector. Reading and checking take milliseconds, too long for a smaller solve.
 SMALLEST_READ = 2**14
 # In units of the machine precision. PyLops' FFTs differ from our bands by up to 5.
 _AGREEMENT = 200

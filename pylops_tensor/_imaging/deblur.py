@@ -29,6 +29,8 @@ from .noise import SHORTEST_AXIS, estimate_noise
 from .picard import picard_limit
 from .psf import Psf
 
+# `benchmarks/deblurring.py` checks these constants.
+
 # A blur that keeps this much of every frequency is simply inverted.
 _SLIGHT_GAIN = 0.8
 _SLIGHT_MU = 1e-6

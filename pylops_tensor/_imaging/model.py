@@ -26,6 +26,8 @@ PADDING: dict[str, Any] = {
     "periodic": "wrap",
 }
 
+# `benchmarks/deblurring.py` checks these constants.
+
 # In pixels. Wide enough that the guess holds next to none of the noise, which would fool GCV.
 _GUESS_WIDTH = 3.0
 _CORRELATION = 0.5

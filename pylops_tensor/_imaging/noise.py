@@ -10,6 +10,8 @@ from .._checks import axis_index, finite_array
 from .._kernels import vectors
 from .._typing import Array
 
+# `benchmarks/deblurring.py` checks these constants.
+
 _ORDER = 4
 SHORTEST_AXIS = 2 * _ORDER
 _NORMAL_QUARTILE = 0.6744897501960817

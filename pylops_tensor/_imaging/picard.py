@@ -11,6 +11,8 @@ from .._parameter.criteria import PicardLimit
 from .._parameter.curves import Curve
 from .._typing import Array
 
+# `benchmarks/deblurring.py` checks these constants.
+
 # Above this mu, the first guess has taken most of the picture out of the data.
 _LARGEST_MU = 0.03
 # A picture's components grow more slowly than 1 / mu to this power, give or take a factor.

@@ -1,4 +1,7 @@
-"""Rules that minimise a criterion over mu: GCV, UPRE and the L-curve."""
+"""Rules that minimise a criterion over mu: GCV, UPRE and the L-curve.
+
+The constants are set by judgement, not fitted. `benchmarks/rules.py` checks them.
+"""
 
 import math
 from collections.abc import Callable

@@ -8,6 +8,7 @@ from .criteria import MOSTLY_NOISE, SMALL_MU, Criterion, search_grid
 from .curves import Curve
 
 # The bounds are tight where their gap amounts to no more than this shift in log(mu).
+# `benchmarks/rules.py` checks it.
 _LARGEST_SHIFT = 0.3
 _ROUNDING = 1e-9
 _KNOWN = 0.9  # a lower bound over the upper one

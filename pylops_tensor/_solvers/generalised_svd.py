@@ -10,7 +10,7 @@ from .._parameter.curves import Spectrum
 from .._typing import Array
 from .normal_equations import Pencil
 
-# Real unknowns. Decomposing this many takes about 0.2 s, which is as long as GCV would iterate.
+# Real unknowns. Decomposing this many takes about 0.2 s on two cores.
 _MOST_UNKNOWNS = 512
 _MOST_ENTRIES = 2**22
 

@@ -40,7 +40,7 @@ _GAP = 5e-4
 _TRIAL_GAP = 4e-3
 _MOST_TRIAL_STEPS = 400
 _PATIENCE = 300  # steps, after which a small bounded problem goes to an active-set method
-# The first mu, chosen on seeds 0 to 3 there. For TV it is sigma; otherwise this times the squared
+# The first mu, from which the search goes on. For TV it is sigma; otherwise this times the squared
 # relative noise.
 _QUADRATIC_START = 100
 _NUDGE = 0.3  # of the twin's data, in sigmas

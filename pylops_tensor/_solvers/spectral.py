@@ -198,7 +198,7 @@ def spectral_tikhonov(
         By default "discrepancy" if `noise_norm` is given, and "gcv" if not. "discrepancy" makes
         the residual ``eta * noise_norm``, and "quadrature" makes it `noise_norm`.
     mu : float, optional
-        A fixed parameter, instead of `noise_norm` and `rule`. 0 solves a well-posed equation.
+        A fixed parameter, instead of `noise_norm` and `rule`. 0 gives least squares.
 
     Returns
     -------

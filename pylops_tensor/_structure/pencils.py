@@ -17,7 +17,7 @@ from .._typing import Array
 from .decompositions import decompose, double_matrix
 
 # Dividing by a factor this well-conditioned loses no more than one step of refinement wins back,
-# and a Schur form takes a quarter of the time of a QZ form.
+# and a Schur form is several times faster than a QZ form.
 _HARMLESS_CONDITION = 1e4
 
 
