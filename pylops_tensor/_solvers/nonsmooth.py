@@ -159,6 +159,8 @@ class _Solver:
         for each in filter(None, (admm, twin)):
             each.set_mu(min(max(mu, eps**2), eps**-2))
         count, next_check = 0, 10 if self._steps == 0 else 8
+        if tolerance <= _GAP:  # after a warm start, the first steps say little of the way ahead
+            next_check = max(next_check, min(self._steps, 80))
         while count < most_steps:
             yield
             admm.step()
