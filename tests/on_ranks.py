@@ -350,7 +350,7 @@ def test_penalties_and_weights_match_the_serial_solver(rows, options, penalty):
 
 
 def test_penalty_on_an_operator_of_pylops_mpi():
-    op, b = pylops_mpi.MPIFirstDerivative(B.shape), all_on_last_rank(B.ravel())
+    op, b = pylops_mpi.MPIFirstDerivative(B.shape), split(B).ravel()
     x, info = gkb_tikhonov(op, b, mu=0.1, penalty="gradient")
     expected = gkb_tikhonov(pylops.FirstDerivative(B.shape, 0), B, mu=0.1, penalty="gradient")[0]
     assert distance(x.asarray(), expected) < 1e-6 and "null vector" in info.message
