@@ -17,7 +17,7 @@ from .._boundary.penalty import Penalty
 from .._kernels import vectors
 from .._kernels.differences import Differences
 from .._krylov.maps import NonFiniteError
-from .._parameter.criteria import Criterion
+from .._parameter.criteria import MOSTLY_NOISE, Criterion
 from .._parameter.sampled import SampledCurve, next_within_chance
 from .._parameter.well_posed import NEARLY_ALL
 from .._typing import Array, Shape
@@ -86,7 +86,7 @@ def nonsmooth_method(
 def _is_all_noise(curve: SampledCurve, residual: float) -> bool:
     """Whether GCV has given up nearly all the data, although a smaller mu fits most of it."""
     least = min(squared for squared, _, _ in curve.samples.values())
-    return residual > NEARLY_ALL and least < 0.25
+    return residual > NEARLY_ALL and least < MOSTLY_NOISE
 
 
 def _minimise(solver: "_Solver", criterion: Criterion) -> Generator[None, None, float]:

@@ -23,9 +23,9 @@ class Lu:
             if is_sparse
             else double_matrix(factor, 3)
         )
-        self._rows = _reciprocal(abs(matrix).max(axis=1))[:, None]
+        self._rows = reciprocal(abs(matrix).max(axis=1))[:, None]
         matrix = matrix * self._rows
-        self._columns = _reciprocal(abs(matrix).max(axis=0))[:, None]
+        self._columns = reciprocal(abs(matrix).max(axis=0))[:, None]
         matrix = matrix * self._columns.T
         self.dtype, self._sparse, self._dense = matrix.dtype, None, None
         n, self.condition = factor.shape[0], np.inf
@@ -72,6 +72,6 @@ def lu_of(factor: Factor) -> Lu:
     return _KEPT[factor]
 
 
-def _reciprocal(sizes: Any) -> Array:
+def reciprocal(sizes: Any) -> Array:
     sizes = np.ravel(sizes.toarray() if scipy.sparse.issparse(sizes) else sizes)
     return 1 / np.where(sizes > 0, sizes, 1)

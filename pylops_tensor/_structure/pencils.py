@@ -15,6 +15,7 @@ import scipy.linalg
 from .._kernels.factor import Factor, Structure
 from .._typing import Array
 from .decompositions import decompose, double_matrix
+from .lu import reciprocal
 
 # Dividing by a factor this well-conditioned loses no more than one step of refinement wins back,
 # and a Schur form is several times faster than a QZ form.
@@ -110,10 +111,10 @@ def _together(first: Factor, second: Factor) -> TriangularPencil:
     f, g = double_matrix(first, 16), double_matrix(second)
     size = abs(f) / (abs(f).max() or 1) + abs(g) / (abs(g).max() or 1)
     if _is_hermitian(f) and _is_hermitian(g):  # symmetric scaling keeps them so
-        rows = columns = np.sqrt(_reciprocal(size.max(axis=1)))
+        rows = columns = np.sqrt(reciprocal(size.max(axis=1)))
     else:
-        rows = _reciprocal(size.max(axis=1))
-        columns = _reciprocal((rows[:, None] * size).max(axis=0))
+        rows = reciprocal(size.max(axis=1))
+        columns = reciprocal((rows[:, None] * size).max(axis=0))
     is_hermitian = rows is columns
     f, g = (rows[:, None] * each * columns for each in (f, g))
     if np.linalg.cond(g, 1) > _HARMLESS_CONDITION:
@@ -136,7 +137,3 @@ def _together(first: Factor, second: Factor) -> TriangularPencil:
 
 def _is_hermitian(matrix: Array) -> bool:
     return np.array_equal(matrix, matrix.conj().T)
-
-
-def _reciprocal(sizes: Array) -> Array:
-    return 1 / np.where(sizes > 0, sizes, 1)
