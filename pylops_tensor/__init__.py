@@ -7,6 +7,7 @@ from ._boundary import backends as _backends
 from ._conditioning import ConditionBounds, condition_bounds
 from ._imaging.deblur import deblur
 from ._imaging.noise import estimate_noise
+from ._imaging.restore import restore
 from ._operators import base as _base
 from ._operators.equations import KroneckerProduct, Stein, Sylvester
 from ._operators.products import Einstein, ModeProduct, contracted_product, mode_product
@@ -49,6 +50,7 @@ __all__ = [
     "inverse",
     "mode_product",
     "problems",
+    "restore",
     "solve",
     "spectral_tikhonov",
     "total_variation",

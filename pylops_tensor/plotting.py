@@ -58,6 +58,10 @@ def plot_convergence(info: SolveInfo, ax: Axes | None = None) -> Axes:
     """
     if info.iterations == 0:
         raise ValueError("This solve took no steps, so it has no convergence to plot.")
+    if "residual_norm" not in info.history:
+        raise ValueError(
+            "restore takes a fixed number of rounds, so it has no convergence to plot."
+        )
     ax = _axes(ax)
     steps = np.arange(1, info.iterations + 1)
     upper, lower = info.history["residual_norm"], info.history["lower_bound"]
@@ -96,7 +100,7 @@ def plot_parameter_choice(info: SolveInfo, ax: Axes | None = None) -> Axes:
     """
     search = parameter_curve(info)
     if search is None:
-        raise ValueError(f"This solve chose no parameter. {info.message}")
+        raise ValueError(f"This solve chose no parameter on a curve. {info.message}")
     ax = _axes(ax)
     chosen = max((info.damp / search.operator_scale) ** 2, VANISHING)
     centre = max(chosen, 1e-12)

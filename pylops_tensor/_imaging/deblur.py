@@ -27,7 +27,7 @@ from .._typing import Array
 from .model import PADDING, FourierBlur, convolution_factor, correction_factor, first_guess
 from .noise import SHORTEST_AXIS, estimate_noise
 from .picard import picard_limit
-from .psf import Psf
+from .psf import Psf, require_picture
 
 # `benchmarks/deblurring.py` checks these constants.
 
@@ -103,10 +103,7 @@ def deblur(
     one_of(boundary, "boundary", tuple(PADDING))
     stopping = Stopping(whole_number(maxiter, "maxiter"))
     frame = finite_array(image, "image")
-    if frame.dtype.kind == "c":
-        raise TypeError("image must be real. Restore its real and imaginary parts in turn.")
-    if frame.size == 0 or frame.ndim == 0:
-        raise ValueError(f"image has shape {frame.shape}, which holds no picture.")
+    require_picture(frame)
     if channel_axis is not None:
         channel_axis = axis_index(channel_axis, frame.ndim, "channel_axis")
     blur = Psf.checked(psf, frame.shape, channel_axis)

@@ -21,6 +21,8 @@ _MOST_PATCHES = 2**14
 _FEWEST_SAMPLES = 2**12
 # A patch is flat if its fine detail has at most this many times the energy of the noise.
 _FLAT_WITHIN = 1.4
+# In the flattest patches, middling patterns over the quietest. White noise stays below this.
+_WHITE_SLOPE = 1.1
 
 
 def estimate_noise(b: ArrayLike, *, channel_axis: int | None = None) -> float:
@@ -82,11 +84,16 @@ def _deviation(channel: Array) -> float:
 
 
 def _by_differences(channel: Array) -> float:
-    detail = channel
-    for axis in range(channel.ndim):
-        detail = np.diff(detail / 2**_ORDER, _ORDER, axis)  # dividing first cannot overflow
     gain = (math.sqrt(math.comb(2 * _ORDER, _ORDER)) / 2**_ORDER) ** channel.ndim
-    return _robust_deviation(detail) / gain
+    return _robust_deviation(fine_detail(channel)) / gain
+
+
+def fine_detail(channel: Array) -> Array:
+    """A multiple of the fourth differences along every axis that is long enough."""
+    for axis, n in enumerate(channel.shape):
+        if n >= SHORTEST_AXIS:
+            channel = np.diff(channel / 2**_ORDER, _ORDER, axis)  # dividing first cannot overflow
+    return channel
 
 
 def _by_patches(channel: Array) -> float:
@@ -108,9 +115,25 @@ def _by_patches(channel: Array) -> float:
     return unit * deviation * (1 + 1.5 / math.sqrt(samples))
 
 
-def _principal_parts(channel: Array) -> tuple[Array, float]:
+def visible_deviation(channel: Array) -> float:
+    """A cautious standard deviation of the white noise: what flat patches prove; 0 without any.
+
+    Texture that fills the frame leaves no patch flat. It shows by favouring some patterns.
+    """
+    if channel.size < _FEWEST_SAMPLES // 4 or min(channel.shape) < 2 * _side(channel.ndim):
+        return 0.0
+    parts, unit = _principal_parts(channel, _MOST_PATCHES // 8)
+    eighth = parts.shape[1] // 8
+    energy = np.mean(parts[:, eighth : 6 * eighth] ** 2, axis=1)
+    flattest = parts[energy <= np.quantile(energy, 0.1)]
+    deviation = _robust_deviation(flattest[:, :eighth])
+    slope = _robust_deviation(flattest[:, 3 * eighth : 5 * eighth]) / (deviation or 1.0)
+    return unit * deviation / max(slope / _WHITE_SLOPE, 1) ** 8
+
+
+def _principal_parts(channel: Array, count: int = _MOST_PATCHES) -> tuple[Array, float]:
     """How much of each principal pattern each patch holds, quietest first; and the unit."""
-    halves = [_patches(half) for half in np.array_split(channel, 2, int(np.argmax(channel.shape)))]
+    halves = [_patches(h, count) for h in np.array_split(channel, 2, int(np.argmax(channel.shape)))]
     unit = max(float(np.abs(half).max()) for half in halves) or 1.0
     one, other = (np.divide(half, unit, dtype=np.float64) for half in halves)
     # Each half is measured by the other's patterns, which cannot have fitted its noise.
@@ -118,13 +141,16 @@ def _principal_parts(channel: Array) -> tuple[Array, float]:
     return np.vstack(parts), unit
 
 
-def _patches(data: Array) -> Array:
+def _side(ndim: int) -> int:
+    return max(2, round(_PATCH_ENTRIES ** (1 / ndim)))
+
+
+def _patches(data: Array, most: int) -> Array:
     """Patches from all over `data`, one in each row."""
-    side = max(2, round(_PATCH_ENTRIES ** (1 / data.ndim)))
-    windows = sliding_window_view(data, (side,) * data.ndim)
+    windows = sliding_window_view(data, (_side(data.ndim),) * data.ndim)
     places = windows.shape[: data.ndim]
     count = math.prod(places)
-    chosen = np.random.default_rng(0).choice(count, min(count, _MOST_PATCHES), replace=False)
+    chosen = np.random.default_rng(0).choice(count, min(count, most), replace=False)
     return windows[np.unravel_index(chosen, places)].reshape(chosen.size, -1)
 
 

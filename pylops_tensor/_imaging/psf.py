@@ -76,6 +76,13 @@ class Psf:
         return sums if misfit <= _SEPARABLE_WITHIN else None
 
 
+def require_picture(image: Array) -> None:
+    if image.dtype.kind == "c":
+        raise TypeError("image must be real. Restore its real and imaginary parts in turn.")
+    if image.size == 0 or image.ndim == 0:
+        raise ValueError(f"image has shape {image.shape}, which holds no picture.")
+
+
 def _dwarfs(weights: Array, shape: Shape) -> bool:
     """Whether the PSF is larger than the image by more than the faint ends of a measured one."""
     outgrown = [axis for axis, n in enumerate(shape) if weights.shape[axis] > n]

@@ -8,13 +8,15 @@ import functools
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Shape
 
 # Of the PSF's sum. A background of this share takes as much of the contrast.
 _BACKGROUND_SHARE = 0.05
 # The outer rim over the one inside it. A Lorentzian, the slowest real decay, has 0.7.
 _LEVEL_RIM = 0.85
 _CORE = 0.03  # of the peak
+
+COLOURS = 3, 4  # the lengths of an axis that is taken for RGB or RGBA
 
 
 def diagnose(weights: Array) -> str | None:
@@ -23,6 +25,22 @@ def diagnose(weights: Array) -> str | None:
     if weights.size == 1:
         return None
     return _fft_order(weights) or _background(weights) or _off_centre(weights)
+
+
+def mixes_colours(extent: Shape, shape: Shape) -> str | None:
+    """Whether a PSF of this `extent` blurs along what looks like the colours of an image."""
+    if len(shape) < 3:
+        return None
+    if shape[-1] in COLOURS and extent[-1] > 1:
+        axis = -1
+    elif shape[0] in COLOURS and extent[0] == shape[0]:
+        axis = 0
+    else:
+        return None
+    return (
+        f"image has shape {shape}, like a colour picture, and psf would blur its colours together. "
+        f"Give channel_axis={axis}. If it is a thin volume, pass image[None] and channel_axis=0."
+    )
 
 
 def _moments(weights: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -114,7 +114,10 @@ class SolveInfo:
     history : dict of numpy.ndarray
         One value per step of "mu", "residual_norm" (the Gauss-Radau upper bound),
         "lower_bound" (the Gauss bound; 0 where there is none) and "change" (between iterates,
-        relative). They come from the small projected problem.
+        relative). They come from the small projected problem. `restore` records "mu" alone.
+    assumed : dict
+        Empty, except from `restore`: "sigma" and "white_sigma" for each channel, "noise_norm",
+        "photon_noise", "bad_pixels", "bounds" and "boundary".
 
     Examples
     --------
@@ -135,6 +138,7 @@ class SolveInfo:
     rule: str | None
     history: dict[str, Array] = field(repr=False)
     _search: ParameterCurve | None = field(default=None, repr=False)
+    assumed: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
 HISTORY_KEYS = ("mu", "residual_norm", "lower_bound", "change")

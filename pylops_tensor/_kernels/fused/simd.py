@@ -68,6 +68,46 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.none(array, types.intp, Vector(array.dtype)), emit
 
 
+def _halves(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """The addresses of half a vector at each of two indices."""
+    dtype = signature.args[0].dtype
+    half = context.get_value_type(Vector(dtype, Vector(dtype).count // 2)).as_pointer()
+    return [
+        builder.bitcast(_address(context, builder, signature, (args[0], index)), half)
+        for index in args[1:3]
+    ]
+
+
+def _lane_numbers(start: int, stop: int) -> Any:
+    return ir.VectorType(ir.IntType(32), stop - start)(list(range(start, stop)))
+
+
+@intrinsic
+def load_halves(_: Any, array: Any, first: Any, second: Any) -> Any:
+    """A vector whose halves come from two places."""
+    vector = Vector(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        halves = [builder.load(at, align=1) for at in _halves(context, builder, signature, args)]
+        return builder.shuffle_vector(*halves, _lane_numbers(0, vector.count))
+
+    return vector(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def add_halves(_: Any, array: Any, first: Any, second: Any, vector: Any) -> Any:
+    """Add the halves of `vector` to the entries in two places."""
+    half = vector.count // 2
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for start, at in zip((0, half), _halves(context, builder, signature, args), strict=True):
+            part = builder.shuffle_vector(args[3], args[3], _lane_numbers(start, start + half))
+            builder.store(builder.fadd(builder.load(at, align=1), part), at, align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, vector), emit
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for an entry to be brought into the second-level cache. Any index is safe."""
@@ -120,6 +160,16 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
         return _multiply_add(builder, *args)
 
     return a(a, a, a), emit
+
+
+@intrinsic
+def subtract(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.fsub(*args)
+
+
+@intrinsic
+def multiply(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.fmul(*args)
 
 
 @intrinsic

@@ -1,0 +1,46 @@
+"""What is known of the scene beforehand: its bounds, and how it continues beyond the frame."""
+
+import numpy as np
+
+from .._typing import Array
+from .canvas import Canvas
+from .channels import ChannelBasis
+
+
+class Constraints:
+    """`bounds` has each channel's on the image's scale, as numbers or stacks; or it is empty."""
+
+    def __init__(
+        self, canvas: Canvas, basis: ChannelBasis, boundary: str, bounds: list[tuple[Array, Array]]
+    ) -> None:
+        self._canvas, self._basis, self._boundary = canvas, basis, boundary
+        self._sides = [
+            [basis.scale(canvas.pad(side, "edge") if side.ndim else side, c) for side in pair]
+            for c, pair in enumerate(bounds)
+        ]
+
+    def project(self, components: Array) -> Array:
+        """The scene that obeys them and is nearest in the frame. It may overwrite `components`."""
+        if not self._sides and self._boundary in ("unknown", "periodic"):
+            return components
+        channels = self._basis.to_channels(components)
+        for frames, (low, high) in zip(channels, self._sides, strict=False):
+            np.clip(frames, low, high, out=frames)
+        if self._boundary == "reflect":
+            channels = self._canvas.pad(self._canvas.crop(channels), "symmetric")
+        elif self._boundary == "zero":
+            for channel, frames in enumerate(channels):
+                inside = self._canvas.crop(frames).copy()
+                frames[...] = self._basis.scale(np.zeros(()), channel)
+                self._canvas.crop(frames)[...] = inside
+        return self._basis.to_components(channels)
+
+    def share_out_of_bounds(self, components: Array) -> float:
+        if not self._sides:
+            return 0.0
+        channels, crop = self._basis.to_channels(components), self._canvas.crop
+        shares = [
+            np.mean(crop(np.clip(frames, low, high) != frames))
+            for frames, (low, high) in zip(channels, self._sides, strict=True)
+        ]
+        return float(np.mean(shares))

@@ -1,0 +1,92 @@
+"""An image made ready for `restore`: its components on a canvas, and what their noise is like."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.ndimage
+
+from .._kernels.vectors import norm
+from .._typing import Array
+from .canvas import Canvas
+from .channels import ChannelBasis
+from .completion import Completion, Gaps
+from .photons import relative_variance
+from .spectrum import Levels, Periodogram, fit_levels
+
+Kernel = tuple[Array, list[int]]  # weights, and the index of their centre
+
+
+class Observation:
+    """`stack` has NaN at its bad pixels, which are overwritten. `kernels` has one for all channels
+    or one for each.
+
+    Channels with the same blur and bad pixels are rotated to their principal components, each of
+    which then has its own noise and contrast.
+    """
+
+    def __init__(self, stack: Array, kernels: list[Kernel], canvas: Canvas) -> None:
+        self.canvas, self.good = canvas, ~np.isnan(stack)
+        for frames, good in zip(stack, self.good, strict=True):
+            _fill_from_nearest(frames, good)
+        self.basis = ChannelBasis.whitening(stack)
+        scaled = np.stack([self.basis.scale(frames, c) for c, frames in enumerate(stack)])
+        self.spread = relative_variance(scaled.mean(axis=0), np.all(self.good, axis=0))
+        shares_gaps = bool((self.good == self.good[0]).all())
+        if shares_gaps and len(kernels) == 1:
+            self.basis = self.basis.rotated_to(scaled)
+        self.components = self.basis.to_components(scaled)
+
+        def for_each(shared: list) -> list:
+            return shared * (len(stack) // len(shared))
+
+        gaps = for_each([Gaps(canvas, good) for good in self.good[: 1 if shares_gaps else None]])
+        transfers = for_each([canvas.transfer(*kernel, np.dtype("f4")) for kernel in kernels])
+        self._periodograms = for_each([Periodogram(canvas.frame, k[0]) for k in kernels])
+        padded = (canvas.pad(frames, "edge") for frames in self.components)
+        self.completions = list(map(Completion, gaps, transfers, padded))
+
+    @property
+    def has_bad_pixels(self) -> bool:
+        return not self.good.all()
+
+    def judge(self) -> list[Levels]:
+        """The levels of each component, with its bad pixels as the last solve has filled them."""
+        levels = []
+        for c, (frames, good) in enumerate(zip(self.components, self.good, strict=True)):
+            if not good.all():
+                frames = self.canvas.crop(self.completions[c].data())
+            levels.append(fit_levels(self._periodograms[c], frames, float(good.mean())))
+        return levels
+
+    def told(self, judged: list[Levels], noise_norm: float) -> list[Levels]:
+        """With white noise of that norm, which the components share as they were judged to."""
+        factor = noise_norm / self.total([each.sigma for each in judged])
+        return [each.with_white_noise(factor * each.sigma) for each in judged]
+
+    def to_image(self, scene: Array, dtype: np.dtype) -> Array:
+        """The frames of `scene` as a stack on the image's scale."""
+        stack = np.empty(self.good.shape, dtype)
+        for c, frames in enumerate(self.basis.to_channels(scene)):
+            with np.errstate(over="ignore"):
+                stack[c] = self.basis.unscale(self.canvas.crop(frames), c)
+        return stack
+
+    def total(self, deviations: list[float]) -> float:
+        """The norm over the good pixels, on the image's scale, of errors in the components."""
+        counts = self.good.reshape(len(self.good), -1).sum(axis=1)
+        return norm(self.basis.deviations(deviations) * np.sqrt(counts))
+
+    def residual_norm(self, scene: Array) -> float:
+        """On the image's scale, over its good pixels."""
+        canvas, misfit = self.canvas, np.empty_like(self.components)
+        for c, completion in enumerate(self.completions):
+            blurred = canvas.synthesise(completion.transfer * canvas.transform(scene[c]))
+            misfit[c] = self.good[c] * (canvas.crop(blurred) - self.components[c])
+        norms = np.array([norm(each.reshape(-1)) for each in self.basis.to_channels(misfit)])
+        return norm(norms * self.basis.scales) * self.basis.peak
+
+
+def _fill_from_nearest(frames: Array, good: Array) -> None:
+    if not good.all():
+        nearest = scipy.ndimage.distance_transform_edt(~good, None, False, True)
+        frames[~good] = frames[tuple(nearest[:, ~good])]

@@ -1,0 +1,107 @@
+"""What `restore` reports: what it assumed, and whether the result bears that out."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._solvers.info import SolveInfo, Status, Verdict
+from .observation import Observation
+from .request import Request
+from .rounds import Rounds
+
+# A residual above this many times the noise, and this share of the data, does not explain it.
+_MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.05
+# A noise_norm is too small if the data shows this many times more, and this share of its contrast.
+_UNDERSTATED, _TELLING_NOISE = 3.0, 0.02
+# sigma over the finest noise, from which the noise is worth calling coloured.
+_COLOURED = 1.5
+
+
+def record(
+    request: Request,
+    seen: Observation,
+    rounds: Rounds,
+    rhos: list[float],
+    noise_norm: float | None,
+    is_finite: bool,
+) -> SolveInfo:
+    sigmas = [each.sigma for each in rounds.levels]
+    bounds, shape = request.bounds, request.arrangement.shape
+    assumed = {
+        "noise_norm": seen.total(sigmas),
+        "sigma": seen.basis.deviations(sigmas),
+        "white_sigma": seen.basis.deviations([each.white_sigma for each in rounds.levels]),
+        "photon_noise": seen.spread is not None,
+        "bad_pixels": int(seen.good.size - np.count_nonzero(seen.good)),
+        "bounds": bounds
+        and tuple(s.reshape(shape) if s.ndim else float(s) for s in (bounds.low, bounds.high)),
+        "boundary": request.boundary,
+    }
+    residual_norm = seen.residual_norm(rounds.scene)
+    failure = _failure(request, seen, rounds, residual_norm, noise_norm, is_finite)
+    status, message = failure or (Status.CONVERGED, _in_words(assumed))
+    return SolveInfo(
+        mu=rhos[-1],
+        damp=math.sqrt(rhos[-1]),
+        iterations=len(rhos),
+        residual_norm=residual_norm,
+        converged=failure is None,
+        status=status,
+        message=message,
+        rule="spectrum" if noise_norm is None else "noise_norm",
+        history={"mu": np.array(rhos)},
+        assumed=assumed,
+    )
+
+
+def _failure(
+    request: Request,
+    seen: Observation,
+    rounds: Rounds,
+    residual_norm: float,
+    noise_norm: float | None,
+    is_finite: bool,
+) -> Verdict | None:
+    if not is_finite:
+        return Status.NON_FINITE, f"The result overflows {request.dtype}. Scale the image down."
+    for psf in request.psfs:
+        if psf.flaw:
+            return Status.SUSPECT_PSF, psf.flaw
+    shown = seen.total([each.sigma for each in rounds.judged])
+    contrast = seen.total([each.contrast for each in rounds.judged])
+    if noise_norm is not None and shown > max(_UNDERSTATED * noise_norm, _TELLING_NOISE * contrast):
+        return Status.NOISE_UNREACHABLE, (
+            f"noise_norm is {noise_norm:.4g}, but the noise looks more like {shown:.4g}, and would "
+            "be restored as detail. noise_norm is about sigma * sqrt(image.size); or leave it out."
+        )
+    noise = max(shown, noise_norm or 0.0)
+    variation = seen.total([float(each.std()) for each in seen.components])
+    if residual_norm > max(_MOST_RESIDUAL * noise, _MOST_UNEXPLAINED * variation):
+        return Status.NOISE_UNREACHABLE, (
+            f"Blurred again, the result misses the image by {residual_norm:.4g}, though the noise "
+            f"is about {noise:.4g}. Check that bounds are on the image's scale, and that psf, "
+            "boundary and strength are as meant."
+        )
+    return None
+
+
+def _in_words(assumed: dict[str, Any]) -> str:
+    sigma, white = (float(np.median(assumed[key])) for key in ("sigma", "white_sigma"))
+    parts = [f"Assumed noise of about {sigma:.3g} a pixel"]
+    if sigma > _COLOURED * white:
+        parts.append(
+            f"of which {white:.2g} is white and the rest like an error of the PSF or of compression"
+        )
+    if assumed["photon_noise"]:
+        parts.append("stronger where the image is bright")
+    sentences = [", ".join(parts)]
+    if assumed["bounds"]:
+        low, high = assumed["bounds"]
+        is_scalar = isinstance(low, float) and isinstance(high, float)
+        sentences.append(
+            "Kept the result " + (f"in [{low:g}, {high:g}]" if is_scalar else "in bounds")
+        )
+    if count := assumed["bad_pixels"]:
+        sentences.append(f"Filled in {count} bad pixel{'s' * (count > 1)}")
+    return ". ".join(sentences) + "."

@@ -1,0 +1,127 @@
+"""The method of `restore`: half-quadratic splitting, with a denoiser as the prior.
+
+A round fits the data near the last estimate u, and denoises the result at a level s:
+
+    x = argmin |H x - b|^2 + rho |x - u|^2,    u = denoise(x, s).
+
+s falls from round to round, and ``rho`` is proportional to ``(sigma / s)^2``. A last fit restores
+what the data knows better than the denoiser does.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._kernels.patches import denoise
+from .._kernels.vectors import combine
+from .._typing import Array
+from .channels import mix, principal_axes
+from .constraints import Constraints
+from .data_steps import BoundedStep, FreeStep, Rho
+from .observation import Observation
+
+# The constants were chosen on the cases that docs/restoring.md names.
+
+ROUNDS = 10
+# The first and the last s over the scene's contrast, and the last one's share of sigma.
+_FIRST, _LAST, _LAST_OF_SIGMA = 1.4, 0.1, 0.3
+# rho over (sigma / s)^2. The error of x is far from white, which makes this less than 1.
+_COUPLING = 0.32
+# rho grows with this power of the squared frequency, as fine detail is the less certain.
+_TILT = 0.15
+_RHO_RANGE = 1e-7, 1e4
+# The denoiser's variance over s^2.
+_RIDGE = 1.25
+_MOMENTUM = 0.66
+# The pilot is u, with this share of what the data has just added to it.
+_NEWS = 0.27
+# Patches are matched on x of this round. Later ones would only confirm their own groups.
+_GUIDING_ROUND = 3
+# The linear start expects squared differences of this many times the squared contrast.
+_START_VARIANCE = 9.0
+# The denoiser follows photon noise's variance to this power: bright parts have more contrast too.
+_SPREAD_POWER = 0.5
+
+# At most, of conjugate gradients: in the linear start, and in a round.
+_FIRST_STEPS, _STEPS = 300, 30
+# Where this share of the linear start is out of bounds, they are worth the steps of ADMM.
+_DARK = 0.15
+# Bounds regularise too: rho falls with this power of the share that is within them.
+_DARK_RELIEF = 1.5
+
+
+class Rounds:
+    """It starts from a linear estimate. Iterating updates `scene`, and yields each mean rho."""
+
+    def __init__(
+        self, seen: Observation, constraints: Constraints, noise_norm: float | None, strength: float
+    ) -> None:
+        self._seen, self._constraints, self._strength = seen, constraints, strength
+        self._laplacian = seen.canvas.laplacian()
+        # A crude filling of bad pixels looks like noise, so their better filling is judged again.
+        for _ in range(3 if seen.has_bad_pixels else 1):
+            self.judged = seen.judge()
+            self.levels = self.judged if noise_norm is None else seen.told(self.judged, noise_norm)
+            self._contrasts = np.array([each.contrast for each in self.levels])
+            self._sigmas = np.array([each.sigma for each in self.levels])
+            self.scene = self._linear_start()
+        self._darkness = min(constraints.share_out_of_bounds(self.scene), 0.5)
+
+    def __iter__(self) -> Iterator[float]:
+        seen, project, fit = self._seen, self._constraints.project, self._data_step()
+        # Channels that could not be rotated as data still help each other in the prior.
+        rotation = principal_axes(self.scene) if seen.basis.rotation is None else None
+        back = None if rotation is None else rotation.T
+        spread = None if seen.spread is None else seen.canvas.pad(seen.spread, "edge")
+        spread = None if spread is None else spread**_SPREAD_POWER
+        tilt = ((self._laplacian + 0.05) / 2) ** _TILT
+        shapes = [each.colour(self._laplacian) * tilt for each in self.levels]
+        coupling = _COUPLING * (1 - self._darkness) ** _DARK_RELIEF
+        schedule = self._schedule(is_shared=rotation is not None)
+
+        ahead, guide = self.scene.copy(), mix(rotation, self.scene)[0].copy()
+        for turn, s in enumerate(schedule):
+            rho = self._weights(coupling / s**2, shapes)
+            fitted = mix(rotation, fit(ahead, rho))
+            if turn == _GUIDING_ROUND:
+                guide = fitted[0].copy()
+            pilot = _blend(mix(rotation, self.scene), fitted, _NEWS, np.empty_like(fitted))
+            denoise(fitted, pilot, guide, _RIDGE * s**2, spread, turn, out=fitted)
+            del pilot
+            previous, self.scene = self.scene, project(mix(back, fitted))
+            ahead = _blend(self.scene, previous, -_MOMENTUM, out=previous)
+            if turn == ROUNDS - 1:
+                self.scene = project(fit(self.scene, self._weights(1 / s**2, shapes)))
+            yield float(rho(0).mean())
+
+    def _data_step(self) -> Callable[[Array, Rho], Array]:
+        if self._darkness > _DARK:
+            return BoundedStep(self._seen.completions, self._constraints, self.scene)
+        return FreeStep(self._seen.completions, self._sigmas, _STEPS)
+
+    def _schedule(self, is_shared: bool) -> Array:
+        """The level s in each round, for each component."""
+        first = _FIRST * self._contrasts
+        last = np.hypot(_LAST * self._contrasts, _LAST_OF_SIGMA * self._sigmas)
+        logs = np.linspace(np.log(np.maximum(first, last)), np.log(last), ROUNDS)
+        if is_shared:
+            logs[:] = logs.mean(axis=1, keepdims=True)
+        return np.exp(logs)
+
+    def _linear_start(self) -> Array:
+        seen, laplacian = self._seen, self._laplacian
+        shapes = [each.colour(laplacian) * (laplacian + 1e-3) for each in self.levels]
+        rho = self._weights(1 / (_START_VARIANCE * self._contrasts**2), shapes)
+        zero = np.zeros((*seen.good.shape[:2], *seen.canvas.shape), np.float32)
+        return FreeStep(seen.completions, self._sigmas, _FIRST_STEPS)(zero, rho)
+
+    def _weights(self, precisions: Array, shapes: list[Array]) -> Rho:
+        """rho for a prior of these `precisions`, made on demand to save memory."""
+        low, high = _RHO_RANGE
+        factors = np.minimum(self._strength * self._sigmas**2 * precisions, high)
+        return lambda c: np.clip(float(factors[c]) * shapes[c], low, high)
+
+
+def _blend(start: Array, end: Array, share: float, out: Array) -> Array:
+    combine(1 - share, start.reshape(-1), share, end.reshape(-1), out.reshape(-1))
+    return out

@@ -1,0 +1,154 @@
+"""Denoising by groups of similar patches.
+
+Each patch of a group is replaced by the mixture of the group that would be best if the pilot were
+the truth: a ridge regression, as in NL-Ridge (S. Herbreteau and C. Kervrann, 2022). Overlapping
+patches are averaged, each weighted by how little noise its mixture keeps.
+"""
+
+import math
+from collections.abc import Iterator
+from types import ModuleType
+
+import numpy as np
+
+from .._typing import Array, Shape
+from . import threads
+from .blocked import patch_groups
+from .blocked.patch_groups import GROUP, RUN, entries
+from .fused import numba_works
+
+# By the number of axes: a patch, and the window in which its like are sought. Rows of both are
+# whole runs, and the loops take those of a patch in twos and those of a window in fours.
+_EXTENTS = {1: ((16,), (256,)), 2: ((8, 8), (24, 24)), 3: ((2, 8, 8), (4, 12, 16))}
+# A candidate's number replaces the last bits of its distance, so that one partition selects both.
+_NUMBER_MASK = 2**10 - 1
+# Each pass moves the references by these many eighths of a patch, along the last three axes.
+_STRIDES = (4, 5, 3)
+_TASK_ENTRIES = 2**12
+# NumPy filters fewer entries in less time than numba takes to load.
+NUMBA_SIZE = 2**12
+
+
+def denoise(
+    noisy: Array,
+    pilot: Array,
+    guide: Array,
+    variances: Array,
+    spread: Array | None,
+    turn: int,
+    out: Array,
+) -> None:
+    """Filter each channel of `noisy` by its `pilot`, with the groups that `guide` shows.
+
+    Arrays are in single precision. The noise has one of `variances` in each channel, times
+    `spread`, which like `guide` has no axis of channels. Each `turn` has other reference patches.
+    `out` is contiguous, and may be `noisy`.
+    """
+    shape = _at_most_three(guide.shape)
+    patch, window = _extents(shape)
+    room = tuple(max(n, p + w - 1) for n, p, w in zip(shape, patch, window, strict=True))
+
+    def flat(x: Array) -> Array:
+        x = x.reshape(shape)
+        if room != shape:
+            x = np.pad(x, [(0, r - n) for r, n in zip(room, shape, strict=True)], "symmetric")
+        return np.ascontiguousarray(x).reshape(-1)
+
+    tiling = _Tiling(room, patch, window, turn)
+    engine = _engine(noisy.size)
+    groups = tiling.match(flat(guide), engine)
+    ridges = np.full(len(groups), math.prod(patch), np.float32)
+    if spread is not None:
+        ridges *= flat(spread)[
+            tiling.references + np.ravel_multi_index([p // 2 for p in patch], room)
+        ]
+    for channel, variance in enumerate(variances):
+        pair = flat(noisy[channel]), flat(pilot[channel])
+        sums, votes = tiling.filter(*pair, groups, np.float32(variance) * ridges, engine)
+        inside = tuple(map(slice, shape))
+        np.divide(sums[inside], votes[inside], out=out[channel].reshape(shape))
+
+
+class _Tiling:
+    """Reference patches that cover an array, and the corners of their windows, as flat indices."""
+
+    def __init__(self, shape: Shape, patch: Shape, window: Shape, turn: int) -> None:
+        starts, lows = [], []
+        for n, p, w, stride in zip(shape, patch, window, _STRIDES[-len(shape) :], strict=True):
+            first = (turn * stride * p // 8 + turn // 8) % p
+            starts.append(np.unique(np.r_[0, first : n - p : p, n - p]))
+            lows.append(np.clip(starts[-1] - w // 2, 0, n - p - w + 1))
+        references, corners = (
+            np.ravel_multi_index(np.ix_(*lines), shape).reshape(-1) for lines in (starts, lows)
+        )
+        order = np.argsort(corners, kind="stable")
+        self.shape, self.references, self.corners = shape, references[order], corners[order]
+        self.patch, self.window = _runs(patch, shape), _runs(window, shape)
+        # A task writes to its own stretch of the array and the next, so every other one is free.
+        stretch = max(self.window[-1] + self.patch[-1] + 2 * RUN, _TASK_ENTRIES)
+        cuts = np.searchsorted(self.corners, np.arange(0, math.prod(shape) + stretch, stretch))
+        self.tasks = list(map(slice, cuts[:-1], cuts[1:]))
+
+    def match(self, guide: Array, engine: ModuleType) -> Array:
+        """For each reference, itself and the nearest patches of its window."""
+        candidates = entries(self.window)
+        numbers = np.arange(candidates.size, dtype=np.int32)
+        groups = np.empty((self.references.size, GROUP), np.intp)
+
+        def work(tasks: Iterator[slice]) -> None:
+            for task in tasks:
+                references, corners = self.references[task], self.corners[task]
+                keys = engine.distances(guide, references, corners, self.patch, self.window)
+                keys = keys.view(np.int32)  # positive floats sort as their bits do
+                keys &= ~_NUMBER_MASK
+                keys |= numbers
+                own = np.searchsorted(candidates, references - corners)
+                keys[np.arange(own.size), own] = own + ~_NUMBER_MASK
+                keys.partition(GROUP - 1)
+                groups[task] = corners[:, None] + candidates[keys[:, :GROUP] & _NUMBER_MASK]
+
+        threads.share(work, self.tasks, len(self.tasks))
+        return groups
+
+    def filter(
+        self, noisy: Array, pilot: Array, groups: Array, ridges: Array, engine: ModuleType
+    ) -> tuple[Array, Array]:
+        sums, votes = np.zeros((2, noisy.size), np.float32)
+
+        def work(tasks: Iterator[slice]) -> None:
+            for task in tasks:
+                engine.filter_groups(
+                    noisy, pilot, groups[task], self.patch, ridges[task], sums, votes
+                )
+
+        for tasks in (self.tasks[::2], self.tasks[1::2]):
+            threads.share(work, tasks, len(tasks))
+        return sums.reshape(self.shape), votes.reshape(self.shape)
+
+
+def _at_most_three(shape: Shape) -> Shape:
+    """Leading axes merge into one, which goes if it has a single entry."""
+    if len(shape) > 2:
+        shape = (math.prod(shape[:-2]), *shape[-2:])
+    return shape[1:] if shape[0] == 1 and len(shape) > 1 else shape
+
+
+def _extents(shape: Shape) -> tuple[Shape, Shape]:
+    """The window's first axis shrinks to fit a short signal or a thin stack."""
+    patch, window = _EXTENTS[len(shape)]
+    unit = {1: GROUP, 2: 4, 3: 1}[len(shape)]
+    fitting = max(1, (shape[0] - patch[0] + 1) // unit) * unit
+    return patch, (min(window[0], fitting), *window[1:])
+
+
+def _runs(extent: Shape, shape: Shape) -> Array:
+    lines = *map(np.arange, extent[:-1]), np.arange(0, extent[-1], RUN)
+    return np.ravel_multi_index(np.ix_(*lines), shape).reshape(-1)
+
+
+def _engine(size: int) -> ModuleType:
+    if size < NUMBA_SIZE or not numba_works():
+        return patch_groups
+    from .fused import patch_loops
+
+    return patch_loops
