@@ -17,10 +17,13 @@ class Arrangement:
     shape: Shape
     channel_axis: int | None
     frame_axes: Shape
+    are_channels_frames: bool = False
 
     @property
     def channels(self) -> int:
-        return 1 if self.channel_axis is None else self.shape[self.channel_axis]
+        if self.channel_axis is None or self.are_channels_frames:
+            return 1
+        return self.shape[self.channel_axis]
 
     @property
     def frame(self) -> Shape:

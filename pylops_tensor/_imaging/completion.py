@@ -14,6 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
+import scipy.optimize
 
 from .._kernels.vectors import dot
 from .._structure.toeplitz import ToeplitzInverse
@@ -22,6 +23,8 @@ from .canvas import Canvas
 
 # The preconditioner serves until rho has changed by this factor.
 _STALE = 3.0
+# Of the good data. A fit that leaves less tells nothing of the noise.
+_LEAST_SHARE = 0.1
 
 
 class Gaps:
@@ -142,5 +145,29 @@ class Completion:
             direction = descent + self.excess / previous * direction
             self.steps += 1
 
+    def energies(self) -> Array:
+        """The data's sum of squares at each frequency, over all frames."""
+        squares = sum(np.abs(each) ** 2 for each in self.spectrum)
+        return squares * (self.canvas.multiplicity() / self.canvas.size)
+
+    def objective(self) -> float:
+        """``b' G b``, the value for v = 0."""
+        return float(np.sum(self.energies() * self._symbol))
+
     def data(self) -> Array:
         return self.canvas.synthesise(self.spectrum.copy())
+
+    def noisy_share(self, good: float) -> float:
+        """How much of the noise's power shows in the completed data, if this share of it is good.
+
+        Scattered gaps act like noise that is stronger by one over that share. Of the good data,
+        the degrees of freedom of the fit show no noise, and the rest is thinned out alike.
+        """
+        left = self._symbol.reshape(-1)[:: self._symbol.size // 2**14 | 1].astype(np.float64)
+
+        def surplus(share: float) -> float:
+            fitted = np.mean(share * (1 - left) / (share * (1 - left) + left))
+            return fitted + share * (1 - fitted) - good
+
+        least = good * _LEAST_SHARE
+        return least if surplus(least) >= 0 else scipy.optimize.brentq(surplus, least, 1.0001)

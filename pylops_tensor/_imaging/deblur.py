@@ -24,10 +24,12 @@ from .._solvers.spectral import SPECTRAL_RULES, solve_diagonalised
 from .._structure.decompositions import Decomposition, decompose, once_each, rounding_level
 from .._structure.diagonalisation import Diagonalisation
 from .._typing import Array
+from .fourier_tikhonov import solve_by_completion, suits_completion
 from .model import PADDING, FourierBlur, convolution_factor, correction_factor, first_guess
 from .noise import SHORTEST_AXIS, estimate_noise
 from .picard import picard_limit
 from .psf import Psf, require_picture
+from .psf_flaws import mixes_colours
 
 # `benchmarks/deblurring.py` checks these constants.
 
@@ -49,8 +51,8 @@ def deblur(
 ) -> tuple[Array, SolveInfo]:
     """Restore a blurred and noisy image, cube or video.
 
-    A separable PSF is solved for exactly, any other by `gkb_tikhonov`. The strength of the
-    regularisation is chosen from the data.
+    This is the linear method: Tikhonov's, with the strength of the regularisation chosen from the
+    data. `restore` gives a better picture.
 
     Parameters
     ----------
@@ -82,7 +84,8 @@ def deblur(
     Warns
     -----
     ConvergenceWarning
-        If the solve fails, or `psf` seems to be in FFT order, on a background or off its centre.
+        If the solve fails, or `psf` seems to be in FFT order, on a background or off its centre,
+        or would blur colours together because `channel_axis` is missing.
 
     Examples
     --------
@@ -115,47 +118,69 @@ def deblur(
         # GCV knows noise by what the blur has removed. Here it would take texture for noise.
         choice = replace(choice, rule=None, mu=_SLIGHT_MU)
 
-    shape, dtype = frame.shape, frame.dtype
+    scene = first_guess(frame, blur, boundary)
+    inside = tuple(slice(m, m + n) for n, (m, _) in zip(frame.shape, blur.margins, strict=True))
+    profiles, shape = blur.profiles(), frame.shape
+    if profiles is None:
+        observe = FourierBlur(blur, shape, frame.dtype)
+    else:
+        observe = KroneckerProduct(list(map(convolution_factor, shape, profiles)), frame.dtype)
+    misfit = frame - observe.matvec(scene.reshape(-1)).reshape(shape)
+    del frame
+    longest = max(shape[axis] for axis in blur.blurred_axes)
+    # Decomposing one very long axis would take longer than iterating.
+    if longest**3 > max(2**33, 2**15 * misfit.size):
+        profiles = None
+    if profiles is None and suits_completion(boundary, choice):
+        correction, info = solve_by_completion(
+            observe, misfit, blur, boundary, choice, stopping.maxiter
+        )
+    else:
+        correction, info = _solve_for_z(observe, misfit, blur, profiles, boundary, choice, stopping)
+    del misfit
+    scene += correction.reshape(scene.shape)
+    restored = np.ascontiguousarray(scene[inside])
+    info = _in_terms_of_pictures(info)
+    mixing = mixes_colours(blur.weights.shape, shape) if channel_axis is None else None
+    if flaw := mixing or blur.flaw:
+        info = replace(info, converged=False, status=Status.SUSPECT_PSF, message=flaw)
+    if noise_norm and info.converged:
+        info = _check_noise_norm(finite_array(image, "image"), restored, noise_norm, info)
+    warn_unless_converged(info)
+    return restored, info
+
+
+def _solve_for_z(
+    observe: Any,
+    misfit: Array,
+    blur: Psf,
+    profiles: list[Array] | None,
+    boundary: str,
+    choice: ParameterChoice,
+    stopping: Stopping,
+) -> tuple[Array, SolveInfo]:
+    """The scene's correction: exactly if the PSF's `profiles` are given, else by Golub-Kahan."""
+    shape, dtype = misfit.shape, misfit.dtype
     corrections = [
         correction_factor(n, margins, boundary)
         for n, margins in zip(shape, blur.margins, strict=True)
     ]
     correct = KroneckerProduct(corrections, dtype)
-    profiles = blur.profiles()
     if profiles is None:
-        observe = FourierBlur(blur, shape, dtype)
-        op = observe @ correct
+        if choice.picard and choice.noise_norm is not None:
+            choice = replace(choice, rule=RULES[0])  # gkb_tikhonov's default
+        system = check_system(observe @ correct, misfit.reshape(-1))
+        z, info = Run(golub_kahan_tikhonov, system, choice, stopping).complete()
     else:
-        convolutions = list(map(convolution_factor, shape, profiles))
-        observe = KroneckerProduct(convolutions, dtype)
+        longest = max(shape[axis] for axis in blur.blurred_axes)
+        _memory.require(4 * misfit.nbytes + 40 * longest**2, "deblur", "Restore it in parts.")
+        convolutions = map(convolution_factor, shape, profiles)
         op = KroneckerProduct(
             [c @ s for c, s in zip(convolutions, corrections, strict=True)], dtype
         )
-
-    scene = first_guess(frame, blur, boundary).reshape(-1)
-    misfit = frame.reshape(-1) - observe.matvec(scene)
-    del frame
-    longest = max(shape[axis] for axis in blur.blurred_axes)
-    system = check_system(op, misfit)
-    # Decomposing one very long axis would take longer than iterating.
-    if profiles is not None and longest**3 <= max(2**33, 2**15 * misfit.size):
-        _memory.require(4 * misfit.nbytes + 40 * longest**2, "deblur", "Restore it in parts.")
+        system = check_system(op, misfit.reshape(-1))
         z, info = solve_diagonalised(system, _diagonalise(op), choice)
-    else:
-        if rule is None and noise_norm is not None:
-            choice = replace(choice, rule=RULES[0])  # gkb_tikhonov's default
-        z, info = Run(golub_kahan_tikhonov, system, choice, stopping).complete()
-    del misfit, system
-    scene += correct.matvec(z)
-    inside = (slice(before, before + n) for n, (before, _) in zip(shape, blur.margins, strict=True))
-    restored = np.ascontiguousarray(scene.reshape(correct.dimsd)[tuple(inside)])
-    info = _in_terms_of_pictures(info)
-    if blur.flaw:
-        info = replace(info, converged=False, status=Status.SUSPECT_PSF, message=blur.flaw)
-    if noise_norm and info.converged:
-        info = _check_noise_norm(finite_array(image, "image"), restored, noise_norm, info)
-    warn_unless_converged(info)
-    return restored, info
+    return correct.matvec(z), info
 
 
 def _in_terms_of_pictures(info: SolveInfo) -> SolveInfo:

@@ -5,6 +5,7 @@ The unknown is ``z`` in ``scene = guess + extend(smooth(z))``, and the frame is 
 of the correction. Extension and smoothing act axis by axis, so a separable PSF stays separable.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -16,6 +17,7 @@ import scipy.sparse
 
 from .._kernels.threads import thread_count
 from .._typing import Array, Shape
+from .canvas import Canvas
 from .psf import Psf
 
 # The boundaries, each with its name in numpy.pad.
@@ -68,6 +70,13 @@ def _smoothing(n: int) -> Any:
     band = scipy.sparse.diags_array(taps, offsets=-np.arange(taps.size), shape=(n, n))
     innovations = np.r_[1, np.full(n - 1, math.sqrt(1 - _CORRELATION**2))]
     return (band @ scipy.sparse.diags_array(innovations)).tocsr()
+
+
+def correction_spectrum(canvas: Canvas) -> Array:
+    """The power spectrum of `_smoothing` along every axis, for white z."""
+    c = _CORRELATION
+    spectra = ((1 - c**2) / (1 - 2 * c * np.cos(angle) + c**2) for angle in canvas.frequencies())
+    return functools.reduce(np.multiply, spectra)
 
 
 class FourierBlur(pylops.LinearOperator):

@@ -20,11 +20,14 @@ class Observation:
     """`stack` has NaN at its bad pixels, which are overwritten. `kernels` has one for all channels
     or one for each.
 
-    Channels with the same blur and bad pixels are rotated to their principal components, each of
+    Aligned channels with the same blur and bad pixels are rotated to their principal components, each of
     which then has its own noise and contrast.
     """
 
-    def __init__(self, stack: Array, kernels: list[Kernel], canvas: Canvas) -> None:
+    def __init__(
+        self, stack: Array, kernels: list[Kernel], canvas: Canvas, is_aligned: bool
+    ) -> None:
+        self.is_aligned = is_aligned
         self.canvas, self.good = canvas, ~np.isnan(stack)
         for frames, good in zip(stack, self.good, strict=True):
             _fill_from_nearest(frames, good)
@@ -32,7 +35,7 @@ class Observation:
         scaled = np.stack([self.basis.scale(frames, c) for c, frames in enumerate(stack)])
         self.spread = relative_variance(scaled.mean(axis=0), np.all(self.good, axis=0))
         shares_gaps = bool((self.good == self.good[0]).all())
-        if shares_gaps and len(kernels) == 1:
+        if is_aligned and shares_gaps and len(kernels) == 1:
             self.basis = self.basis.rotated_to(scaled)
         self.components = self.basis.to_components(scaled)
 
@@ -49,13 +52,14 @@ class Observation:
     def has_bad_pixels(self) -> bool:
         return not self.good.all()
 
-    def judge(self) -> list[Levels]:
-        """The levels of each component, with its bad pixels as the last solve has filled them."""
+    def judge(self, is_filled: bool) -> list[Levels]:
+        """The levels of each component. A solve has filled its bad pixels, or their neighbours."""
         levels = []
-        for c, (frames, good) in enumerate(zip(self.components, self.good, strict=True)):
-            if not good.all():
+        for c, frames in enumerate(self.components):
+            if is_filled:
                 frames = self.canvas.crop(self.completions[c].data())
-            levels.append(fit_levels(self._periodograms[c], frames, float(good.mean())))
+            noisy_share = self.completions[c].noisy_share(self.good[c].mean()) if is_filled else 1.0
+            levels.append(fit_levels(self._periodograms[c], frames, noisy_share))
         return levels
 
     def told(self, judged: list[Levels], noise_norm: float) -> list[Levels]:

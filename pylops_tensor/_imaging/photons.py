@@ -55,6 +55,7 @@ def relative_variance(frames: Array, good: Array) -> Array | None:
 
 
 def _block_means(frames: Array, side: int) -> Array:
+    """Over the whole blocks of each frame, as a flat array."""
     for axis in range(1, frames.ndim):
         length = min(side, frames.shape[axis])
         blocks = np.moveaxis(frames, axis, 0)[: frames.shape[axis] // length * length]

@@ -12,8 +12,9 @@ from .rounds import Rounds
 
 # A residual above this many times the noise, and this share of the data, does not explain it.
 _MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.05
-# A noise_norm is too small if the data shows this many times more, and this share of its contrast.
-_UNDERSTATED, _TELLING_NOISE = 3.0, 0.02
+# A noise_norm is too small if the data shows this many times more. Its word counts where the noise
+# is this share of the contrast, and this share of the pixels is good.
+_UNDERSTATED, _TELLING_NOISE, _MOSTLY_GOOD = 3.0, 0.02, 0.9
 # sigma over the finest noise, from which the noise is worth calling coloured.
 _COLOURED = 1.5
 
@@ -36,6 +37,7 @@ def record(
         "bad_pixels": int(seen.good.size - np.count_nonzero(seen.good)),
         "bounds": bounds
         and tuple(s.reshape(shape) if s.ndim else float(s) for s in (bounds.low, bounds.high)),
+        "channels": request.kinship.value,
         "boundary": request.boundary,
     }
     residual_norm = seen.residual_norm(rounds.scene)
@@ -70,7 +72,8 @@ def _failure(
             return Status.SUSPECT_PSF, psf.flaw
     shown = seen.total([each.sigma for each in rounds.judged])
     contrast = seen.total([each.contrast for each in rounds.judged])
-    if noise_norm is not None and shown > max(_UNDERSTATED * noise_norm, _TELLING_NOISE * contrast):
+    is_telling = shown > _TELLING_NOISE * contrast and seen.good.mean() > _MOSTLY_GOOD
+    if noise_norm is not None and is_telling and shown > _UNDERSTATED * noise_norm:
         return Status.NOISE_UNREACHABLE, (
             f"noise_norm is {noise_norm:.4g}, but the noise looks more like {shown:.4g}, and would "
             "be restored as detail. noise_norm is about sigma * sqrt(image.size); or leave it out."

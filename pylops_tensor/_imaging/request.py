@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._checks import array_with_gaps, axis_index, numeric_array, one_of
 from .._typing import Array, Shape
 from .arrangement import Arrangement
 from .canvas import Canvas
+from .kinship import Kinship, kinship
 from .model import PADDING
 from .noise import SHORTEST_AXIS
 from .psf import Psf, require_picture
@@ -31,6 +32,7 @@ class Request:
     psfs: list[Psf]
     bounds: Bounds | None
     boundary: str
+    kinship: Kinship
 
     @classmethod
     def checked(
@@ -57,7 +59,11 @@ class Request:
             one_of(bounds, "bounds", ("auto",))
             bounds = None if (pixels < 0).any() else (0, None)
         checked = check_bounds(bounds, shape, pixels.dtype)
-        return cls(arrangement, pixels.dtype, psfs, checked, boundary), stack
+        kin = kinship(stack)
+        if kin is Kinship.MOVING and len(psfs) == 1:
+            arrangement = replace(arrangement, are_channels_frames=True)
+            stack = arrangement.stack(pixels)
+        return cls(arrangement, pixels.dtype, psfs, checked, boundary, kin), stack
 
     def canvas(self) -> Canvas:
         frame, axes = self.arrangement.frame, self.arrangement.frame_axes

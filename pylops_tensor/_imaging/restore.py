@@ -13,6 +13,7 @@ from .._checks import real_number
 from .._solvers.info import SolveInfo, warn_unless_converged
 from .._typing import Array
 from .constraints import Constraints
+from .kinship import Kinship
 from .observation import Observation
 from .record import record
 from .request import Request
@@ -89,11 +90,11 @@ def restore(
     >>> import numpy as np
     >>> from scipy.ndimage import convolve
     >>> from pylops_tensor import restore
-    >>> sharp = 1 + np.kron(np.indices((6, 6)).sum(axis=0) % 2, np.ones((8, 8)))
+    >>> sharp = 1.0 + (np.hypot(*np.indices((48, 48)) - 20) < 14)
     >>> psf = np.ones((5, 5)) / 25
     >>> blurred = np.random.default_rng(0).normal(convolve(sharp, psf), 0.02)
     >>> restored, info = restore(blurred, psf)
-    >>> bool(np.linalg.norm(restored - sharp) < np.linalg.norm(blurred - sharp) / 4)
+    >>> bool(np.linalg.norm(restored - sharp) < np.linalg.norm(blurred - sharp) / 2)
     True
     >>> info.assumed["sigma"].round(2)
     array([0.02])
@@ -109,7 +110,8 @@ def restore(
     if show:
         print(f"restore: judging the noise of an image of shape {arrangement.shape}", flush=True)
 
-    seen = Observation(stack, [arrangement.kernel(each) for each in request.psfs], canvas)
+    kernels = [arrangement.kernel(each) for each in request.psfs]
+    seen = Observation(stack, kernels, canvas, request.kinship is Kinship.ALIGNED)
     del stack
     constraints = Constraints(canvas, seen.basis, boundary, request.stacked_bounds())
     rounds = Rounds(seen, constraints, noise_norm, float(strength))

@@ -30,8 +30,8 @@ _COUPLING = 0.32
 # rho grows with this power of the squared frequency, as fine detail is the less certain.
 _TILT = 0.15
 _RHO_RANGE = 1e-7, 1e4
-# The denoiser's variance over s^2.
-_RIDGE = 1.25
+# The denoiser's variance over s^2. In a signal, the error of x crowds into fewer patterns.
+_RIDGE, _RIDGE_OF_SIGNALS = 1.25, 4.0
 _MOMENTUM = 0.66
 # The pilot is u, with this share of what the data has just added to it.
 _NEWS = 0.27
@@ -42,6 +42,8 @@ _START_VARIANCE = 9.0
 # The denoiser follows photon noise's variance to this power: bright parts have more contrast too.
 _SPREAD_POWER = 0.5
 
+# Bad pixels are filled again until the noise falls by less than this factor.
+_MOST_JUDGEMENTS, _SETTLED = 4, 0.85
 # At most, of conjugate gradients: in the linear start, and in a round.
 _FIRST_STEPS, _STEPS = 300, 30
 # Where this share of the linear start is out of bounds, they are worth the steps of ADMM.
@@ -59,18 +61,22 @@ class Rounds:
         self._seen, self._constraints, self._strength = seen, constraints, strength
         self._laplacian = seen.canvas.laplacian()
         # A crude filling of bad pixels looks like noise, so their better filling is judged again.
-        for _ in range(3 if seen.has_bad_pixels else 1):
-            self.judged = seen.judge()
+        self._sigmas = np.full(len(seen.good), np.inf)
+        for turn in range(_MOST_JUDGEMENTS if seen.has_bad_pixels else 1):
+            self.judged, before = seen.judge(is_filled=turn > 0), self._sigmas
             self.levels = self.judged if noise_norm is None else seen.told(self.judged, noise_norm)
             self._contrasts = np.array([each.contrast for each in self.levels])
             self._sigmas = np.array([each.sigma for each in self.levels])
             self.scene = self._linear_start()
+            if turn > 1 and (self._sigmas > _SETTLED * before).all():
+                break
         self._darkness = min(constraints.share_out_of_bounds(self.scene), 0.5)
 
     def __iter__(self) -> Iterator[float]:
         seen, project, fit = self._seen, self._constraints.project, self._data_step()
         # Channels that could not be rotated as data still help each other in the prior.
-        rotation = principal_axes(self.scene) if seen.basis.rotation is None else None
+        is_pending = seen.is_aligned and seen.basis.rotation is None
+        rotation = principal_axes(self.scene) if is_pending else None
         back = None if rotation is None else rotation.T
         spread = None if seen.spread is None else seen.canvas.pad(seen.spread, "edge")
         spread = None if spread is None else spread**_SPREAD_POWER
@@ -78,15 +84,17 @@ class Rounds:
         shapes = [each.colour(self._laplacian) * tilt for each in self.levels]
         coupling = _COUPLING * (1 - self._darkness) ** _DARK_RELIEF
         schedule = self._schedule(is_shared=rotation is not None)
+        ridge = _RIDGE if len(seen.canvas.shape) > 1 else _RIDGE_OF_SIGNALS
+        guiding = slice(1 if seen.is_aligned else None)
 
-        ahead, guide = self.scene.copy(), mix(rotation, self.scene)[0].copy()
+        ahead, guides = self.scene.copy(), mix(rotation, self.scene)[guiding].copy()
         for turn, s in enumerate(schedule):
             rho = self._weights(coupling / s**2, shapes)
             fitted = mix(rotation, fit(ahead, rho))
             if turn == _GUIDING_ROUND:
-                guide = fitted[0].copy()
+                guides = fitted[guiding].copy()
             pilot = _blend(mix(rotation, self.scene), fitted, _NEWS, np.empty_like(fitted))
-            denoise(fitted, pilot, guide, _RIDGE * s**2, spread, turn, out=fitted)
+            denoise(fitted, pilot, guides, ridge * s**2, spread, turn, out=fitted)
             del pilot
             previous, self.scene = self.scene, project(mix(back, fitted))
             ahead = _blend(self.scene, previous, -_MOMENTUM, out=previous)

@@ -38,6 +38,8 @@ _NOISE_SLOPE, _NOISE_BEND, _NOISE_RISE = 0.4, 0.3, 0.1
 _DECAY = 0.6
 # The frequency at which the scene's contrast is read.
 _DETAIL = 0.7
+# Of the squared differences that the fit misses, the share in that band; and the least gain undone.
+_LINES, _FAINT_GAIN = 0.25, 0.03
 
 _TILE_ENTRIES = 2**16
 _MOST_ENTRIES = 2**21
@@ -147,12 +149,13 @@ def _directions(tile: Canvas) -> tuple[int, Array]:
     return len(lines), nearest
 
 
-def fit_levels(periodogram: Periodogram, frames: Array, observed: float) -> Levels:
-    """The levels of `frames`, in which a share was `observed`; the rest is filled without noise."""
-    scene, noise, favour = _fit(periodogram, *periodogram(frames))
+def fit_levels(periodogram: Periodogram, frames: Array, noisy_share: float) -> Levels:
+    """The levels of `frames`, which show that share of the noise's power if they were filled in."""
+    power, samples = periodogram(frames)
+    scene, noise, favour = _fit(periodogram, power, samples)
     # A slight blur shows the noise at no frequency, but it still shows in flat places.
     visible = visible_deviation(frames[len(frames) // 2])
-    noise = np.maximum(noise, math.log(visible**2 + _LEAST_POWER)) - math.log(observed)
+    noise = np.maximum(noise - math.log(noisy_share), math.log(visible**2 + _LEAST_POWER))
     # The noise matters where it is about as strong as what the blur has left of the scene.
     log_scene = periodogram.knots @ scene + periodogram.directions @ favour
     log_noise = periodogram.knots @ noise
@@ -160,8 +163,13 @@ def fit_levels(periodogram: Periodogram, frames: Array, observed: float) -> Leve
     harm = periodogram.counts * np.exp(log_scene) * kept**2 * (1 - kept) + np.finfo(float).tiny
     ndim = periodogram.ndim
     band = 2 * (_DETAIL**2 / (4 * math.pi)) ** (ndim / 2) / math.gamma(ndim / 2)
+    smooth = band * math.exp(np.interp(math.log(_DETAIL), _KNOTS, scene))
+    # A fit to logarithms passes under the lines of a regular pattern, which are contrast too.
+    missed = power - np.exp(log_scene) * periodogram.gain - np.exp(log_noise)
+    steepness = np.exp(2 * periodogram.knots @ _KNOTS) / (periodogram.gain + _FAINT_GAIN)
+    lines = _LINES * np.average(missed * steepness, weights=periodogram.counts)
     return Levels(
-        contrast=math.sqrt(band * math.exp(np.interp(math.log(_DETAIL), _KNOTS, scene))),
+        contrast=math.sqrt(smooth + max(lines, 0)),
         sigma=math.exp(np.average(log_noise, weights=harm) / 2),
         noise=noise,
     )

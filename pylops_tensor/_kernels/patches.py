@@ -17,12 +17,15 @@ from .blocked import patch_groups
 from .blocked.patch_groups import GROUP, RUN, entries
 from .fused import numba_works
 
-# By the number of axes: a patch, and the window in which its like are sought. Rows of both are
-# whole runs, and the loops take those of a patch in twos and those of a window in fours.
-_EXTENTS = {1: ((16,), (256,)), 2: ((8, 8), (24, 24)), 3: ((2, 8, 8), (4, 12, 16))}
+# A patch and the window in which its like are sought, as planes, rows and columns. Their rows are
+# whole runs; the loops take those of a patch in twos, and those of a window in fours.
+_SIGNAL = (1, 1, 16), (1, 1, 1024)
+_PICTURE = (1, 8, 8), (1, 24, 24)
+_VIDEO = (1, 8, 8), (5, 12, 16)
+_VOLUME = (3, 4, 8), (5, 12, 16)
 # A candidate's number replaces the last bits of its distance, so that one partition selects both.
 _NUMBER_MASK = 2**10 - 1
-# Each pass moves the references by these many eighths of a patch, along the last three axes.
+# Each turn moves the references by these many eighths of a patch, along each axis.
 _STRIDES = (4, 5, 3)
 _TASK_ENTRIES = 2**12
 # NumPy filters fewer entries in less time than numba takes to load.
@@ -32,20 +35,19 @@ NUMBA_SIZE = 2**12
 def denoise(
     noisy: Array,
     pilot: Array,
-    guide: Array,
+    guides: Array,
     variances: Array,
     spread: Array | None,
     turn: int,
     out: Array,
 ) -> None:
-    """Filter each channel of `noisy` by its `pilot`, with the groups that `guide` shows.
+    """Filter each channel of `noisy` by its `pilot`, in the groups that its guide shows.
 
-    Arrays are in single precision. The noise has one of `variances` in each channel, times
-    `spread`, which like `guide` has no axis of channels. Each `turn` has other reference patches.
-    `out` is contiguous, and may be `noisy`.
+    Arrays are in single precision, with axes for channels, for frames and of a frame. There is one
+    guide for all channels, or one for each. The noise has one of `variances` in each channel, times
+    `spread` in all. Each `turn` has other reference patches. `out` may be `noisy`.
     """
-    shape = _at_most_three(guide.shape)
-    patch, window = _extents(shape)
+    shape, patch, window = _geometry(noisy.shape[1:])
     room = tuple(max(n, p + w - 1) for n, p, w in zip(shape, patch, window, strict=True))
 
     def flat(x: Array) -> Array:
@@ -56,13 +58,14 @@ def denoise(
 
     tiling = _Tiling(room, patch, window, turn)
     engine = _engine(noisy.size)
-    groups = tiling.match(flat(guide), engine)
-    ridges = np.full(len(groups), math.prod(patch), np.float32)
+    ridges = np.full(tiling.references.size, math.prod(patch), np.float32)
     if spread is not None:
         ridges *= flat(spread)[
             tiling.references + np.ravel_multi_index([p // 2 for p in patch], room)
         ]
     for channel, variance in enumerate(variances):
+        if channel < len(guides):
+            groups = tiling.match(flat(guides[channel]), engine)
         pair = flat(noisy[channel]), flat(pilot[channel])
         sums, votes = tiling.filter(*pair, groups, np.float32(variance) * ridges, engine)
         inside = tuple(map(slice, shape))
@@ -74,7 +77,7 @@ class _Tiling:
 
     def __init__(self, shape: Shape, patch: Shape, window: Shape, turn: int) -> None:
         starts, lows = [], []
-        for n, p, w, stride in zip(shape, patch, window, _STRIDES[-len(shape) :], strict=True):
+        for n, p, w, stride in zip(shape, patch, window, _STRIDES, strict=True):
             first = (turn * stride * p // 8 + turn // 8) % p
             starts.append(np.unique(np.r_[0, first : n - p : p, n - p]))
             lows.append(np.clip(starts[-1] - w // 2, 0, n - p - w + 1))
@@ -126,19 +129,16 @@ class _Tiling:
         return sums.reshape(self.shape), votes.reshape(self.shape)
 
 
-def _at_most_three(shape: Shape) -> Shape:
-    """Leading axes merge into one, which goes if it has a single entry."""
-    if len(shape) > 2:
-        shape = (math.prod(shape[:-2]), *shape[-2:])
-    return shape[1:] if shape[0] == 1 and len(shape) > 1 else shape
-
-
-def _extents(shape: Shape) -> tuple[Shape, Shape]:
-    """The window's first axis shrinks to fit a short signal or a thin stack."""
-    patch, window = _EXTENTS[len(shape)]
-    unit = {1: GROUP, 2: 4, 3: 1}[len(shape)]
-    fitting = max(1, (shape[0] - patch[0] + 1) // unit) * unit
-    return patch, (min(window[0], fitting), *window[1:])
+def _geometry(frames: Shape) -> tuple[Shape, Shape, Shape]:
+    """The planes, rows and columns of `frames`; and a patch and a window, cut to fit thin ones."""
+    if len(frames) == 2:
+        patch, window = _SIGNAL
+        fitting = max(1, (frames[1] - patch[2] + 1) // GROUP) * GROUP
+        return (frames[0], 1, frames[1]), patch, (1, 1, min(window[2], fitting))
+    planes = math.prod(frames[:-2])
+    patch, window = _PICTURE if planes == 1 else _VIDEO if len(frames) == 3 else _VOLUME
+    fitting = max(1, planes - patch[0] + 1)
+    return (planes, *frames[-2:]), patch, (min(window[0], fitting), *window[1:])
 
 
 def _runs(extent: Shape, shape: Shape) -> Array:

@@ -90,10 +90,15 @@ class Histogram:
     def __init__(self) -> None:
         self._sums = np.zeros((4, self._BINS))
 
-    def add(self, values: Array, energies: Array) -> None:
-        """Add squared singular values of at most 1, with the data's energy at each."""
+    def add(self, values: Array, energies: Array, counts: Array | None = None) -> None:
+        """Add squared singular values of at most 1, with the data's energy and a count for each."""
         bins = np.maximum((values.view(np.int64) >> self._SHIFT) - self._LOWEST, 0)
-        weights = (energies, energies * values, None, values)
+        weights = (
+            energies,
+            energies * values,
+            counts,
+            values if counts is None else counts * values,
+        )
         for sums, weight in zip(self._sums, weights, strict=True):
             sums += np.bincount(bins, weight, self._BINS)
 
