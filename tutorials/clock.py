@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import skimage.data
 
-from pylops_tensor import deblur, estimate_noise
+from pylops_tensor import deblur, restore
 from pylops_tensor.plotting import plot_before_after
 
 image = skimage.data.clock()
@@ -24,15 +24,13 @@ length = 10 + int(cepstrum[10:80].argmin())
 psf = np.ones((1, length))
 
 # %%
-# With nothing but the PSF, ``deblur`` fits all that it can, the errors of our PSF included. Asking
-# only for a fit down to the estimated noise gives a calmer picture with less detail.
-sharp, info = deblur(image, psf)
-calm, calm_info = deblur(image, psf, noise_norm=estimate_noise(image))
-print(
-    f"blur of {length} pixels; mu = {info.mu:.2g} by GCV, {calm_info.mu:.2g} by the noise estimate"
-)
+# ``deblur`` is linear, so it must trade grain against detail everywhere alike. ``restore`` smooths
+# where patches recur, and counts the errors of our PSF as noise.
+linear, _ = deblur(image, psf)
+restored, info = restore(image, psf)
+print(f"Blur of {length} pixels. {info.message}")
 
 figure, (top, bottom) = plt.subplots(2, figsize=(8, 6.6), layout="constrained")
-plot_before_after(image, sharp, top, labels=("as taken", "deblur(image, psf)"))
-plot_before_after(image, calm, bottom, labels=("as taken", "with noise_norm"))
+plot_before_after(image, linear, top, labels=("as taken", "deblur"))
+plot_before_after(image, restored, bottom, labels=("as taken", "restore"))
 figure.savefig("clock.png")

@@ -74,7 +74,7 @@ class FourierProblem:
         return histogram.spectrum()
 
     def complete(self, mu: float, accuracy: float, maxiter: int) -> bool:
-        """Whether the margins reached that relative accuracy in the objective, in `maxiter` in all."""
+        """Whether the objective reached that relative accuracy, within `maxiter` steps in all."""
         rho = mu * self._precision
         if self._probe is not None:
             _complete(self._probe, rho, max(accuracy, _PROBE_ACCURACY), maxiter)

@@ -33,7 +33,7 @@ def kinship(stack: Array) -> Kinship:
         return Kinship.ALIGNED
     side = round(_SAMPLE_ENTRIES ** (1 / (stack.ndim - 2)))
     middle = [slice(max(0, (n - side) // 2), (n + side) // 2) for n in stack.shape[2:]]
-    sample = stack[(slice(None), 0, *middle)]
+    sample = stack[:, 0][(slice(None), *middle)]
     sample = np.divide(sample, np.abs(np.nan_to_num(sample)).max() or 1, dtype=np.float64)
     edges, means, deviations = map(np.array, zip(*map(_describe, sample), strict=True))
     correlations = edges @ edges.T

@@ -17,11 +17,10 @@ Kernel = tuple[Array, list[int]]  # weights, and the index of their centre
 
 
 class Observation:
-    """`stack` has NaN at its bad pixels, which are overwritten. `kernels` has one for all channels
-    or one for each.
+    """`stack` has NaN at its bad pixels, which are overwritten.
 
-    Aligned channels with the same blur and bad pixels are rotated to their principal components, each of
-    which then has its own noise and contrast.
+    `kernels` has one for all channels, or one for each. Aligned channels with the same blur and
+    bad pixels are rotated to their principal components, each with its own noise and contrast.
     """
 
     def __init__(
@@ -78,7 +77,8 @@ class Observation:
     def total(self, deviations: list[float]) -> float:
         """The norm over the good pixels, on the image's scale, of errors in the components."""
         counts = self.good.reshape(len(self.good), -1).sum(axis=1)
-        return norm(self.basis.deviations(deviations) * np.sqrt(counts))
+        peak = self.basis.peak
+        return float(norm(self.basis.deviations(deviations) / peak * np.sqrt(counts))) * peak
 
     def residual_norm(self, scene: Array) -> float:
         """On the image's scale, over its good pixels."""
@@ -87,7 +87,7 @@ class Observation:
             blurred = canvas.synthesise(completion.transfer * canvas.transform(scene[c]))
             misfit[c] = self.good[c] * (canvas.crop(blurred) - self.components[c])
         norms = np.array([norm(each.reshape(-1)) for each in self.basis.to_channels(misfit)])
-        return norm(norms * self.basis.scales) * self.basis.peak
+        return float(norm(norms * self.basis.scales)) * self.basis.peak
 
 
 def _fill_from_nearest(frames: Array, good: Array) -> None:

@@ -13,8 +13,9 @@ from .rounds import Rounds
 # A residual above this many times the noise, and this share of the data, does not explain it.
 _MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.05
 # A noise_norm is too small if the data shows this many times more. Its word counts where the noise
-# is this share of the contrast, and this share of the pixels is good.
-_UNDERSTATED, _TELLING_NOISE, _MOSTLY_GOOD = 3.0, 0.02, 0.9
+# is this share of the contrast, and there are enough pixels, most of them good.
+_UNDERSTATED, _TELLING_NOISE = 3.0, 0.02
+_FEWEST_PIXELS, _MOSTLY_GOOD = 2**10, 0.9
 # sigma over the finest noise, from which the noise is worth calling coloured.
 _COLOURED = 1.5
 
@@ -72,7 +73,8 @@ def _failure(
             return Status.SUSPECT_PSF, psf.flaw
     shown = seen.total([each.sigma for each in rounds.judged])
     contrast = seen.total([each.contrast for each in rounds.judged])
-    is_telling = shown > _TELLING_NOISE * contrast and seen.good.mean() > _MOSTLY_GOOD
+    is_ample = seen.good[0].size >= _FEWEST_PIXELS and seen.good.mean() > _MOSTLY_GOOD
+    is_telling = is_ample and shown > _TELLING_NOISE * contrast
     if noise_norm is not None and is_telling and shown > _UNDERSTATED * noise_norm:
         return Status.NOISE_UNREACHABLE, (
             f"noise_norm is {noise_norm:.4g}, but the noise looks more like {shown:.4g}, and would "

@@ -34,6 +34,7 @@ _MISFIT = 0.4
 _DIRECTION = 0.5
 _SCENE_SLOPE, _SCENE_BEND = 0.5, 0.35
 _NOISE_SLOPE, _NOISE_BEND, _NOISE_RISE = 0.4, 0.3, 0.1
+_FLAT_TRUST = 30.0
 # A scene's power falls like the frequency to this power plus the number of axes.
 _DECAY = 0.6
 # The frequency at which the scene's contrast is read.
@@ -90,8 +91,9 @@ class Periodogram:
         gain = self._tapered_gain(weights, tapers)
         frequency = np.sqrt(self._tile.laplacian())
         # The taper smears the strong mean over the first few frequencies.
-        self._is_used = frequency >= min(max(np.exp(_KNOTS[0]), 6 * np.pi / max(tile)), 1)
-        frequency, gain = frequency[self._is_used], gain[self._is_used]
+        lowest = max(np.exp(_KNOTS[0]), 6 * np.pi / max(tile))
+        self._is_used = frequency >= min(lowest, frequency.max() / 2)
+        frequency, gain = np.maximum(frequency[self._is_used], 0.01), gain[self._is_used]
         directions, direction = _directions(self._tile)
         direction = direction[self._is_used]
         ring, depth = np.floor(6 * np.log(frequency)), np.floor(-1.5 * np.log(gain))
@@ -152,9 +154,8 @@ def _directions(tile: Canvas) -> tuple[int, Array]:
 def fit_levels(periodogram: Periodogram, frames: Array, noisy_share: float) -> Levels:
     """The levels of `frames`, which show that share of the noise's power if they were filled in."""
     power, samples = periodogram(frames)
-    scene, noise, favour = _fit(periodogram, power, samples)
-    # A slight blur shows the noise at no frequency, but it still shows in flat places.
     visible = visible_deviation(frames[len(frames) // 2])
+    scene, noise, favour = _fit(periodogram, power, samples, visible)
     noise = np.maximum(noise - math.log(noisy_share), math.log(visible**2 + _LEAST_POWER))
     # The noise matters where it is about as strong as what the blur has left of the scene.
     log_scene = periodogram.knots @ scene + periodogram.directions @ favour
@@ -175,7 +176,7 @@ def fit_levels(periodogram: Periodogram, frames: Array, noisy_share: float) -> L
     )
 
 
-def _fit(periodogram: Periodogram, power: Array, samples: Array) -> list[Array]:
+def _fit(periodogram: Periodogram, power: Array, samples: Array, visible: float) -> list[Array]:
     """log S and log N at the knots, and the log of the factor on S in each direction."""
     knots, directions, log_gain = (
         periodogram.knots,
@@ -195,6 +196,10 @@ def _fit(periodogram: Periodogram, power: Array, samples: Array) -> list[Array]:
         np.eye(directions.shape[1]) / _DIRECTION,
     )
     rise = np.pad(first / _NOISE_RISE, ((0, 0), (count, directions.shape[1])))
+    # A slight blur shows the noise at no frequency. The more it keeps, the more flat places count.
+    trust = _FLAT_TRUST * periodogram.gain.min() * (visible > 0)
+    tie = trust * np.eye(count, prior.shape[1], count)
+    flat = trust * math.log(visible**2 + _LEAST_POWER)
     is_clear = log_gain >= np.quantile(log_gain, 0.7)
     height = np.median((observed - log_gain - slope * knots @ _KNOTS)[is_clear])
     start = np.zeros(prior.shape[1])
@@ -206,13 +211,15 @@ def _fit(periodogram: Periodogram, power: Array, samples: Array) -> list[Array]:
 
     def residuals(z: Array) -> Array:
         misfit = weight * (np.logaddexp(*parts(z)) - observed)
-        return np.concatenate([misfit, prior @ (z - start), np.maximum(rise @ z, 0)])
+        return np.concatenate(
+            [misfit, prior @ (z - start), tie @ z - flat, np.maximum(rise @ z, 0)]
+        )
 
     def jacobian(z: Array) -> Array:
         signal, noise = parts(z)
         share = (weight * scipy.special.expit(signal - noise))[:, None]
         misfit = np.hstack([share * knots, (weight[:, None] - share) * knots, share * directions])
-        return np.vstack([misfit, prior, rise * (rise @ z > 0)[:, None]])
+        return np.vstack([misfit, prior, tie, rise * (rise @ z > 0)[:, None]])
 
     fitted = scipy.optimize.least_squares(residuals, start, jacobian, method="lm", ftol=1e-6)
     return np.split(fitted.x, [count, 2 * count])

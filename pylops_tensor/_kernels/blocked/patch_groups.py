@@ -29,7 +29,7 @@ def distances(
     """The squared distance from each reference patch to each patch of the window at its corner."""
     out = np.zeros((references.size, window.size, RUN), np.float32)
     double_runs = sliding_window_view(guide, 2 * RUN - 1)
-    for part in chunks(references.size, max(1, _CHUNK_ENTRIES // out[0].size)):
+    for part in chunks(references.size, max(1, _CHUNK_ENTRIES // (window.size * RUN))):
         sums = np.zeros((RUN, window.size, references[part].size), np.float32)
         for run in patch:
             seen = np.ascontiguousarray(double_runs[corners[part, None] + window + run].T)
@@ -37,7 +37,7 @@ def distances(
                 gap = seen[entry : entry + RUN] - guide[references[part] + run + entry]
                 sums += np.square(gap, out=gap)
         out[part] = sums.T
-    return out.reshape(references.size, -1)
+    return out.reshape(references.size, window.size * RUN)
 
 
 def filter_groups(
