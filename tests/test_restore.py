@@ -286,7 +286,9 @@ def test_overflow_is_reported():
     [
         ({"channel_axis": None}, "Give channel_axis"),
         ({"channel_axis": None, "psf": np.dstack([DISC] * 3)}, "colours together"),
-        ({"channel_axis": None, "image": IMAGE.T, "psf": np.ones((3, 5, 5))}, "channel_axis=0"),
+        ({"channel_axis": None, "image": IMAGE.T, "psf": bell(1, 3)}, "channel_axis=0"),
+        ({"channel_axis": None, "image": IMAGE.T[None], "psf": np.ones((1, 3, 5, 5))}, "axis=1"),
+        ({"channel_axis": None, "image": IMAGE[..., :2], "psf": np.ones((5, 5, 2))}, "axis=2"),
         ({"psf": np.stack([DISC] * 3)}, "3 channels"),
         ({"psf": np.dstack([DISC, DISC, 0 * DISC])}, "no non-zero"),
         ({"psf": [[1, np.nan]]}, "NaN"),

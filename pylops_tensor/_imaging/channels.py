@@ -12,6 +12,8 @@ from .noise import fine_detail
 _SAMPLE_ENTRIES = 2**18
 # Of a channel's range. Below this, single precision holds nothing.
 _LEAST_DETAIL = 1e-5
+# Stands for bounds that are infinite or absurd, and leaves room for sums of squares.
+_FAR = 1e6
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class ChannelBasis:
     def scale(self, values: Array, channel: int) -> Array:
         with np.errstate(over="ignore"):
             relative = values / np.float64(self.peak) - self.offsets[channel]
-            return (relative / self.scales[channel]).astype(np.float32)
+            return np.clip(relative / self.scales[channel], -_FAR, _FAR).astype(np.float32)
 
     def unscale(self, scaled: Array, channel: int) -> Array:
         return (scaled * self.scales[channel] + self.offsets[channel]) * self.peak

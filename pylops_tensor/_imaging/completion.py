@@ -14,7 +14,6 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
-import scipy.optimize
 
 from .._kernels.vectors import dot
 from .._structure.toeplitz import ToeplitzInverse
@@ -23,8 +22,6 @@ from .canvas import Canvas
 
 # The preconditioner serves until rho has changed by this factor.
 _STALE = 3.0
-# Of the good data. A fit that leaves less tells nothing of the noise.
-_LEAST_SHARE = 0.1
 
 
 class Gaps:
@@ -157,17 +154,8 @@ class Completion:
     def data(self) -> Array:
         return self.canvas.synthesise(self.spectrum.copy())
 
-    def noisy_share(self, good: float) -> float:
-        """How much of the noise's power shows in the completed data, if this share of it is good.
-
-        Scattered gaps act like noise that is stronger by one over that share. Of the good data,
-        the degrees of freedom of the fit show no noise, and the rest is thinned out alike.
-        """
-        left = self._symbol.reshape(-1)[:: self._symbol.size // 2**14 | 1].astype(np.float64)
-
-        def surplus(share: float) -> float:
-            fitted = np.mean(share * (1 - left) / (share * (1 - left) + left))
-            return fitted + share * (1 - fitted) - good
-
-        least = good * _LEAST_SHARE
-        return least if surplus(least) >= 0 else scipy.optimize.brentq(surplus, least, 1.0001)
+    def of(self, frames: Array, tolerance: float, steps: int) -> Array:
+        """Other data, with its gaps filled as these would be."""
+        spectrum = self.canvas.transform(self.canvas.pad(frames, "constant"))
+        self.minimise(spectrum, tolerance, steps)
+        return self.canvas.crop(self.canvas.synthesise(spectrum))

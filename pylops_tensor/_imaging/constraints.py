@@ -3,17 +3,15 @@
 import numpy as np
 
 from .._typing import Array
-from .canvas import Canvas
-from .channels import ChannelBasis
+from .observation import Observation
 
 
 class Constraints:
     """`bounds` has each channel's on the image's scale, as numbers or stacks; or it is empty."""
 
-    def __init__(
-        self, canvas: Canvas, basis: ChannelBasis, boundary: str, bounds: list[tuple[Array, Array]]
-    ) -> None:
-        self._canvas, self._basis, self._boundary = canvas, basis, boundary
+    def __init__(self, seen: Observation, boundary: str, bounds: list[tuple[Array, Array]]) -> None:
+        canvas, basis = self._canvas, self._basis = seen.canvas, seen.basis
+        self._boundary, self._outside = boundary, seen.outside
         self._sides = [
             [basis.scale(canvas.pad(side, "edge") if side.ndim else side, c) for side in pair]
             for c, pair in enumerate(bounds)
@@ -28,10 +26,10 @@ class Constraints:
             np.clip(frames, low, high, out=frames)
         if self._boundary == "reflect":
             channels = self._canvas.pad(self._canvas.crop(channels), "symmetric")
-        elif self._boundary == "zero":
+        elif self._outside is not None:
             for channel, frames in enumerate(channels):
                 inside = self._canvas.crop(frames).copy()
-                frames[...] = self._basis.scale(np.zeros(()), channel)
+                frames[...] = self._basis.scale(np.array(self._outside[channel]), channel)
                 self._canvas.crop(frames)[...] = inside
         return self._basis.to_components(channels)
 

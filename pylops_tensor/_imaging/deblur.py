@@ -29,7 +29,7 @@ from .model import PADDING, FourierBlur, convolution_factor, correction_factor, 
 from .noise import SHORTEST_AXIS, estimate_noise
 from .picard import picard_limit
 from .psf import Psf, require_picture
-from .psf_flaws import mixes_colours
+from .psf_flaws import mixed_colours
 
 # `benchmarks/deblurring.py` checks these constants.
 
@@ -141,8 +141,8 @@ def deblur(
     scene += correction.reshape(scene.shape)
     restored = np.ascontiguousarray(scene[inside])
     info = _in_terms_of_pictures(info)
-    mixing = mixes_colours(blur.weights.shape, shape) if channel_axis is None else None
-    if flaw := mixing or blur.flaw:
+    mixes_rgb = channel_axis is None and shape[2:][-1:] == (3,) and blur.weights.shape[-1] > 1
+    if flaw := mixed_colours(shape, -1) if mixes_rgb else blur.flaw:
         info = replace(info, converged=False, status=Status.SUSPECT_PSF, message=flaw)
     if noise_norm and info.converged:
         info = _check_noise_norm(finite_array(image, "image"), restored, noise_norm, info)
@@ -202,7 +202,9 @@ def _check_noise_norm(
     image: Array, restored: Array, noise_norm: float, info: SolveInfo
 ) -> SolveInfo:
     """A blur can fit any noise_norm, however small. Too small a one blows the picture up."""
-    if max(image.shape) < SHORTEST_AXIS or norm(restored.ravel()) < 2 * norm(image.ravel()):
+    if max(image.shape) < SHORTEST_AXIS:
+        return info
+    if norm(restored.ravel()) < 2 * norm(image.ravel()) and not _is_grainy(image, restored):
         return info
     if noise_norm > (estimate := estimate_noise(image)) / 2:
         return info
@@ -211,6 +213,12 @@ def _check_noise_norm(
         "swamped the result. noise_norm is about sigma * sqrt(image.size); or leave it out."
     )
     return replace(info, converged=False, status=Status.NOISE_UNREACHABLE, message=message)
+
+
+def _is_grainy(image: Array, restored: Array) -> bool:
+    """Whether the result has noise of half the image's whole variation, as no scene has."""
+    unit = float(np.abs(image).max())
+    return bool(estimate_noise(restored / unit) > np.std(image / unit) * image.size**0.5 / 2)
 
 
 def _diagonalise(op: Any) -> Diagonalisation:

@@ -130,7 +130,8 @@ def _judge(
         return verdicts.NON_FINITE
     if not is_settled:
         return Status.MAXITER, (
-            f"maxiter was used up after {iterate.steps} steps. Raise it, or noise_norm."
+            f"mu had not settled after {iterate.steps} steps. Raise maxiter, or give a larger "
+            "noise_norm."
         )
     if (ceiling := choice.ceiling(system)) and iterate.residual_norm > ceiling:
         return verdicts.unreachable(iterate, choice)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.ndimage
 
 from .._typing import Array
+from .psf_flaws import MOST_COLOURS
 
 # The constants were chosen on the cases that docs/restoring.md names.
 
@@ -14,7 +15,7 @@ _SAMPLE_ENTRIES = 2**16
 _SMOOTHING = 2.0
 # More channels than colours may be frames, if their means and deviations differ by less than this
 # share of a deviation.
-_MOST_COLOURS, _ALIKE = 4, 0.7
+_ALIKE = 0.7
 # In a cube, or a still scene, an eighth of the principal components hold this share of the edges.
 _COMPACT = 0.97
 # Channels whose edges all correlate less than this have nothing to tell each other.
@@ -38,7 +39,7 @@ def kinship(stack: Array) -> Kinship:
     edges, means, deviations = map(np.array, zip(*map(_describe, sample), strict=True))
     correlations = edges @ edges.T
     if (
-        len(stack) > _MOST_COLOURS
+        len(stack) > MOST_COLOURS
         and max(np.ptp(means), np.ptp(deviations)) < _ALIKE * deviations.min()
     ):
         strengths = np.linalg.eigvalsh(correlations)

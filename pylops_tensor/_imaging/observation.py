@@ -15,6 +15,9 @@ from .spectrum import Levels, Periodogram, fit_levels
 
 Kernel = tuple[Array, list[int]]  # weights, and the index of their centre
 
+_PROBE_TOLERANCE, _PROBE_STEPS = 1e-3, 200
+_TREND_WIDTH = 15
+
 
 class Observation:
     """`stack` has NaN at its bad pixels, which are overwritten.
@@ -24,12 +27,24 @@ class Observation:
     """
 
     def __init__(
-        self, stack: Array, kernels: list[Kernel], canvas: Canvas, is_aligned: bool
+        self,
+        stack: Array,
+        kernels: list[Kernel],
+        canvas: Canvas,
+        is_aligned: bool,
+        is_dark_outside: bool,
     ) -> None:
         self.is_aligned = is_aligned
         self.canvas, self.good = canvas, ~np.isnan(stack)
         for frames, good in zip(stack, self.good, strict=True):
             _fill_from_nearest(frames, good)
+
+        def for_each(shared: list) -> list:
+            return shared * (len(stack) // len(shared))
+
+        self.outside = None
+        if is_dark_outside:
+            self.outside = list(map(_light_the_outside, stack, for_each(kernels)))
         self.basis = ChannelBasis.whitening(stack)
         scaled = np.stack([self.basis.scale(frames, c) for c, frames in enumerate(stack)])
         self.spread = relative_variance(scaled.mean(axis=0), np.all(self.good, axis=0))
@@ -37,9 +52,6 @@ class Observation:
         if is_aligned and shares_gaps and len(kernels) == 1:
             self.basis = self.basis.rotated_to(scaled)
         self.components = self.basis.to_components(scaled)
-
-        def for_each(shared: list) -> list:
-            return shared * (len(stack) // len(shared))
 
         gaps = for_each([Gaps(canvas, good) for good in self.good[: 1 if shares_gaps else None]])
         transfers = for_each([canvas.transfer(*kernel, np.dtype("f4")) for kernel in kernels])
@@ -51,14 +63,31 @@ class Observation:
     def has_bad_pixels(self) -> bool:
         return not self.good.all()
 
+    def trend(self) -> Array:
+        """A smooth scene that, unlike a Fourier series, may jump where the canvas wraps around."""
+        padded = self.canvas.pad(self.components, "edge")
+        mode = "wrap" if self.canvas.shape == self.canvas.frame else "nearest"
+        for axis in 2 * self.canvas.axes:
+            scipy.ndimage.uniform_filter1d(padded, _TREND_WIDTH, axis, padded, mode)
+        return padded
+
     def judge(self, is_filled: bool) -> list[Levels]:
-        """The levels of each component. A solve has filled its bad pixels, or their neighbours."""
+        """The levels of each component. A solve has filled its bad pixels, or their neighbours.
+
+        A solve's filling holds next to no noise. White noise that is filled alike shows how little.
+        """
         levels = []
-        for c, frames in enumerate(self.components):
+        for frames, good, completion, periodogram in zip(
+            self.components, self.good, self.completions, self._periodograms, strict=True
+        ):
+            shown: Array | float = 1.0
             if is_filled:
-                frames = self.canvas.crop(self.completions[c].data())
-            noisy_share = self.completions[c].noisy_share(self.good[c].mean()) if is_filled else 1.0
-            levels.append(fit_levels(self._periodograms[c], frames, noisy_share))
+                frames = self.canvas.crop(completion.data())
+                probe = good * np.random.default_rng(0).standard_normal(good.shape, np.float32)
+                shown, _ = periodogram(
+                    completion.of(probe, _PROBE_TOLERANCE * good.sum(), _PROBE_STEPS)
+                )
+            levels.append(fit_levels(periodogram, frames, shown))
         return levels
 
     def told(self, judged: list[Levels], noise_norm: float) -> list[Levels]:
@@ -94,3 +123,20 @@ def _fill_from_nearest(frames: Array, good: Array) -> None:
     if not good.all():
         nearest = scipy.ndimage.distance_transform_edt(~good, None, False, True)
         frames[~good] = frames[tuple(nearest[:, ~good])]
+
+
+def _light_the_outside(frames: Array, kernel: Kernel) -> float:
+    """Add the light of an outside that is as bright as the scene's rim, and return that level.
+
+    The step down to a dark outside would otherwise be the picture's strongest edge.
+    """
+    weights, centre = kernel
+    canvas = Canvas.around(frames.shape[1:], weights.shape)
+    frame = canvas.transform(canvas.pad(np.ones(canvas.frame), "constant"))
+    lit = canvas.crop(canvas.synthesise(canvas.transfer(weights, centre, weights.dtype) * frame))
+    rim = np.abs(1 - lit) * lit
+    if rim.max() < 1e-9:
+        return 0.0
+    level = float(np.sum(frames * (rim / np.sum(rim * lit) / len(frames))))
+    frames += level * (1 - lit)
+    return level

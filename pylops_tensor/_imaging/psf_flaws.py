@@ -16,7 +16,7 @@ _BACKGROUND_SHARE = 0.05
 _LEVEL_RIM = 0.85
 _CORE = 0.03  # of the peak
 
-COLOURS = 3, 4  # the lengths of an axis that is taken for RGB or RGBA
+MOST_COLOURS = 4
 
 
 def diagnose(weights: Array) -> str | None:
@@ -27,16 +27,19 @@ def diagnose(weights: Array) -> str | None:
     return _fft_order(weights) or _background(weights) or _off_centre(weights)
 
 
-def mixes_colours(extent: Shape, shape: Shape) -> str | None:
-    """Whether a PSF of this `extent` blurs along what looks like the colours of an image."""
-    if len(shape) < 3:
-        return None
-    if shape[-1] in COLOURS and extent[-1] > 1:
-        axis = -1
-    elif shape[0] in COLOURS and extent[0] == shape[0]:
-        axis = 0
-    else:
-        return None
+def colour_axis(extent: Shape, shape: Shape) -> int | None:
+    """A blurred axis that looks like the colours of an image, if there is one.
+
+    One that is not the last may also be a thin stack, which a deep PSF gives away.
+    """
+    for axis in reversed(range(len(shape) if len(shape) > 2 else 0)):
+        is_stack = axis < len(shape) - 1 and shape[axis] != 3 and extent[axis] > MOST_COLOURS
+        if 1 < shape[axis] <= MOST_COLOURS and extent[axis] > 1 and not is_stack:
+            return axis
+    return None
+
+
+def mixed_colours(shape: Shape, axis: int) -> str:
     return (
         f"image has shape {shape}, like a colour picture, and psf would blur its colours together. "
         f"Give channel_axis={axis}. If it is a thin volume, pass image[None] and channel_axis=0."

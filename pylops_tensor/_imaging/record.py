@@ -11,11 +11,10 @@ from .request import Request
 from .rounds import Rounds
 
 # A residual above this many times the noise, and this share of the data, does not explain it.
-_MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.05
-# A noise_norm is too small if the data shows this many times more. Its word counts where the noise
-# is this share of the contrast, and there are enough pixels, most of them good.
-_UNDERSTATED, _TELLING_NOISE = 3.0, 0.02
-_FEWEST_PIXELS, _MOSTLY_GOOD = 2**10, 0.9
+_MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.02
+# A noise_norm is too small if the data shows this many times more, and the result has strayed by
+# more than its contrast from what that noise would allow.
+_UNDERSTATED = 2.0
 # sigma over the finest noise, from which the noise is worth calling coloured.
 _COLOURED = 1.5
 
@@ -30,10 +29,15 @@ def record(
 ) -> SolveInfo:
     sigmas = [each.sigma for each in rounds.levels]
     bounds, shape = request.bounds, request.arrangement.shape
+    channels = 1 if (axis := request.arrangement.channel_axis) is None else shape[axis]
+    sigma, white_sigma = (
+        np.resize(seen.basis.deviations(each), channels)
+        for each in (sigmas, [each.white_sigma for each in rounds.levels])
+    )
     assumed = {
         "noise_norm": seen.total(sigmas),
-        "sigma": seen.basis.deviations(sigmas),
-        "white_sigma": seen.basis.deviations([each.white_sigma for each in rounds.levels]),
+        "sigma": sigma,
+        "white_sigma": white_sigma,
         "photon_noise": seen.spread is not None,
         "bad_pixels": int(seen.good.size - np.count_nonzero(seen.good)),
         "bounds": bounds
@@ -73,9 +77,8 @@ def _failure(
             return Status.SUSPECT_PSF, psf.flaw
     shown = seen.total([each.sigma for each in rounds.judged])
     contrast = seen.total([each.contrast for each in rounds.judged])
-    is_ample = seen.good[0].size >= _FEWEST_PIXELS and seen.good.mean() > _MOSTLY_GOOD
-    is_telling = is_ample and shown > _TELLING_NOISE * contrast
-    if noise_norm is not None and is_telling and shown > _UNDERSTATED * noise_norm:
+    is_understated = noise_norm is not None and _UNDERSTATED * noise_norm < shown
+    if is_understated and seen.total(rounds.departures()) > contrast:
         return Status.NOISE_UNREACHABLE, (
             f"noise_norm is {noise_norm:.4g}, but the noise looks more like {shown:.4g}, and would "
             "be restored as detail. noise_norm is about sigma * sqrt(image.size); or leave it out."

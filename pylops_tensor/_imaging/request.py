@@ -17,7 +17,7 @@ from .kinship import Kinship, kinship
 from .model import PADDING
 from .noise import SHORTEST_AXIS
 from .psf import Psf, require_picture
-from .psf_flaws import COLOURS, mixes_colours
+from .psf_flaws import MOST_COLOURS, colour_axis, mixed_colours
 
 # Keeps the prior from joining opposite edges of a frame where the blur leaves no margin.
 _LEAST_MARGIN = 8
@@ -70,9 +70,8 @@ class Request:
         if self.boundary == "periodic":
             return Canvas(frame, frame)
         reach = np.max([[psf.margins[axis] for axis in axes] for psf in self.psfs], axis=0)
-        # A mirror image must lie on its own side of the frame.
-        margins = 2 * reach.max(axis=1) if self.boundary == "reflect" else reach.sum(axis=1)
-        return Canvas.around(frame, np.maximum(margins, _LEAST_MARGIN).tolist())
+        # Each side of the frame gets the whole reach, so that no datum sees the canvas's seam.
+        return Canvas.around(frame, np.maximum(2 * reach.max(axis=1), _LEAST_MARGIN).tolist())
 
     def stacked_bounds(self) -> list[tuple[Array, Array]]:
         """Those of each channel: numbers, or stacks of frames."""
@@ -92,8 +91,8 @@ def _psfs(psf: Any, shape: Shape, channel_axis: int | None) -> list[Psf]:
     weights = numeric_array(psf, "psf")
     if channel_axis is None:
         checked = Psf.checked(weights, shape, None)
-        if cause := mixes_colours(checked.weights.shape, shape):
-            raise ValueError(cause)
+        if (axis := colour_axis(checked.weights.shape, shape)) is not None:
+            raise ValueError(mixed_colours(shape, axis))
         return [checked]
     if len(shape) == 1:
         raise ValueError("image has no axis but channel_axis, so it holds no picture.")
@@ -124,7 +123,7 @@ def _arrange(shape: Shape, channel_axis: int | None, psfs: list[Psf]) -> Arrange
     """A frame has the blurred axes, and as many of the longest others as make it a picture."""
     blurred = {axis for psf in psfs for axis in psf.blurred_axes}
     last = len(shape) - 1
-    if channel_axis is None and last >= 2 and last not in blurred and shape[last] in COLOURS:
+    if channel_axis is None and last >= 2 and last not in blurred and shape[last] <= MOST_COLOURS:
         channel_axis = last
     others = [axis for axis in range(len(shape)) if axis != channel_axis and axis not in blurred]
     others.sort(key=lambda axis: (shape[axis], axis), reverse=True)

@@ -101,7 +101,7 @@ def restore(
     """
     if noise_norm is not None:
         noise_norm = real_number(noise_norm, "noise_norm")
-    if real_number(strength, "strength") == 0:
+    if real_number(strength, "strength", at_least=-math.inf) <= 0:
         raise ValueError("strength must be positive. 1 is the default, and 0.5 is already sharp.")
     request, stack = Request.checked(image, psf, channel_axis, bounds, mask, boundary)
     arrangement, canvas = request.arrangement, request.canvas()
@@ -111,9 +111,11 @@ def restore(
         print(f"restore: judging the noise of an image of shape {arrangement.shape}", flush=True)
 
     kernels = [arrangement.kernel(each) for each in request.psfs]
-    seen = Observation(stack, kernels, canvas, request.kinship is Kinship.ALIGNED)
+    seen = Observation(
+        stack, kernels, canvas, request.kinship is Kinship.ALIGNED, boundary == "zero"
+    )
     del stack
-    constraints = Constraints(canvas, seen.basis, boundary, request.stacked_bounds())
+    constraints = Constraints(seen, boundary, request.stacked_bounds())
     rounds = Rounds(seen, constraints, noise_norm, float(strength))
     rhos = list(_with_progress(rounds) if show else rounds)
     restored = arrangement.unstack(seen.to_image(rounds.scene, request.dtype))

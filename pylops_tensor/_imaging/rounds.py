@@ -19,6 +19,7 @@ from .channels import mix, principal_axes
 from .constraints import Constraints
 from .data_steps import BoundedStep, FreeStep, Rho
 from .observation import Observation
+from .spectrum import Levels
 
 # The constants were chosen on the cases that docs/restoring.md names.
 
@@ -29,6 +30,8 @@ _FIRST, _LAST, _LAST_OF_SIGMA = 1.4, 0.1, 0.3
 _COUPLING = 0.32
 # rho grows with this power of the squared frequency, as fine detail is the less certain.
 _TILT = 0.15
+# Weaker rounds would take their own noise for detail. Less strength goes to the last fit alone.
+_LEAST_STRENGTH = 0.6
 _RHO_RANGE = 1e-7, 1e4
 # The denoiser's variance over s^2. In a signal, the error of x crowds into fewer patterns.
 _RIDGE, _RIDGE_OF_SIGNALS = 1.25, 4.0
@@ -58,19 +61,29 @@ class Rounds:
     def __init__(
         self, seen: Observation, constraints: Constraints, noise_norm: float | None, strength: float
     ) -> None:
-        self._seen, self._constraints, self._strength = seen, constraints, strength
+        self._seen, self._constraints = seen, constraints
+        self._strength = max(strength, _LEAST_STRENGTH)
+        self._sharpening = min(self._strength / strength, 10) ** 2
+        self.scene: Array
         self._laplacian = seen.canvas.laplacian()
-        # A crude filling of bad pixels looks like noise, so their better filling is judged again.
-        self._sigmas = np.full(len(seen.good), np.inf)
-        for turn in range(_MOST_JUDGEMENTS if seen.has_bad_pixels else 1):
-            self.judged, before = seen.judge(is_filled=turn > 0), self._sigmas
-            self.levels = self.judged if noise_norm is None else seen.told(self.judged, noise_norm)
-            self._contrasts = np.array([each.contrast for each in self.levels])
-            self._sigmas = np.array([each.sigma for each in self.levels])
-            self.scene = self._linear_start()
-            if turn > 1 and (self._sigmas > _SETTLED * before).all():
+        self._start_from(seen.judge(is_filled=False))
+        # A crude filling of bad pixels looks like noise, so each better filling is judged again.
+        for _ in range(_MOST_JUDGEMENTS if seen.has_bad_pixels else 0):
+            before = self._sigmas
+            self._start_from(seen.judge(is_filled=True))
+            if (self._sigmas > _SETTLED * before).all():
                 break
+        self.judged, self._cautious = self.levels, None
+        if noise_norm is not None:
+            self._cautious = self.scene
+            self._start_from(seen.told(self.judged, noise_norm))
         self._darkness = min(constraints.share_out_of_bounds(self.scene), 0.5)
+
+    def departures(self) -> list[float]:
+        """For each component, the scene's deviation from the linear one for the judged noise."""
+        crop, cautious = self._seen.canvas.crop, self._cautious
+        pairs = zip(self.scene, self.scene if cautious is None else cautious, strict=True)
+        return [float(np.std(crop(one) - crop(other))) for one, other in pairs]
 
     def __iter__(self) -> Iterator[float]:
         seen, project, fit = self._seen, self._constraints.project, self._data_step()
@@ -99,7 +112,9 @@ class Rounds:
             previous, self.scene = self.scene, project(mix(back, fitted))
             ahead = _blend(self.scene, previous, -_MOMENTUM, out=previous)
             if turn == ROUNDS - 1:
-                self.scene = project(fit(self.scene, self._weights(1 / s**2, shapes)))
+                self.scene = project(
+                    fit(self.scene, self._weights(1 / (self._sharpening * s**2), shapes))
+                )
             yield float(rho(0).mean())
 
     def _data_step(self) -> Callable[[Array, Rho], Array]:
@@ -116,12 +131,15 @@ class Rounds:
             logs[:] = logs.mean(axis=1, keepdims=True)
         return np.exp(logs)
 
-    def _linear_start(self) -> Array:
+    def _start_from(self, levels: list[Levels]) -> None:
+        """Set the scene to the linear estimate for these `levels`."""
+        self.levels = levels
+        self._contrasts = np.array([each.contrast for each in levels])
+        self._sigmas = np.array([each.sigma for each in levels])
         seen, laplacian = self._seen, self._laplacian
         shapes = [each.colour(laplacian) * (laplacian + 1e-3) for each in self.levels]
         rho = self._weights(1 / (_START_VARIANCE * self._contrasts**2), shapes)
-        zero = np.zeros((*seen.good.shape[:2], *seen.canvas.shape), np.float32)
-        return FreeStep(seen.completions, self._sigmas, _FIRST_STEPS)(zero, rho)
+        self.scene = FreeStep(seen.completions, self._sigmas, _FIRST_STEPS)(seen.trend(), rho)
 
     def _weights(self, precisions: Array, shapes: list[Array]) -> Rho:
         """rho for a prior of these `precisions`, made on demand to save memory."""

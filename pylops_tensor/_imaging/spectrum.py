@@ -151,12 +151,12 @@ def _directions(tile: Canvas) -> tuple[int, Array]:
     return len(lines), nearest
 
 
-def fit_levels(periodogram: Periodogram, frames: Array, noisy_share: float) -> Levels:
-    """The levels of `frames`, which show that share of the noise's power if they were filled in."""
+def fit_levels(periodogram: Periodogram, frames: Array, shown: Array | float) -> Levels:
+    """The levels of `frames`, whose bins have `shown` these shares of the noise's power."""
     power, samples = periodogram(frames)
     visible = visible_deviation(frames[len(frames) // 2])
-    scene, noise, favour = _fit(periodogram, power, samples, visible)
-    noise = np.maximum(noise - math.log(noisy_share), math.log(visible**2 + _LEAST_POWER))
+    scene, noise, favour = _fit(periodogram, power, samples, visible, np.log(shown))
+    noise = np.maximum(noise, math.log(visible**2 + _LEAST_POWER))
     # The noise matters where it is about as strong as what the blur has left of the scene.
     log_scene = periodogram.knots @ scene + periodogram.directions @ favour
     log_noise = periodogram.knots @ noise
@@ -166,7 +166,7 @@ def fit_levels(periodogram: Periodogram, frames: Array, noisy_share: float) -> L
     band = 2 * (_DETAIL**2 / (4 * math.pi)) ** (ndim / 2) / math.gamma(ndim / 2)
     smooth = band * math.exp(np.interp(math.log(_DETAIL), _KNOTS, scene))
     # A fit to logarithms passes under the lines of a regular pattern, which are contrast too.
-    missed = power - np.exp(log_scene) * periodogram.gain - np.exp(log_noise)
+    missed = power - np.exp(log_scene) * periodogram.gain - shown * np.exp(log_noise)
     steepness = np.exp(2 * periodogram.knots @ _KNOTS) / (periodogram.gain + _FAINT_GAIN)
     lines = _LINES * np.average(missed * steepness, weights=periodogram.counts)
     return Levels(
@@ -176,7 +176,9 @@ def fit_levels(periodogram: Periodogram, frames: Array, noisy_share: float) -> L
     )
 
 
-def _fit(periodogram: Periodogram, power: Array, samples: Array, visible: float) -> list[Array]:
+def _fit(
+    periodogram: Periodogram, power: Array, samples: Array, visible: float, log_shown: Array
+) -> list[Array]:
     """log S and log N at the knots, and the log of the factor on S in each direction."""
     knots, directions, log_gain = (
         periodogram.knots,
@@ -207,7 +209,7 @@ def _fit(periodogram: Periodogram, power: Array, samples: Array, visible: float)
 
     def parts(z: Array) -> tuple[Array, Array]:
         scene, noise, favour = np.split(z, [count, 2 * count])
-        return knots @ scene + directions @ favour + log_gain, knots @ noise
+        return knots @ scene + directions @ favour + log_gain, knots @ noise + log_shown
 
     def residuals(z: Array) -> Array:
         misfit = weight * (np.logaddexp(*parts(z)) - observed)
