@@ -255,6 +255,7 @@ def shake(seed):
         np.ones((15, 15)),
         np.pad(np.ones((11, 11)), 3),
         np.eye(15),
+        np.stack([np.linspace(0, 1, 30), np.linspace(1, 0, 30)]),
         np.pad(np.eye(12), (11, 0)),
         1.0 * (RADII <= 15),
         1.0 * (abs(RADII - 13) < 2),

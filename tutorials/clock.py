@@ -25,7 +25,8 @@ psf = np.ones((1, length))
 
 # %%
 # ``deblur`` is linear, so it must trade grain against detail everywhere alike. ``restore`` smooths
-# where patches recur, and counts the errors of our PSF as noise.
+# where patches recur, and counts the errors of our PSF as noise. Both leave ghosts of the clock,
+# ``length`` pixels apart, since the true blur is no steady movement. A higher ``strength`` calms them.
 linear, _ = deblur(image, psf)
 restored, info = restore(image, psf)
 print(f"Blur of {length} pixels. {info.message}")

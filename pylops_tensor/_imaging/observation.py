@@ -10,8 +10,9 @@ from .._typing import Array
 from .canvas import Canvas
 from .channels import ChannelBasis
 from .completion import Completion, Gaps
+from .periodogram import Periodogram
 from .photons import relative_variance
-from .spectrum import Levels, Periodogram, fit_levels
+from .spectrum import Levels, fit_levels
 
 Kernel = tuple[Array, list[int]]  # weights, and the index of their centre
 

@@ -77,12 +77,12 @@ def _background(weights: Array) -> str | None:
         return None
     axes = [abs(np.linspace(-1, 1, n)) * (n >= 9) for n in weights.shape]
     reach = functools.reduce(np.maximum.outer, axes)
-    outer, inner = (
-        float(np.median(weights[(low < reach) & (reach <= low + 0.2)])) for low in (0.8, 0.6)
-    )
+    rims = [weights[(low < reach) & (reach <= low + 0.2)] for low in (0.8, 0.6)]
+    outer, inner = (float(np.median(rim)) for rim in rims)
     share = outer * weights.size / weights.sum()
     is_level = _LEVEL_RIM * abs(inner) <= abs(outer) <= abs(inner) / _LEVEL_RIM
-    if not is_level or abs(share) < _BACKGROUND_SHARE or weights.max() < 1.5 * outer:
+    stands_out = weights.max() >= 1.5 * np.quantile(rims[0], 0.75)  # as a box or streak does not
+    if not (is_level and stands_out) or abs(share) < _BACKGROUND_SHARE:
         return None
     return (
         f"psf seems to sit on a background (pedestal) of {outer / weights.max():.2g} times its "

@@ -38,6 +38,7 @@ def record(
         "noise_norm": seen.total(sigmas),
         "sigma": sigma,
         "white_sigma": white_sigma,
+        "psf_error": max(each.psf_error for each in rounds.levels),
         "photon_noise": seen.spread is not None,
         "bad_pixels": int(seen.good.size - np.count_nonzero(seen.good)),
         "bounds": bounds
@@ -103,6 +104,8 @@ def _in_words(assumed: dict[str, Any]) -> str:
         )
     if assumed["photon_noise"]:
         parts.append("stronger where the image is bright")
+    if assumed["psf_error"]:
+        parts.append(f"and a further error of {assumed['psf_error']:.1%} in the PSF's response")
     sentences = [", ".join(parts)]
     if assumed["bounds"]:
         low, high = assumed["bounds"]

@@ -30,6 +30,8 @@ _FIRST, _LAST, _LAST_OF_SIGMA = 1.4, 0.1, 0.3
 _COUPLING = 0.32
 # rho grows with this power of the squared frequency, as fine detail is the less certain.
 _TILT = 0.15
+# rho is at least this many times the PSF's squared error, or its dips would raise ghosts.
+_GHOSTS = 20.0
 # Weaker rounds would take their own noise for detail. Less strength goes to the last fit alone.
 _LEAST_STRENGTH = 0.6
 _RHO_RANGE = 1e-7, 1e4
@@ -145,7 +147,8 @@ class Rounds:
         """rho for a prior of these `precisions`, made on demand to save memory."""
         low, high = _RHO_RANGE
         factors = np.minimum(self._strength * self._sigmas**2 * precisions, high)
-        return lambda c: np.clip(float(factors[c]) * shapes[c], low, high)
+        floors = [self._strength * _GHOSTS * each.psf_error**2 for each in self.levels]
+        return lambda c: np.clip(float(factors[c]) * shapes[c] + floors[c], low, high)
 
 
 def _blend(start: Array, end: Array, share: float, out: Array) -> Array:

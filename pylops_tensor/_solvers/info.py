@@ -117,7 +117,7 @@ class SolveInfo:
         relative). They come from the small projected problem. `restore` records "mu" alone.
     assumed : dict
         Empty, except from `restore`: "sigma" and "white_sigma" for each channel, "noise_norm",
-        "photon_noise", "bad_pixels", "bounds", "channels" and "boundary".
+        "psf_error", "photon_noise", "bad_pixels", "bounds", "channels" and "boundary".
 
     Examples
     --------
