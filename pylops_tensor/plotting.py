@@ -59,9 +59,7 @@ def plot_convergence(info: SolveInfo, ax: Axes | None = None) -> Axes:
     if info.iterations == 0:
         raise ValueError("This solve took no steps, so it has no convergence to plot.")
     if "residual_norm" not in info.history:
-        raise ValueError(
-            "restore takes a fixed number of rounds, so it has no convergence to plot."
-        )
+        raise ValueError("restore plans its rounds beforehand, so it has no convergence to plot.")
     ax = _axes(ax)
     steps = np.arange(1, info.iterations + 1)
     upper, lower = info.history["residual_norm"], info.history["lower_bound"]

@@ -122,21 +122,21 @@ def test_denoiser_is_ridge_regression_on_the_nearest_patches(engine, monkeypatch
     # Whole numbers keep the distances exact, so that ties fall to the earlier patch.
     noisy, pilot = random(rng, (40, 35), "f4"), rng.integers(0, 8, (40, 35)).astype("f4")
     sums, votes = np.zeros((2, 40, 35))
-    for i, j in np.ndindex(5, 5):
-        row, column = 8 * i, min(8 * j, 27)
-        top, left = np.clip(row - 12, 0, 9), np.clip(column - 12, 0, 4)
+    for i, j in np.ndindex(7, 5):
+        row, column = min(6 * i, 34), min(8 * j, 27)
+        top, left = np.clip(row - 12, 0, 11), np.clip(column - 12, 0, 4)
         window = [
-            np.s_[r : r + 8, c : c + 8]
+            np.s_[r : r + 6, c : c + 8]
             for r in range(top, top + 24)
             for c in range(left, left + 24)
         ]
-        reference = pilot[row : row + 8, column : column + 8]
+        reference = pilot[row : row + 6, column : column + 8]
         group = sorted(window, key=lambda at: np.sum((pilot[at] - reference) ** 2))[:32]
         x, y = (np.array([each[at].ravel() for at in group], float) for each in (pilot, noisy))
         x -= x.mean(axis=0)
-        mixing = x @ x.T @ np.linalg.inv(x @ x.T + 64 * 2.0 * np.eye(32)) + 1 / 32
+        mixing = x @ x.T @ np.linalg.inv(x @ x.T + 48 * 2.0 * np.eye(32)) + 1 / 32
         for at, mixture in zip(group, mixing, strict=True):
-            sums[at] += (mixture @ y).reshape(8, 8) / (mixture @ mixture)
+            sums[at] += (mixture @ y).reshape(6, 8) / (mixture @ mixture)
             votes[at] += 1 / (mixture @ mixture)
     assert distance(denoised(noisy[None, None], pilot[None, None], 2.0, 0), sums / votes) < 3e-6
 
@@ -164,3 +164,10 @@ def test_engines_and_threads_agree(shape, monkeypatch):
     np.testing.assert_array_equal(denoised(noisy, pilot, 3.0), compiled)
     monkeypatch.setattr(patches, "NUMBA_SIZE", np.inf)
     assert distance(compiled, denoised(noisy, pilot, 3.0)) < 1e-5
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_denoiser_keeps_what_is_far_above_the_noise(engine, monkeypatch):
+    monkeypatch.setattr(patches, "NUMBA_SIZE", 0 if engine == "numba" else np.inf)
+    wave = np.sin(np.add.outer(0.7 * np.arange(40), 0.3 * np.arange(40)), dtype="f4")[None, None]
+    assert distance(denoised(wave, wave, 1e-12), wave) < 1e-3

@@ -24,9 +24,9 @@ length = 10 + int(cepstrum[10:80].argmin())
 psf = np.ones((1, length))
 
 # %%
-# ``deblur`` is linear, so it must trade grain against detail everywhere alike. ``restore`` smooths
-# where patches recur, and counts the errors of our PSF as noise. Both leave ghosts of the clock,
-# ``length`` pixels apart, since the true blur is no steady movement. A higher ``strength`` calms them.
+# ``deblur`` is linear, so it trades grain against detail everywhere alike. ``restore`` smooths
+# where patches recur, and notices that our PSF is not exact. The true movement was not steady,
+# which leaves ghosts of the clock beside it; a higher ``strength`` calms them.
 linear, _ = deblur(image, psf)
 restored, info = restore(image, psf)
 print(f"Blur of {length} pixels. {info.message}")

@@ -86,7 +86,7 @@ class Completion:
         self.spectrum = self.canvas.transform(first_guess)
         self.steps, self.excess = 0, 0.0
         self._schwarz: Schwarz | None = None
-        self._level_of_schwarz = math.inf
+        self._rho_of_schwarz = np.full(2, np.nan)
 
     def weigh(self, rho: Array) -> None:
         """Set the weight of the prior at each frequency."""
@@ -95,9 +95,9 @@ class Completion:
         total += rho
         self._inverse = np.reciprocal(total, out=total)
         self._symbol = rho * self._inverse
-        level = float(np.mean(rho))
-        if not level / _STALE < self._level_of_schwarz < level * _STALE:
-            self._schwarz, self._level_of_schwarz = None, level
+        ends = rho.flat[[0, rho.size // 2]]  # the lowest frequency, and a high one
+        if not np.abs(np.log(ends / self._rho_of_schwarz)).max() < math.log(_STALE):
+            self._schwarz, self._rho_of_schwarz = None, ends
 
     def solve(self, prior: Array, complete: Callable[[Array], None]) -> Array:
         """The scene x for the spectrum of v, which is overwritten. `complete` updates that of e."""

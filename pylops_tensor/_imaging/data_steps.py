@@ -11,9 +11,12 @@ from .constraints import Constraints
 
 # The constants were chosen on the cases that docs/restoring.md names.
 
-# The gaps are filled until the objective is within this many sigma^2 a pixel of its least.
+# The gaps are filled until the objective seems within this many sigma^2 a pixel of its least.
 _TOLERANCE = 1e-3
-_ADMM_STEPS = 20
+# That estimate misses the slow modes of a small rho, so the tolerance has this power of rho.
+_SLOW_MODES = 0.6
+# Large frames have a smaller share of borders and dearer steps, so it has this one of their size.
+_THRIFT = 0.5
 # The weight of ADMM's own penalty over the mean of rho, and its over-relaxation.
 _ADMM_COUPLING = 5.0
 _RELAXATION = 1.7
@@ -30,12 +33,12 @@ class FreeStep:
     def __call__(self, prior: Array, rho: Rho) -> Array:
         """The result takes the place of `prior`."""
         for c, completion in enumerate(self._completions):
+            completion.weigh(weights := rho(c))
             pixels = completion.canvas.crop(prior[c]).size
             tolerance = _TOLERANCE * float(self._sigmas[c]) ** 2 * pixels
-            minimise = functools.partial(
-                completion.minimise, tolerance=tolerance, steps=self._steps
-            )
-            completion.weigh(rho(c))
+            tolerance *= min(float(weights.mean()), 1) ** _SLOW_MODES
+            tolerance *= max(pixels / 2**18, 1) ** _THRIFT
+            minimise = functools.partial(completion.minimise, tolerance=tolerance, steps=self._steps)
             prior[c] = completion.solve(completion.canvas.transform(prior[c]), minimise)
         return prior
 
@@ -44,9 +47,9 @@ class BoundedStep:
     """Steps of ADMM on the split ``x = w``, with w within bounds. They go on from call to call."""
 
     def __init__(
-        self, completions: list[Completion], constraints: Constraints, start: Array
+        self, completions: list[Completion], constraints: Constraints, start: Array, steps: int
     ) -> None:
-        self._completions, self._project = completions, constraints.project
+        self._completions, self._project, self._steps = completions, constraints.project, steps
         self._bounded, self._multiplier = self._project(start.copy()), np.zeros_like(start)
 
     def __call__(self, prior: Array, rho: Rho) -> Array:
@@ -60,7 +63,7 @@ class BoundedStep:
             shares.append(coupling / total)
             anchors.append((1 - shares[c]) * transform(prior[c]))
         dual = self._multiplier / coupling
-        for _ in range(_ADMM_STEPS):
+        for _ in range(self._steps):
             for c, completion in enumerate(self._completions):
                 target = transform(self._bounded[c] - dual[c])
                 target *= shares[c]

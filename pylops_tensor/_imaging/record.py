@@ -15,6 +15,7 @@ _MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.02
 # A noise_norm is too small if the data shows this many times more, and the result has strayed by
 # more than its contrast from what that noise would allow.
 _UNDERSTATED = 2.0
+_FEWEST_PIXELS = 2**8  # to know the noise better than the caller does
 # sigma over the finest noise, from which the noise is worth calling coloured.
 _COLOURED = 1.5
 
@@ -79,7 +80,8 @@ def _failure(
     shown = seen.total([each.sigma for each in rounds.judged])
     contrast = seen.total([each.contrast for each in rounds.judged])
     is_understated = noise_norm is not None and _UNDERSTATED * noise_norm < shown
-    if is_understated and seen.total(rounds.departures()) > contrast:
+    is_ample = seen.good[0].size >= _FEWEST_PIXELS
+    if is_understated and is_ample and seen.total(rounds.departures()) > contrast:
         return Status.NOISE_UNREACHABLE, (
             f"noise_norm is {noise_norm:.4g}, but the noise looks more like {shown:.4g}, and would "
             "be restored as detail. noise_norm is about sigma * sqrt(image.size); or leave it out."

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from .kinship import Kinship
 from .observation import Observation
 from .record import record
 from .request import Request
-from .rounds import ROUNDS, Rounds
+from .rounds import Rounds
 
 # For each entry of the canvas, as measured on a dark stack and a colour photograph.
 _BYTES_PER_ENTRY = 100
@@ -129,12 +129,14 @@ def restore(
     return restored, info
 
 
-def _with_progress(rounds: Iterable[float]) -> Iterator[float]:
+def _with_progress(rounds: Rounds) -> Iterator[float]:
     times = [time.perf_counter()]
     for done, rho in enumerate(rounds, 1):
         times.append(time.perf_counter())
         # The first round may have compiled the loops, so the latest ones are the better guide.
-        left = (ROUNDS - done) * float(np.median(np.diff(times)[min(done - 1, 1) :]))
+        left = (len(rounds) - done) * float(np.median(np.diff(times)[min(done - 1, 1) :]))
         spent = times[-1] - times[0]
-        print(f"round {done:2d} of {ROUNDS}: {spent:.1f} s, about {left:.1f} s left", flush=True)
+        print(
+            f"round {done:2d} of {len(rounds)}: {spent:.1f} s, about {left:.1f} s left", flush=True
+        )
         yield rho

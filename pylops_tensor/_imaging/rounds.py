@@ -23,9 +23,10 @@ from .spectrum import Levels
 
 # The constants were chosen on the cases that docs/restoring.md names.
 
-ROUNDS = 10
+# A megapixel gets the most rounds. Larger images get fewer, since the last ones gain little.
+_FEWEST_ROUNDS, _MOST_ROUNDS, _THRIFT = 8, 12, 0.12
 # The first and the last s over the scene's contrast, and the last one's share of sigma.
-_FIRST, _LAST, _LAST_OF_SIGMA = 1.4, 0.1, 0.3
+_FIRST, _LAST, _LAST_OF_SIGMA = 1.4, 0.13, 0.3
 # rho over (sigma / s)^2. The error of x is far from white, which makes this less than 1.
 _COUPLING = 0.32
 # rho grows with this power of the squared frequency, as fine detail is the less certain.
@@ -37,7 +38,7 @@ _LEAST_STRENGTH = 0.6
 _RHO_RANGE = 1e-7, 1e4
 # The denoiser's variance over s^2. In a signal, the error of x crowds into fewer patterns.
 _RIDGE, _RIDGE_OF_SIGNALS = 1.25, 4.0
-_MOMENTUM = 0.66
+_MOMENTUM = 0.75
 # The pilot is u, with this share of what the data has just added to it.
 _NEWS = 0.27
 # Patches are matched on x of this round. Later ones would only confirm their own groups.
@@ -53,6 +54,7 @@ _MOST_JUDGEMENTS, _SETTLED = 4, 0.85
 _FIRST_STEPS, _STEPS = 300, 30
 # Where this share of the linear start is out of bounds, they are worth the steps of ADMM.
 _DARK = 0.15
+_ADMM_STEPS = 200  # in all rounds
 # Bounds regularise too: rho falls with this power of the share that is within them.
 _DARK_RELIEF = 1.5
 
@@ -81,6 +83,10 @@ class Rounds:
             self._start_from(seen.told(self.judged, noise_norm))
         self._darkness = min(constraints.share_out_of_bounds(self.scene), 0.5)
 
+    def __len__(self) -> int:
+        wanted = round(_MOST_ROUNDS * (2**20 / self.scene.size) ** _THRIFT)
+        return min(max(wanted, _FEWEST_ROUNDS), _MOST_ROUNDS)
+
     def departures(self) -> list[float]:
         """For each component, the scene's deviation from the linear one for the judged noise."""
         crop, cautious = self._seen.canvas.crop, self._cautious
@@ -103,17 +109,17 @@ class Rounds:
         guiding = slice(1 if seen.is_aligned else None)
 
         ahead, guides = self.scene.copy(), mix(rotation, self.scene)[guiding].copy()
+        pilot = np.empty_like(ahead)
         for turn, s in enumerate(schedule):
             rho = self._weights(coupling / s**2, shapes)
             fitted = mix(rotation, fit(ahead, rho))
             if turn == _GUIDING_ROUND:
                 guides = fitted[guiding].copy()
-            pilot = _blend(mix(rotation, self.scene), fitted, _NEWS, np.empty_like(fitted))
+            pilot = _blend(mix(rotation, self.scene), fitted, _NEWS, out=pilot)
             denoise(fitted, pilot, guides, ridge * s**2, spread, turn, out=fitted)
-            del pilot
             previous, self.scene = self.scene, project(mix(back, fitted))
             ahead = _blend(self.scene, previous, -_MOMENTUM, out=previous)
-            if turn == ROUNDS - 1:
+            if turn == len(self) - 1:
                 self.scene = project(
                     fit(self.scene, self._weights(1 / (self._sharpening * s**2), shapes))
                 )
@@ -121,14 +127,16 @@ class Rounds:
 
     def _data_step(self) -> Callable[[Array, Rho], Array]:
         if self._darkness > _DARK:
-            return BoundedStep(self._seen.completions, self._constraints, self.scene)
+            return BoundedStep(
+                self._seen.completions, self._constraints, self.scene, _ADMM_STEPS // len(self)
+            )
         return FreeStep(self._seen.completions, self._sigmas, _STEPS)
 
     def _schedule(self, is_shared: bool) -> Array:
         """The level s in each round, for each component."""
         first = _FIRST * self._contrasts
         last = np.hypot(_LAST * self._contrasts, _LAST_OF_SIGMA * self._sigmas)
-        logs = np.linspace(np.log(np.maximum(first, last)), np.log(last), ROUNDS)
+        logs = np.linspace(np.log(np.maximum(first, last)), np.log(last), len(self))
         if is_shared:
             logs[:] = logs.mean(axis=1, keepdims=True)
         return np.exp(logs)

@@ -20,8 +20,8 @@ from .fused import numba_works
 # A patch and the window in which its like are sought, as planes, rows and columns. Their rows are
 # whole runs; the loops take those of a patch in twos, and those of a window in fours.
 _SIGNAL = (1, 1, 16), (1, 1, 1024)
-_PICTURE = (1, 8, 8), (1, 24, 24)
-_VIDEO = (1, 8, 8), (5, 12, 16)
+_PICTURE = (1, 6, 8), (1, 24, 24)
+_VIDEO = (1, 6, 8), (5, 12, 16)
 _VOLUME = (3, 4, 8), (5, 12, 16)
 # A candidate's number replaces the last bits of its distance, so that one partition selects both.
 _NUMBER_MASK = 2**10 - 1
@@ -63,11 +63,12 @@ def denoise(
         ridges *= flat(spread)[
             tiling.references + np.ravel_multi_index([p // 2 for p in patch], room)
         ]
+    sums, votes = np.empty((2, *room), np.float32)
     for channel, variance in enumerate(variances):
         if channel < len(guides):
             groups = tiling.match(flat(guides[channel]), engine)
         pair = flat(noisy[channel]), flat(pilot[channel])
-        sums, votes = tiling.filter(*pair, groups, np.float32(variance) * ridges, engine)
+        tiling.filter(*pair, groups, np.float32(variance) * ridges, sums, votes, engine)
         inside = tuple(map(slice, shape))
         np.divide(sums[inside], votes[inside], out=out[channel].reshape(shape))
 
@@ -85,7 +86,7 @@ class _Tiling:
             np.ravel_multi_index(np.ix_(*lines), shape).reshape(-1) for lines in (starts, lows)
         )
         order = np.argsort(corners, kind="stable")
-        self.shape, self.references, self.corners = shape, references[order], corners[order]
+        self.references, self.corners = references[order], corners[order]
         self.patch, self.window = _runs(patch, shape), _runs(window, shape)
         # A task writes to its own stretch of the array and the next, so every other one is free.
         stretch = max(self.window[-1] + self.patch[-1] + 2 * RUN, _TASK_ENTRIES)
@@ -114,9 +115,17 @@ class _Tiling:
         return groups
 
     def filter(
-        self, noisy: Array, pilot: Array, groups: Array, ridges: Array, engine: ModuleType
-    ) -> tuple[Array, Array]:
-        sums, votes = np.zeros((2, noisy.size), np.float32)
+        self,
+        noisy: Array,
+        pilot: Array,
+        groups: Array,
+        ridges: Array,
+        sums: Array,
+        votes: Array,
+        engine: ModuleType,
+    ) -> None:
+        sums, votes = sums.reshape(-1), votes.reshape(-1)
+        sums[:] = votes[:] = 0
 
         def work(tasks: Iterator[slice]) -> None:
             for task in tasks:
@@ -126,7 +135,6 @@ class _Tiling:
 
         for tasks in (self.tasks[::2], self.tasks[1::2]):
             threads.share(work, tasks, len(tasks))
-        return sums.reshape(self.shape), votes.reshape(self.shape)
 
 
 def _geometry(frames: Shape) -> tuple[Shape, Shape, Shape]:

@@ -11,6 +11,9 @@ from typing import Any
 
 import numba
 
+# For what only compiled code calls, and is cached with it.
+inner = numba.njit(nogil=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
 
 def compiled(function: Callable[..., Any]) -> Any:
     """`numba.njit`, cached under a digest of every source file of the kernels."""

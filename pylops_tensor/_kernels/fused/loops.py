@@ -1,16 +1,12 @@
 """The compiled loops. `layout` explains their plan and builds their tables."""
 
-import numba
-
 from ..._typing import Array
-from .cache import compiled
+from .cache import compiled, inner
 from .layout import BLOCK_ROWS, Layout
 from .simd import broadcast, fma, lanes, load, prefetch, splat, store, total, widen
 
-_inner = numba.njit(nogil=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
-
-@_inner
+@inner
 def _mix_rows(
     plan: Layout, block: int, x: Array, source: int, size: int, work: Array, target: int
 ) -> None:
@@ -42,7 +38,7 @@ def _mix_rows(
         store(work, target + j + 3 * pitch, s3)
 
 
-@_inner
+@inner
 def _copy(x: Array, source: int, size: int, work: Array, target: int) -> None:
     whole = size - size % lanes(x)
     for j in range(0, whole, lanes(x)):
@@ -51,7 +47,7 @@ def _copy(x: Array, source: int, size: int, work: Array, target: int) -> None:
         work[target + j] = x[source + j]
 
 
-@_inner
+@inner
 def _sweep(plan: Layout, counts: Array, work: Array, source: int, target: int, soon: Array) -> None:
     """A further axis. In a sum, the buffer before the target is added.
 
@@ -89,7 +85,7 @@ def _sweep(plan: Layout, counts: Array, work: Array, source: int, target: int, s
                 table += advance
 
 
-@_inner
+@inner
 def _finish(
     is_stein: bool, part: Array, own: Array, a: float, y: Array, c: float, out: Array
 ) -> float:

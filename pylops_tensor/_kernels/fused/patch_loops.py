@@ -8,17 +8,19 @@ import numpy as np
 
 from ..._typing import Array
 from ..blocked.patch_groups import GROUP, LEAST_RIDGE, RUN
-from .cache import compiled
+from .cache import compiled, inner
 from .layout import aligned_zeros
 from .simd import (
     add_halves,
     broadcast,
     fma,
+    interleave,
     load,
     load_halves,
     multiply,
     splat,
     store,
+    store_halves,
     subtract,
     total,
 )
@@ -86,9 +88,7 @@ def _filter_groups(
         members = groups[g]
         _gather(pilot, members, patch, rows)
         _centre(rows, size)
-        for k in range(GROUP):
-            for entry in range(size):
-                product[entry * GROUP + k] = rows[k * size + entry]
+        _transpose(rows, size, product)
         _multiply(rows, product, mixing, size, GROUP)
         _gram_to_mixing(mixing, ridges[g])
         _gather(noisy, members, patch, rows)
@@ -102,7 +102,7 @@ def _filter_groups(
                 add_halves(votes, first, second, vote)
 
 
-@compiled
+@inner
 def _gather(picture: Array, members: Array, patch: Array, rows: Array) -> None:
     for k in range(GROUP):
         for r in range(0, patch.size, 2):
@@ -110,7 +110,7 @@ def _gather(picture: Array, members: Array, patch: Array, rows: Array) -> None:
             store(rows, (k * patch.size + r) * RUN, pair)
 
 
-@compiled
+@inner
 def _centre(rows: Array, size: int) -> None:
     share = splat(rows, 1 / GROUP)
     for j in range(0, size, _LANES):
@@ -121,27 +121,49 @@ def _centre(rows: Array, size: int) -> None:
             store(rows, k * size + j, subtract(load(rows, k * size + j), mean))
 
 
-@compiled
-def _multiply(left: Array, right: Array, out: Array, inner: int, columns: int) -> None:
+@inner
+def _transpose(rows: Array, size: int, out: Array) -> None:
+    """In squares of eight runs. Three perfect shuffles of a square's entries transpose it."""
+    for k in range(0, GROUP, RUN):
+        for j in range(0, size, RUN):
+            at = k * size + j
+            a = load_halves(rows, at, at + size)
+            b = load_halves(rows, at + 2 * size, at + 3 * size)
+            c = load_halves(rows, at + 4 * size, at + 5 * size)
+            d = load_halves(rows, at + 6 * size, at + 7 * size)
+            for _ in range(3):
+                (a, b), (c, d) = interleave(a, c), interleave(b, d)
+            at = j * GROUP + k
+            store_halves(out, at, at + GROUP, a)
+            store_halves(out, at + 2 * GROUP, at + 3 * GROUP, b)
+            store_halves(out, at + 4 * GROUP, at + 5 * GROUP, c)
+            store_halves(out, at + 6 * GROUP, at + 7 * GROUP, d)
+
+
+@inner
+def _multiply(left: Array, right: Array, out: Array, depth: int, columns: int) -> None:
     """A product of row-major matrices with `GROUP` rows, four of them at a time."""
     for i in range(0, GROUP, 4):
         for j in range(0, columns, _LANES):
             a = b = c = d = splat(out, 0)
-            for k in range(inner):
-                row, at = load(right, k * columns + j), i * inner + k
+            for k in range(depth):
+                row, at = load(right, k * columns + j), i * depth + k
                 a = fma(broadcast(left, at), row, a)
-                b = fma(broadcast(left, at + inner), row, b)
-                c = fma(broadcast(left, at + 2 * inner), row, c)
-                d = fma(broadcast(left, at + 3 * inner), row, d)
+                b = fma(broadcast(left, at + depth), row, b)
+                c = fma(broadcast(left, at + 2 * depth), row, c)
+                d = fma(broadcast(left, at + 3 * depth), row, d)
             store(out, i * columns + j, a)
             store(out, (i + 1) * columns + j, b)
             store(out, (i + 2) * columns + j, c)
             store(out, (i + 3) * columns + j, d)
 
 
-@compiled
+@inner
 def _gram_to_mixing(matrix: Array, ridge: float) -> None:
-    """From G to ``I - inv(I + G / ridge) + 1 / GROUP``, by Gauss-Jordan elimination in place."""
+    """From G to ``I - inv(I + G / ridge) + 1 / GROUP``, by Gauss-Jordan elimination in place.
+
+    Elimination by blocks would be faster, but squares the condition number in its errors.
+    """
     trace = np.float32(0)
     for k in range(GROUP):
         trace += matrix[k * GROUP + k]

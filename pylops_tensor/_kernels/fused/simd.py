@@ -4,6 +4,7 @@ LLVM maps it onto whatever the processor has: one AVX-512, two AVX2 or four NEON
 Arrays are flat and contiguous, and no index is checked.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -78,8 +79,14 @@ def _halves(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
     ]
 
 
-def _lane_numbers(start: int, stop: int) -> Any:
-    return ir.VectorType(ir.IntType(32), stop - start)(list(range(start, stop)))
+def _lane_numbers(numbers: Sequence[int]) -> Any:
+    return ir.VectorType(ir.IntType(32), len(numbers))(list(numbers))
+
+
+def _split(builder: Any, vector: Any) -> list[Any]:
+    half = vector.type.count // 2
+    masks = (_lane_numbers(range(start, start + half)) for start in (0, half))
+    return [builder.shuffle_vector(vector, vector, mask) for mask in masks]
 
 
 @intrinsic
@@ -89,23 +96,46 @@ def load_halves(_: Any, array: Any, first: Any, second: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         halves = [builder.load(at, align=1) for at in _halves(context, builder, signature, args)]
-        return builder.shuffle_vector(*halves, _lane_numbers(0, vector.count))
+        return builder.shuffle_vector(*halves, _lane_numbers(range(vector.count)))
 
     return vector(array, types.intp, types.intp), emit
 
 
 @intrinsic
+def store_halves(_: Any, array: Any, first: Any, second: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        addresses = _halves(context, builder, signature, args)
+        for at, part in zip(addresses, _split(builder, args[3]), strict=True):
+            builder.store(part, at, align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, vector), emit
+
+
+@intrinsic
 def add_halves(_: Any, array: Any, first: Any, second: Any, vector: Any) -> Any:
     """Add the halves of `vector` to the entries in two places."""
-    half = vector.count // 2
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        for start, at in zip((0, half), _halves(context, builder, signature, args), strict=True):
-            part = builder.shuffle_vector(args[3], args[3], _lane_numbers(start, start + half))
+        addresses = _halves(context, builder, signature, args)
+        for at, part in zip(addresses, _split(builder, args[3]), strict=True):
             builder.store(builder.fadd(builder.load(at, align=1), part), at, align=1)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, types.intp, vector), emit
+
+
+@intrinsic
+def interleave(_: Any, a: Any, b: Any) -> Any:
+    """The two vectors that ``a[0], b[0], a[1], b[1], ...`` fills."""
+    pair = types.UniTuple(a, 2)
+    order = [lane + offset for lane in range(a.count) for offset in (0, a.count)]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        masks = _lane_numbers(order[: a.count]), _lane_numbers(order[a.count :])
+        return context.make_tuple(builder, pair, [builder.shuffle_vector(*args, m) for m in masks])
+
+    return pair(a, a), emit
 
 
 @intrinsic
