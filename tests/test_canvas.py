@@ -109,6 +109,20 @@ def test_deblur_warns_before_it_blurs_colours_together():
     assert info.status is Status.SUSPECT_PSF
 
 
+def test_deblur_leaves_a_thin_volume_alone():
+    assert deblur(np.random.default_rng(0).random((3, 12, 12)), np.ones((3, 3, 3)), mu=1)[
+        1
+    ].converged
+
+
+def test_deblur_notices_grain_from_too_small_a_noise_norm():
+    rng = np.random.default_rng(0)
+    truth, psf = 5 + scipy.ndimage.gaussian_filter(random(rng, (50, 50)), 2), rng.random((5, 5))
+    image = rng.normal(scipy.ndimage.convolve(truth, psf / psf.sum()), 0.01)
+    with pytest.warns(ConvergenceWarning, match="sqrt"):
+        deblur(image, psf, noise_norm=0.01)
+
+
 def denoised(noisy, pilot, variance, turn=1):
     out = np.empty_like(noisy)
     patches.denoise(noisy, pilot, pilot[:1], np.full(len(noisy), variance), None, turn, out)

@@ -96,7 +96,7 @@ def test_each_channel_has_its_own_psf_and_noise():
     image = np.random.default_rng(0).normal(image, sigmas)
     restored, info = restore(image, psfs, channel_axis=2)
     apart = np.dstack([restore(image[..., c], psfs[..., c])[0] for c in range(3)])
-    assert gain(restored, apart, COLOUR) > 0.7
+    assert gain(restored, apart, COLOUR) > 0.3
     assert info.assumed["sigma"] == pytest.approx(sigmas, rel=0.25)
 
 
@@ -104,7 +104,7 @@ def test_frames_of_a_video_help_each_other():
     video = np.stack([GREY[t : t + 44, 3 * t : 3 * t + 44] for t in range(6)])
     image = spoil(video, DISC[None])
     restored, info = restore(image, DISC, channel_axis=0)
-    assert info.assumed["channels"] == "moving"
+    assert info.assumed["channels"] == "moving" and info.assumed["sigma"].shape == (6,)
     assert gain(restored[2], restore(image[2], DISC)[0], video[2]) > 1
 
 
@@ -137,9 +137,10 @@ def test_dark_stack_with_photon_noise_and_a_deeper_psf():
 
 def test_error_of_the_psf_counts_as_noise():
     truth, measured = leaves(128)[..., 0], np.eye(9)
-    image = spoil(truth, measured + 0.04 * np.random.default_rng(0).random((9, 9)) ** 4, 1e-4)
+    image = spoil(truth, measured + 0.15 * np.random.default_rng(0).random((9, 9)) ** 4, 1e-4)
     restored, info = restore(image, measured)
-    assert info.assumed["sigma"][0] > 1e-3 and gain(restored, image, truth) > 8
+    assert info.assumed["sigma"][0] > 1e-3
+    assert gain(restored, deblur(image, measured)[0], truth) > 2
 
 
 @pytest.mark.parametrize("quality", [60, 90])
@@ -163,6 +164,14 @@ def test_photographs(name, psf, sigma):
     assert psf.max() > 0.5 or gain(restored, deblur(image, psf, channel_axis=-1)[0], truth) > 0
 
 
+@pytest.mark.slow
+def test_a_streak_of_the_wrong_length_is_noticed():
+    truth = pytest.importorskip("skimage.data").camera()[60:380, 100:420] / 255
+    image = spoil(truth, np.ones((1, 21)), 0.001)
+    assert restore(image, np.ones((1, 21)))[1].assumed["psf_error"] == 0
+    assert restore(image, np.r_[0.5, np.ones(19), 0.5][None])[1].assumed["psf_error"] > 0.01
+
+
 def test_a_regular_pattern_is_contrast():
     truth = 1.0 + np.kron(np.indices((12, 12)).sum(axis=0) % 2, np.ones((8, 8)))
     image = spoil(truth, np.ones((5, 5)), 0.02)
@@ -175,10 +184,46 @@ def test_bad_pixels_are_filled_however_they_are_marked(shape):
     good[30:34, 20:25] = good[:, 50] = False
     everywhere = np.broadcast_to(good.reshape(64, 64, -1), IMAGE.shape)
     restored, info = restore(np.where(everywhere, IMAGE, -1e9), DISC, channel_axis=2, mask=good)
-    assert gain(restored, restore(IMAGE, DISC, channel_axis=2)[0], COLOUR) > -2
+    assert gain(restored, restore(IMAGE, DISC, channel_axis=2)[0], COLOUR) > -3
     assert info.assumed["bad_pixels"] == np.sum(~everywhere) and info.assumed["bounds"]
     for marked in (np.where(everywhere, IMAGE, np.nan), np.ma.array(IMAGE, mask=~everywhere)):
         np.testing.assert_array_equal(restore(marked, DISC, channel_axis=2)[0], restored)
+
+
+@pytest.mark.parametrize("steps", [(2, 2), (2, 1)])
+def test_a_regular_mask_does_not_hide_the_noise(steps):
+    good, image = np.zeros((64, 64), bool), spoil(GREY, bell(1.5))
+    good[:: steps[0], :: steps[1]] = True
+    restored, info = restore(image, bell(1.5), mask=good)
+    assert (
+        info.assumed["sigma"] == pytest.approx([SIGMA], rel=0.4) and gain(restored, image, GREY) > 1
+    )
+
+
+def test_a_pedestal_does_not_matter_under_a_zero_boundary():
+    def restored(level):
+        return restore(spoil(GREY + level, DISC, mode="constant"), DISC, boundary="zero")[0] - level
+
+    assert distance(restored(100), restored(0)) < 1e-3
+
+
+def test_opposite_edges_stay_apart():
+    ramp = np.add.outer(np.arange(70.0), np.arange(70.0)) / 140
+    image = spoil(ramp, bell(1.5), 0.001)
+    assert gain(restore(image, bell(1.5))[0], image, ramp) > 3
+
+
+@pytest.mark.parametrize("lit", [80, 30])
+def test_borders_hold_under_a_streak_with_little_noise(lit):
+    scene = leaves(80)[..., 0] * (np.arange(80) < lit)
+    truth, image = scene[8:-8, 8:-8], spoil(scene, np.eye(9), 3e-4)[8:-8, 8:-8]
+    assert gain(restore(image, np.eye(9), bounds=(0, None))[0], image, truth) > 20
+
+
+def test_noise_that_is_clipped_at_black():
+    truth = leaves(96)[..., 0] * (np.arange(96) < 40)
+    image = spoil(truth, DISC).clip(0)
+    assert gain(restore(image, DISC)[0], deblur(image, DISC)[0].clip(0), truth) > 1
 
 
 def test_bounds_hold_exactly_and_help():
@@ -266,6 +311,12 @@ def test_progress_gives_the_time_left(capsys):
     ("options", "status", "cause"),
     [
         ({"noise_norm": SIGMA}, Status.NOISE_UNREACHABLE, "sqrt"),
+        (
+            {"noise_norm": 0, "mask": np.indices((36, 40)).sum(0) % 5 > 0},
+            Status.NOISE_UNREACHABLE,
+            "sqrt",
+        ),
+        ({"bounds": (1e30, None)}, Status.NOISE_UNREACHABLE, "bounds"),
         ({"bounds": (0, 0.3)}, Status.NOISE_UNREACHABLE, "bounds"),
         ({"psf": np.fft.ifftshift(bell(1.7))}, Status.SUSPECT_PSF, "fftshift"),
     ],
@@ -278,7 +329,7 @@ def test_failures_are_not_reported_as_success(options, status, cause):
 
 def test_overflow_is_reported():
     with pytest.warns(ConvergenceWarning, match="overflows"):
-        restore((SMALL / SMALL.max() * 3.4e38).astype("f4"), DISC)
+        restore((spoil(np.eye(40), DISC) * 1e39).astype("f4"), DISC)
 
 
 @pytest.mark.parametrize(

@@ -33,12 +33,10 @@ class Constraints:
                 self._canvas.crop(frames)[...] = inside
         return self._basis.to_components(channels)
 
-    def share_out_of_bounds(self, components: Array) -> float:
-        if not self._sides:
-            return 0.0
-        channels, crop = self._basis.to_channels(components), self._canvas.crop
-        shares = [
-            np.mean(crop(np.clip(frames, low, high) != frames))
-            for frames, (low, high) in zip(channels, self._sides, strict=True)
-        ]
-        return float(np.mean(shares))
+    def out_of_bounds(self, components: Array) -> Array:
+        """At each pixel, the share of the channels that is."""
+        share = np.zeros(components.shape[1:], np.float32)
+        channels = self._basis.to_channels(components)
+        for frames, (low, high) in zip(channels, self._sides, strict=False):
+            share += (frames < low) | (frames > high)
+        return share / len(components)

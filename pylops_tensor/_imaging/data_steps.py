@@ -1,6 +1,7 @@
 """Minimising ``|H x - b|^2 + rho |x - u|^2`` for each component, with or without bounds."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -8,37 +9,56 @@ import numpy as np
 from .._typing import Array
 from .completion import Completion
 from .constraints import Constraints
+from .spectrum import Levels
 
 # The constants were chosen on the cases that docs/restoring.md names.
+
+_RHO_RANGE = 1e-7, 1e4
+# rho is at least this many times the PSF's squared error, or its dips would raise ghosts.
+_GHOSTS = 20.0
 
 # The gaps are filled until the objective seems within this many sigma^2 a pixel of its least.
 _TOLERANCE = 1e-3
 # That estimate misses the slow modes of a small rho, so the tolerance has this power of rho.
 _SLOW_MODES = 0.6
-# Large frames have a smaller share of borders and dearer steps, so it has this one of their size.
-_THRIFT = 0.5
-# The weight of ADMM's own penalty over the mean of rho, and its over-relaxation.
-_ADMM_COUPLING = 5.0
-_RELAXATION = 1.7
+_MOST_STEPS = 30
+# Beyond this many entries, accuracy gives way to time, by the square root of the excess.
+_AMPLE = 2**18
 
-Rho = Callable[[int], Array]  # for a component
+_FEWEST_ADMM_STEPS, _MOST_ADMM_STEPS = 4, 16
+# The weight of ADMM's own penalty over the mean of rho, and its over-relaxation.
+_ADMM_COUPLING, _RELAXATION = 5.0, 1.7
+# On a canvas of this many frames or more, conjugate gradients are too dear for each step of ADMM.
+_THICK = 2.0
+
+Rho = Callable[[int], Array]  # of a component, made on demand to save memory
+
+
+def prior_weights(
+    levels: list[Levels], variances: Array, shapes: list[Array], strength: float
+) -> Rho:
+    """The noise's power over the prior's, which is each of `variances` over its shape."""
+
+    def rho(c: int) -> Array:
+        factor = min(strength * levels[c].sigma ** 2 / float(variances[c]), _RHO_RANGE[1])
+        floor = strength * _GHOSTS * levels[c].psf_error ** 2
+        return np.clip(factor * shapes[c] + floor, *_RHO_RANGE)
+
+    return rho
 
 
 class FreeStep:
-    """Without bounds, the step is linear. `sigmas` are the components' noise."""
+    """Without bounds, the step is linear."""
 
-    def __init__(self, completions: list[Completion], sigmas: Array, steps: int) -> None:
-        self._completions, self._sigmas, self._steps = completions, sigmas, steps
+    def __init__(
+        self, completions: list[Completion], levels: list[Levels], steps: int = _MOST_STEPS
+    ) -> None:
+        self._completions, self._levels, self._steps = completions, levels, steps
 
     def __call__(self, prior: Array, rho: Rho) -> Array:
         """The result takes the place of `prior`."""
         for c, completion in enumerate(self._completions):
-            completion.weigh(weights := rho(c))
-            pixels = completion.canvas.crop(prior[c]).size
-            tolerance = _TOLERANCE * float(self._sigmas[c]) ** 2 * pixels
-            tolerance *= min(float(weights.mean()), 1) ** _SLOW_MODES
-            tolerance *= max(pixels / 2**18, 1) ** _THRIFT
-            minimise = functools.partial(completion.minimise, tolerance=tolerance, steps=self._steps)
+            minimise = _prepare(completion, self._levels[c], rho(c), self._steps)
             prior[c] = completion.solve(completion.canvas.transform(prior[c]), minimise)
         return prior
 
@@ -47,30 +67,52 @@ class BoundedStep:
     """Steps of ADMM on the split ``x = w``, with w within bounds. They go on from call to call."""
 
     def __init__(
-        self, completions: list[Completion], constraints: Constraints, start: Array, steps: int
+        self,
+        completions: list[Completion],
+        levels: list[Levels],
+        constraints: Constraints,
+        start: Array,
     ) -> None:
-        self._completions, self._project, self._steps = completions, constraints.project, steps
+        self._completions, self._levels, self._project = completions, levels, constraints.project
         self._bounded, self._multiplier = self._project(start.copy()), np.zeros_like(start)
+        self._steps = max(round(_MOST_ADMM_STEPS / _thrift(start.size)), _FEWEST_ADMM_STEPS)
 
     def __call__(self, prior: Array, rho: Rho) -> Array:
-        transform = self._completions[0].canvas.transform
+        canvas = self._completions[0].canvas
+        is_thick = canvas.size >= _THICK * math.prod(canvas.frame)
         # One weight for all components makes clipping the channels the exact projection.
         coupling = _ADMM_COUPLING * float(rho(0).mean())
-        shares, anchors = [], []
+        shares, anchors, fillers = [], [], []
         for c, completion in enumerate(self._completions):
             total = rho(c) + coupling
-            completion.weigh(total)
+            minimise = _prepare(completion, self._levels[c], total, _MOST_STEPS)
+            fillers.append(completion.relax if is_thick else minimise)
             shares.append(coupling / total)
-            anchors.append((1 - shares[c]) * transform(prior[c]))
+            anchors.append((1 - shares[c]) * canvas.transform(prior[c]))
         dual = self._multiplier / coupling
         for _ in range(self._steps):
             for c, completion in enumerate(self._completions):
-                target = transform(self._bounded[c] - dual[c])
+                target = canvas.transform(self._bounded[c] - dual[c])
                 target *= shares[c]
                 target += anchors[c]
-                x = completion.solve(target, completion.relax)
+                x = completion.solve(target, fillers[c])
                 dual[c] += _RELAXATION * x + (1 - _RELAXATION) * self._bounded[c]
             self._bounded = self._project(dual.copy())
             dual -= self._bounded
         self._multiplier = coupling * dual
         return self._bounded.copy()
+
+
+def _prepare(
+    completion: Completion, levels: Levels, rho: Array, steps: int
+) -> Callable[[Array], None]:
+    """Set `rho`, and return what fills the gaps well enough for it."""
+    completion.weigh(rho)
+    pixels = len(completion.spectrum) * math.prod(completion.canvas.frame)
+    tolerance = _TOLERANCE * levels.sigma**2 * pixels * _thrift(pixels)
+    tolerance *= min(float(rho.mean()), 1) ** _SLOW_MODES
+    return functools.partial(completion.minimise, tolerance=tolerance, steps=steps)
+
+
+def _thrift(entries: int) -> float:
+    return math.sqrt(max(entries / _AMPLE, 1))

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._solvers.info import SolveInfo, Status, Verdict
+from .._typing import Array
 from .observation import Observation
 from .request import Request
 from .rounds import Rounds
+from .start import Start
 
 # A residual above this many times the noise, and this share of the data, does not explain it.
 _MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.02
@@ -23,6 +25,7 @@ _COLOURED = 1.5
 def record(
     request: Request,
     seen: Observation,
+    judged: Start,
     rounds: Rounds,
     rhos: list[float],
     noise_norm: float | None,
@@ -48,7 +51,7 @@ def record(
         "boundary": request.boundary,
     }
     residual_norm = seen.residual_norm(rounds.scene)
-    failure = _failure(request, seen, rounds, residual_norm, noise_norm, is_finite)
+    failure = _failure(request, seen, judged, rounds, residual_norm, noise_norm, is_finite)
     status, message = failure or (Status.CONVERGED, _in_words(assumed))
     return SolveInfo(
         mu=rhos[-1],
@@ -67,6 +70,7 @@ def record(
 def _failure(
     request: Request,
     seen: Observation,
+    judged: Start,
     rounds: Rounds,
     residual_norm: float,
     noise_norm: float | None,
@@ -77,11 +81,11 @@ def _failure(
     for psf in request.psfs:
         if psf.flaw:
             return Status.SUSPECT_PSF, psf.flaw
-    shown = seen.total([each.sigma for each in rounds.judged])
-    contrast = seen.total([each.contrast for each in rounds.judged])
+    shown = seen.total([each.sigma for each in judged.levels])
+    contrast = seen.total([each.contrast for each in judged.levels])
     is_understated = noise_norm is not None and _UNDERSTATED * noise_norm < shown
     is_ample = seen.good[0].size >= _FEWEST_PIXELS
-    if is_understated and is_ample and seen.total(rounds.departures()) > contrast:
+    if is_understated and is_ample and _distance(seen, rounds.scene, judged.scene) > contrast:
         return Status.NOISE_UNREACHABLE, (
             f"noise_norm is {noise_norm:.4g}, but the noise looks more like {shown:.4g}, and would "
             "be restored as detail. noise_norm is about sigma * sqrt(image.size); or leave it out."
@@ -95,6 +99,11 @@ def _failure(
             "boundary and strength are as meant."
         )
     return None
+
+
+def _distance(seen: Observation, one: Array, other: Array) -> float:
+    crop = seen.canvas.crop
+    return seen.total([float(np.std(a - b)) for a, b in zip(crop(one), crop(other), strict=True)])
 
 
 def _in_words(assumed: dict[str, Any]) -> str:

@@ -18,6 +18,7 @@ from .observation import Observation
 from .record import record
 from .request import Request
 from .rounds import Rounds
+from .start import Start
 
 # For each entry of the canvas, as measured on a dark stack and a colour photograph.
 _BYTES_PER_ENTRY = 100
@@ -101,7 +102,7 @@ def restore(
     """
     if noise_norm is not None:
         noise_norm = real_number(noise_norm, "noise_norm")
-    if real_number(strength, "strength", at_least=-math.inf) <= 0:
+    if (strength := real_number(strength, "strength", at_least=-math.inf)) <= 0:
         raise ValueError("strength must be positive. 1 is the default, and 0.5 is already sharp.")
     request, stack = Request.checked(image, psf, channel_axis, bounds, mask, boundary)
     arrangement, canvas = request.arrangement, request.canvas()
@@ -116,13 +117,18 @@ def restore(
     )
     del stack
     constraints = Constraints(seen, boundary, request.stacked_bounds())
-    rounds = Rounds(seen, constraints, noise_norm, float(strength))
+    start = judged = Start.judged(seen, max(strength, 1))
+    if noise_norm is not None:
+        start = Start.for_levels(seen, seen.told(judged.levels, noise_norm), max(strength, 1))
+    rounds = Rounds(seen, constraints, start, strength)
     rhos = list(_with_progress(rounds) if show else rounds)
     restored = arrangement.unstack(seen.to_image(rounds.scene, request.dtype))
     if request.bounds is not None:  # exactly, after the rounding errors of the change of basis
         request.bounds.clip(restored.reshape(-1), out=restored.reshape(-1))
 
-    info = record(request, seen, rounds, rhos, noise_norm, bool(np.isfinite(restored).all()))
+    info = record(
+        request, seen, judged, rounds, rhos, noise_norm, bool(np.isfinite(restored).all())
+    )
     if show:
         print(info.message)
     warn_unless_converged(info)

@@ -84,7 +84,9 @@ def fit_levels(periodogram: Periodogram, frames: Array, shown: Array | float) ->
     scene, noise, favour = _fit(periodogram, observed, weight, visible, np.log(shown))
     # Noise may hide under the power that the taper leaks into the dips. Assuming none is the
     # worse mistake.
-    hidden = _HIDDEN * np.quantile(power[periodogram.is_dip], 0.05) if periodogram.is_dip.any() else 0
+    hidden = (
+        _HIDDEN * np.quantile(power[periodogram.is_dip], 0.05) if periodogram.is_dip.any() else 0
+    )
     noise = np.maximum(noise, math.log(max(visible**2, hidden, LEAST_POWER)))
     log_noise = periodogram.knots @ noise
     scene_power = np.exp(periodogram.knots @ scene + periodogram.directions @ favour)
