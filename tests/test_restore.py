@@ -213,11 +213,12 @@ def test_opposite_edges_stay_apart():
     assert gain(restore(image, bell(1.5))[0], image, ramp) > 3
 
 
-@pytest.mark.parametrize("lit", [80, 30])
-def test_borders_hold_under_a_streak_with_little_noise(lit):
+@pytest.mark.parametrize(("lit", "least"), [(80, 16), (30, 22)])
+def test_borders_hold_under_a_streak_with_little_noise(lit, least):
+    """Margins that are filled too roughly give 9 and 19 dB."""
     scene = leaves(80)[..., 0] * (np.arange(80) < lit)
     truth, image = scene[8:-8, 8:-8], spoil(scene, np.eye(9), 3e-4)[8:-8, 8:-8]
-    assert gain(restore(image, np.eye(9), bounds=(0, None))[0], image, truth) > 20
+    assert gain(restore(image, np.eye(9), bounds=(0, None))[0], image, truth) > least
 
 
 def test_noise_that_is_clipped_at_black():

@@ -27,13 +27,13 @@ from .start import Start
 # Up to a megapixel gets the most rounds. Larger images get fewer, since the last ones gain little.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _THRIFT = 8, 12, 0.12
 # The first and the last s over the scene's contrast, and the last one's share of sigma.
-_FIRST, _LAST, _LAST_OF_SIGMA = 1.4, 0.13, 0.3
+_FIRST, _LAST, _LAST_OF_SIGMA = 1.4, 0.12, 0.1
 # rho over (sigma / s)^2. With much less, the denoiser would take the noise of x for detail.
-_COUPLING = 0.32
+_COUPLING = 0.35
 # So any strength below this goes to the last fit alone, down to a tenth of it.
 _LEAST_STRENGTH = 0.6
 # rho grows with this power of the squared frequency, as fine detail is the less certain.
-_TILT = 0.15
+_TILT = 0.28
 # The denoiser's variance over s^2. In a signal, the error of x crowds into fewer patterns.
 _RIDGE, _RIDGE_OF_SIGNALS = 1.25, 4.0
 _MOMENTUM = 0.75
