@@ -367,3 +367,9 @@ def test_refuses_what_memory_cannot_hold(monkeypatch):
     monkeypatch.setattr(_memory, "available_bytes", lambda: 2**24)
     with pytest.raises(MemoryError, match="in parts"):
         restore(np.zeros((600, 600)), DISC)
+
+
+def test_dips_at_low_frequencies_alone_do_not_raise_the_noise():
+    psf = scipy.ndimage.gaussian_filter(np.pad(np.ones((1, 21)), 8), 2.5)
+    info = restore(spoil(leaves(96)[..., 0], psf, 3e-4), psf)[1]
+    assert info.assumed["sigma"] == pytest.approx([3e-4], rel=0.3)

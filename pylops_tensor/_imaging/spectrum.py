@@ -39,7 +39,7 @@ _LINES, _FAINT_GAIN = 0.25, 0.03
 # A PSF's error is believed if it lowers the squared misfit by this much.
 _EVIDENCE = 6.0
 _PSF_ERRORS = np.r_[0, np.geomspace(0.003, 0.1, 16)]
-# Of the least power in the blur's dips, what is taken for noise in any case.
+# Under a blur with dips, this share of the least power is taken for noise in any case.
 _HIDDEN = 0.5
 _MOST_SIGMA = 1e3
 
@@ -84,9 +84,7 @@ def fit_levels(periodogram: Periodogram, frames: Array, shown: Array | float) ->
     scene, noise, favour = _fit(periodogram, observed, weight, visible, np.log(shown))
     # Noise may hide under the power that the taper leaks into the dips. Assuming none is the
     # worse mistake.
-    hidden = (
-        _HIDDEN * np.quantile(power[periodogram.is_dip], 0.05) if periodogram.is_dip.any() else 0
-    )
+    hidden = _HIDDEN * np.quantile(power, 0.02) * periodogram.is_dip.any()
     noise = np.maximum(noise, math.log(max(visible**2, hidden, LEAST_POWER)))
     log_noise = periodogram.knots @ noise
     scene_power = np.exp(periodogram.knots @ scene + periodogram.directions @ favour)
