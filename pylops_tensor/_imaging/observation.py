@@ -110,13 +110,17 @@ class Observation:
         peak = self.basis.peak
         return float(norm(self.basis.deviations(deviations) / peak * np.sqrt(counts))) * peak
 
-    def residual_norm(self, scene: Array) -> float:
-        """On the image's scale, over its good pixels."""
+    def misfit(self, scene: Array) -> Array:
+        """The blurred `scene` less the data, in scaled channels; 0 at the bad pixels."""
         canvas, misfit = self.canvas, np.empty_like(self.components)
         for c, completion in enumerate(self.completions):
             blurred = canvas.synthesise(completion.transfer * canvas.transform(scene[c]))
             misfit[c] = self.good[c] * (canvas.crop(blurred) - self.components[c])
-        norms = np.array([norm(each.reshape(-1)) for each in self.basis.to_channels(misfit)])
+        return self.basis.to_channels(misfit)
+
+    def norm_of(self, channels: Array) -> float:
+        """On the image's scale."""
+        norms = np.array([norm(each.reshape(-1)) for each in channels])
         return float(norm(norms * self.basis.scales)) * self.basis.peak
 
 

@@ -51,9 +51,9 @@ class Periodogram:
         hats = [np.interp(place, KNOTS, knot) for knot in np.eye(KNOTS.size)]
         self.knots, self.directions = np.transpose(hats), np.eye(directions)[direction[first]]
         self.ndim = len(frame)
-        # A dip has a much higher gain beyond it, which a blur that just fades has not.
+        # In a dip, or on a cliff, the gain is much higher at the same frequency or beyond.
         ring, direction = ring[first], direction[first]
-        is_beyond = (ring > ring[:, None]) & (direction == direction[:, None])
+        is_beyond = (ring >= ring[:, None]) & (direction == direction[:, None])
         crest = np.max(is_beyond * self.gain, axis=1)
         self.is_dip = crest > np.maximum(_DIP * self.gain, _LEAST_CREST)
 

@@ -13,11 +13,14 @@ from .rounds import Rounds
 from .start import Start
 
 # A residual above this many times the noise, and this share of the data, does not explain it.
-_MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.02
+_MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.25
+# A boundary is wrong if the misfit in a rim of this width is this many times that inside it.
+_RIM, _RIM_MISFIT = 3, 2.5
 # A noise_norm is too small if the data shows this many times more, and the result has strayed by
 # more than its contrast from what that noise would allow.
 _UNDERSTATED = 2.0
 _FEWEST_PIXELS = 2**8  # to know the noise better than the caller does
+_NEGLIGIBLE = 1e-6  # as a squared misfit, where the image's range is about 1
 # sigma over the finest noise, from which the noise is worth calling coloured.
 _COLOURED = 1.5
 
@@ -50,14 +53,14 @@ def record(
         "channels": request.kinship.value,
         "boundary": request.boundary,
     }
-    residual_norm = seen.residual_norm(rounds.scene)
-    failure = _failure(request, seen, judged, rounds, residual_norm, noise_norm, is_finite)
+    misfit = seen.misfit(rounds.scene)
+    failure = _failure(request, seen, judged, rounds, misfit, noise_norm, is_finite)
     status, message = failure or (Status.CONVERGED, _in_words(assumed))
     return SolveInfo(
         mu=rhos[-1],
         damp=math.sqrt(rhos[-1]),
         iterations=len(rhos),
-        residual_norm=residual_norm,
+        residual_norm=seen.norm_of(misfit),
         converged=failure is None,
         status=status,
         message=message,
@@ -72,7 +75,7 @@ def _failure(
     seen: Observation,
     judged: Start,
     rounds: Rounds,
-    residual_norm: float,
+    misfit: Array,
     noise_norm: float | None,
     is_finite: bool,
 ) -> Verdict | None:
@@ -92,13 +95,29 @@ def _failure(
         )
     noise = max(shown, noise_norm or 0.0)
     variation = seen.total([float(each.std()) for each in seen.components])
-    if residual_norm > max(_MOST_RESIDUAL * noise, _MOST_UNEXPLAINED * variation):
+    if (residual_norm := seen.norm_of(misfit)) > max(
+        _MOST_RESIDUAL * noise, _MOST_UNEXPLAINED * variation
+    ):
         return Status.NOISE_UNREACHABLE, (
             f"Blurred again, the result misses the image by {residual_norm:.4g}, though the noise "
             f"is about {noise:.4g}. Check that bounds are on the image's scale, and that psf, "
             "boundary and strength are as meant."
         )
+    if request.boundary != "unknown" and _is_worse_at_the_rim(misfit):
+        return Status.NOISE_UNREACHABLE, (
+            "The result fits the image far worse along its borders than inside, so the scene does "
+            f"not seem to have boundary={request.boundary!r}. Use 'unknown' for a photograph."
+        )
     return None
+
+
+def _is_worse_at_the_rim(misfit: Array) -> bool:
+    energy = np.einsum("cf...,cf...->...", misfit, misfit)
+    inside = energy[
+        tuple(slice(_RIM, -_RIM) if n > 8 * _RIM else slice(None) for n in energy.shape)
+    ]
+    rim = (energy.sum(dtype=float) - inside.sum(dtype=float)) / max(energy.size - inside.size, 1)
+    return bool(rim > _RIM_MISFIT**2 * max(inside.mean(), _NEGLIGIBLE))
 
 
 def _distance(seen: Observation, one: Array, other: Array) -> float:
