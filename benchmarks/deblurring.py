@@ -43,7 +43,7 @@ def megapixels() -> None:
     image, sharp = skimage.util.img_as_ubyte(image.clip(0, 1)), skimage.util.img_as_ubyte(sharp)
 
     header("uint8, Gaussian", "method", "time", "peak of the process", "PSNR of input and result")
-    # In the order of their memory, so that each sets the peak itself.
+    # The peak never falls, so it is an upper bound for all but the hungriest.
     for method, rows in ((restore, 750), (restore, 1500), (deblur, 3000), (restore, 3000)):
         part = np.s_[:rows, : rows * 4 // 3]
         (restored, _), seconds = timed(functools.partial(method, image[part], psf, channel_axis=-1))

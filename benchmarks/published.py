@@ -106,7 +106,7 @@ def dark_scenes(folder: Path) -> None:
     results, scores = {}, {}
     header("data", "`restore`", "peak of the process", "`deblur`", "200 steps of `richardson_lucy`")
     sets = {name: np.load(folder / f"{name}.npz") for name in ("satellite", "bars", "bead")}
-    for name, data in sets.items():  # by size, so that each sets the peak itself
+    for name, data in sets.items():  # before the peers can raise the peak
         (restored, _), seconds = timed(functools.partial(restore, data["data"], data["psf"]))
         results[name], scores[name] = (
             [restored],

@@ -16,8 +16,8 @@ from .spectrum import Levels, fit_levels
 
 Kernel = tuple[Array, list[int]]  # weights, and the index of their centre
 
-_PROBE_TOLERANCE, _PROBE_STEPS = 1e-3, 200
-_TREND_WIDTH = 15
+_PROBE_TOLERANCE, _PROBE_STEPS = 1e-3, 200  # for each pixel of variance 1; at most
+_TREND_WIDTH = 15  # from 5 to 61 pixels, a photograph comes out the same
 
 
 class Observation:

@@ -20,7 +20,7 @@ from .request import Request
 from .rounds import Rounds
 from .start import Start
 
-# For each entry of the canvas, as measured on a dark stack and a colour photograph.
+# For each entry of the canvas. A colour photograph takes about 60, and a dark stack more.
 _BYTES_PER_ENTRY = 100
 
 
@@ -36,7 +36,7 @@ def restore(
     boundary: str = "unknown",
     show: bool = False,
 ) -> tuple[Array, SolveInfo]:
-    """Restore a blurred and noisy picture, cube, video, volume or signal as well as we can.
+    """Restore a blurred and noisy picture, cube, video, volume or signal with nothing to tune.
 
     The prior is that small patches recur; it has no trained weights. The noise is judged from the
     data, with the errors of a measured PSF, of compression and of photon counting.
@@ -79,7 +79,7 @@ def restore(
     Warns
     -----
     ConvergenceWarning
-        If the result does not explain the data, `noise_norm` is far below the noise that the data
+        If the result contradicts the data or `boundary`, `noise_norm` is far below the noise that the data
         shows, or `psf` seems to be in FFT order, on a background or off its centre.
 
     See Also
