@@ -90,6 +90,7 @@ def test_channels_help_each_other_wherever_their_axis_is():
     np.testing.assert_array_equal(restore(IMAGE, DISC[..., None])[0], together)
 
 
+@pytest.mark.slow
 def test_each_channel_has_its_own_psf_and_noise():
     psfs, sigmas = np.dstack([bell(2), bell(0.8), np.pad(DISC, 2)]), [0.003, 0.01, 0.03]
     image = np.dstack([spoil(COLOUR[..., c], psfs[..., c], 0) for c in range(3)])
@@ -100,6 +101,7 @@ def test_each_channel_has_its_own_psf_and_noise():
     assert info.assumed["sigma"] == pytest.approx(sigmas, rel=0.25)
 
 
+@pytest.mark.slow
 def test_frames_of_a_video_help_each_other():
     video = np.stack([GREY[t : t + 44, 3 * t : 3 * t + 44] for t in range(6)])
     image = spoil(video, DISC[None])
@@ -108,6 +110,7 @@ def test_frames_of_a_video_help_each_other():
     assert gain(restored[2], restore(image[2], DISC)[0], video[2]) > 1
 
 
+@pytest.mark.slow
 def test_unrelated_channels_keep_to_themselves():
     truth = np.stack([GREY, 100 * leaves(64, 5)[..., 0]])
     image = np.stack([spoil(truth[0], DISC), spoil(truth[1], DISC, 0.5)])
@@ -116,6 +119,7 @@ def test_unrelated_channels_keep_to_themselves():
     assert abs(gain(restored[1], restore(image[1], DISC)[0], truth[1])) < 0.1
 
 
+@pytest.mark.slow
 def test_signal():
     truth = np.repeat(np.random.default_rng(0).random(60), 25)
     image = spoil(truth, bell(2, 1))
@@ -135,6 +139,7 @@ def test_dark_stack_with_photon_noise_and_a_deeper_psf():
     assert gain(restored, restore(image, psf, bounds=None)[0], truth) > 1
 
 
+@pytest.mark.slow
 def test_error_of_the_psf_counts_as_noise():
     truth, measured = leaves(128)[..., 0], np.eye(9)
     image = spoil(truth, measured + 0.15 * np.random.default_rng(0).random((9, 9)) ** 4, 1e-4)
@@ -144,6 +149,7 @@ def test_error_of_the_psf_counts_as_noise():
 
 
 @pytest.mark.parametrize("quality", [60, 90])
+@pytest.mark.slow
 def test_jpeg_artefacts_count_as_noise(quality):
     pil = pytest.importorskip("PIL.Image")
     truth, file = 255 * leaves(96), io.BytesIO()
@@ -172,6 +178,7 @@ def test_a_streak_of_the_wrong_length_is_noticed():
     assert restore(image, np.r_[0.5, np.ones(19), 0.5][None])[1].assumed["psf_error"] > 0.01
 
 
+@pytest.mark.slow
 def test_a_regular_pattern_is_contrast():
     truth = 1.0 + np.kron(np.indices((12, 12)).sum(axis=0) % 2, np.ones((8, 8)))
     image = spoil(truth, np.ones((5, 5)), 0.02)
@@ -179,6 +186,7 @@ def test_a_regular_pattern_is_contrast():
 
 
 @pytest.mark.parametrize("shape", [(64, 64), (64, 64, 3)])
+@pytest.mark.slow
 def test_bad_pixels_are_filled_however_they_are_marked(shape):
     good = np.random.default_rng(0).random(shape) > 0.1
     good[30:34, 20:25] = good[:, 50] = False
@@ -191,6 +199,7 @@ def test_bad_pixels_are_filled_however_they_are_marked(shape):
 
 
 @pytest.mark.parametrize("steps", [(2, 2), (2, 1)])
+@pytest.mark.slow
 def test_a_regular_mask_does_not_hide_the_noise(steps):
     good, image = np.zeros((64, 64), bool), spoil(GREY, bell(1.5))
     good[:: steps[0], :: steps[1]] = True
@@ -200,6 +209,7 @@ def test_a_regular_mask_does_not_hide_the_noise(steps):
     )
 
 
+@pytest.mark.slow
 def test_a_pedestal_does_not_matter_under_a_zero_boundary():
     def restored(level):
         return restore(spoil(GREY + level, DISC, mode="constant"), DISC, boundary="zero")[0] - level
@@ -207,6 +217,7 @@ def test_a_pedestal_does_not_matter_under_a_zero_boundary():
     assert distance(restored(100), restored(0)) < 1e-3
 
 
+@pytest.mark.slow
 def test_opposite_edges_stay_apart():
     ramp = np.add.outer(np.arange(70.0), np.arange(70.0)) / 140
     image = spoil(ramp, bell(1.5), 0.001)
@@ -214,6 +225,7 @@ def test_opposite_edges_stay_apart():
 
 
 @pytest.mark.parametrize(("lit", "least"), [(80, 16), (30, 22)])
+@pytest.mark.slow
 def test_borders_hold_under_a_streak_with_little_noise(lit, least):
     """Margins that are filled too roughly give 9 and 19 dB."""
     scene = leaves(80)[..., 0] * (np.arange(80) < lit)
@@ -221,12 +233,14 @@ def test_borders_hold_under_a_streak_with_little_noise(lit, least):
     assert gain(restore(image, np.eye(9), bounds=(0, None))[0], image, truth) > least
 
 
+@pytest.mark.slow
 def test_noise_that_is_clipped_at_black():
     truth = leaves(96)[..., 0] * (np.arange(96) < 40)
     image = spoil(truth, DISC).clip(0)
     assert gain(restore(image, DISC)[0], deblur(image, DISC)[0].clip(0), truth) > 1
 
 
+@pytest.mark.slow
 def test_bounds_hold_exactly_and_help():
     truth = 1.0 * (GREY > 0.5)
     image = spoil(truth, DISC, 0.03).astype("f4")
@@ -238,6 +252,7 @@ def test_bounds_hold_exactly_and_help():
     assert (restore(image, DISC, bounds=(None, high))[0] <= high).all()
 
 
+@pytest.mark.slow
 def test_strength_and_noise_norm_calm_the_picture():
     def roughness(**options):
         return np.linalg.norm(np.diff(restore(SMALL, DISC, **options)[0]))
@@ -266,6 +281,7 @@ def test_types_and_scales(small, dtype, scale, offset):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_options_in_combination(seed):
     rng = np.random.default_rng(seed)
     shape = tuple(rng.choice([1, 2, 5, 9, 20], rng.integers(1, 4)).tolist())
@@ -290,6 +306,7 @@ def test_flat_image(level):
     np.testing.assert_allclose(restore(np.full((20, 30), level), DISC)[0], level, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_same_result_from_threads_and_without_numba(monkeypatch):
     def run(_=None):
         return restore(IMAGE[:48, :48], DISC, channel_axis=2)[0]
@@ -370,6 +387,7 @@ def test_refuses_what_memory_cannot_hold(monkeypatch):
         restore(np.zeros((600, 600)), DISC)
 
 
+@pytest.mark.slow
 def test_dips_at_low_frequencies_alone_do_not_raise_the_noise():
     psf = scipy.ndimage.gaussian_filter(np.pad(np.ones((1, 21)), 8), 2.5)
     info = restore(spoil(leaves(96)[..., 0], psf, 3e-4), psf)[1]

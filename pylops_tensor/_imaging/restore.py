@@ -79,8 +79,8 @@ def restore(
     Warns
     -----
     ConvergenceWarning
-        If the result contradicts the data or `boundary`, `noise_norm` is far below the noise that the data
-        shows, or `psf` seems to be in FFT order, on a background or off its centre.
+        If the result contradicts the data or `boundary`, `noise_norm` is far below the noise that
+        the data shows, or `psf` seems to be in FFT order, on a background or off its centre.
 
     See Also
     --------
