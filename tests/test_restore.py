@@ -335,7 +335,11 @@ def test_progress_gives_the_time_left(capsys):
             "sqrt",
         ),
         ({"bounds": (1e30, None)}, Status.NOISE_UNREACHABLE, "bounds"),
-        ({"boundary": "zero"}, Status.NOISE_UNREACHABLE, "borders"),
+        (
+            {"image": spoil(GREY, DISC, 0.001), "boundary": "zero"},
+            Status.NOISE_UNREACHABLE,
+            "borders",
+        ),
         ({"bounds": (0, 0.3)}, Status.NOISE_UNREACHABLE, "bounds"),
         ({"psf": np.fft.ifftshift(bell(1.7))}, Status.SUSPECT_PSF, "fftshift"),
     ],
