@@ -123,6 +123,12 @@ def test_deblur_notices_grain_from_too_small_a_noise_norm():
         deblur(image, psf, noise_norm=0.01)
 
 
+@pytest.mark.parametrize("psf", [np.ones((3, 3)), np.eye(3) + 0.2])
+def test_deblur_takes_no_texture_for_grain(psf):
+    image = scipy.ndimage.convolve(np.random.default_rng(0).random((50, 50)), psf / psf.sum())
+    assert deblur(image, psf, noise_norm=1e-3)[1].converged
+
+
 def denoised(noisy, pilot, variance, turn=1):
     out = np.empty_like(noisy)
     patches.denoise(noisy, pilot, pilot[:1], np.full(len(noisy), variance), None, turn, out)

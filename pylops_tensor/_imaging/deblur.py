@@ -26,7 +26,7 @@ from .._structure.diagonalisation import Diagonalisation
 from .._typing import Array
 from .fourier_tikhonov import solve_by_completion, suits_completion
 from .model import PADDING, FourierBlur, convolution_factor, correction_factor, first_guess
-from .noise import SHORTEST_AXIS, estimate_noise
+from .noise import SHORTEST_AXIS, estimate_noise, visible_deviation
 from .picard import picard_limit
 from .psf import Psf, require_picture
 from .psf_flaws import mixed_colours
@@ -204,7 +204,8 @@ def _check_noise_norm(
     """A blur can fit any noise_norm, however small. Too small a one blows the picture up."""
     if max(image.shape) < SHORTEST_AXIS:
         return info
-    if norm(restored.ravel()) < 2 * norm(image.ravel()) and not _is_grainy(image, restored):
+    is_blown_up = norm(restored.ravel()) >= 2 * norm(image.ravel())
+    if not is_blown_up and not _is_grainy(image, restored):
         return info
     if noise_norm > (estimate := estimate_noise(image)) / 2:
         return info
@@ -216,9 +217,16 @@ def _check_noise_norm(
 
 
 def _is_grainy(image: Array, restored: Array) -> bool:
-    """Whether the result has noise of half the image's whole variation, as no scene has."""
+    """Whether the result is mostly grain, amplified from what flat patches prove to be noise.
+
+    A scene of fine texture is mostly grain too, but leaves no flat patches.
+    """
     unit = float(np.abs(image).max())
-    return bool(estimate_noise(restored / unit) > np.std(image / unit) * image.size**0.5 / 2)
+    noise, grain = (estimate_noise(each / unit) / image.size**0.5 for each in (image, restored))
+    longest = np.argsort(image.shape)[-2:]
+    plane = tuple(slice(None) if a in longest else n // 2 for a, n in enumerate(image.shape))
+    is_noise = visible_deviation(image[plane]) / unit > noise / 2
+    return bool(is_noise and grain > max(np.std(image / unit) / 2, 10 * noise))
 
 
 def _diagonalise(op: Any) -> Diagonalisation:
