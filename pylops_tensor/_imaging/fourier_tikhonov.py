@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._boundary.options import ParameterChoice
-from .._boundary.system import LinearSystem, check_system
+from .._boundary.system import check_system
 from .._parameter.criteria import Criterion, search_grid
 from .._parameter.curves import VANISHING, Spectrum
 from .._parameter.discrepancy import match_residual
@@ -36,9 +36,7 @@ _MOST_TRIALS = 40
 class _Trial(NamedTuple):
     mu: float
     residual: float
-    curve: Spectrum
     steps: int  # so far
-    is_complete: bool
 
 
 def suits_completion(boundary: str, choice: ParameterChoice) -> bool:
@@ -71,7 +69,7 @@ def solve_by_completion(
         is_complete = problem.complete(mu, accuracy, maxiter)
         curve = problem.curve()
         residual = math.sqrt(curve.norms(np.array([mu])).residual[0])
-        trials.append(_Trial(mu, residual, curve, problem.steps, is_complete))
+        trials.append(_Trial(mu, residual, problem.steps))
         if not is_complete:
             break
 
@@ -85,7 +83,7 @@ def solve_by_completion(
     for trial in trials:
         row = trial.mu * problem.scale**2, trial.residual * unit, 0.0, math.nan
         rows += [row] * (trial.steps - len(rows))
-    return x, report(iterate, choice, _judge(iterate, system, choice, mu is None), rows)
+    return x, report(iterate, choice, _judge(iterate, choice, mu is None), rows)
 
 
 def _next_by_criterion(
@@ -122,9 +120,7 @@ def _next_by_residual(
     return None if trials and mu == trials[-1].mu else mu
 
 
-def _judge(
-    iterate: Iterate, system: LinearSystem, choice: ParameterChoice, is_settled: bool
-) -> Verdict:
+def _judge(iterate: Iterate, choice: ParameterChoice, is_settled: bool) -> Verdict:
     if not np.isfinite(iterate.x).all():
         iterate.residual_norm = math.nan
         return verdicts.NON_FINITE
@@ -133,7 +129,7 @@ def _judge(
             f"mu had not settled after {iterate.steps} steps. Raise maxiter, or give a larger "
             "noise_norm."
         )
-    if (ceiling := choice.ceiling(system)) and iterate.residual_norm > ceiling:
+    if (ceiling := choice.ceiling(iterate.system)) and iterate.residual_norm > ceiling:
         return verdicts.unreachable(iterate, choice)
     if choice.rule == "lcurve" and not 2 * _LEAST_MU < iterate.mu < 1e2:
         return verdicts.NO_CORNER
