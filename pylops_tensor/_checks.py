@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from ._typing import Array, Shape
 
 _CHUNK = 2**18
+_REPLACE = "Replace those entries first."
 
 
 def float_type(dtype: DTypeLike) -> np.dtype:
@@ -85,17 +86,17 @@ def array_with_gaps(value: Any, name: str) -> Array:
     return array
 
 
-def require_finite(array: Array, name: str) -> None:
+def require_finite(array: Array, name: str, remedy: str = _REPLACE) -> None:
     flat = array.ravel(order="K")
     if not all(np.isfinite(flat[i : i + _CHUNK]).all() for i in range(0, flat.size, _CHUNK)):
-        raise ValueError(f"{name} contains NaN or infinity. Replace those entries first.")
+        raise ValueError(f"{name} contains NaN or infinity. {remedy}")
 
 
-def finite_array(value: Any, name: str) -> Array:
+def finite_array(value: Any, name: str, remedy: str = _REPLACE) -> Array:
     """`value` as a finite, aligned floating-point array in C order. It may be a view."""
     array = numeric_array(value, name)
     array = np.require(array, float_type(array.dtype), ["C", "A"])
-    require_finite(array, name)
+    require_finite(array, name, remedy)
     return array
 
 

@@ -20,12 +20,12 @@ class Bounds:
     def clip(self, x: Array, out: Array | None = None) -> Array:
         return np.clip(x, self.low, self.high, out=out)
 
-    def over(self, unit: float) -> "Bounds":
+    def relative_to(self, origin: Array | float, unit: float, dtype: np.dtype) -> "Bounds":
         with np.errstate(over="ignore"):
             low, high = (
-                (side / np.float64(unit)).astype(side.dtype) for side in (self.low, self.high)
+                np.subtract(side, origin, dtype=float) / unit for side in (self.low, self.high)
             )
-        return Bounds(low, high)
+            return Bounds(low.astype(dtype), high.astype(dtype))
 
 
 def check_bounds(bounds: Any, dims: Shape, dtype: np.dtype) -> Bounds | None:

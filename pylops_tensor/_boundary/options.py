@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import _memory
 from .._checks import one_of, real_number, whole_number
 from .._parameter import criteria
 from .._parameter.criteria import Criterion, PicardTest
+from .._parameter.curves import Curve
+from .._parameter.stated_noise import StatedNoise
 from .system import LinearSystem, less_memory
 
 RESIDUAL_RULES = ("quadrature", "discrepancy")
@@ -26,6 +28,7 @@ class ParameterChoice:
     eta: float
     is_ill_posed: bool = False  # as the caller knows
     picard: PicardTest | None = None
+    stated_noise_norm: float | None = None  # if the data has shown `noise_norm` to be larger
 
     @classmethod
     def checked(
@@ -62,6 +65,23 @@ class ParameterChoice:
         if self.rule not in RESIDUAL_RULES or self.noise_norm is None:
             return None
         return self.eta * self.noise_norm or system.op.margin * system.data_norm
+
+    def stated_noise(self, system: LinearSystem) -> StatedNoise | None:
+        """What `noise_norm` says of the noise, unless the data has corrected that already."""
+        if not self.noise_norm or self.stated_noise_norm:
+            return None
+        size = system.op.range.real_dimension
+        return StatedNoise(self.noise_norm / system.data_norm, self.eta, size)
+
+    def allowing_for_chance(self, curve: Curve, system: LinearSystem) -> ParameterChoice:
+        """With the noise that this whole curve shows, if the stated one is too small by chance."""
+        noise = self.stated_noise(system)
+        drawn = noise and noise.drawn_norm_on_whole(curve, system.op.eps)
+        return self.with_noise(drawn, system) if drawn else self
+
+    def with_noise(self, relative_norm: float, system: LinearSystem) -> ParameterChoice:
+        noise_norm = relative_norm * system.data_norm
+        return replace(self, noise_norm=noise_norm, stated_noise_norm=self.noise_norm)
 
     def criterion(self, system: LinearSystem) -> Criterion | None:
         if self.rule is None or self.rule in RESIDUAL_RULES:

@@ -138,6 +138,10 @@ def difference_penalty(order: int, system: LinearSystem, axes: Shape | None = No
     return Penalty(parts, dims, KroneckerSum.of(gram), as_fused(gram))
 
 
+def identity_penalty(system: LinearSystem) -> Penalty:
+    return difference_penalty(0, system, (int(np.argmax(system.dims)),))
+
+
 def _given(op: Any, system: LinearSystem, accelerate: bool) -> Penalty:
     domain = system.op.domain
     part = as_map(op, "penalty", domain.dtype, accelerate=accelerate, keeps_type=True)

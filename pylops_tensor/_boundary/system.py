@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._checks import (
     array_with_gaps,
@@ -39,6 +40,10 @@ from .structured_map import (
 HOW_TO_GIVE_DIMS = (
     "To give x a grid, use op @ pylops.Identity(dims), with a matrix in pylops.MatrixMult."
 )
+_FOR_GAPS = (
+    "Replace those entries. If they are missing data, give weights=np.isfinite(b) to gkb_tikhonov, "
+    "total_variation or bounded_tikhonov."
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ class LinearSystem:
     kernel_for: Callable[[Formula], Updater] = Kernel  # on vectors like x
     local_part: Callable[[Any, str], Array] | None = None  # of a distributed array like b
     is_diagonalisable: Callable[[], bool] = lambda: False  # for the advice in a message
+    in_double: Callable[[], LinearSystem] | None = None  # the same problem, if this one is single
+    data_unit: float | None = None  # stands for `data_norm`, where that is no measure of the data
 
     @classmethod
     def of(cls, op: LinearMap, b: Array, x0: Array | None, *rest: Any) -> LinearSystem:
@@ -90,6 +97,8 @@ class LinearSystem:
     @cached_property
     def data_norm(self) -> float:
         """That of ``b - op x0``, the data that the solvers see. NaN if it is not finite."""
+        if self.data_unit is not None:
+            return self.data_unit
         try:
             return self.b_norm if self.x0 is None else self.first_residual(self.op.range.empty())
         except NonFiniteError:
@@ -133,11 +142,12 @@ def check_system(
     needs_adjoint: bool = True,
     accelerate: bool = True,
     has_gaps: bool = False,
-    is_complex: bool = False,
+    least_type: DTypeLike = np.float32,
 ) -> LinearSystem:
     """Check a problem on one machine. The data's precision becomes that of the solve.
 
-    If it `has_gaps`, b keeps a NaN for each missing datum, for the weights to remove.
+    If it `has_gaps`, b keeps a NaN for each missing datum, for the weights to remove. The
+    solve is complex, or in double precision, if the `least_type` is.
     """
     if any(map(is_distributed, (op, b, x0))):
         raise TypeError("Of the solvers, only gkb_tikhonov takes distributed problems.")
@@ -147,14 +157,14 @@ def check_system(
     dims, dimsd = declared_shape(op, "dims", columns), declared_shape(op, "dimsd", rows)
     b = array_with_gaps(b, "b") if has_gaps else numeric_array(b, "b")
     shape, data_shape = solution_shape(b.shape, dims, dimsd), b.shape if b.ndim > 1 else dimsd
-    b = (b if has_gaps else finite_array(b, "b")).reshape(-1)
+    b = (b if has_gaps else finite_array(b, "b", _FOR_GAPS)).reshape(-1)
     if x0 is not None:
         x0 = numeric_array(x0, "x0")
         check_shape(x0.shape, dims, "x0", "input")
         x0 = finite_array(x0, "x0").reshape(-1)
 
     guess_type = b.dtype if x0 is None else x0.dtype
-    dtype = working_type(b.dtype, guess_type, np.dtype(complex if is_complex else float))
+    dtype = working_type(np.result_type(b.dtype, least_type), guess_type, b.dtype)
     linear_map = as_map(op, "op", dtype, needs_adjoint, accelerate)
     system = LinearSystem.of(linear_map, b, x0, lambda x: x.reshape(shape), dims, data_shape)
     return replace(system, is_diagonalisable=lambda: _is_diagonalisable(op, linear_map))

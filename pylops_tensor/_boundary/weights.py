@@ -8,9 +8,10 @@ import numpy as np
 import pylops
 import scipy.sparse
 
+from .._checks import real_type, with_precision
 from .._krylov.maps import FusedMap, LinearMap
 from .._krylov.spaces import Space
-from .._operators.foreign import is_operator
+from .._operators.foreign import finite_matrix, is_operator
 from .._structure.expressions import Elementwise, Expression, Product, Selection
 from .._typing import Array
 from .backends import is_distributed
@@ -55,6 +56,11 @@ class _Weighted(LinearMap):
         return second.update(self._between, out, 1.0, y, c)
 
 
+def with_rows_scaled(op: LinearMap, scales: Array) -> LinearMap:
+    """Rows with a scale of 0 are left out."""
+    return _Weighted(_diagonal(op.range, scales.astype(real_type(op.range.dtype))), op)
+
+
 def is_matrix(weights: Any, data_shape: tuple[int, ...]) -> bool:
     """Whether `weights` mixes the data. An array does so only if it cannot be broadcast."""
     if is_operator(weights) or scipy.sparse.issparse(weights):
@@ -72,8 +78,24 @@ def check_weighted_system(
     """`check_system`, complex if the penalty or the weights make it so, and then `weighted`."""
     others = [penalty, weights if is_operator(weights) or scipy.sparse.issparse(weights) else None]
     is_complex = any(needs_complex_unknowns(each) for each in others if each is not None)
-    system = check_system(op, b, x0, True, accelerate, weights is not None, is_complex)
-    return system if weights is None else weighted(system, weights, accelerate)
+
+    def check(op: Any, precision: type) -> LinearSystem:
+        least_type = with_precision(complex if is_complex else float, precision)
+        system = check_system(op, b, x0, True, accelerate, weights is not None, least_type)
+        return system if weights is None else weighted(system, weights, accelerate)
+
+    system = check(op, np.float32)
+    if np.finfo(system.b.dtype).bits == 64:
+        return system
+    return replace(system, in_double=lambda: check(_in_double(op), np.float64))
+
+
+def _in_double(op: Any) -> Any:
+    """A matrix is converted once, rather than in every product."""
+    if is_operator(op):
+        return op
+    matrix = finite_matrix(op, "op")
+    return matrix.astype(np.result_type(matrix.dtype, float), copy=False)
 
 
 def weighted(system: LinearSystem, weights: Any, accelerate: bool = True) -> LinearSystem:

@@ -64,13 +64,13 @@ class LinearMap(abc.ABC):
         """``out = b - op x``, by the operator as the user gave it."""
         return self.forward(x, out, -1.0, b, 1.0)
 
-    def row_norms(self) -> Array:
+    def row_norms(self, probes: int = 4) -> Array:
         """Estimates, to within a small factor, from the images of a few random vectors."""
         probe, image = self.domain.empty(), self.range.empty()
         norms = np.zeros(image.size, image.real.dtype)
-        for seed in range(4):
+        for seed in range(probes):
             self.domain.fill_with_noise(seed, probe)
-            self.forward(probe, image, 1 / 2)
+            self.forward(probe, image, probes**-0.5)
             for part in vectors.chunks(norms.size):
                 norms[part] = np.hypot(norms[part], np.abs(image[part]))
         return norms

@@ -54,27 +54,33 @@ class Criterion:
     def __call__(self, curve: Curve, mu: Array) -> Array:
         """The value to be minimised."""
         residual, solution, slope = curve.norms(mu)
-        if self.name == "gcv":
-            return residual / curve.trace(mu) ** 2
-        if self.name == "upre":  # the predictive risk, up to a constant
-            return residual - 2 * self.variance * curve.trace(mu)
+        if self.needs_trace:
+            return self.of(residual, curve.trace(mu))
         # Minus the curvature of (log residual norm, log solution norm).
         with np.errstate(all="ignore"):
             tangent, speed = mu * solution / residual, slope / (mu * solution)
             turn = tangent * (1 - speed - tangent * speed) / (1 + tangent**2) ** 1.5
             return np.where(speed > 1e-8, -2 * turn / speed, 0)  # else the curve has ended
 
+    def of(self, residual: Array, trace: Array) -> Array:
+        """GCV or UPRE, from the squared residual and its degrees of freedom."""
+        if self.name == "gcv":
+            return residual / trace**2
+        return residual - 2 * self.variance * trace  # the predictive risk, up to a constant
+
+    def best_dip(self, values: Array, trace: Array, dips: Array) -> int:
+        """As mu falls, the first local minimum that no later value beats by more than chance."""
+        unbeaten = (i for i in dips if not self._is_beaten(values[i:], trace[i:]))
+        return int(next(unbeaten, dips[-1]))
+
     def minimise(self, curve: Curve, grid: Array) -> float:
         """The best mu on a falling `grid` or between its points. An end means no minimum."""
         values = self(curve, grid)
-        is_dip = np.r_[True, values[1:] < values[:-1]] & np.r_[values[:-1] <= values[1:], True]
-        dips = np.flatnonzero(is_dip)
+        dips = local_minima(values)
         if self.needs_trace:
             if self.name == "gcv":
                 dips = _without_false_noise(dips, curve, grid)
-            trace = curve.trace(grid)
-            unbeaten = (i for i in dips if not self._is_beaten(values[i:], trace[i:]))
-            best = int(next(unbeaten, dips[-1]))
+            best = self.best_dip(values, curve.trace(grid), dips)
             if self.name == "gcv" and not self.picard and _is_blind(curve, grid, values, best):
                 best = grid.size - 1
         else:  # a corner bends towards the origin, and the end of the curve is none
@@ -120,6 +126,11 @@ class Criterion:
         else:
             gain = (values[0] - values[1:]) / self.variance
         return bool((gain > SIGNIFICANCE * deviation).any())
+
+
+def local_minima(values: Array) -> Array:
+    has_fallen = np.r_[True, values[1:] < values[:-1]]
+    return np.flatnonzero(has_fallen & np.r_[values[:-1] <= values[1:], True])
 
 
 def _without_false_noise(dips: Array, curve: Curve, grid: Array) -> Array:

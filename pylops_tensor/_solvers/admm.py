@@ -19,13 +19,13 @@ from .._boundary.bounds import Bounds
 from .._kernels import vectors
 from .._kernels.differences import Differences
 from .._typing import Array
-from .normal_equations import Pencil
+from .pencil import Pencil
 from .quadratic_step import ShiftedInverse
 
 # All chosen on the problems of benchmarks/blocky.py with seed 0, by the products that they take.
 _RELAXATION = 1.7
-_INNER_REDUCTION = 0.6
-_MOST_INNER_STEPS = 4
+_INNER = 0.6, 4  # by how much conjugate gradients lower the gradient, in at most so many steps
+_UNEVEN_INNER = 0.03, 12
 _BALANCE = 1.5
 _FIRST_RHO = 2.0
 
@@ -115,7 +115,7 @@ class _Box(_Split):
 
 @dataclass(frozen=True)
 class Model:
-    """``||A x - b||^2 + mu P(x)`` within `bounds`. P is TV or else ``||L (x - centre)||^2``.
+    """``||A x - b||^2 + mu P(x)`` within `bounds`. P is TV or else ``||L x||^2``.
 
     For TV the pencil's L is D, and is not scaled.
     """
@@ -123,7 +123,6 @@ class Model:
     pencil: Pencil
     inverse: ShiftedInverse
     differences: Differences | None
-    centre: Array | None
     bounds: Bounds | None
 
 
@@ -133,7 +132,9 @@ class Admm:
     def __init__(self, model: Model, b: Array, x: Array) -> None:
         self.model, self.b, self.x, self.mu = model, b, x, 1.0
         self.variation: _Variation | None = None
-        self.box = None if model.bounds is None else _Box(model.bounds, x, 1.0)
+        self.box = (
+            None if model.bounds is None else _Box(model.bounds, x, model.pencil.typical_share)
+        )
         if model.differences is not None:  # so that the threshold is a part of a typical entry
             rho = _FIRST_RHO * math.sqrt(x.size * model.inverse.peak)
             self.variation = _Variation(model.differences, x, 1.0, rho)
@@ -175,13 +176,6 @@ class Admm:
             self.box.reweigh(min(max(rho, 1e-8), max(self.box.rho, 100 * self.model.inverse.peak)))
         self._steps, self._next_balance, self._marks = 0, 0, [None, None]
         self._earlier = self._recent = self.x.copy()
-
-    def jump_to(self, x: Array) -> None:
-        """Take a solution that was found by other means."""
-        self.x = x
-        if self.box:
-            self.box.t = x.copy()
-        self.refresh()
 
     def step(self, leader: Admm | None = None) -> None:
         """A twin takes its weights from its `leader`, so that the two differ by the data alone."""
@@ -250,26 +244,25 @@ class Admm:
             slack += 2 * self.box.rho * vectors.dot(u, z - x).real
             vectors.add_multiple(-self.box.rho, u, error)
         slack += 2 * vectors.norm(error) * vectors.norm(x - self._earlier)
-        slack += 2 * vectors.dot(error, self._precondition(error)).real
+        slack += 2 * vectors.dot(error, model.inverse.cautious()(error)).real
         return slack, vectors.sum_of_squares(r) + penalty, penalty
 
     def _add_penalty(self, x: Array, out: Array, weight: float) -> float:
-        """Add ``weight L'L (x - centre)`` if the penalty is quadratic, and return its norm."""
-        pencil, centre = self.model.pencil, self.model.centre
+        """Add ``weight L'L x`` if the penalty is quadratic, and return its norm."""
+        pencil = self.model.pencil
         if self.variation:
             return 0.0
-        return pencil.penalty.add_gradient(
-            x if centre is None else x - centre, out, 1 / pencil.penalty_scale, weight
-        )
+        return pencil.penalty.add_gradient(x, out, 1 / pencil.penalty_scale, weight)
 
     def _fit(self, descent: Array) -> None:
         """A few steps of preconditioned conjugate gradients, which update the residual too."""
         pencil, shift = self.model.pencil, self.box.rho if self.box else 0.0
         weight = self.variation.rho if self.variation else self.mu
-        self._precondition = precondition = self.model.inverse.of(weight, shift)
-        goal, p, rho = _INNER_REDUCTION * vectors.norm(descent), descent, math.inf
+        precondition = self.model.inverse.of(weight, shift)
+        reduction, most_steps = _UNEVEN_INNER if pencil.is_uneven else _INNER
+        goal, p, rho = reduction * vectors.norm(descent), descent, math.inf
         product, travelled = np.empty_like(descent), 0.0
-        for count in range(_MOST_INNER_STEPS):
+        for count in range(most_steps):
             z = precondition(descent)
             previous, rho = rho, vectors.dot(descent, z).real
             size = (

@@ -10,8 +10,10 @@ import numpy as np
 from .._parameter.discrepancy import match_residual
 from . import verdicts
 from .criterion_search import CriterionSearch
+from .exact_data import EXACT_STEPS, is_taken_for_exact
 from .info import Status
 from .judge import Judge, overdamps
+from .noise_check import NoiseCheck
 from .projection import Projection
 from .run import Run, Steps
 
@@ -22,10 +24,12 @@ def golub_kahan_tikhonov(run: Run, reorth: bool = False, needs_basis: bool = Fal
     krylov = Projection(system, run.capacity, reorth, needs_basis, criterion)
     search = CriterionSearch(krylov, criterion) if criterion else None
     judge = Judge(krylov, choice, stopping)
-    mu = 0.0
+    noise = None if criterion or stopping.xtol is not None else choice.stated_noise(system)
+    check = NoiseCheck(krylov, noise) if noise and noise.is_in_doubt else None
+    mu, is_revised = 0.0, False
     while True:
         # Extend the subspace by one step of Algorithm 1.
-        if not judge.has_lowered_band:
+        if not (judge.has_lowered_band or is_revised):
             yield from krylov.extend(history.limit)
         if krylov.steps == 0:  # b is orthogonal to the range
             return judge.verify(history.latest, False) or verdicts.NOT_STATIONARY
@@ -54,6 +58,17 @@ def golub_kahan_tikhonov(run: Run, reorth: bool = False, needs_basis: bool = Fal
         else:  # the upper bound allows eta times the noise, as any root of Algorithm 3 does
             has_root = mu > 0 and (choice.rule == "discrepancy" or krylov.exhausted)
             is_satisfied = has_root or residual <= judge.band.high
+
+        # The noise may prove to be larger than stated, by chance; or there may be none.
+        is_last = is_satisfied or krylov.exhausted or krylov.steps >= history.limit
+        drawn = check and check.drawn_norm(bool(is_last))
+        if is_revised := bool(drawn):
+            run.choice = choice = choice.with_noise(drawn, system)
+            judge, check, mu = Judge(krylov, choice, stopping), None, 0.0
+            continue
+        is_due = krylov.steps == EXACT_STEPS or EXACT_STEPS < krylov.steps == history.limit
+        if is_due and not is_satisfied and is_taken_for_exact(run, iterate, radau):
+            return verdicts.contradiction(iterate) or verdicts.exact_data(iterate)
 
         # Verify with the operator.
         if verdict := judge.verify(iterate, bool(is_satisfied)):

@@ -12,20 +12,22 @@ import scipy.sparse
 
 from .._krylov.spaces import Space
 from .._typing import Array
-from .normal_equations import Pencil
+from .normal_equations import Inverse, Preconditioner
 from .null_space import Ramps, remove_shared_null_vectors
+from .pencil import Pencil
 
 # Diagonals above the main one. Reading a band takes twice as many products.
 _NARROWEST, _WIDEST = 4, 32
 
 
-@dataclass(frozen=True)
-class Banded:
+@dataclass
+class Banded(Preconditioner):
     """The two matrices, as LAPACK stores upper bands."""
 
     data: Array
     penalty: Array
     ramps: Ramps
+    is_exact = True
 
     @classmethod
     def of(cls, pencil: Pencil) -> Banded | None:
@@ -45,21 +47,22 @@ class Banded:
             return None
         rows = max(len(data), len(penalty))
         data, penalty = (np.pad(each, ((rows - len(each), 0), (0, 0))) for each in (data, penalty))
-        return cls(data, penalty * (exact / scale) ** 2, Ramps(pencil))
+        return cls(data, penalty * (exact / scale) ** 2, pencil.ramps)
 
-    def inverse(self, mu: float) -> Callable[[Array], Array]:
-        band, shift = self.data + mu * self.penalty, 4e-16
+    def inverse(self, mu: float, shift: float | None = None) -> Inverse:
+        band, jitter = self.data + mu * self.penalty, 4e-16
+        band[-1] += shift or 0
         while True:  # rounding may have made it indefinite
-            band[-1] *= 1 + shift
+            band[-1] *= 1 + jitter
             try:
                 factor = scipy.linalg.cholesky_banded(band, check_finite=False)
                 break
             except np.linalg.LinAlgError:
-                shift *= 10
+                jitter *= 10
 
         def apply(x: Array) -> Array:
             solved = scipy.linalg.cho_solve_banded((factor, False), x, check_finite=False)
-            if mu * shift > 1e-2:  # the shift outweighs the data on the penalty's null space
+            if mu * jitter > 1e-2:  # the jitter outweighs the data on the penalty's null space
                 solved += self.ramps.solve(x, mu)
             return solved.astype(x.dtype, copy=False)
 

@@ -1,30 +1,26 @@
 """`total_variation` and `bounded_tikhonov` as users call them. The method is in `nonsmooth`."""
 
-import contextlib
 import functools
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._boundary.bounds import Bounds, check_bounds
 from .._boundary.options import ParameterChoice, Stopping
-from .._boundary.penalty import check_penalty, difference_penalty
+from .._boundary.penalty import Penalty, check_penalty, difference_penalty, identity_penalty
+from .._boundary.structured_map import formula_behind
 from .._boundary.system import HOW_TO_GIVE_DIMS, LinearSystem
 from .._boundary.weights import check_weighted_system
 from .._checks import axis_index, whole_number
-from .._kernels import vectors
-from .._krylov.maps import NonFiniteError
+from .._operators.foreign import is_operator
 from .._typing import Array, Shape
 from .info import SolveInfo
-from .nonsmooth import WORK_VECTORS, nonsmooth_method
-from .probes import is_blind_to
+from .nonsmooth import WORK_VECTORS, bounded_method, total_variation_method
 from .run import Run
+from .scaled_problem import Prior
 from .solver import solve_watched
-
-# A cosine: the constant then leaves under 5% of b.
-_MOSTLY_CONSTANT = 0.999
 
 
 def total_variation(
@@ -92,12 +88,10 @@ def total_variation(
     choice, stopping = _options(noise_norm, eta, mu, maxiter)
     system, limits = _check(op, b, None, weights, None, bounds, accelerate)
     along = _check_axes(axes, system.dims)
-    differences = difference_penalty(1, system, along)
-    method = functools.partial(
-        nonsmooth_method, penalty=differences, axes=along, centre=None, bounds=limits
-    )
-    start = _starting_inside(_starting_level(system), limits)
-    run = Run(method, start, choice, stopping, WORK_VECTORS)
+    penalty_for = functools.partial(difference_penalty, 1, axes=along)
+    prior = Prior(penalty_for(system), penalty_for, None, along, limits)
+    method = functools.partial(total_variation_method, prior=prior)
+    run = Run(method, _starting_inside(system, limits), choice, stopping, WORK_VECTORS)
     return solve_watched(op, b, run, "Total variation", callback, show)
 
 
@@ -152,14 +146,15 @@ def bounded_tikhonov(
     """
     choice, stopping = _options(noise_norm, eta, mu, maxiter)
     system, limits = _check(op, b, x0, weights, penalty, bounds, accelerate)
-    if penalty is None:
-        checked = difference_penalty(0, system, (int(np.argmax(system.dims)),))
-    else:
-        checked = check_penalty(penalty, system, accelerate)
-    if penalty is None and choice.rule == "gcv" and is_blind_to(system.op):
-        choice = replace(choice, rule=None, mu=0.0)
+    penalty_for: Callable[[LinearSystem], Penalty] = identity_penalty
+    if penalty is not None:
+        penalty_for = functools.partial(check_penalty, penalty, accelerate=accelerate)
+    prior = Prior(penalty_for(system), penalty_for, system.x0, None, limits)
     method = functools.partial(
-        nonsmooth_method, penalty=checked, axes=None, centre=system.x0, bounds=limits
+        bounded_method,
+        prior=prior,
+        is_standard=penalty is None,
+        formula=lambda: formula_behind(op) if weights is None and is_operator(op) else None,
     )
     run = Run(method, _starting_inside(system, limits), choice, stopping, WORK_VECTORS)
     return solve_watched(op, b, run, "Bounded Tikhonov", callback, show)
@@ -200,27 +195,10 @@ def _check_axes(axes: Any, dims: Shape) -> Shape:
     return tuple(axis for axis in found if dims[axis] > 1)
 
 
-def _starting_level(system: LinearSystem) -> LinearSystem:
-    """Starting from a constant, if that is most of x: total variation does not see it."""
-    ones, image = system.op.domain.zeros() + 1, system.op.range.empty()
-    with contextlib.suppress(NonFiniteError):
-        if size := system.op.forward(ones, image):
-            overlap = vectors.dot(vectors.divide(image, size, image), system.b).real
-            if abs(overlap) > _MOSTLY_CONSTANT * system.b_norm and overlap / size:
-                return replace(system, x0=ones * (overlap / size))
-    return system
-
-
-class _MovedStart(LinearSystem):
-    """The bounds have moved the first guess. It may now fit b, and yet be far from the solution."""
-
-    @functools.cached_property
-    def data_norm(self) -> float:
-        return max(super().data_norm, self.b_norm)
-
-
 def _starting_inside(system: LinearSystem, bounds: Bounds | None) -> LinearSystem:
     """With the nearest first guess that the bounds allow, which is also the fallback."""
     if bounds is None or np.array_equal(x0 := bounds.clip(guess := system.first_guess()), guess):
         return system
-    return replace(_MovedStart(*(getattr(system, each.name) for each in fields(system))), x0=x0)
+    # This guess may fit b, and yet be far from the solution.
+    moved = replace(system, x0=x0)
+    return replace(moved, data_unit=max(moved.data_norm, system.b_norm))

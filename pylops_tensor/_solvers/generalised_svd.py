@@ -1,82 +1,104 @@
-"""The generalised singular value decomposition of a small pair (A, L)."""
-
-from collections.abc import Callable
+"""Tikhonov's method in general form by the generalised singular value decomposition of (A, L)."""
 
 import numpy as np
 
-from .._krylov.maps import LinearMap
-from .._krylov.spaces import Space
-from .._parameter.curves import Spectrum
+from .._parameter.curves import VANISHING, Spectrum
+from .._parameter.sampled import Sample
+from .._parameter.search import Span
 from .._typing import Array
-from .normal_equations import Pencil
+from .choosing import Estimator
+from .dense_pair import gather, operator_matrix, penalty_matrix, scatter
+from .run import Stepping
+from .scaled_problem import ScaledProblem
 
-# Real unknowns. Decomposing this many takes about 0.2 s on two cores.
-_MOST_UNKNOWNS = 512
-_MOST_ENTRIES = 2**22
+MOST_UNKNOWNS = 2600  # they take about 20 s on two cores
 
-
-def is_small(pencil: Pencil) -> bool:
-    unknowns = pencil.op.domain.real_dimension
-    rows = sum(each.range.real_dimension for each in (pencil.op, *pencil.penalty.parts))
-    return unknowns <= _MOST_UNKNOWNS and unknowns * rows <= _MOST_ENTRIES
+_DOUBLE_ROUNDING = 16 * float(np.finfo(float).eps)
+_SMALLEST_SINE = 1e-10  # curvature on `MOST_UNKNOWNS` points has 1e-6
 
 
-class GeneralisedSvd:
-    """``A X = U diag(cosines)`` and ``L X = V diag(sines)``, over the real numbers."""
+class GeneralisedSvd(Estimator):
+    """``A X = U diag(cosines)`` and ``L X = V diag(sines)``. A trial costs nothing."""
 
-    def __init__(self, pencil: Pencil) -> None:
-        self._domain, self._range = pencil.op.domain, pencil.op.range
-        top = dense_matrix(pencil.op, pencil.op_scale)
-        rest = [
-            dense_matrix(part, pencil.penalty_scale, self._domain) for part in pencil.penalty.parts
-        ]
-        left, values, right = np.linalg.svd(np.vstack([top, *rest]), full_matrices=False)
-        rounding = 16 * pencil.op.eps
-        rank = int(np.sum(values > rounding * values[0]))
-        self.is_singular = rank < top.shape[1]
-        upper, lower = np.split(left[:, :rank], [len(top)])
-        self._left, cosines, rotation = np.linalg.svd(upper, full_matrices=len(upper) < rank)
-        self._cosines = np.pad(cosines * (cosines > rounding), (0, rank - len(cosines)))
-        sines = np.linalg.norm(lower @ rotation.T, axis=0)
-        self._sines = sines * (sines > max(rounding, 1e-10))
-        self._basis = right[:rank].T / values[:rank] @ rotation.T
+    # Beyond these ends, the rounding errors of one term would outweigh the other.
+    span = Span(1e-30, 1e22, stride=3.0, resolution=1.01, is_cheap=True)
 
-    def inverse(self, mu: float) -> Callable[[Array], Array]:
-        gain = 1 / (self._cosines**2 + mu * self._sines**2)
-        return lambda x: _scatter(
-            self._domain, self._basis @ (gain * (_gather(self._domain, x) @ self._basis))
-        )
+    def __init__(self, problem: ScaledProblem) -> None:
+        super().__init__(problem)
+        pencil, rounding = problem.pencil, 16 * problem.pencil.op.eps
+        self._a, self._ell = operator_matrix(pencil), penalty_matrix(pencil)
+        self._b = gather(pencil.op.range, problem.b)
+        stack = np.vstack([self._a, self._ell])
+        left, values, right = np.linalg.svd(stack, full_matrices=False)
+        is_kept = ~_are_null(stack, values, right, 16 * problem.system.op.eps)
+        self._is_singular = is_kept.sum() < stack.shape[1]
+        upper, lower = np.split(left[:, is_kept], [len(self._a)])
+        self._left, cosines, sines, rotation = _cosine_sine(upper, lower)
+        self._basis = right[is_kept].T / values[is_kept] @ rotation
+        self._cosines = cosines * (cosines > rounding)
+        self._sines = sines * (sines > max(rounding, _SMALLEST_SINE))
+        self._left *= self._cosines > 0
+        self._curve = self._spectrum()
 
-    def spectrum(self, data: Array) -> Spectrum:
+    def _spectrum(self) -> Spectrum:
         """That of the problem in standard form. The null space of L fits its part exactly."""
-        whole = _gather(self._range, data)
-        coefficients = whole @ self._left
-        cosines, sines = (each[: len(coefficients)] for each in (self._cosines, self._sines))
-        outside = np.linalg.norm(whole - self._left @ coefficients) ** 2 * (len(whole) > len(sines))
-        damped = sines > 0
+        coefficients = self._b @ self._left
+        nullity = len(self._b) - np.count_nonzero(self._cosines)
+        outside = np.linalg.norm(self._b - self._left @ coefficients) ** 2 if nullity else 0.0
+        is_damped = (self._sines > 0) & (self._cosines > 0)
         return Spectrum(
-            np.r_[(cosines[damped] / sines[damped]) ** 2, 0],
-            np.r_[coefficients[damped] ** 2, outside],
-            np.r_[np.ones(damped.sum()), len(whole) - len(sines)],
+            np.r_[(self._cosines[is_damped] / self._sines[is_damped]) ** 2, 0],
+            np.r_[coefficients[is_damped] ** 2, outside],
+            np.r_[np.ones(is_damped.sum()), nullity],
         )
 
+    def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
+        yield from ()
+        point = np.array([mu])
+        residual, roughness, _ = self._curve.norms(point)
+        return Sample(residual[0], roughness[0], max(self._curve.trace(point)[0], 1e-100))
 
-def dense_matrix(op: LinearMap, scale: float, domain: Space | None = None) -> Array:
-    """That of ``op / scale`` over the real numbers, on every process."""
-    image, columns, domain = op.range.empty(), [], domain or op.domain
-    for unit in np.eye(domain.real_dimension):
-        op.forward(_scatter(domain, unit), image, 1 / scale)
-        columns.append(_gather(op.range, image))
-    return np.transpose(columns)
+    def solve(self, mu: float, rtol: float) -> Stepping[float]:
+        yield
+        mu, domain = min(max(mu, VANISHING), self.span.highest), self.problem.pencil.op.domain
+        weights = self._cosines**2 + mu * self._sines**2
+        gains = self._cosines / weights
+        y = self._basis @ (gains * (self._b @ self._left))
+        misfit = self._b - self._a @ y
+        gradient = misfit @ self._a - mu * (self._ell @ y) @ self._ell
+        error = np.linalg.norm(self._basis @ (gradient @ self._basis / weights))  # a Newton step
+        residual = float(np.linalg.norm(misfit))
+        self.problem.record(lambda: scatter(domain, y), mu, residual, 1.0, is_step=True)
+        return float(error / max(np.linalg.norm(y), self.problem.origin_norm, 1 / (1 + mu)))
+
+    def settle_null_space(self) -> bool:
+        return bool(self._is_singular)  # the basis never leaves the row space
 
 
-def _scatter(space: Space, whole: Array) -> Array:
-    entries = whole.view(complex) if space.is_complex else whole
-    return entries[space.held.start : space.held.stop].astype(space.dtype)
+def _are_null(matrix: Array, values: Array, right: Array, rounding: float) -> Array:
+    """Which right singular vectors every row annihilates, to the `rounding` of its own entries."""
+    is_null = values <= rounding * values[0]
+    candidates = right[is_null].T
+    allowed = rounding * (abs(matrix) @ abs(candidates)) + _DOUBLE_ROUNDING * values[0]
+    is_null[is_null] = (abs(matrix @ candidates) <= allowed).all(axis=0)
+    return is_null
 
 
-def _gather(space: Space, x: Array) -> Array:
-    """The whole vector in double precision, a complex entry as two real ones."""
-    shares = space.comm.allgather(x)
-    whole = np.concatenate(shares[:1] if space.is_replicated else shares)
-    return whole.astype(np.result_type(whole, float)).view(float)
+def _cosine_sine(upper: Array, lower: Array) -> tuple[Array, Array, Array, Array]:
+    """U, the cosines, the sines and the common right vectors of an orthonormal matrix's halves.
+
+    Cosines near 1 do not tell their vectors apart, so there the sines do (Van Loan's method).
+    """
+    size = upper.shape[1]
+    left, cosines, right = np.linalg.svd(upper, full_matrices=len(upper) < size)
+    left, cosines = (
+        np.pad(left, ((0, 0), (0, size - len(cosines)))),
+        np.pad(cosines, (0, size - len(cosines))),
+    )
+    near_one = slice(np.count_nonzero(cosines**2 > 1 / 2))
+    if (small := lower @ right[near_one].T).size:
+        right[near_one] = np.linalg.svd(small, len(small) < small.shape[1]).Vh @ right[near_one]
+        images = upper @ right[near_one].T
+        cosines[near_one] = np.linalg.norm(images, axis=0)
+        left[:, near_one] = images / cosines[near_one]
+    return left, cosines, np.linalg.norm(lower @ right.T, axis=0), right.T

@@ -12,10 +12,11 @@ from .._boundary.penalty import as_list, check_penalty
 from .._boundary.weights import check_weighted_system, weighted
 from .._krylov.spaces import Communicator
 from . import general_form
-from .algorithms import golub_kahan_tikhonov
 from .info import SolveInfo
 from .run import WORK_VECTORS, Run
+from .scaled_problem import Prior
 from .solver import IterativeSolver
+from .standard_form import standard_form_tikhonov
 
 
 class GKBTikhonov(IterativeSolver):
@@ -101,12 +102,13 @@ class GKBTikhonov(IterativeSolver):
         else:
             system = check_weighted_system(self.Op, y, x0, weights, penalty, accelerate)
         is_watched = self._is_watched(comm)
-        method = functools.partial(golub_kahan_tikhonov, reorth=reorth, needs_basis=is_watched)
+        method = functools.partial(standard_form_tikhonov, reorth=reorth, needs_basis=is_watched)
         work_vectors = WORK_VECTORS
         if penalty is not None:
-            checked = check_penalty(penalty, system, accelerate)
+            penalty_for = functools.partial(check_penalty, penalty, accelerate=accelerate)
+            prior = Prior(penalty_for(system), penalty_for, system.x0)
             if choice.mu != 0:  # which leaves no penalty
-                method = functools.partial(general_form.general_form_tikhonov, penalty=checked)
+                method = functools.partial(general_form.general_form_tikhonov, prior=prior)
                 work_vectors = general_form.WORK_VECTORS
                 system = dataclasses.replace(system, is_diagonalisable=lambda: False)
         run = Run(method, system, choice, stopping, work_vectors)

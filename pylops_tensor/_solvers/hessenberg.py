@@ -45,9 +45,15 @@ def hessenberg_method(run: Run, inner: int, with_adjoint: Callable[[], LinearSys
 
         values, data, right = krylov.singular_expansion()
         squares = np.pad(values, (0, len(data) - len(values))) ** 2
-        curve = Spectrum(squares, np.abs(data) ** 2, np.ones(len(data)))
+        counts = np.r_[np.ones(len(data) - 1), system.b.size - len(data) + 1]
+        curve = Spectrum(squares, np.abs(data) ** 2, counts * (1 + system.op.range.is_complex))
         if choice.mu is None:
             mu = match_residual(curve, judge.band.high)
+            is_last = mu > 0 or krylov.exhausted or krylov.steps >= history.limit
+            if is_last and (revised := choice.allowing_for_chance(curve, system)) is not choice:
+                run.choice = choice = revised
+                judge = Judge(krylov, choice, stopping)
+                mu = match_residual(curve, judge.band.high)
         else:
             mu = choice.mu / krylov.scale / krylov.scale
         positive, previous = max(mu, VANISHING), np.pad(y, (0, krylov.steps - len(y)))

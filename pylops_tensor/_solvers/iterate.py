@@ -38,7 +38,7 @@ class Iterate:
     @cached_property
     def residual_norm(self) -> float:
         """The true one, in the caller's units."""
-        if self.form is None:
+        if self.form is None and self.system.data_unit is None:
             return self.system.data_norm
         return self.system.residual(self.x, self.system.op.range.empty())
 

@@ -2,63 +2,59 @@
 
 from __future__ import annotations
 
+import abc
+import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from .._boundary.penalty import Penalty
 from .._kernels import vectors
 from .._krylov.golub_kahan import Start
-from .._krylov.maps import LinearMap
 from .._typing import Array
+from .pencil import Pencil
 
 # Beside A'A. With more rounding error than this, mu L'L goes by way of L, which squares it.
 _GRAM_ROUNDING = 1e-4
+_HARMLESS_SHARE = 0.1
 
 
-class Preconditioner(Protocol):
-    def inverse(self, mu: float) -> Callable[[Array], Array]:
-        """A positive definite approximation of ``(A'A + mu L'L)^-1``."""
+Inverse: TypeAlias = Callable[[Array], Array]
 
 
-@dataclass(frozen=True)
-class Pencil:
-    """A and L, each over its gain for a random vector."""
+class Preconditioner(abc.ABC):
+    is_exact = False
+    least_share = 1.0  # to which its model of A'A may shrink, where rows or columns are short
 
-    op: LinearMap
-    penalty: Penalty
-    op_scale: float
-    penalty_scale: float
+    @abc.abstractmethod
+    def inverse(self, mu: float, shift: float | None = None) -> Inverse:
+        """A positive definite approximation of ``(A'A + mu L'L + shift I)^-1``."""
 
-    @classmethod
-    def of(cls, op: LinearMap, penalty: Penalty) -> Pencil:
-        probe = op.domain.empty()
-        vectors.divide(probe, op.domain.fill_with_noise(0, probe), probe)
-        return cls(
-            op, penalty, op.forward(probe, op.range.empty()) or 1.0, penalty.norm(probe) or 1.0
-        )
+    def cautious_inverse(self, mu: float, shift: float | None = None) -> Inverse | None:
+        """One that is not much too small in any direction. None if `inverse` is not either."""
+        if (share := float(self.least_share)) > _HARMLESS_SHARE:
+            return None
+        inverse = self.inverse(mu / share, shift)
+        return lambda x: inverse(x) / share
 
-    def forward(self, x: Array) -> Array:
-        self.op.forward(x, image := self.op.range.empty(), 1 / self.op_scale)
-        return image
 
-    def adjoint(self, y: Array) -> Array:
-        self.op.adjoint(y, image := self.op.domain.empty(), 1 / self.op_scale)
-        return image
+Inverses: TypeAlias = Callable[[float], tuple[Inverse, Inverse | None]]
 
-    def roughness(self, x: Array) -> float:
-        return self.penalty.norm(x, 1 / self.penalty_scale)
+
+def inverses_of(preconditioner: Preconditioner) -> Inverses:
+    """The plain and the cautious one, kept for the latest mu."""
+    return functools.lru_cache(1)(
+        lambda mu: (preconditioner.inverse(mu), preconditioner.cautious_inverse(mu))
+    )
 
 
 class NormalEquations:
     """For data of norm 1. Each solve starts from the solution `x` of the last."""
 
-    def __init__(self, pencil: Pencil, preconditioner: Preconditioner, data: Start) -> None:
-        self._pencil, self._preconditioner, self._data = pencil, preconditioner, data
+    def __init__(self, pencil: Pencil, inverses: Inverses, data: Start) -> None:
+        self._pencil, self._inverses, self._data = pencil, inverses, data
         self.x = pencil.op.domain.zeros()
         self.mu = math.nan
         self.norm = self.roughness = self.step_norm = 0.0  # of x, L x and the last step
@@ -71,10 +67,10 @@ class NormalEquations:
         op, a, ell = pencil.op, 1 / pencil.op_scale, 1 / pencil.penalty_scale
         if (mu := float(mu)) != self.mu:  # NumPy's would promote single precision
             self.mu, self.smallest_eigenvalue = mu, math.inf
-        precondition, r = self._preconditioner.inverse(mu), data_space.empty()
+        precondition, r = self._inverses(mu)[0], data_space.empty()
         vectors.divide(r, self._data(r), r)
         self.residual = op.forward(self.x, r, -a, r, 1.0)
-        gradient = pencil.adjoint(r)
+        self._gradient = gradient = pencil.adjoint(r)
         self.roughness = pencil.penalty.add_gradient(self.x, gradient, ell, -mu)
         self.objective = self.residual**2 + mu * self.roughness**2
         self.gains: list[float] = []  # by which each step has lowered the objective
@@ -124,11 +120,17 @@ class NormalEquations:
                 else diagonal[0]
             )
             self.smallest_eigenvalue = min(self.smallest_eigenvalue, ritz)
-        return (
-            self.correction == 0 or self.correction <= error * self.smallest_eigenvalue < math.inf
-        )
+        if self.correction and not self.correction <= error * self.smallest_eigenvalue < math.inf:
+            return False
+        cautious = self._inverses(self.mu)[1]
+        return cautious is None or self._pencil.op.domain.norm(cautious(self._gradient)) <= error
 
     def has_gained(self, energy: float) -> bool:
         """Whether the objective is within `energy` of its minimum, after Hestenes and Stiefel."""
         delay = 2 + len(self.gains) // 5
-        return len(self.gains) >= delay and sum(self.gains[-delay:]) <= energy
+        if len(self.gains) < delay or sum(self.gains[-delay:]) > energy:
+            return False
+        cautious, domain = self._inverses(self.mu)[1], self._pencil.op.domain
+        return (
+            cautious is None or domain.dot(self._gradient, cautious(self._gradient)).real <= energy
+        )

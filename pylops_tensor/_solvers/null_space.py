@@ -1,12 +1,17 @@
 """The vectors that a penalty is apt to leave free, and those that it shares with the operator."""
 
+from __future__ import annotations
+
 import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._kernels import vectors
 from .._typing import Array
-from .normal_equations import Pencil
+
+if TYPE_CHECKING:
+    from .pencil import Pencil
 
 _MOST_AXES = 4
 
@@ -31,8 +36,9 @@ class Ramps:
                 [self.coordinates(v) for v in (pencil.adjoint(pencil.forward(ramp)), rough)]
             )
         self.data, self.penalty = np.transpose(columns, (1, 2, 0))  # A'A and L'L in this basis
-        is_charged = np.array(roughness) > 4 * pencil.op.eps * self._domain.size**-0.5
-        self.penalty *= np.outer(is_charged, is_charged)
+        self._is_free = np.array(roughness) <= 4 * pencil.op.eps * self._domain.size**-0.5
+        self.penalty *= np.outer(~self._is_free, ~self._is_free)
+        self._eps = pencil.op.eps
 
     def combination(self, weights: Array) -> Array:
         whole = functools.reduce(
@@ -54,6 +60,12 @@ class Ramps:
         )
         return self._domain.sum(own.ravel())
 
+    def free_fit(self, gradient: Array) -> Array:
+        """Least squares among those that the penalty leaves free, and that A clearly sees."""
+        values, basis = np.linalg.eigh(self.data * np.outer(self._is_free, self._is_free))
+        gains = 1 / np.where(values > self._eps**0.5 * max(values[-1], 1), values, np.inf)
+        return self.combination(basis @ (gains * (self.coordinates(gradient) @ basis.conj())))
+
     def solve(self, gradient: Array, mu: float) -> Array:
         """The normal equations, projected on these functions."""
         matrix = self.data + mu * self.penalty
@@ -67,7 +79,7 @@ def remove_shared_null_vectors(pencil: Pencil, x: Array) -> bool:
 
     The named penalties allow nothing else. To find any other would take a second solve.
     """
-    domain, ramps, is_shared = pencil.op.domain, Ramps(pencil), False
+    domain, ramps, is_shared = pencil.op.domain, pencil.ramps, False
     for weights in np.linalg.eigh(ramps.data + ramps.penalty).eigenvectors.T:  # the weakest first
         ramp = ramps.combination(weights)
         gains = pencil.op.range.norm(pencil.forward(ramp)), pencil.roughness(ramp)

@@ -1,13 +1,12 @@
 """Approximate inverses of ``A'A + mu L'L``, each from a model of the pair.
 
-Small problems and narrow bands are decomposed outright. A blur or a projection is nearly diagonal
+Narrow bands are decomposed outright. A blur or a projection is nearly diagonal
 in the cosine basis, as differences are. Sampling is diagonal as it is, with gaps of all sizes.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
@@ -21,9 +20,8 @@ from .._krylov.maps import LinearMap
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array, Shape
 from .banded import Banded
-from .generalised_svd import GeneralisedSvd, is_small
-from .normal_equations import Pencil, Preconditioner
-from .null_space import Ramps
+from .normal_equations import Inverse, Preconditioner
+from .pencil import Pencil
 
 # Squares of a periodogram that are averaged, which leaves an error of 15%.
 _AVERAGED = 81
@@ -31,9 +29,9 @@ _AVERAGED = 81
 _GAP = 0.02
 
 
-def choose_preconditioner(pencil: Pencil, is_distributed: bool) -> Preconditioner:
-    if is_small(pencil):
-        return GeneralisedSvd(pencil)
+def choose_preconditioner(
+    pencil: Pencil, is_distributed: bool, is_precise: bool = False
+) -> Preconditioner:
     if not is_distributed and (banded := Banded.of(pencil)):
         return banded
     domain = pencil.op.domain
@@ -49,7 +47,7 @@ def choose_preconditioner(pencil: Pencil, is_distributed: bool) -> Preconditione
         )
     if is_lumped and (coverage.min() < _GAP * mean or (mean < 3 and coverage.std() > mean)):
         return Multilevel(pencil, coverage.clip(0) / mean, _smoothed_axes(pencil))
-    return Cosine(pencil)
+    return Cosine(pencil, is_precise)
 
 
 def cosine_transform(x: Array, dims: Shape, inverse: bool = False) -> Array:
@@ -99,8 +97,11 @@ def _known_diagonal(gram: KroneckerSum | None, dims: Shape) -> Array | None:
     return np.ravel(sum(terms)).clip(0)
 
 
-class Cosine:
-    def __init__(self, pencil: Pencil) -> None:
+class Cosine(Preconditioner):
+    """Unless it `is_precise`, it may work in single precision, which is twice as fast."""
+
+    def __init__(self, pencil: Pencil, is_precise: bool = False) -> None:
+        self._is_precise = is_precise
         penalty, scale = pencil.penalty, pencil.penalty_scale
         self._dims, self._eps, self._pencil = penalty.dims, pencil.op.eps, pencil
         self.data = cosine_diagonal([pencil.op], pencil.op_scale, self._dims)
@@ -111,15 +112,10 @@ class Cosine:
             else (known / scale**2).astype(self.data.dtype)
         )
 
-    @functools.cached_property
-    def _ramps(self) -> Ramps:
-        return Ramps(self._pencil)
-
-    def inverse(self, mu: float, shift: float | None = None) -> Callable[[Array], Array]:
-        """With a `shift`, that of ``A'A + mu L'L + shift I``."""
+    def inverse(self, mu: float, shift: float | None = None) -> Inverse:
         diagonal = self.data + mu * self.penalty + (shift or 0)
         gain = 1 / np.maximum(diagonal, self._eps * min(mu, 1))
-        if 1e-6 < gain.max() < 1e5 * gain.min():  # single precision is twice as fast, and enough
+        if not self._is_precise and 1e-6 < gain.max() < 1e5 * gain.min():
             gain = gain.astype(np.float32)
 
         def apply(x: Array) -> Array:
@@ -129,12 +125,14 @@ class Cosine:
             spectrum *= gain
             result = np.asarray(cosine_transform(spectrum, self._dims, inverse=True), x.dtype)
             # Cosines charge a ramp for its ends, which a heavy penalty on curvature does not.
-            return result if mu < 10 or shift is not None else result + self._ramps.solve(x, mu)
+            return (
+                result if mu < 10 or shift is not None else result + self._pencil.ramps.solve(x, mu)
+            )
 
         return apply
 
 
-class Multilevel:
+class Multilevel(Preconditioner):
     """Diagonal scaling on ever coarser grids of quadratic splines, after Bramble, Pasciak and Xu.
 
     `coverage` is how much the data says of each unknown. Without `axes` to coarsen it is Jacobi's.
@@ -169,9 +167,10 @@ class Multilevel:
             self._penalty.append(float(energies[1]))
             self._mass.append(float(energies[2]))
 
-    def inverse(self, mu: float) -> Callable[[Array], Array]:
+    def inverse(self, mu: float, shift: float | None = None) -> Inverse:
         gains = []
         for level, (data, penalty) in enumerate(zip(self._data, self._penalty, strict=True)):
+            data = data + (shift or 0) * self._mass[level]
             gain = 1 / (data + max(mu * penalty, self._eps**2))
             if level:  # where the data already holds the finer grid, this one adds nothing
                 finer = mu * self._penalty[level - 1] * self._mass[level] / self._mass[level - 1]

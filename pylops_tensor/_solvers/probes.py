@@ -3,13 +3,24 @@
 import contextlib
 import functools
 import math
+from collections.abc import Sequence
 
+import numpy as np
+
+from .._boundary.weights import with_rows_scaled
 from .._kernels import vectors
 from .._krylov.basis import Basis
 from .._krylov.golub_kahan import GolubKahan, Start
 from .._krylov.maps import LinearMap, NonFiniteError
 from .._parameter.curves import Bidiagonal
 from .._parameter.discrepancy import match_residual
+
+
+def typical_gain(parts: Sequence[LinearMap]) -> float:
+    """That of the stacked `parts` for a random vector: about the root mean square of their values."""
+    probe = parts[0].domain.empty()
+    vectors.divide(probe, parts[0].domain.fill_with_noise(0, probe), probe)
+    return math.hypot(*(part.forward(probe, part.range.empty()) for part in parts))
 
 
 def smallest_singular_value(op: LinearMap, too_small: float, maxiter: int) -> float:
@@ -82,6 +93,14 @@ def shorter_fit(op: LinearMap, b: Start, residual: float, length: float, maxiter
         if process.residual <= residual:
             return True
     return False
+
+
+def equilibrated(op: LinearMap) -> LinearMap:
+    """With rows and columns of about one length, by Sinkhorn's iteration."""
+    for _ in range(4):
+        lengths = op.row_norms(32)
+        op = with_rows_scaled(op, 1 / np.where(lengths > 0, lengths, 1)).H
+    return op
 
 
 def is_blind_to(op: LinearMap) -> bool:

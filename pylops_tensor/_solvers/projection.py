@@ -43,11 +43,17 @@ class Projection(Subspace):
         op, self._reorth, self._needs_basis = system.op, reorth, needs_basis or reorth
         self.probes: list[GolubKahan] = []
         if criterion is not None and criterion.needs_trace:
-            count = probe_count(op)
-            starts = (functools.partial(op.range.fill_with_signs, 2 + i) for i in range(count))
-            self.probes = [GolubKahan(op, start) for start in starts]
+            self.start_probes()
         basis = Basis(op.domain, capacity - 2 * len(self.probes))  # they share the budget
         self._process = GolubKahan(op, system.first_residual, v_basis=basis, reorth=reorth)
+
+    def start_probes(self) -> None:
+        """They catch up with the data's process, and keep in step from then on."""
+        op = self.system.op
+        for seed in range(2 + len(self.probes), 2 + probe_count(op)):
+            self.probes.append(GolubKahan(op, functools.partial(op.range.fill_with_signs, seed)))
+            for _ in range(self.steps):
+                self.probes[-1].step()
 
     @property
     def trace_lags(self) -> bool:

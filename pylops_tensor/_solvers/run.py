@@ -5,7 +5,7 @@ A method is a generator. It records its iterates, yields before each step, and r
 
 import math
 from collections.abc import Callable, Generator
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from .._boundary.options import ParameterChoice, Stopping
 from .._boundary.system import LinearSystem
@@ -18,7 +18,25 @@ from .iterate import Iterate
 
 Steps: TypeAlias = Generator[None, None, Verdict]
 
+Result = TypeVar("Result")
+Stepping: TypeAlias = Generator[None, None, Result]
+
 WORK_VECTORS = 7
+
+
+def at_most(count: float, steps: Stepping[Result]) -> Stepping[Result | None]:
+    """The result of `steps`, or None if it takes more than `count` of them."""
+    try:
+        next(steps)
+        while count > 0:
+            yield
+            count -= 1
+            next(steps)
+    except StopIteration as end:
+        return end.value
+    finally:
+        steps.close()
+    return None
 
 
 class History:

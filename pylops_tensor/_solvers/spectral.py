@@ -27,6 +27,7 @@ from .judge import overdamps, verify_criterion
 SPECTRAL_RULES = ("discrepancy", "quadrature", *criteria.NAMES)
 
 _LONGEST_UNBINNED = 2**13
+_HARMLESS_GROWTH = 1.1
 
 
 class DiagonalProblem:
@@ -92,7 +93,7 @@ def solve_diagonalised(
     iterate = Iterate(system)
     if (verdict := verdicts.at_the_start(system, choice)) is None:
         try:
-            iterate, verdict = _solve(system, basis, choice)
+            iterate, choice, verdict = _solve(system, basis, choice)
         except NonFiniteError:
             verdict = verdicts.NON_FINITE
     return iterate.x, report(iterate, choice, verdict)
@@ -100,7 +101,7 @@ def solve_diagonalised(
 
 def _solve(
     system: LinearSystem, basis: Diagonalisation, choice: ParameterChoice
-) -> tuple[Iterate, Verdict]:
+) -> tuple[Iterate, ParameterChoice, Verdict]:
     op, criterion, data = system.op, choice.criterion(system), system.op.range.empty()
     vectors.divide(data, system.first_residual(data), data)
     diagonal = DiagonalProblem(basis, data, is_damped=bool(choice.mu or criterion))
@@ -116,6 +117,7 @@ def _solve(
             mu = limit.mu
         has_corner = choice.rule != "lcurve" or grid[-1] < mu < grid[0]
     else:
+        choice = choice.allowing_for_chance(spectrum, system)
         mu = _match_noise(diagonal, spectrum, choice, system)
     mu = min(mu, 1 / VANISHING)
 
@@ -125,7 +127,7 @@ def _solve(
     predicted = math.sqrt(spectrum.norms(np.array([max(mu, VANISHING)])).residual[0])
     iterate = Iterate(system, lambda: x, 0, basis.scale, mu, predicted, curve=spectrum)
     verdict = _verify(iterate, spectrum, choice, is_singular)
-    return iterate, verdict if has_corner else verdicts.NO_CORNER
+    return iterate, choice, verdict if has_corner else verdicts.NO_CORNER
 
 
 def _verify(
@@ -156,6 +158,8 @@ def _match_noise(
     # Aim inside the band by more than the rounding errors of the true residual.
     scatter = math.sqrt(spectrum.counts.sum())
     margin = min(system.op.margin + 8 * eps / noise / scatter + (8 * eps / noise) ** 2, 0.5)
+    if _grows(spectrum, choice.eta * noise, 1 - margin):  # better to miss the band, and say so
+        margin = system.op.margin
     high = choice.eta * noise * (1 - margin)
     targets = [min(noise * (1 + margin), high), high] if choice.rule == "quadrature" else [high]
     for target in targets:
@@ -170,6 +174,13 @@ def _match_noise(
         else:
             return mu
     return 0.0
+
+
+def _grows(spectrum: Spectrum, residual: float, factor: float) -> bool:
+    """Whether a residual that is smaller by this `factor` takes a much longer solution."""
+    mu = [max(match_residual(spectrum, each * residual), VANISHING) for each in (1 - 1e-9, factor)]
+    plain, longer = spectrum.norms(np.array(mu)).solution
+    return bool(longer > _HARMLESS_GROWTH**2 * plain)
 
 
 def spectral_tikhonov(

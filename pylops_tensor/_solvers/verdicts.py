@@ -34,6 +34,16 @@ NOT_STATIONARY: Verdict = (
     "The solver can go no further, but x does not minimise the objective. Use gkb_tikhonov in "
     "double precision, with a larger mu.",
 )
+SHORT_COLUMN: Verdict = (
+    Status.INACCURATE,
+    "A very short column of op explains a part of b that was taken for noise. Scale the columns to "
+    "one length, as op @ pylops.Diagonal(scales), and multiply x by those scales.",
+)
+UNDAMPED: Verdict = (
+    Status.CONVERGED,
+    "op is well-conditioned, which gives GCV nothing to go by, so mu is 0. To have x damped, give "
+    "noise_norm or mu.",
+)
 SHARED_NULL_VECTOR = (
     " op and the penalty share a null vector, so the solution is not unique. That part of x is "
     "left at x0 (zero by default)."
@@ -61,9 +71,30 @@ def success(iterate: Iterate, choice: ParameterChoice) -> Verdict:
     if choice.rule is None:
         return Status.CONVERGED, "Solved for the given mu."
     if choice.rule in RESIDUAL_RULES:
-        return Status.CONVERGED, "The residual meets the discrepancy principle."
+        message = "The residual meets the discrepancy principle."
+        if choice.stated_noise_norm:
+            message += (
+                f" The noise in b is larger than noise_norm by chance, and was taken to be "
+                f"{choice.noise_norm:.4g}, not {choice.stated_noise_norm:.4g}."
+            )
+        return Status.CONVERGED, message
     chosen = f"Solved for the mu that rule={choice.rule!r} chose"
     return Status.CONVERGED, f"{chosen}, which takes {_removed(iterate)} for noise."
+
+
+def exact_data(iterate: Iterate) -> Verdict:
+    return Status.CONVERGED, (
+        f"No noise came to light, so b was taken to be exact, and x fits all but "
+        f"{_removed(iterate)}. If b is noisy, or for a closer fit, give noise_norm."
+    )
+
+
+def edge_of_search(iterate: Iterate, eps: float) -> Verdict:
+    precision, remedy = _precision(eps)
+    return Status.INACCURATE, (
+        f"The rule asks for a smaller mu than {precision} precision can resolve, and x leaves "
+        f"{_removed(iterate)}. Give mu, or {remedy}."
+    )
 
 
 def untouched_unknowns(iterate: Iterate) -> str:
@@ -111,9 +142,7 @@ def contradiction(iterate: Iterate) -> Verdict | None:
 def spoiled_by_rounding(
     error: float, eps: float, choice: ParameterChoice, is_mu_large: bool = False
 ) -> Verdict:
-    precision, remedy = "double", "rescale the operator's rows and columns"
-    if eps > 1e-10:
-        precision, remedy = "single", "use double precision for b and the operator"
+    precision, remedy = _precision(eps)
     if choice.mu == 0 and error >= 0.1:
         return Status.SINGULAR, (
             f"The equation is singular to working precision ({precision}), so x is at best the "
@@ -140,7 +169,8 @@ def overdamped(iterate: Iterate) -> Verdict:
 def no_signal(iterate: Iterate) -> Verdict:
     return Status.OVERDAMPED, (
         f"GCV finds hardly any signal, and has removed {_removed(iterate)} as noise. If that is "
-        "too much, give noise_norm or mu."
+        "too much, give mu or noise_norm. If weights are true error bars, noise_norm is the square "
+        "root of the number of data."
     )
 
 
@@ -171,6 +201,13 @@ def out_of_steps(iterate: Iterate, choice: ParameterChoice, stopping: Stopping) 
         return Status.MAXITER, f"{message} {_if_well_posed(iterate)} Otherwise raise maxiter."
     direct = ", or use spectral_tikhonov" if iterate.system.is_diagonalisable() else ""
     return Status.MAXITER, f"{message} {remedy}{direct}."
+
+
+def _precision(eps: float) -> tuple[str, str]:
+    """Its name, and what to do where it is not enough."""
+    if eps > 1e-10:
+        return "single", "use double precision for b and the operator"
+    return "double", "rescale the operator's rows and columns"
 
 
 def _removed(iterate: Iterate) -> str:

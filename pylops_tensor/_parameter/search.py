@@ -1,0 +1,218 @@
+"""The one search for mu where each point of the curve costs a solve: which mu to try next.
+
+It rests on two facts. The residual and its degrees of freedom both grow with mu, which bounds GCV
+and UPRE above the samples and in any gap between them. And noise is white: below the samples there
+is nothing left to find, once a smaller mu has fitted only what looks like the rest of the residual.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+from scipy.interpolate import PchipInterpolator
+
+from .._typing import Array
+from .criteria import MOSTLY_NOISE, Criterion, local_minima
+from .sampled import SampledCurve
+
+# A ratio of mu. The error of x is flat around its best mu, which need not be known more closely.
+_NEAR = 1.6
+# In variances of the noise: criteria that differ by less may do so by chance. Of 0, 1, 2 and 4 it
+# left the smallest errors on seeds 0 to 3 of benchmarks/blocky.py.
+_CHANCE = 4.0
+_UNLIKELY = 1e-3
+_NEGLIGIBLE = 0.1  # variances, or degrees of freedom
+# Slopes of the squared residual against mu, in logarithms. Exact data has at least 1, and white
+# noise under a blur at most 1/2.
+_EXACT_SLOPE = 0.7
+_TYPICAL_SLOPE = 0.4
+_CLOSE_FIT = 1e-4  # of the data's energy: louder noise would not go unnoticed
+
+
+@dataclass(frozen=True)
+class Span:
+    """The values of mu that a solver can try. Within a `stride` a cubic follows its curve well."""
+
+    lowest: float
+    highest: float
+    stride: float = 10.0
+    resolution: float = _NEAR  # the ratio to which a minimum is located
+    is_cheap: bool = False  # whether a small mu costs no more than a large one
+    is_rough: bool = False  # whether the degrees of freedom jump, or are noisy
+
+    def clip(self, mu: float) -> float:
+        return min(max(float(mu), self.lowest), self.highest)
+
+
+def falls_like_exact_data(residual: float, earlier: float, ratio: float) -> bool:
+    """For two squared residuals, the `earlier` at a mu that was larger by this `ratio`."""
+    return bool(residual <= _CLOSE_FIT and earlier >= residual * ratio**_EXACT_SLOPE)
+
+
+def looks_exact(curve: SampledCurve) -> bool:
+    mu, residual, _ = curve.columns()
+    residual = residual / curve.least_share
+    return mu.size > 1 and falls_like_exact_data(residual[0], residual[1], mu[1] / mu[0])
+
+
+class Minimum:
+    """What the samples so far say of the best minimum of GCV or UPRE."""
+
+    def __init__(self, criterion: Criterion, curve: SampledCurve, span: Span) -> None:
+        self._criterion, self.curve, self._span = criterion, curve, span
+        self._mu, self._residual, self._trace = curve.columns()
+        values = criterion.of(self._residual, self._trace)
+        self._best = best = self._best_sample(values)
+        self._least = float(values[best])
+        freedom = max(self._trace[best], curve.size / 2)
+        self._variance = criterion.variance or self._least / freedom  # in the criterion's units
+        self._excess = (values - self._least) / self._variance
+
+    def _best_sample(self, values: Array) -> int:
+        last, dips = self._mu.size - 1, local_minima(values[::-1])
+        sound = np.array([dip for dip in dips if not self._hides_signal(last - dip)])
+        return last - self._criterion.best_dip(
+            values[::-1], self._trace[::-1], sound if sound.size else dips
+        )
+
+    def _hides_signal(self, index: int) -> bool:
+        """Whether GCV calls most of the data noise here, although that is plainly not white.
+
+        Fisher's test: what a smaller mu fits of it is much weaker than what that leaves.
+        """
+        residual, trace = self._residual, self._trace
+        if self._criterion.name != "gcv" or residual[index] <= MOSTLY_NOISE:
+            return False
+        below = np.flatnonzero((trace[:index] >= 1) & (trace[:index] <= trace[index] - 1))
+        freedom = trace[index] - trace[below]
+        ratio = (residual[index] - residual[below]) / freedom / (residual[below] / trace[below])
+        return bool(
+            (scipy.special.fdtr(freedom, trace[below], ratio.clip(0, 0.5)) < _UNLIKELY)[
+                ratio < 0.5
+            ].any()
+        )
+
+    @property
+    def hides_signal(self) -> bool:
+        return self._hides_signal(self._best)
+
+    @property
+    def is_at_the_bottom(self) -> bool:
+        """Whether the criterion was still falling when it came to the smallest mu."""
+        return self._best == 0 and self._mu.size > 1 and bool(self._excess[1] > _CHANCE)
+
+    @property
+    def residual(self) -> float:
+        """The squared one at the best sample."""
+        return float(self._residual[self._best])
+
+    @property
+    def finds_no_noise(self) -> bool:
+        return self._criterion.name == "gcv" and self.is_at_the_bottom and looks_exact(self.curve)
+
+    def next_trial(self) -> float | None:
+        """None once the minimum is bracketed, and known well enough."""
+        return self._above() or self._below() or self._in_a_gap() or self._beside_the_choice()
+
+    def choice(self) -> float:
+        """The minimum or, on a rough curve, the largest mu that is as good but for chance."""
+        mu, best = self._mu, self._best
+        between = np.geomspace(mu[max(best - 1, 0)], mu[min(best + 1, mu.size - 1)], 81)
+        values = self._criterion(self.curve, between)
+        if not self._span.is_rough:
+            return float(between[values.argmin()] if 0 < best < mu.size - 1 else mu[best])
+        above = np.geomspace(between[values.argmin()], mu[-1], 50 * mu.size)
+        is_worse = self._criterion(self.curve, above) > values.min() + _CHANCE * self._variance
+        return float(above[max(is_worse.argmax() - 1, 0)] if is_worse.any() else mu[-1])
+
+    def _could_reach(self, residual: Array | float, trace: Array | float) -> Array:
+        """The least excess that a mu with a larger residual and a smaller trace can have."""
+        bound = self._criterion.of(np.asarray(residual), np.asarray(trace))
+        return (bound - self._least) / self._variance
+
+    def _above(self) -> float | None:
+        mu, residual, trace = self._mu, self._residual, self._trace
+        if mu[-1] >= self._span.highest:
+            return None
+        is_level = mu.size > 1 and trace[-1] - trace[-2] < _NEGLIGIBLE
+        if is_level and trace[-1] >= 1 and residual[-1] > MOSTLY_NOISE:
+            return None  # x has come to what the penalty leaves free
+        is_contender = self._excess[-1] <= _CHANCE
+        if not is_contender and self._could_reach(residual[-1], self.curve.size) > -_CHANCE:
+            return None
+        is_far = is_level or not is_contender or trace[-1] < self.curve.size / 100
+        return self._span.clip(mu[-1] * self._stride(mu[-2:], is_far))
+
+    def _below(self) -> float | None:
+        mu, trace = self._mu, self._trace
+        is_interpolated = trace[0] < max(1, self.curve.size / 1000)
+        is_fitted = is_interpolated or self._residual[0] <= self.curve.rounding**2
+        if mu[0] <= self._span.lowest or is_fitted or self._has_found_noise():
+            return None
+        if self.finds_no_noise:
+            return self._span.clip(mu[0] / self._span.stride**2)
+        is_far = mu.size > 1 and not self.is_at_the_bottom and self._best != 1
+        is_far |= mu.size > 1 and abs(trace[1] - trace[0]) < _NEGLIGIBLE
+        return self._span.clip(mu[0] / self._stride(mu[:2], is_far))
+
+    def _has_found_noise(self) -> bool:
+        """Signal that hides at a smaller mu would make the residual louder than what was fitted."""
+        residual, trace, best = self._residual, self._trace, self._best
+        if self._span.is_cheap or self._excess[0] <= _CHANCE:
+            return False
+        if residual[best] > MOSTLY_NOISE:
+            return False
+        fitted = (residual[best] - residual[0]) / max(trace[best] - trace[0], _NEGLIGIBLE)
+        return bool(fitted > residual[0] / trace[0] / 2)
+
+    def _stride(self, last_two: Array, is_far: bool) -> float:
+        """Where the minimum is not near, each stride is twice as long as the last."""
+        return max(self._span.stride, (last_two[-1] / last_two[0]) ** 2 if is_far else 0)
+
+    def _wide_gaps(self) -> Array:
+        return self._mu[1:] > _NEAR * self._span.stride * self._mu[:-1]
+
+    def _middle(self, gap: int) -> float:
+        return math.sqrt(self._mu[gap]) * math.sqrt(self._mu[gap + 1])
+
+    def _in_a_gap(self) -> float | None:
+        """A long stride may have passed over a better minimum."""
+        reach = np.where(
+            self._wide_gaps(), self._could_reach(self._residual[:-1], self._trace[1:]), 0
+        )
+        return self._middle(reach.argmin()) if reach.min(initial=0) < -_CHANCE else None
+
+    def _beside_the_choice(self) -> float | None:
+        mu, choice = self._mu, self.choice()
+        is_uneven = abs(np.diff(self._excess)) + abs(np.diff(self._trace)) > _NEGLIGIBLE
+        is_beside = (mu[:-1] <= choice * _NEAR) & (choice <= mu[1:] * _NEAR)
+        if (gaps := np.flatnonzero(self._wide_gaps() & is_beside & is_uneven)).size:
+            return self._middle(gaps[0])
+        is_known = self._span.is_rough or abs(np.log(mu / choice)).min() <= math.log(
+            self._span.resolution
+        )
+        return None if is_known else choice
+
+
+def next_for_residual(curve: SampledCurve, target: float, span: Span) -> float | None:
+    """Towards the mu whose residual norm is `target`. None if the span holds none."""
+    points = [
+        (math.log(mu), math.log(max(sample.residual / target**2, 1e-300)))
+        for mu, sample in curve.samples.items()
+    ]
+    here, excess = points[-1]
+    slope, longest = _TYPICAL_SLOPE, 2 * math.log(span.stride)
+    if len(points) > 1:
+        slope = (excess - points[-2][1]) / (here - points[-2][0])
+    guess = here - excess / slope if slope > 0 else here - math.copysign(math.inf, excess)
+    below = max((x for x, value in points if value < 0), default=-math.inf)
+    above = min((x for x, value in points if value > 0), default=math.inf)
+    if math.isinf(above - below):
+        mu = span.clip(math.exp(here + np.clip(guess - here, -longest, longest)))
+    else:
+        if abs(above - below) > math.log(_NEAR):  # too far apart for a straight line
+            roots = PchipInterpolator(*np.transpose(sorted(dict(points).items()))).roots()
+            guess = next((root for root in roots if below < root < above), guess)
+        mu = math.exp(guess if below < guess < above else (below + above) / 2)
+    return None if any(math.isclose(mu, known, rel_tol=1e-13) for known in curve.samples) else mu
