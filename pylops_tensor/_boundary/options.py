@@ -57,7 +57,7 @@ class ParameterChoice:
                 f"rule={rule!r} needs noise_norm. Give it, or use gkb_tikhonov with rule='gcv'."
             )
         if noise_norm == 0 and rule == "upre":
-            raise ValueError("rule='upre' needs a positive noise_norm. Without noise, use solve.")
+            raise ValueError("rule='upre' needs a positive noise_norm. For 0, leave rule out.")
         return cls(rule, None, noise_norm, eta)
 
     def ceiling(self, system: LinearSystem) -> float | None:

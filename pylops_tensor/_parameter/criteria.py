@@ -70,7 +70,7 @@ class Criterion:
 
     def best_dip(self, values: Array, trace: Array, dips: Array) -> int:
         """As mu falls, the first local minimum that no later value beats by more than chance."""
-        unbeaten = (i for i in dips if not self._is_beaten(values[i:], trace[i:]))
+        unbeaten = (i for i in dips if not self.is_beaten(values[i:], trace[i:]))
         return int(next(unbeaten, dips[-1]))
 
     def minimise(self, curve: Curve, grid: Array) -> float:
@@ -86,7 +86,7 @@ class Criterion:
         else:  # a corner bends towards the origin, and the end of the curve is none
             corners = [i for i in dips if 0 < i < grid.size - 1 and values[i] < 0]
             # Noise makes sharp kinks at tiny mu, so take the first corner of any strength.
-            strong = (i for i in corners if values[i] <= max(-1, values[corners].min() / 2))
+            strong = (i for i in corners if values[i] <= max(-1, values[[*corners, -1]].min() / 2))
             best = int(next(strong, grid.size - 1))
         mu = float(grid[best])
         if 0 < best < grid.size - 1:
@@ -110,13 +110,10 @@ class Criterion:
         """What overrules a minimum beyond the end of `grid`, if anything."""
         return self.picard(curve, grid) if self.picard else None
 
-    def is_beaten(self, curve: Curve, mu: float, smaller: Array) -> bool:
-        """Whether one of the `smaller` values of mu is better by more than chance."""
-        grid = np.r_[mu, smaller]
-        return self._is_beaten(self(curve, grid), curve.trace(grid))
+    def is_beaten(self, values: Array, trace: Array) -> bool:
+        """Whether any of the later `values`, at smaller mu, beats the first by more than chance.
 
-    def _is_beaten(self, values: Array, trace: Array) -> bool:
-        """Fitting n more degrees of freedom to pure noise changes the residual by a chi-squared
+        Fitting n more degrees of freedom to pure noise changes the residual by a chi-squared
         amount, with a standard deviation of sqrt(2 n) variances. Now and then that digs a deeper
         minimum at a tiny mu, whose solution is all noise.
         """

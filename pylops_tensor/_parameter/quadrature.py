@@ -48,8 +48,10 @@ def minimise_between(
         return limit.mu, are_tight(limit.evidence)
     if not are_tight(mu) or (mu == grid[-1] and (mu > bottom or not criterion.needs_trace)):
         return mu, False
-    if grid.size < whole.size and criterion.is_beaten(upper, mu, whole[grid.size :]):
-        return mu, False
+    if grid.size < whole.size:
+        unknown = np.r_[mu, whole[grid.size :]]
+        if criterion.is_beaten(criterion(upper, unknown), upper.trace(unknown)):
+            return mu, False
     # Whether so much is really noise shows only further down the curve.
     residual = upper.norms(np.array([mu])).residual[0]
     if criterion.name == "gcv" and residual > MOSTLY_NOISE and not are_tight(SMALL_MU * upper.top):

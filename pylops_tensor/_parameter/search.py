@@ -62,7 +62,7 @@ class Minimum:
     def __init__(self, criterion: Criterion, curve: SampledCurve, span: Span) -> None:
         self._criterion, self.curve, self._span = criterion, curve, span
         self._mu, self._residual, self._trace = curve.columns()
-        values = criterion.of(self._residual, self._trace)
+        self._values = values = criterion.of(self._residual, self._trace)
         self._best = best = self._best_sample(values)
         self._least = float(values[best])
         freedom = max(self._trace[best], curve.size / 2)
@@ -113,6 +113,11 @@ class Minimum:
 
     def next_trial(self) -> float | None:
         """None once the minimum is bracketed, and known well enough."""
+        if self.finds_no_noise:
+            return self._below()
+        is_noisy_fit = self._trace[0] < self.curve.size / 2 and self._residual[0] > _CLOSE_FIT
+        if self._mu.size == 1 and not is_noisy_fit and (mu := self._below()):
+            return mu
         return self._above() or self._below() or self._in_a_gap() or self._beside_the_choice()
 
     def choice(self) -> float:
@@ -140,6 +145,10 @@ class Minimum:
             return None  # x has come to what the penalty leaves free
         is_contender = self._excess[-1] <= _CHANCE
         if not is_contender and self._could_reach(residual[-1], self.curve.size) > -_CHANCE:
+            return None
+        # Where x fits less than half of the data, a rise beyond luck is signal that is given up.
+        is_beaten = self._criterion.is_beaten(self._values[::-1], trace[::-1])
+        if trace[-1] >= self.curve.size / 2 and is_beaten and not self._span.is_cheap:
             return None
         is_far = is_level or not is_contender or trace[-1] < self.curve.size / 100
         return self._span.clip(mu[-1] * self._stride(mu[-2:], is_far))

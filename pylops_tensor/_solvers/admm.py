@@ -160,6 +160,13 @@ class Admm:
         twin.refresh()
         return twin
 
+    def draw_towards(self, leader: Admm, share: float) -> None:
+        """Keep only this `share` of a twin's difference from its `leader`."""
+        self.b, self.x = (a + share * (own - a) for own, a in ((self.b, leader.b), (self.x, leader.x)))
+        for own, other in zip(self.splits, leader.splits, strict=True):
+            own.t = other.t + share * (own.t - other.t)
+        self.refresh()
+
     def refresh(self) -> None:
         """The residual and its gradient anew; the steps only update them."""
         pencil = self.model.pencil

@@ -21,12 +21,14 @@ _RULE_RTOL = 1e-4
 _RULE_ROUNDING = 1e-2  # what rounding errors may add to that
 _RESIDUAL_RTOL = 1e-3  # how closely a residual is matched
 _MOST_MATCHES = 40
+_FIRST_NOISE = 1e-2  # exact data is first solved as if it had this much, which fills any gaps
 
 
 class Estimator(abc.ABC):
     """Solves a problem for one mu after another, and records each step."""
 
     span: Span
+    resolved_residual = 0.0  # below which its trials cannot show noise
 
     def __init__(self, problem: ScaledProblem) -> None:
         self.problem = problem
@@ -96,7 +98,9 @@ class _Search:
             return verdicts.unreachable(iterate, choice, self._problem.bounds is not None)
         allowed = max(self.run.stopping.rtol or 0, rounding_limit(eps))
         if self._error > (allowed if choice.mu else max(allowed, _RULE_ROUNDING)):
-            return verdicts.spoiled_by_rounding(self._error, eps, choice, self._mu > 1)
+            return verdicts.spoiled_by_rounding(
+                self._error, self._problem.pencil.op.eps, choice, self._mu > 1
+            )
         if self._is_cut_short:
             return verdicts.edge_of_search(iterate, self._problem.pencil.op.eps)
         if self._is_overdamped:
@@ -135,6 +139,12 @@ class _Search:
             raise _ExactData
         return result
 
+    def _note_exactness(self, curve: SampledCurve, is_exact: bool) -> None:
+        is_unresolved = curve.columns()[1][0] <= self._estimator.resolved_residual**2
+        if self._is_exact and is_unresolved and not is_exact:
+            raise _ExactData
+        self._is_exact = is_exact
+
     def _best_minimum(self, criterion: Criterion, mu: float | None = None) -> Stepping[Minimum]:
         curve = self._new_curve()
         noise = math.sqrt(criterion.variance * curve.size)
@@ -143,7 +153,8 @@ class _Search:
             trial = self._estimator.trial(mu, needs_trace=True)
             curve.samples[mu] = yield from self._within_budget(trial)
             self._problem.curve, minimum = curve, Minimum(criterion, curve, self._span)
-            mu, self._is_exact = minimum.next_trial(), minimum.finds_no_noise
+            mu = minimum.next_trial()
+            self._note_exactness(curve, minimum.finds_no_noise)
         return minimum
 
     def _minimise(self, criterion: Criterion) -> Stepping[float | None]:
@@ -223,11 +234,12 @@ class _Search:
         """Lower mu until the residual is at rounding level."""
         ceiling = (self.run.choice.ceiling(self.run.system) or 0.0) / self._system.data_norm
         curve, span = self._new_curve(), self._span
-        mu = span.clip((yield from self._estimator.first_mu(0.0)))
+        mu = span.clip((yield from self._estimator.first_mu(_FIRST_NOISE)))
         while True:
             trial = self._estimator.trial(mu, needs_trace=False)
             sample = curve.samples[mu] = yield from self._within_budget(trial)
-            self._problem.curve, self._is_exact = curve, looks_exact(curve)
+            self._problem.curve = curve
+            self._note_exactness(curve, looks_exact(curve))
             if sample.residual <= (ceiling / 2) ** 2 or mu <= span.lowest:
                 break
             mu = span.clip(mu / span.stride**2)

@@ -22,6 +22,16 @@ from .run import Run
 from .scaled_problem import Prior
 from .solver import solve_watched
 
+_NEEDS_REAL = (
+    "Total variation and bounds need a real problem, but this one is complex. For a complex x use "
+    "gkb_tikhonov. For a real one, with a matrix in pylops.MatrixMult(A, dtype=complex), use "
+)
+_REAL_PART = "op.toreal() @ pylops.Identity(dims)."
+_TWO_PARTS = (
+    "pylops.VStack([op, -1j * op]).toreal() @ pylops.Identity(dims) on the data "
+    "np.concatenate([b.real, b.imag], axis=None); or b.real alone, if op is real."
+)
+
 
 def total_variation(
     op: Any,
@@ -171,10 +181,7 @@ def _check(
 ) -> tuple[LinearSystem, Bounds | None]:
     system = check_weighted_system(op, b, x0, weights, penalty, accelerate)
     if system.op.range.is_complex or system.op.domain.is_complex:
-        raise TypeError(
-            "Total variation and bounds need a real problem, but this one is complex. Stack the "
-            "real and imaginary parts of op and b, or use gkb_tikhonov."
-        )
+        raise TypeError(_NEEDS_REAL + (_TWO_PARTS if system.op.range.is_complex else _REAL_PART))
     dims = (
         system.dims if penalty is None else max(system.dims, getattr(penalty, "dims", ()), key=len)
     )

@@ -17,6 +17,7 @@ from .._kernels.differences import Differences
 from .._kernels.formula import Formula
 from .._parameter.sampled import Sample
 from .._parameter.search import Span
+from .._typing import Array
 from . import dense_pair, verdicts
 from .active_set import ActiveSet
 from .admm import Admm, Model
@@ -39,7 +40,8 @@ _MOST_TRIAL_STEPS = 400
 # The first mu, from which the search goes on. For TV it is sigma; otherwise this times the squared
 # relative noise.
 _QUADRATIC_START = 100
-_TYPICAL_NOISE = 0.02
+_TYPICAL_NOISE, _QUIET_NOISE = 0.02, 0.004
+_SMALLEST_RESIDUAL = 1e-5  # below it, the errors of a trial look like noise
 _NUDGE = 0.3  # of the twin's data, in sigmas
 
 
@@ -93,7 +95,9 @@ class Splitting(Estimator):
         x = pencil.op.domain.zeros()
         self._admm = Admm(model, problem.b, x if bounds is None else bounds.clip(x))
         self._twin: Admm | None = None
-        self._steps, self._level = 0, _TYPICAL_NOISE
+        self._steps, self._level, self._nudge = 0, _TYPICAL_NOISE, 0.0
+        self._least_row = math.sqrt(pencil.least_share)
+        self.resolved_residual = _SMALLEST_RESIDUAL * self._least_row
         if self._is_variation:  # x is constant long before the upper end
             self.span = Span(
                 self._mu_for(self._op.margin) * pencil.least_share,
@@ -113,29 +117,40 @@ class Splitting(Estimator):
         return _QUADRATIC_START * level**2
 
     def first_mu(self, noise: float) -> Stepping[float]:
-        """A rough fit leaves about the noise."""
-        admm, level = self._admm, noise or _TYPICAL_NOISE
+        """A rough fit leaves about the noise. Quieter noise is approached by trials."""
+        typical_row = math.sqrt(self.problem.pencil.typical_share)
+        level = noise or _TYPICAL_NOISE * typical_row
         for _ in range(1 if noise else 4):
             yield from self._iterate(self._mu_for(level), 10 * _TRIAL_GAP, most_steps=20)
-            if noise or 0.5 < admm.residual / level < 2:
+            left = max(self._admm.residual, _QUIET_NOISE * typical_row)
+            if noise or 0.5 < left / level < 2:
                 break
-            if admm.residual < level / 10 and self._is_variation:  # fill any gaps first
-                yield from self._iterate(self._mu_for(level), _TRIAL_GAP, most_steps=100)
-            level = max(admm.residual, self._op.eps**0.5)
+            level = left
         self._level = level
         return self._mu_for(level)
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
-        admm, space = self._admm, self._op.range
+        admm = self._admm
         if not needs_trace:
             yield from self._iterate(mu, _TRIAL_GAP, most_steps=_MOST_TRIAL_STEPS)
             return Sample(admm.residual**2, 1.0)
-        space.fill_with_signs(2, signs := space.empty())
-        nudge = _NUDGE * max(self._level, self._op.eps**0.4) / math.sqrt(space.size)
-        self._twin = twin = self._twin or admm.perturbed(nudge * signs)
+        twin, signs = self._nudged_twin()
         yield from self._iterate(mu, _TRIAL_GAP, twin, _MOST_TRIAL_STEPS)
-        trace = vectors.dot(signs, twin.r - admm.r).real / nudge
+        trace = vectors.dot(signs, twin.r - admm.r).real / self._nudge
         return Sample(admm.residual**2, 1.0, max(trace, 1e-3))
+
+    def _nudged_twin(self) -> tuple[Admm, Array]:
+        """Its data differs by random signs, times a nudge that stays below the noise."""
+        admm, space = self._admm, self._op.range
+        space.fill_with_signs(2, signs := space.empty())
+        level = max(min(self._level, 2 * admm.residual), self._op.eps**0.4 * self._least_row)
+        nudge = _NUDGE * level / math.sqrt(space.size)
+        if self._twin is None:
+            self._twin, self._nudge = admm.perturbed(nudge * signs), nudge
+        elif nudge < self._nudge / 2:
+            self._twin.draw_towards(admm, nudge / self._nudge)
+            self._nudge = nudge
+        return self._twin, signs
 
     def solve(self, mu: float, rtol: float) -> Stepping[float]:
         self._twin = None

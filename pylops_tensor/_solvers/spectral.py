@@ -27,7 +27,8 @@ from .judge import overdamps, verify_criterion
 SPECTRAL_RULES = ("discrepancy", "quadrature", *criteria.NAMES)
 
 _LONGEST_UNBINNED = 2**13
-_HARMLESS_GROWTH = 1.1
+# Of the noise. To aim lower still, for fear of rounding errors, would be to fit it.
+_WIDEST_MARGIN = 0.1
 
 
 class DiagonalProblem:
@@ -157,9 +158,9 @@ def _match_noise(
         return 0.0
     # Aim inside the band by more than the rounding errors of the true residual.
     scatter = math.sqrt(spectrum.counts.sum())
-    margin = min(system.op.margin + 8 * eps / noise / scatter + (8 * eps / noise) ** 2, 0.5)
-    if _grows(spectrum, choice.eta * noise, 1 - margin):  # better to miss the band, and say so
-        margin = system.op.margin
+    margin = min(
+        system.op.margin + 8 * eps / noise / scatter + (8 * eps / noise) ** 2, _WIDEST_MARGIN
+    )
     high = choice.eta * noise * (1 - margin)
     targets = [min(noise * (1 + margin), high), high] if choice.rule == "quadrature" else [high]
     for target in targets:
@@ -174,13 +175,6 @@ def _match_noise(
         else:
             return mu
     return 0.0
-
-
-def _grows(spectrum: Spectrum, residual: float, factor: float) -> bool:
-    """Whether a residual that is smaller by this `factor` takes a much longer solution."""
-    mu = [max(match_residual(spectrum, each * residual), VANISHING) for each in (1 - 1e-9, factor)]
-    plain, longer = spectrum.norms(np.array(mu)).solution
-    return bool(longer > _HARMLESS_GROWTH**2 * plain)
 
 
 def spectral_tikhonov(

@@ -198,7 +198,10 @@ def out_of_steps(iterate: Iterate, choice: ParameterChoice, stopping: Stopping) 
     if choice.mu is None and stopping.xtol is None and not choice.is_ill_posed:
         remedy = f"{unsettled(iterate)[1]} Otherwise raise maxiter"
     if choice.mu == 0 and _is_square(iterate) and not choice.is_ill_posed:
-        return Status.MAXITER, f"{message} {_if_well_posed(iterate)} Otherwise raise maxiter."
+        return Status.MAXITER, (
+            f"{message} {_if_well_posed(iterate)} For an ill-posed one, leave mu out. Otherwise "
+            "raise maxiter."
+        )
     direct = ", or use spectral_tikhonov" if iterate.system.is_diagonalisable() else ""
     return Status.MAXITER, f"{message} {remedy}{direct}."
 

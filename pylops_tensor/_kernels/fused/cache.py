@@ -22,9 +22,19 @@ def compiled(function: Callable[..., Any]) -> Any:
         sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
         # numba names its files after the function.
         function.__qualname__ += "_" + hashlib.sha256(b"".join(sources)).hexdigest()[:16]
-        dispatcher.enable_caching()
-        dispatcher._cache = _Forgiving(dispatcher._cache)
+        dispatcher._cache = _Forgiving(_cache_outside_the_package(function))
     return dispatcher
+
+
+def _cache_outside_the_package(function: Callable[..., Any]) -> Any:
+    """pip would leave a cache behind in the package's folder, which then shadows a later install."""
+    from numba.core.caching import CompileResultCacheImpl, FunctionCache
+
+    places = [
+        each for each in CompileResultCacheImpl._locator_classes if "InTree" not in each.__name__
+    ]
+    method = type("Method", (CompileResultCacheImpl,), {"_locator_classes": places})
+    return type("Cache", (FunctionCache,), {"_impl_class": method})(function)
 
 
 class _Forgiving:

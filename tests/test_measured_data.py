@@ -1,0 +1,225 @@
+"""Counts, error bars, mixed units, backgrounds and single precision: the right value for each."""
+
+import functools
+
+import dense_estimators
+import numpy as np
+import pylops
+import pytest
+import scipy.linalg
+import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg as spla
+from references import distance
+
+from pylops_tensor import (
+    ConvergenceWarning,
+    KroneckerProduct,
+    Status,
+    bounded_tikhonov,
+    gkb_tikhonov,
+    hessenberg_tikhonov,
+    spectral_tikhonov,
+    total_variation,
+)
+from pylops_tensor.problems import add_noise, gaussian_toeplitz
+
+norm = np.linalg.norm
+
+
+def bell(n, width):
+    matrix = scipy.linalg.toeplitz(np.exp(-0.5 * (np.arange(n) / width) ** 2))
+    return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def block(n):
+    truth = np.zeros((n, n))
+    truth[n // 5 : 3 * n // 5, n // 3 : 5 * n // 6] = 1
+    return truth
+
+
+@pytest.mark.parametrize("width", [0.01, 0.7, 1.2])
+def test_falling_counts_with_error_bars(width):
+    op, truth = bell(40, width), 1e4 * 500.0 ** -np.linspace(0, 1, 40)
+    b = np.random.default_rng(0).poisson(op @ truth)
+    assert bounded_tikhonov(op, b, weights=b**-0.5)[0].sum() == pytest.approx(truth.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize("solve", [bounded_tikhonov, gkb_tikhonov])
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize("decades", [3, 6, 9])
+def test_templates_in_different_units(solve, dtype, decades):
+    rng, units, amounts = np.random.default_rng(2), np.logspace(0, decades, 5), [1, 2, 0.5, 1, 3]
+    op = rng.random((40, 5)) * units
+    b = op @ (amounts / units) + 0.01 * rng.standard_normal(40)
+    np.testing.assert_allclose(
+        solve(op.astype(dtype), b.astype(dtype))[0] * units, amounts, atol=0.04
+    )
+
+
+def test_short_column_of_a_large_operator_is_noticed():
+    rng, units = np.random.default_rng(0), np.r_[1e-7, np.ones(2999)]
+    op = scipy.sparse.csr_array(
+        (rng.random(27_000), (np.arange(27_000) // 3, rng.integers(3000, size=27_000)))
+    )
+    truth = np.r_[10, rng.random(2999)]
+    b = add_noise(op @ truth, 0.01, rng)[0]
+    with pytest.warns(ConvergenceWarning, match="Scale the columns"):
+        gkb_tikhonov(op * units, b.astype("f4"))
+    scales = 1 / spla.norm(op * units, axis=0)
+    x = scales * gkb_tikhonov(pylops.MatrixMult(op * units) @ pylops.Diagonal(scales), b)[0]
+    assert distance(x * units, truth) < 0.05
+
+
+def test_single_precision_chooses_as_double_does():
+    op, truth = bell(100, 3), np.zeros(100)
+    truth[[20, 26, 60, 80]] = 1, 0.7, 2, 1
+    b = op @ truth + 1e-4 * np.random.default_rng(0).standard_normal(100)
+    x = bounded_tikhonov(op, b.astype("f4"))[0]
+    assert x.dtype == "f4" and distance(x, bounded_tikhonov(op, b)[0]) < 1e-3
+    assert distance(x, truth) < 0.03
+
+
+@pytest.mark.parametrize("solve", [gkb_tikhonov, bounded_tikhonov, total_variation])
+@pytest.mark.parametrize("n", [22, 24, 70])
+def test_small_signal_on_a_background(solve, n):
+    op, rng = KroneckerProduct([bell(n, 1.5)] * 2), np.random.default_rng(0)
+    b = (op @ block(n) + 1013 + 0.01 * rng.standard_normal((n, n))).astype("f4")
+    options = {"mu": 1e-3} | ({} if solve is total_variation else {"penalty": "gradient"})
+    plain = gkb_tikhonov if solve is bounded_tikhonov else solve
+    x, expected = solve(op, b, **options)[0], plain(op, b.astype(float) - 1013, **options)[0]
+    assert x.dtype == "f4" and distance(x - np.float32(1013), expected) < 1e-3
+
+
+@pytest.mark.parametrize("n", [20, 24, 70])
+@pytest.mark.parametrize("weight", [1e3, 1e6])
+def test_total_variation_with_a_few_precise_data(n, weight):
+    rng, op, weights = (
+        np.random.default_rng(0),
+        KroneckerProduct([bell(n, 1.5)] * 2),
+        np.ones((n, n)),
+    )
+    weights.flat[rng.choice(n * n, 5)] = weight
+    b = op @ block(n) + 0.01 * rng.standard_normal((n, n)) / weights
+
+    def objective(x):
+        slopes = np.diff(x, axis=0, append=x[-1:]), np.diff(x, axis=1, append=x[:, -1:])
+        return norm(weights * (op @ x - b)) ** 2 + 3e-3 * np.hypot(*slopes).sum()
+
+    x = total_variation(op, b, mu=3e-3, weights=weights)[0]
+    assert objective(x) < objective(block(n)) and distance(x, block(n)) < 0.06
+
+
+@pytest.mark.parametrize("weight", [1e3, 1e6])
+def test_large_penalised_problem_with_a_few_precise_data(weight):
+    rng, n = np.random.default_rng(0), 60
+    factor, weights = scipy.sparse.csr_array(gaussian_toeplitz(n, 2, 1)), np.ones(n * n)
+    weights[rng.choice(n * n, 9)] = weight
+    op = KroneckerProduct([factor] * 2)
+    b = op @ block(n).ravel() + 0.01 * rng.standard_normal(n * n) / weights
+    x, info = gkb_tikhonov(op, b, penalty="gradient", weights=weights)
+    assert info.mu == pytest.approx(gkb_tikhonov(op, b, penalty="gradient")[1].mu, rel=0.5)
+    slope, matrix = np.diff(np.eye(n), axis=0), scipy.sparse.kron(factor, factor)
+    rough = scipy.sparse.kronsum(*[scipy.sparse.csr_array(slope.T @ slope)] * 2)
+    blocks = [[scipy.sparse.diags_array(weights**-2), matrix], [matrix.T, -info.mu * rough]]
+    expected = spla.spsolve(scipy.sparse.block_array(blocks, format="csc"), np.pad(b, (0, n * n)))
+    assert distance(x, expected[n * n :]) < 1e-4
+
+
+@functools.cache
+def relaxation_map(n):
+    times = np.logspace(-3, 1, n)
+    recovery = 1 - 2 * np.exp(-np.logspace(-3, 1, 12)[:, None] / times)
+    decay = np.exp(-np.linspace(1e-3, 2, 40)[:, None] / times)
+    peaks = [np.exp(-((np.log10(times) + centre) ** 2) / 0.08) for centre in (0.5, 1, 1.5, 1.8)]
+    clean = recovery @ (np.outer(*peaks[:2]) + np.outer(*peaks[2:])) @ decay.T
+    return recovery, decay, add_noise(clean, 0.01, rng=0)[0]
+
+
+@pytest.mark.parametrize("form", ["factors", "matrix", "weights", "curvature", "upper bound"])
+def test_relaxation_map_is_the_bounded_minimiser(form):
+    *factors, b = relaxation_map(24)
+    op, matrix, options = KroneckerProduct(factors), np.kron(*factors), {}
+    rows, weights, high = np.eye(576), np.ones(b.size), np.inf
+    if form == "weights":
+        options["weights"] = weights = np.linspace(1, 3, b.size)
+    elif form == "curvature":
+        options["penalty"], rows = "curvature", np.vstack(dense_estimators.differences((24, 24), 2))
+    elif form == "upper bound":
+        options["bounds"] = 0, (high := 0.4)
+    x, info = bounded_tikhonov(matrix if form == "matrix" else op, b.ravel(), **options)
+    reference = dense_estimators.Bounded(
+        weights[:, None] * matrix, weights * b.ravel(), rows, 0.0, high
+    )
+    if form == "upper bound":  # SciPy takes long, so test the conditions for a minimum
+        gradient = matrix.T @ (matrix @ x - b.ravel()) + info.mu * x
+        assert norm(x - np.clip(x - gradient, 0, high)) < 1e-9 * norm(x) and x.max() == high
+    else:
+        assert distance(x, reference(info.mu)[0]) < 1e-7
+
+
+@pytest.mark.slow
+def test_relaxation_map_of_ten_thousand_unknowns():
+    *factors, b = relaxation_map(100)
+    op = KroneckerProduct(factors)
+    x, info = bounded_tikhonov(op, b)
+    assert distance(np.maximum(op.H @ (b - op @ x), 0) / info.mu, x) < 1e-6
+
+
+def test_wide_non_negative_fit_in_tiny_units():
+    rng = np.random.default_rng(0)
+    op = rng.standard_normal((300, 600)) * 1e-21
+    b = op @ (np.maximum(rng.standard_normal(600) - 1.3, 0) * 1e12) + 1e-10 * rng.random(300)
+    x, info = bounded_tikhonov(op, b)
+    least = scipy.optimize.nnls(op * 1e21, b / norm(b), maxiter=10**5)[1]
+    assert norm(op @ x - b) / norm(b) < least + 1e-6 and "mu is 0" in info.message
+
+
+STATED = {
+    "quadrature": gkb_tikhonov,
+    "discrepancy": functools.partial(gkb_tikhonov, rule="discrepancy"),
+    "spectral": spectral_tikhonov,
+    "penalty": functools.partial(gkb_tikhonov, penalty="curvature"),
+    "bounded": bounded_tikhonov,
+    "Hessenberg": hessenberg_tikhonov,
+}
+
+
+@pytest.mark.parametrize("solve", STATED.values(), ids=STATED)
+@pytest.mark.parametrize("excess", [0.5, 1, 2, 3])
+def test_noise_that_exceeds_the_stated_norm_by_chance(solve, excess):
+    op, truth = KroneckerProduct([bell(200, 12)]), np.sin(np.linspace(0, np.pi, 200)) ** 2
+    b, drawn = add_noise(op @ truth, 0.01, rng=0)
+    x, info = solve(op, b, drawn / (1 + excess / 20))
+    assert distance(x, truth) < 2 * distance(solve(op, b, drawn)[0], truth)
+    assert info.residual_norm < 1.03 * drawn
+
+
+@pytest.mark.parametrize("solve", list(STATED.values())[:5], ids=list(STATED)[:5])
+def test_noise_that_exceeds_it_beyond_chance_is_reported(solve):
+    op = KroneckerProduct([np.vander(np.linspace(0, 1, 200), 5)])
+    b, drawn = add_noise(op @ np.ones(5), 0.01, rng=0)
+    with pytest.warns(ConvergenceWarning):
+        assert solve(op, b, drawn / 1.3)[1].status is Status.NOISE_UNREACHABLE
+
+
+EXACT = {
+    "plain": gkb_tikhonov,
+    "penalty": functools.partial(gkb_tikhonov, penalty="gradient"),
+    "bounded": bounded_tikhonov,
+    "variation": total_variation,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solve", EXACT.values(), ids=EXACT)
+@pytest.mark.parametrize("noise_norm", [None, 0])
+@pytest.mark.parametrize(("dims", "dtype"), [((150,), "f8"), ((66, 66), "f8"), ((66, 66), "f4")])
+def test_exact_data_ends_soon(solve, noise_norm, dims, dtype):
+    op = KroneckerProduct([gaussian_toeplitz(n, 7, 2) for n in dims])
+    coarse = np.random.default_rng(0).random([n // 6 for n in dims])
+    truth = np.kron(coarse, np.ones([6] * len(dims))).ravel()
+    x, info = solve(op, (op @ truth).astype(dtype), noise_norm)
+    peer = spla.lsqr(op, op @ truth, atol=0, btol=0, conlim=0, iter_lim=100)[0]
+    assert info.iterations <= 400 and distance(x, truth) <= distance(peer, truth)
+    assert "exact" in info.message
