@@ -80,9 +80,9 @@ class Variation(Quadratic):
     def __call__(self, mu):
         a, rows, axes = self.a, self.rows, len(self.rows)
         size = norm(self.b) / norm(a, 2) / a.shape[1] ** 0.5
-        best = x = np.zeros(a.shape[1])
+        x = np.zeros(a.shape[1])
         dual, rounding = np.zeros((len(x), axes)), size
-        for _ in range(60):
+        for _ in range(150):
             slope = (rows @ x).T
             length = np.sqrt(np.sum(slope**2, axis=1) + rounding**2)[:, None]
             outer = dual[:, :, None] * (slope / length)[:, None]
@@ -99,11 +99,18 @@ class Variation(Quadratic):
             along = np.sum(slope * change, axis=1, keepdims=True) / length
             dual = (slope + change - dual * along) / length
             dual /= np.maximum(norm(dual, axis=1, keepdims=True), 1)
-            x = x + step
-            best = min(best, x, key=lambda each: self.objective(each, mu))
-            if mu * rounding * len(x) < 1e-5 * self.objective(x, mu):
-                if self.objective(x - step, mu) < (1 + 1e-6) * self.objective(best, mu):
-                    break
-            else:
-                rounding /= 3
-        return best, freedom
+            values = [self.rounded(x + t * step, mu, rounding) for t in (0, 1)]
+            while values[1] > values[0] and norm(step) > 1e-15 * norm(x):
+                step /= 4
+                values[1] = self.rounded(x + step, mu, rounding)
+            x, gain, error = x + step, values[0] - values[1], mu * rounding * len(x)
+            wanted = 1e-4 * norm(a @ x - self.b) ** 2 + 1e-10 * values[1]
+            if error < wanted and gain < wanted / 100:
+                break
+            if gain < error >= wanted:
+                rounding /= 4
+        return x, freedom
+
+    def rounded(self, x, mu, rounding):
+        lengths = np.hypot(norm(self.rows @ x, axis=0), rounding) - rounding
+        return norm(self.a @ x - self.b) ** 2 + mu * lengths.sum()

@@ -103,9 +103,9 @@ def draw(seed):
         "rule": pick("mu", "gcv", "gcv", "gcv", "told", "stated"),
         "order": {"penalty": pick(1, 2), "bounds": pick(0, 0, 0, 1, 2), "variation": 1}[solver],
     }
-    if seed % 100 == 99:
-        traits |= {"size": "small", "dims": pick((22, 23), (23, 23), (512,), (513,))}
-        traits["rule"] = "mu" if solver == "variation" else traits["rule"]
+    if seed % 200 == 199:  # dear, so with a fixed mu
+        traits |= {"size": "small", "dims": pick((22, 23), (23, 23), (512,), (513,)), "rule": "mu"}
+        traits |= {"operator": pick("blur", "identity"), "type": pick("f8", "f4")}
     dims, dtype = traits["dims"], np.dtype(traits["type"])
     factors = [factor(rng, traits["operator"], n) for n in dims]
     units = rng.permutation(np.logspace(0, -traits["columns"], dims[0]))
@@ -138,6 +138,8 @@ def draw(seed):
         options["penalty"] = ["gradient", "curvature"][traits["order"] - 1]
     if solver == "bounds" and traits["rule"] == "mu":
         options["bounds"] = pick((0, None), (0, None), (0, float(dtype.type(0.6 * truth.max()))))
+    if solver == "variation" and seed % 3 == 0:
+        options["bounds"] = 0, None  # the reference is merely clipped to them
     if traits["rule"] == "mu":
         unit = norm(a, 2) * (norm(weights * signal) if solver == "variation" else norm(a, 2))
         options["mu"] = unit * 10.0 ** rng.integers(-7 if solver == "variation" else -12, 3)
@@ -171,7 +173,7 @@ class DenseSearch:
     def __init__(self, case, reference, mu):
         top, self.case = norm(case.a, 2), case
         if case.traits["solver"] == "variation":
-            grid = top * norm(case.data) * np.logspace(1, -15, 17)
+            grid = top * norm(case.data) * np.logspace(0, -13, 14)
         else:
             grid = top**2 * np.logspace(4, -24, 57 if len(case.truth) < 100 else 15)
         self.mu = np.r_[grid, np.clip(mu, grid[-1], 1e6 * grid[0])]
@@ -230,6 +232,9 @@ def faults(case, x, info):
     is_exact = "taken to be exact" in info.message
     if not is_exact and info.mu < np.inf:
         best = reference(info.mu)[0]
+        best = (
+            best.clip(0) if traits["solver"] == "variation" and "bounds" in case.options else best
+        )
         ours, least = (reference.objective(each, info.mu) for each in (x, best))
         steps = abs(np.vstack(case.rows)) @ abs(x) * eps
         rough = steps.sum() ** 0.5 if traits["solver"] == "variation" else norm(steps)

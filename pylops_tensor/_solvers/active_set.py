@@ -9,21 +9,21 @@ import math
 
 import numpy as np
 
-from .._boundary.bounds import Bounds
 from .._parameter.sampled import Sample
 from .._parameter.search import Span
 from .._typing import Array
 from .choosing import Estimator
 from .compression import Compressed
-from .dense_pair import penalty_matrix
+from .dense_pair import bounds_of, penalty_matrix
 from .faces import FaceMinimiser, LeastSquares
-from .null_space import remove_shared_null_vectors
+from .null_space import remove_shared_null_vectors, shared_ramps
 from .run import Stepping
 from .scaled_problem import ScaledProblem
 
 # Rounding errors in the penalty would outweigh the data above this range, and the reverse below.
 _SPAN = Span(1e-30, 1e20, is_cheap=True, is_rough=True)
 _PATIENCE = 5  # Newton steps that do not leave fewer unknowns on the wrong side
+_TIE_BREAK = 1e-4  # the penalty on what neither term sees, which makes the minimiser unique
 _HALVINGS = 2  # of the way in log(mu), before Newton's method is given up
 
 
@@ -34,12 +34,12 @@ class ActiveSet(Estimator):
 
     def __init__(self, problem: ScaledProblem, data: Compressed, is_standard: bool) -> None:
         super().__init__(problem)
-        ell = None if is_standard else penalty_matrix(problem.pencil)
-        self._squares, self._outside = LeastSquares(data.matrix, data.data, ell), data.outside
-        size = data.matrix.shape[1]
-        bounds = problem.bounds or Bounds(np.array(-np.inf), np.array(np.inf))
-        self._low = np.broadcast_to(bounds.low, size).astype(float)
-        self._high = np.broadcast_to(bounds.high, size).astype(float)
+        self._squares, self._outside = LeastSquares(data.matrix, data.data), data.outside
+        if not is_standard:
+            shared = (_TIE_BREAK * ramp for ramp in shared_ramps(problem.pencil))
+            ell = np.vstack([penalty_matrix(problem.pencil), *shared])
+            self._squares = self._squares.with_penalty(ell)
+        self._low, self._high = bounds_of(problem.bounds, data.matrix.shape[1])
         self._x = np.clip(0, self._low, self._high)  # the best so far that is within the bounds
         self._solved: dict[float, Array] = {}
 

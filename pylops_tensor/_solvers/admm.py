@@ -162,7 +162,9 @@ class Admm:
 
     def draw_towards(self, leader: Admm, share: float) -> None:
         """Keep only this `share` of a twin's difference from its `leader`."""
-        self.b, self.x = (a + share * (own - a) for own, a in ((self.b, leader.b), (self.x, leader.x)))
+        self.b, self.x = (
+            a + share * (own - a) for own, a in ((self.b, leader.b), (self.x, leader.x))
+        )
         for own, other in zip(self.splits, leader.splits, strict=True):
             own.t = other.t + share * (own.t - other.t)
         self.refresh()

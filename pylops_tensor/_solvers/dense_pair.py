@@ -3,6 +3,7 @@
 import numpy as np
 
 from .. import _memory
+from .._boundary.bounds import Bounds
 from .._krylov.maps import LinearMap
 from .._krylov.spaces import Space
 from .._typing import Array
@@ -48,6 +49,12 @@ def _matrix(op: LinearMap, domain: Space) -> Array:
         op.forward(scatter(domain, np.eye(1, size, column)[0]), image)
         matrix[:, column] = gather(op.range, image)
     return matrix
+
+
+def bounds_of(bounds: Bounds | None, size: int) -> tuple[Array, Array]:
+    """Two whole vectors, in double precision."""
+    low, high = (-np.inf, np.inf) if bounds is None else (bounds.low, bounds.high)
+    return np.full(size, low, float), np.full(size, high, float)
 
 
 def scatter(space: Space, whole: Array) -> Array:

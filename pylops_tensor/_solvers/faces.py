@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -38,16 +39,20 @@ class FaceMinimiser(NamedTuple):
 
 
 class LeastSquares:
-    """An L of None is the identity."""
+    """L is the identity, unless another is given by `with_penalty`."""
 
-    def __init__(self, k: Array, c: Array, ell: Array | None) -> None:
-        self._k, self._c, self._is_standard = k, c, ell is None
-        self._ell = scipy.sparse.csc_array(
-            scipy.sparse.eye_array(k.shape[1]) if ell is None else ell
-        )
-        self._ell_transposed = self._ell.T
+    def __init__(self, k: Array, c: Array) -> None:
+        self._k, self._c, self._is_standard = k, c, True
+        self._ell = self._ell_transposed = scipy.sparse.eye_array(k.shape[1], format="csc")
         self._tail_energies = np.cumsum(np.einsum("ij,ij->i", k, k)[::-1])
+        self._data_gram = functools.cache(lambda: k.T @ k)
         self.rounding = (4 * _EPS) ** 2 * float(c @ c)  # of the objective
+
+    def with_penalty(self, ell: Any) -> LeastSquares:
+        other = copy.copy(self)
+        other._ell, other._is_standard = scipy.sparse.csc_array(ell), False  # noqa: SLF001
+        other._ell_transposed = other._ell.T  # noqa: SLF001
+        return other
 
     def terms(self, x: Array) -> tuple[float, float]:
         """The two squared norms."""
@@ -55,7 +60,16 @@ class LeastSquares:
 
     def minimise(self, fixed: Array, free: Array, mu: float) -> FaceMinimiser:
         """`fixed` has the values of the other unknowns, and zeros at the indices in `free`."""
-        start = self._c - self._k @ fixed if fixed.any() else self._c, -(self._ell @ fixed)
+        misfit = self._c - self._k @ fixed if fixed.any() else self._c
+        return self._refine(fixed, (misfit, -(self._ell @ fixed)), free, mu)
+
+    def step(self, x: Array, target: Array, free: Array) -> FaceMinimiser:
+        """The d that minimises ``||K (x + d) - c||^2 + ||L d - target||^2``."""
+        return self._refine(np.zeros_like(x), (self._c - self._k @ x, target), free, 1.0)
+
+    def _refine(
+        self, fixed: Array, start: tuple[Array, Array], free: Array, mu: float
+    ) -> FaceMinimiser:
         if not free.size:
             return FaceMinimiser(fixed, self._descent(*start, mu), None)
         columns, step = self._k[:, free], np.zeros_like(fixed)
@@ -78,9 +92,9 @@ class LeastSquares:
     def _descent(self, misfit: Array, roughness: Array, mu: float) -> Array:
         return misfit @ self._k + mu * (self._ell_transposed @ roughness)
 
-    @cached_property
-    def _grams(self) -> tuple[Array, Array]:
-        return self._k.T @ self._k, (self._ell_transposed @ self._ell).toarray()
+    @functools.cached_property
+    def _penalty_gram(self) -> Array:
+        return (self._ell_transposed @ self._ell).toarray()
 
     def _factorisations(self, columns: Array, free: Array, mu: float) -> Iterator[Factorisation]:
         """The fastest that applies, and then the most stable."""
@@ -96,8 +110,10 @@ class LeastSquares:
             if self._is_standard and len(self._k) < self._k.shape[1] / 2:
                 factor = _cholesky(columns.T @ columns, mu)
             else:
-                data, penalty = (each[free][:, free] for each in self._grams)
-                factor = _cholesky(data + mu * penalty, 0.0)
+                grams = self._data_gram(), self._penalty_gram
+                if free.size < self._k.shape[1]:
+                    grams = grams[0][free][:, free], grams[1][free][:, free]
+                factor = _cholesky(grams[0] + mu * grams[1], 0.0)
             if factor is not None:
                 yield _Primal(columns, factor)
         yield _Orthogonal(columns, self._ell[:, free], mu, self._is_standard)
@@ -157,7 +173,7 @@ class _Orthogonal:
         lengths = np.linalg.norm(stack, axis=0)
         self._lengths = np.where(lengths > 0, lengths, 1)
         q, r, pivots = _sorted_qr(stack / self._lengths)
-        rank = np.count_nonzero(abs(r.diagonal()) > 16 * _EPS)
+        rank = np.count_nonzero(abs(r.diagonal()) > max(16, len(r)) * _EPS)
         self._q, self._r, self._pivots = q[:, :rank], r[:rank, :rank], pivots[:rank]
 
     def correction(self, misfit: Array, roughness: Array, gradient: Array) -> Array:

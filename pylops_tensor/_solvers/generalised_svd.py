@@ -30,7 +30,7 @@ class GeneralisedSvd(Estimator):
         self._b = gather(pencil.op.range, problem.b)
         stack = np.vstack([self._a, self._ell])
         left, values, right = np.linalg.svd(stack, full_matrices=False)
-        is_kept = ~_are_null(stack, values, right, 16 * problem.system.op.eps)
+        is_kept = ~_are_null(stack, values, right, 16 * pencil.eps)
         self._is_singular = is_kept.sum() < stack.shape[1]
         upper, lower = np.split(left[:, is_kept], [len(self._a)])
         self._left, cosines, sines, rotation = _cosine_sine(upper, lower)

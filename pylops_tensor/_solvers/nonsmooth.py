@@ -18,7 +18,7 @@ from .._kernels.formula import Formula
 from .._parameter.sampled import Sample
 from .._parameter.search import Span
 from .._typing import Array
-from . import dense_pair, verdicts
+from . import dense_pair, interior_point, verdicts
 from .active_set import ActiveSet
 from .admm import Admm, Model
 from .choosing import Estimator, regularise
@@ -47,7 +47,16 @@ _NUDGE = 0.3  # of the twin's data, in sigmas
 
 def total_variation_method(run: Run, prior: Prior) -> Steps:
     _memory.recycle(16 * run.system.op.domain.vector_bytes)
-    return (yield from regularise(Splitting(ScaledProblem(run, prior))))
+    problem = ScaledProblem(run, prior)
+    pencil = problem.pencil
+    can_decompose = dense_pair.fits(pencil, interior_point.MOST_UNKNOWNS)
+    if not (dense_pair.is_small(pencil) or (can_decompose and pencil.is_uneven)):
+        if verdict := (
+            yield from at_most(3000 if can_decompose else math.inf, regularise(Splitting(problem)))
+        ):
+            return verdict
+    data = Compressed.by_qr(pencil, np.asarray(problem.b, float))
+    return (yield from regularise(interior_point.InteriorPoint(problem, data)))
 
 
 def bounded_method(

@@ -74,21 +74,29 @@ class Ramps:
         return self.combination(scaling * (inverse @ (scaling * self.coordinates(gradient))))
 
 
+def shared_ramps(pencil: Pencil) -> list[Array]:
+    """An orthonormal basis of the ramps that A and L both annihilate."""
+    ramps, shared = pencil.ramps, []
+    rounding = pencil.eps**0.8 * pencil.least_share**0.5
+    for weights in np.linalg.eigh(ramps.data + ramps.penalty).eigenvectors.T:  # the weakest first
+        ramp = ramps.combination(weights)
+        gains = pencil.op.range.norm(pencil.forward(ramp)), pencil.roughness(ramp)
+        if max(gains) > max(rounding, 16 * pencil.op.eps):
+            break
+        shared.append(ramp)
+    return shared
+
+
 def remove_shared_null_vectors(pencil: Pencil, x: Array) -> bool:
     """Whether A and L both annihilate a ramp or a single unknown.
 
     The named penalties allow nothing else. To find any other would take a second solve.
     """
-    domain, ramps, is_shared = pencil.op.domain, pencil.ramps, False
-    for weights in np.linalg.eigh(ramps.data + ramps.penalty).eigenvectors.T:  # the weakest first
-        ramp = ramps.combination(weights)
-        gains = pencil.op.range.norm(pencil.forward(ramp)), pencil.roughness(ramp)
-        if max(gains) > pencil.op.eps**0.8:
-            break
+    domain, shared = pencil.op.domain, shared_ramps(pencil)
+    for ramp in shared:
         vectors.add_multiple(-domain.dot(ramp, x), ramp, x)
-        is_shared = True
     domain.fill_with_noise(0, noise := domain.empty())
     product = pencil.adjoint(pencil.forward(noise))
     pencil.penalty.add_gradient(noise, product, 1 / pencil.penalty_scale, 1.0)
     x[product == 0] = 0
-    return is_shared or not all(domain.comm.allgather(bool(product.all())))
+    return bool(shared) or not all(domain.comm.allgather(bool(product.all())))

@@ -31,10 +31,12 @@ class Pencil:
     penalty: Penalty
     op_scale: float
     penalty_scale: float
+    eps: float  # of the entries of A, which may have been given in less precision than it works in
 
     @classmethod
-    def of(cls, op: LinearMap, penalty: Penalty) -> Pencil:
-        return cls(op, penalty, *(typical_gain(each) or 1.0 for each in ([op], penalty.parts)))
+    def of(cls, op: LinearMap, penalty: Penalty, eps: float = 0.0) -> Pencil:
+        op_scale, penalty_scale = typical_gain([op]) or 1.0, typical_gain(penalty.parts) or 1.0
+        return cls(op, penalty, op_scale, penalty_scale, max(eps, op.eps))
 
     def forward(self, x: Array) -> Array:
         self.op.forward(x, image := self.op.range.empty(), 1 / self.op_scale)

@@ -58,7 +58,10 @@ class ScaledProblem:
 
     def _pose(self, system: LinearSystem, penalty: Penalty) -> bool:
         """Set the origin, and the data that it leaves. Returns whether there is a background."""
-        pencil, space, centre = Pencil.of(system.op, penalty), system.op.range, self.prior.centre
+        pencil = Pencil.of(system.op, penalty, self.run.system.op.eps)
+        if self.prior.axes is not None:  # total variation has its own scale
+            pencil = replace(pencil, penalty_scale=1.0)
+        space, centre = system.op.range, self.prior.centre
         origin = None if centre is None else centre.astype(system.op.domain.dtype)
         size = replace(system, x0=origin, data_unit=None).first_residual(b := space.empty())
         has_background = False
@@ -92,7 +95,6 @@ class ScaledProblem:
         # The caller's mu is ours times the square of `scale`.
         self.scale = pencil.op_scale / pencil.penalty_scale
         if self.prior.axes is not None:
-            self.pencil = replace(pencil, penalty_scale=1.0)
             self.scale = math.sqrt(data_unit) * math.sqrt(pencil.op_scale)
         self.origin_norm = 0.0 if self._origin is None else op.domain.norm(self._origin) / self.unit
 
