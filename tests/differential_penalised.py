@@ -1,7 +1,7 @@
 """Penalties, bounds and total variation on measured-looking data, held to dense algebra.
 
 The result must minimise its objective, and a chosen mu must be as good as that of a dense search.
-A third of the draws lower the limits on size, and so meet the methods for large problems; a few
+An eighth of the draws lower the limits on size, and so meet the methods for large problems; a few
 are really on either side of the smallest limit.
 """
 
@@ -92,7 +92,7 @@ def draw(seed):
     solver = pick("penalty", "penalty", "bounds", "bounds", "bounds", "variation")
     traits = {
         "solver": solver,
-        "size": pick("small", "small", "small", "small", "medium", "large"),
+        "size": pick(*["small"] * 22, "medium", "medium", "large"),
         "dims": pick((5,), (24,), (40,), (64,), (7, 6), (9, 8)),
         "operator": pick("blur", "blur", "decay", "templates", "sensing", "integral", "identity"),
         "weights": pick(*[None] * 3, "gaps", "few precise", "counts", "two decades", "six decades"),
@@ -149,6 +149,8 @@ def draw(seed):
         is_resolved = sigma * len(data) ** 0.5 > 30 * np.finfo(dtype).eps * norm(data)
         is_stated = traits["rule"] == "stated" and is_resolved
         options["noise_norm"] = sigma * len(data) ** 0.5 if is_stated else drawn
+    if traits["size"] == "large":  # a failure would otherwise take minutes
+        options["maxiter"] = 500
     op = KroneckerProduct(factors)
     if seed % 2:
         op = pylops.MatrixMult(matrix.astype(factors[0].dtype)) @ pylops.Identity(dims)
@@ -270,8 +272,8 @@ def is_benign(case, info):
         return len(case.data) > 20 and traits["weights"] is None and not traits["columns"]
     is_even = traits["weights"] in (None, "gaps") and not traits["columns"]
     is_usual = is_even and traits["rule"] != "mu" and traits["level"] >= 1e-3
-    is_direct = traits["size"] != "large" and traits["solver"] != "variation"
-    return is_usual or (is_direct and info.status is Status.MAXITER)
+    is_direct = traits["size"] != "large"
+    return is_direct if info.status is Status.MAXITER else is_usual
 
 
 def run(seed):

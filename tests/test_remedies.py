@@ -79,7 +79,7 @@ def test_complex_problem_is_made_real(solver, form):
 
 
 def test_real_part_is_built_complex():
-    fft, b = pylops.signalprocessing.FFT(4), np.ones(4)
+    fft, b = pylops.signalprocessing.FFT(4), np.arange(4.0)
     with refused("complex dtype"):
         gkb_tikhonov(fft @ pylops.FirstDerivative(4), b, mu=0.1)
     op = fft @ pylops.FirstDerivative(4, dtype=complex)
@@ -144,6 +144,7 @@ def test_maxiter_is_raised(solver, options):
     assert distance(solver(BLUR, B, **options)[0], TRUTH) < 0.2
 
 
+@pytest.mark.slow
 def test_mu_is_left_out_for_an_ill_posed_equation():
     op, truth = KroneckerProduct([gaussian_toeplitz(30, 7, 2)] * 2), np.tri(30)
     with warned("ill-posed one, leave mu out"):
@@ -173,11 +174,13 @@ def test_well_posed_equation_goes_to_solve():
 
 
 def test_error_bars_give_the_noise_where_gcv_finds_no_signal():
-    op, truth = gaussian_toeplitz(60, 4, 0.9), 1e6 * np.logspace(0, -4, 60)
+    op, truth = gaussian_toeplitz(60, 8, 0.7), 1e6 * np.logspace(0, -4, 60)
     b = np.random.default_rng(0).poisson(op @ truth)
-    with warned("noise_norm is the square root of the number of data"):
-        bounded_tikhonov(op, b, weights=b**-0.5)
-    assert distance(bounded_tikhonov(op, b, 60**0.5, weights=b**-0.5)[0], truth) < 0.02
+    for penalty in (None, np.eye(60)):
+        with warned("give (mu or )?noise_norm"):
+            gkb_tikhonov(op, b, weights=b**-0.5, penalty=penalty)
+        x = gkb_tikhonov(op, b, 60**0.5, weights=b**-0.5, penalty=penalty)[0]
+        assert distance(x, truth) < 0.02
 
 
 def test_rounding_errors_call_for_a_larger_mu():

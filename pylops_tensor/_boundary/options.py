@@ -12,7 +12,7 @@ from .._parameter import criteria
 from .._parameter.criteria import Criterion, PicardTest
 from .._parameter.curves import Curve
 from .._parameter.stated_noise import StatedNoise
-from .system import LinearSystem, less_memory
+from .system import FAINT, LinearSystem, less_memory
 
 RESIDUAL_RULES = ("quadrature", "discrepancy")
 RULES = RESIDUAL_RULES + criteria.NAMES
@@ -71,7 +71,10 @@ class ParameterChoice:
         if not self.noise_norm or self.stated_noise_norm:
             return None
         size = system.op.range.real_dimension
-        return StatedNoise(self.noise_norm / system.data_norm, self.eta, size)
+        norm = self.noise_norm / system.data_norm
+        return StatedNoise(
+            norm, self.eta, norm if self.rule == "quadrature" else self.eta * norm, size
+        )
 
     def allowing_for_chance(self, curve: Curve, system: LinearSystem) -> ParameterChoice:
         """With the noise that this whole curve shows, if the stated one is too small by chance."""
@@ -112,8 +115,12 @@ class Stopping:
             max_memory,
         )
 
-    def accuracy(self, eps: float) -> float:
-        return math.sqrt(eps) if self.rtol is None else self.rtol
+    def accuracy(self, system: LinearSystem) -> float:
+        """By default half of the digits, of the signal if that lies on a large constant."""
+        if self.rtol is not None:
+            return self.rtol
+        eps, contrast = system.op.eps, system.contrast
+        return math.sqrt(eps) * (max(contrast, 10 * math.sqrt(eps)) if contrast < FAINT else 1)
 
     def basis_capacity(self, system: LinearSystem, work_vectors: int) -> int:
         """How many solution vectors may be stored, the same on every process."""

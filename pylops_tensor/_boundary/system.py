@@ -44,6 +44,7 @@ _FOR_GAPS = (
     "Replace those entries. If they are missing data, give weights=np.isfinite(b) to gkb_tikhonov, "
     "total_variation or bounded_tikhonov."
 )
+FAINT = 0.05  # of the data: a weaker signal lies on a background
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,18 @@ class LinearSystem:
     @cached_property
     def b_norm(self) -> float:
         return self.op.range.norm(self.b)
+
+    @cached_property
+    def contrast(self) -> float:
+        """The share of b that is left without its mean, if that is more than rounding errors."""
+        space = self.op.range
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = space.sum(self.b.sum(dtype=np.result_type(self.b, float)).item()) / space.size
+        level = abs(mean) / (self.b_norm or 1.0) * math.sqrt(space.size)
+        if level < 1 - FAINT**2 or not math.isfinite(level):
+            return 1.0
+        share = space.norm(self.b - mean) / self.b_norm
+        return share if share > self.op.eps else 1.0
 
     def local_entries(self, value: Any, name: str) -> Array:
         """This process's entries of an array that broadcasts to b, or is flat."""

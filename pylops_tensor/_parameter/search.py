@@ -13,7 +13,7 @@ import scipy.special
 from scipy.interpolate import PchipInterpolator
 
 from .._typing import Array
-from .criteria import MOSTLY_NOISE, Criterion, local_minima
+from .criteria import MOSTLY_NOISE, SIGNIFICANCE, Criterion, local_minima
 from .sampled import SampledCurve
 
 # A ratio of mu. The error of x is flat around its best mu, which need not be known more closely.
@@ -21,6 +21,7 @@ _NEAR = 1.6
 # In variances of the noise: criteria that differ by less may do so by chance. Of 0, 1, 2 and 4 it
 # left the smallest errors on seeds 0 to 3 of benchmarks/blocky.py.
 _CHANCE = 4.0
+_MOST_CHANCE = 0.05  # of the energy of the noise, which few data would exceed
 _UNLIKELY = 1e-3
 _NEGLIGIBLE = 0.1  # variances, or degrees of freedom
 # Slopes of the squared residual against mu, in logarithms. Exact data has at least 1, and white
@@ -125,11 +126,19 @@ class Minimum:
         mu, best = self._mu, self._best
         between = np.geomspace(mu[max(best - 1, 0)], mu[min(best + 1, mu.size - 1)], 81)
         values = self._criterion(self.curve, between)
-        if not self._span.is_rough:
-            return float(between[values.argmin()] if 0 < best < mu.size - 1 else mu[best])
-        above = np.geomspace(between[values.argmin()], mu[-1], 50 * mu.size)
-        is_worse = self._criterion(self.curve, above) > values.min() + _CHANCE * self._variance
-        return float(above[max(is_worse.argmax() - 1, 0)] if is_worse.any() else mu[-1])
+        chosen = between[values.argmin()] if 0 < best < mu.size - 1 else mu[best]
+        if self._span.is_rough:
+            chance = min(_CHANCE, _MOST_CHANCE * self.curve.size) * self._variance
+            above = np.geomspace(between[values.argmin()], mu[-1], 50 * mu.size)
+            is_worse = self._criterion(self.curve, above) > values.min() + chance
+            chosen = above[max(is_worse.argmax() - 1, 0)] if is_worse.any() else mu[-1]
+        return float(min(chosen, self._saturation()))
+
+    def _saturation(self) -> float:
+        """The mu beyond which x no longer changes, but for its rounding errors."""
+        change = abs(self._excess - self._excess[-1]) + abs(self._trace - self._trace[-1])
+        is_level = np.logical_and.accumulate(change[::-1] < _NEGLIGIBLE**2)
+        return float(self._mu[-is_level.sum()])
 
     def _could_reach(self, residual: Array | float, trace: Array | float) -> Array:
         """The least excess that a mu with a larger residual and a smaller trace can have."""
@@ -168,7 +177,10 @@ class Minimum:
     def _has_found_noise(self) -> bool:
         """Signal that hides at a smaller mu would make the residual louder than what was fitted."""
         residual, trace, best = self._residual, self._trace, self._best
-        if self._span.is_cheap or self._excess[0] <= _CHANCE:
+        rise = self._excess[0] * min(2 * trace[best] / self.curve.size, 1)  # few degrees prove less
+        # Where scales are uneven, signal is the more likely to hide, and the proof must be firmer.
+        firm = SIGNIFICANCE * math.sqrt(2 * abs(trace[best] - trace[0]) + 2)
+        if self._span.is_cheap or rise <= (_CHANCE if self.curve.least_share == 1 else firm):
             return False
         if residual[best] > MOSTLY_NOISE:
             return False

@@ -26,10 +26,14 @@ _HARMLESS_SHIFT = 10.0
 
 @dataclass(frozen=True)
 class StatedNoise:
-    """`norm` is relative to the data, which has `size` degrees of freedom."""
+    """`norm` is relative to the data, which has `size` degrees of freedom.
+
+    The rule allows a residual of `eta` times that, and `aim` is the one that it asks for.
+    """
 
     norm: float
     eta: float
+    aim: float
     size: int
 
     @property
@@ -53,9 +57,7 @@ class StatedNoise:
 
     def drawn_norm_on_whole(self, curve: Curve, eps: float) -> float | None:
         """`drawn_norm` for a curve that is known at every mu."""
-        if not self.is_in_doubt or not self.is_level(
-            curve, match_residual(curve, self.eta * self.norm)
-        ):
+        if not self.is_in_doubt or not self.is_level(curve, match_residual(curve, self.aim)):
             return None
         return self.drawn_norm(curve, self.risk.minimise(curve, search_grid(curve.top or 1.0, eps)))
 
@@ -63,11 +65,11 @@ class StatedNoise:
         """An estimate of it, if the stated norm can be reached only by fitting noise."""
         mu = least_risk * np.geomspace(1, 1e-12, 73)
         residual, solution, _ = curve.norms(mu)
-        goal, variance = (self.eta * self.norm) ** 2, self.risk.variance
+        goal, variance = self.aim**2, self.risk.variance
         if not goal < residual[0] <= self.ceiling**2:
             return None
         is_reached = (residual <= goal) & (solution <= _GROWTH**2 * solution[0])
-        if is_reached.any() and residual[0] - goal <= _VARIANCES * variance:
+        if is_reached.any() and residual[0] - self.norm**2 <= _VARIANCES * variance:
             return None
         fitted_noise = variance * (self.size - curve.trace(mu[:1])[0])
         return min(math.sqrt(residual[0] + fitted_noise), self.ceiling)

@@ -64,7 +64,7 @@ class ErrorBound:
 
     def __init__(self, subspace: Subspace, stopping: Stopping) -> None:
         self._subspace, self._system, self._maxiter = subspace, subspace.system, stopping.maxiter
-        self._rtol = stopping.accuracy(subspace.system.op.eps)
+        self._rtol = stopping.accuracy(subspace.system)
         self._probed: float | None = None  # the smallest singular value
         self.tolerance = max(self._rtol, rounding_limit(subspace.system.op.eps))
 

@@ -215,20 +215,22 @@ class Admm:
         z = self.box.bounds.clip(self.box.t)
         return np.where(z == self.box.t, self.box.bounds.clip(self.x), z)
 
-    def is_optimal(self, tolerance: float) -> bool:
+    def is_optimal(self, tolerance: float, has_null_space: bool) -> bool:
         """By `_gap`, relative to the objective or, where noise makes up most of it, the penalty."""
 
         def is_small(gap: float, objective: float, penalty: float) -> bool:
             floor = (30 * self.model.pencil.op.eps) ** 2 * vectors.sum_of_squares(self.b)
             return gap <= tolerance * min(max(10 * penalty, objective / 100), objective) + floor
 
-        if self.box is None and not is_small(*self._gap()):  # the updated residual is free
+        if self.box is None and not is_small(
+            *self._gap(has_null_space)
+        ):  # the updated residual is free
             return False
         if self.box is None:
             self.refresh()
-        return is_small(*self._gap())
+        return is_small(*self._gap(has_null_space))
 
-    def _gap(self) -> tuple[float, float, float]:
+    def _gap(self, has_null_space: bool) -> tuple[float, float, float]:
         """An estimate of how far the objective lies above its minimum; the objective, and mu P(x).
 
         For any multipliers p and q that are feasible, convexity gives the bound
@@ -239,6 +241,7 @@ class Admm:
         model, pencil, x = self.model, self.model.pencil, self.solution()
         r = self.b - pencil.forward(x) if self.box else self.r
         error = pencil.adjoint(r) if self.box else self._descent.copy()  # half of -e
+        data_pull = vectors.norm(error)
         roughness = self._add_penalty(x, error, -self.mu)
         penalty, slack = self.mu * roughness**2, 0.0
         if (split := self.variation) and model.differences:
@@ -254,7 +257,11 @@ class Admm:
             vectors.add_multiple(-self.box.rho, u, error)
         slack += 2 * vectors.norm(error) * vectors.norm(x - self._earlier)
         slack += 2 * vectors.dot(error, model.inverse.cautious()(error)).real
-        return slack, vectors.sum_of_squares(r) + penalty, penalty
+        misfit = vectors.sum_of_squares(r)
+        if has_null_space and misfit < penalty / 10:
+            # x all but interpolates, and only the penalty moves it, however small mu is.
+            slack += penalty * min(vectors.norm(error) / (data_pull or 1), 1) ** 2 / 10
+        return slack, misfit + penalty, penalty
 
     def _add_penalty(self, x: Array, out: Array, weight: float) -> float:
         """Add ``weight L'L x`` if the penalty is quadratic, and return its norm."""

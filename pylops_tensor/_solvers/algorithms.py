@@ -54,7 +54,7 @@ def golub_kahan_tikhonov(run: Run, reorth: bool = False, needs_basis: bool = Fal
             is_satisfied = search.is_settled
         elif choice.mu is not None:  # the gradient over mu bounds the error
             gradient = krylov.operator_norm * radau.entries[-1] * abs(y[-1])
-            is_satisfied = gradient <= stopping.accuracy(system.op.eps) * mu * np.linalg.norm(y)
+            is_satisfied = gradient <= stopping.accuracy(system) * mu * np.linalg.norm(y)
         else:  # the upper bound allows eta times the noise, as any root of Algorithm 3 does
             has_root = mu > 0 and (choice.rule == "discrepancy" or krylov.exhausted)
             is_satisfied = has_root or residual <= judge.band.high

@@ -80,7 +80,7 @@ class _Search:
         choice, problem = self.run.choice, self._problem
         ceiling = choice.ceiling(self.run.system)
         if choice.mu is not None:
-            rtol = self.run.stopping.accuracy(self._system.op.eps)
+            rtol = self.run.stopping.accuracy(self.run.system)
             yield from self._solve(choice.mu / problem.scale / problem.scale, rtol)
         elif criterion := choice.criterion(self._system):
             ceiling = yield from self._minimise(criterion)

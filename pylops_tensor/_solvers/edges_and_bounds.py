@@ -181,7 +181,10 @@ def _check(
 ) -> tuple[LinearSystem, Bounds | None]:
     system = check_weighted_system(op, b, x0, weights, penalty, accelerate)
     if system.op.range.is_complex or system.op.domain.is_complex:
-        raise TypeError(_NEEDS_REAL + (_TWO_PARTS if system.op.range.is_complex else _REAL_PART))
+        system.op.domain.fill_with_noise(0, x := system.op.domain.empty())
+        system.op.forward(x, image := system.op.range.empty())
+        is_stacked = not (image.imag.any() or system.b.imag.any())
+        raise TypeError(_NEEDS_REAL + (_REAL_PART if is_stacked else _TWO_PARTS))
     dims = (
         system.dims if penalty is None else max(system.dims, getattr(penalty, "dims", ()), key=len)
     )

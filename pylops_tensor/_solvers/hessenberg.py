@@ -62,9 +62,7 @@ def hessenberg_method(run: Run, inner: int, with_adjoint: Callable[[], LinearSys
         iterate = history.record(krylov.iterate(mu, y, residual, curve))
 
         # The gradient is unknown here, so a fixed mu is verified once x settles.
-        has_settled = (
-            np.linalg.norm(y - previous) <= stopping.accuracy(system.op.eps) * iterate.length
-        )
+        has_settled = np.linalg.norm(y - previous) <= stopping.accuracy(system) * iterate.length
         if verdict := judge.verify(iterate, mu > 0 if choice.mu is None else bool(has_settled)):
             break
 

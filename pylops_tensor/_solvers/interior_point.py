@@ -89,7 +89,7 @@ class InteriorPoint(Estimator):
         self._direction = np.zeros(self._edges.group.size)  # the multipliers of the norms, over mu
         self._push = np.zeros(self._wall.size)  # those of the walls
         highest = 100.0 * self._edges.size  # x is constant long before
-        self.span = Span(1e-24, highest, 3.0, is_cheap=pencil.is_uneven, is_rough=True)
+        self.span = Span(1e-24, highest, 3.0, is_cheap=True, is_rough=True)
 
     def first_mu(self, noise: float) -> Stepping[float]:
         yield from ()

@@ -21,7 +21,7 @@ class NoiseCheck:
             return None
         self._next_look = 2 * krylov.steps
         lower, upper = krylov.bounds()
-        if not noise.is_level(upper, match_residual(lower, noise.eta * noise.norm)):
+        if not noise.is_level(upper, match_residual(lower, noise.aim)):
             return None
         krylov.start_probes()
         lower, upper = krylov.bounds()

@@ -36,6 +36,7 @@ WORK_VECTORS = 40
 # was at most about the estimate, so this keeps it within 0.1%.
 _GAP = 5e-4
 _TRIAL_GAP = 4e-3
+_STEADY = 0.02  # the change of a trial's residual in its last steps
 _MOST_TRIAL_STEPS = 400
 # The first mu, from which the search goes on. For TV it is sigma; otherwise this times the squared
 # relative noise.
@@ -105,6 +106,7 @@ class Splitting(Estimator):
         self._admm = Admm(model, problem.b, x if bounds is None else bounds.clip(x))
         self._twin: Admm | None = None
         self._steps, self._level, self._nudge = 0, _TYPICAL_NOISE, 0.0
+        self._is_wide = self._op.range.size < self._op.domain.size
         self._least_row = math.sqrt(pencil.least_share)
         self.resolved_residual = _SMALLEST_RESIDUAL * self._least_row
         if self._is_variation:  # x is constant long before the upper end
@@ -163,10 +165,12 @@ class Splitting(Estimator):
 
     def solve(self, mu: float, rtol: float) -> Stepping[float]:
         self._twin = None
-        if self._is_variation and not self._steps:  # a tiny mu alone fills gaps very slowly
+        if not self._steps:  # a tiny mu alone fills gaps very slowly
             for level in (1e-2, 1e-3, 1e-4):
-                if self._mu_for(level) > 30 * mu:
-                    yield from self._iterate(self._mu_for(level), _TRIAL_GAP, most_steps=100)
+                if (larger := self._mu_for(level * self._least_row)) > 30 * mu and (
+                    self._is_variation or self._is_wide
+                ):
+                    yield from self._iterate(larger, _TRIAL_GAP, most_steps=100)
         yield from self._iterate(mu, _GAP)
         return 0.0
 
@@ -177,7 +181,8 @@ class Splitting(Estimator):
         for each in filter(None, (admm, twin)):
             each.set_mu(min(max(mu, eps**2), eps**-2))
         count, next_check = 0, 10 if self._steps == 0 else 8
-        if tolerance <= _GAP:  # after a warm start, the first steps say little of the way ahead
+        residual, is_final = math.inf, tolerance <= _GAP
+        if is_final:  # after a warm start, the first steps say little of the way ahead
             next_check = max(next_check, min(self._steps, 80))
         while count < most_steps:
             yield
@@ -189,8 +194,13 @@ class Splitting(Estimator):
             self._record(is_step=True)
             if count == next_check:
                 next_check += 4 + count // 12
-                if admm.is_optimal(tolerance):
-                    return
+                # Where the penalty is most of the objective, a small gap says little of the residual.
+                is_steady = math.isclose(admm.residual, residual, rel_tol=_STEADY)
+                if is_final or is_steady or admm.residual < self.resolved_residual:
+                    if admm.is_optimal(tolerance, is_final and self._is_wide):
+                        return
+            if count == next_check - 4:
+                residual = admm.residual
 
     def settle_null_space(self) -> bool:
         if self.problem.bounds is not None:

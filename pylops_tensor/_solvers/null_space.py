@@ -21,10 +21,7 @@ class Ramps:
 
     def __init__(self, pencil: Pencil) -> None:
         self._domain, self._dims = pencil.op.domain, pencil.penalty.dims
-        self._factors = [
-            np.linalg.qr(np.vander(np.arange(n), min(n, 1 + (axis < _MOST_AXES)), True)).Q
-            for axis, n in enumerate(self._dims)
-        ]
+        self._factors = [_lines(n, 1 + (axis < _MOST_AXES)) for axis, n in enumerate(self._dims)]
         self._shape = [factor.shape[1] for factor in self._factors]
         columns, roughness = [], []
         for unit in np.eye(np.prod(self._shape)):
@@ -36,9 +33,10 @@ class Ramps:
                 [self.coordinates(v) for v in (pencil.adjoint(pencil.forward(ramp)), rough)]
             )
         self.data, self.penalty = np.transpose(columns, (1, 2, 0))  # A'A and L'L in this basis
-        self._is_free = np.array(roughness) <= 4 * pencil.op.eps * self._domain.size**-0.5
-        self.penalty *= np.outer(~self._is_free, ~self._is_free)
         self._eps = pencil.op.eps
+        self._is_free = np.array(roughness) <= 16 * self._eps  # but for the rounding of the ramp
+        is_charged = np.array(roughness) > 4 * self._eps * self._domain.size**-0.5
+        self.penalty *= np.outer(is_charged, is_charged)
 
     def combination(self, weights: Array) -> Array:
         whole = functools.reduce(
@@ -72,6 +70,12 @@ class Ramps:
         scaling = np.maximum(matrix.diagonal().real, 1) ** -0.5  # or a large mu hides the data
         inverse = np.linalg.pinv(scaling[:, None] * matrix * scaling, 1e-12, hermitian=True)
         return self.combination(scaling * (inverse @ (scaling * self.coordinates(gradient))))
+
+
+def _lines(n: int, count: int) -> Array:
+    """A constant and a slope, as orthonormal columns."""
+    lines = np.vander(np.arange(n) - (n - 1) / 2, min(n, count), increasing=True)
+    return lines / np.linalg.norm(lines, axis=0)
 
 
 def shared_ramps(pencil: Pencil) -> list[Array]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._boundary.bounds import Bounds
 from .._boundary.penalty import Penalty
-from .._boundary.system import LinearSystem
+from .._boundary.system import FAINT, LinearSystem
 from .._kernels import vectors
 from .._krylov.maps import NonFiniteError
 from .._parameter.curves import Curve
@@ -21,9 +21,6 @@ from .info import Status, Verdict
 from .iterate import Iterate
 from .pencil import Pencil
 from .run import Run
-
-# Of the data. If what the penalty leaves free fits all but this, that is a background.
-_SIGNAL_ON_A_BACKGROUND = 0.05
 
 
 @dataclass(frozen=True)
@@ -69,7 +66,7 @@ class ScaledProblem:
             unit_data = vectors.divide(b, size, space.empty())
             fit = pencil.ramps.free_fit(pencil.adjoint(unit_data))
             left = system.op.forward(fit, unit_data, -1 / pencil.op_scale, unit_data, 1.0)
-            if has_background := left < _SIGNAL_ON_A_BACKGROUND:
+            if has_background := left < FAINT:
                 origin = replace(system, x0=origin).solution(fit, size / pencil.op_scale)
                 system.residual(origin, b)
         self.pencil, self._origin, self.b = pencil, origin, b
