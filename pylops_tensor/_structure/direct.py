@@ -3,43 +3,49 @@
 That takes in Sylvester, Stein and Kronecker operators with their shifts, any two Kronecker
 products, and finite elements with mass matrices. An axis with one factor is solved by LU. On each
 other axis a change of basis makes both factors triangular, and back substitution does the rest.
+The operator is the Kronecker product of these blocks, and its pseudo-inverse that of theirs.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from .._kernels.factor import Factor, Structure
-from .._typing import Array
+from .._typing import Array, Shape
+from .inverses import EPS, Inverse
 from .kronecker_sum import KroneckerSum
-from .lu import Lu, lu_of
+from .lu import by_parts, can_take_svd, estimated_fill, inverse_of
 from .pencils import triangularise
 from .triangular_form import TriangularForm
 
-_EPS = float(np.finfo(float).eps)
-# Orders at which a dense Schur form takes minutes, and at which a sparse LU may fill the memory.
-_LARGEST_DENSE = 6000
-_LARGEST_SPARSE = 50_000
+# The order at which a dense Schur form takes minutes.
+LARGEST_DENSE = 6000
+# The entries of an LU that takes some seconds: that of a grid of 550^2, or of 35^3.
+_LARGEST_FILL = 4e7
 
 
 @dataclass(frozen=True)
 class DirectInverse:
-    """It works in double precision."""
+    """It works in double precision. Each block acts on some axes."""
 
-    _divisors: dict[int, Lu]
-    _form: TriangularForm
+    _blocks: dict[tuple[int, ...], Inverse]
+    _shapes: tuple[Shape, Shape]  # of b and of x
     is_complex: bool
     _is_adjoint: bool = False
 
     @classmethod
-    def of(cls, op: KroneckerSum) -> DirectInverse | None:
-        """None if the terms do not fit, or a factor is too large to decompose."""
-        if op.dims != op.dimsd:
-            return None
+    def of(
+        cls, op: KroneckerSum, eps: float | None = None, largest_fill: float | None = None
+    ) -> DirectInverse | None:
+        """None if the terms do not fit, or a factor is too large to decompose.
+
+        Given the precision `eps` of its entries, a singular operator gets its pseudo-inverse.
+        """
+        op = _as_one_term(op)
         coefficients = np.array([term.coefficient for term in op.terms])
         kinds, uses, seen = {}, {}, list[Factor]()
         for axis in range(len(op.dims)):
@@ -48,39 +54,76 @@ class DirectInverse:
             seen += [f for f in given if f]
             kinds[axis], uses[axis], multiples = _distinct(given)
             coefficients = coefficients * multiples
-            count = len(kinds[axis])
-            if count > 2 or any(_is_too_large(f, count) for f in kinds[axis] if f):
+            if not _can_decompose(kinds[axis], largest_fill or _LARGEST_FILL):
                 return None
-        divisors, pencils = {}, {}
-        for axis, (first, *others) in kinds.items():
-            if first and others:
-                pencils[axis] = triangularise(first, others[0])
-            elif first:
-                divisors[axis] = lu_of(first)
-        coefficients = coefficients if op.is_complex else coefficients.real
-        return cls(divisors, TriangularForm(op.dims, coefficients, pencils, uses), op.is_complex)
+        blocks: dict[tuple[int, ...], Inverse] = {}
+        pencils = {}
+        with np.errstate(all="ignore"):  # the solves of a singular block may overflow
+            for axis, (first, *others) in kinds.items():
+                if first and others:
+                    pencils[axis] = triangularise(first, others[0])
+                elif first:
+                    blocks[(axis,)] = inverse_of(first, eps)
+            form = TriangularForm(
+                tuple(op.dims[axis] for axis in pencils),
+                coefficients if op.is_complex else coefficients.real,
+                dict(enumerate(pencils.values())),
+                dict(enumerate(uses[axis] for axis in pencils)),
+            )
+            blocks[tuple(pencils)] = form.inverse(eps)
+        return cls(blocks, (op.dimsd, op.dims), op.is_complex)
 
-    @cached_property
+    @property
     def adjoint(self) -> DirectInverse:
-        return replace(self, _form=self._form.adjoint(), _is_adjoint=not self._is_adjoint)
+        return replace(self, _shapes=self._shapes[::-1], _is_adjoint=not self._is_adjoint)
 
-    @cached_property
+    @property
     def condition(self) -> float:
-        """A rough estimate, for the operator with its factors balanced."""
-        return self._form.condition() * math.prod(lu.condition for lu in self._divisors.values())
+        return math.prod(float(block.condition) for block in self._blocks.values())
+
+    @property
+    def norm(self) -> float:
+        return math.prod(float(block.norm) for block in self._blocks.values())
+
+    @property
+    def is_rank_deficient(self) -> bool:
+        return any(block.is_rank_deficient for block in self._blocks.values())
+
+    @property
+    def is_reliable(self) -> bool:
+        return all(block.is_reliable for block in self._blocks.values())
+
+    @property
+    def is_equilibrated(self) -> bool:
+        """An LU is. The rows of a sum over several axes cannot be scaled one by one."""
+        return all(len(axes) <= 1 for axes in self._blocks)
 
     def __call__(self, columns: Array) -> Array:
-        """The solutions for the `columns`, which are flat tensors."""
+        """The solutions for the `columns`, which are flat tensors; or for one vector."""
+        if columns.ndim == 1:
+            return self(columns[:, None])[:, 0]
         if columns.dtype.kind == "c" and not self.is_complex:
-            return self(np.ascontiguousarray(columns, complex).view(float)).view(complex)
-        x = np.asarray(columns, np.result_type(columns, float)).reshape(*self._form.dims, -1)
-        for axis, lu in self._divisors.items():
-            x = np.moveaxis(x, axis, 0)
-            x = np.moveaxis(
-                lu.solve(x.reshape(len(x), -1), self._is_adjoint).reshape(x.shape), 0, axis
-            )
-        x = self._form.suited_to(x.size).solve(x)
-        return np.ascontiguousarray(x if self.is_complex else x.real).reshape(columns.shape)
+            return by_parts(self, columns)
+        x = np.asarray(columns, np.result_type(columns, float)).reshape(*self._shapes[0], -1)
+        for axes, block in self._blocks.items():
+            front = range(len(axes))
+            x = np.moveaxis(x, axes, front)
+            rest = x.shape[len(axes) :]
+            x = block.apply(x.reshape(-1, math.prod(rest)), self._is_adjoint)
+            x = np.moveaxis(x.reshape(*(self._shapes[1][n] for n in axes), *rest), front, axes)
+        return np.ascontiguousarray(x if self.is_complex else x.real).reshape(-1, columns.shape[1])
+
+
+def _as_one_term(op: KroneckerSum) -> KroneckerSum:
+    """A matrix and its shift are added up, since one LU costs far less than a Schur form."""
+    axes = {axis for term in op.terms for axis in term.axes}
+    if len(axes) != 1 or len(op.terms) == 1 or not all(f.is_explicit for f in op.factors):
+        return op
+    (axis,) = axes
+    shift = sum(term.coefficient for term in op.terms if not term.axes)
+    parts = [f.scaled(c) for c, factors in op.terms if (f := factors[axis])]
+    total = functools.reduce(Factor.plus, parts).scaled(1, shift)
+    return KroneckerSum.product(op.dims, {axis: total})
 
 
 def _distinct(factors: list[Factor | None]) -> tuple[list[Factor | None], list[int], list[complex]]:
@@ -110,13 +153,20 @@ def _ratio(factor: Factor | None, other: Factor | None) -> complex:
         return 0
     with np.errstate(all="ignore"):
         ratios = np.divide(one.data, two.data, dtype=np.result_type(one.dtype, two.dtype, float))
-        is_constant = abs(ratios - ratios[0]).max() <= 4 * _EPS * abs(ratios[0])
+        is_constant = abs(ratios - ratios[0]).max() <= 4 * EPS * abs(ratios[0])
     return ratios[0].item() if is_constant else 0
 
 
-def _is_too_large(factor: Factor, count: int) -> bool:
-    if factor.shape[0] <= _LARGEST_DENSE or factor.structure is Structure.DIAGONAL:
-        return False
-    if count > 1 or not factor.is_explicit:
+def _can_decompose(kinds: list[Factor | None], largest_fill: float) -> bool:
+    """Whether the different factors on one axis are few and small enough."""
+    factors = [f for f in kinds if f and f.structure is not Structure.DIAGONAL]
+    if len(kinds) > 2 or not factors:
+        return len(kinds) <= 2
+    first = factors[0]
+    if first.shape[0] != first.shape[1]:
+        return len(kinds) == 1 and can_take_svd(first)
+    if len(kinds) == 2 or not first.is_explicit:
+        return first.shape[0] <= LARGEST_DENSE
+    if first.structure is not Structure.SPARSE or first.shape[0] ** 2 <= largest_fill:
         return True
-    return factor.structure is Structure.SPARSE and factor.shape[0] > _LARGEST_SPARSE
+    return estimated_fill(first) <= largest_fill

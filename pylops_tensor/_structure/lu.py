@@ -1,77 +1,194 @@
-"""Solving with one square factor."""
+"""Inverting one factor: by LU, dense or sparse, and by the SVD where that will not do."""
 
+import math
 import weakref
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from .._kernels.factor import Factor, Structure
 from .._typing import Array
 from .decompositions import double_matrix
+from .inverses import EPS, RANK_GAP, Inverse, deflated, may_be_singular, svd_inverse
+
+# Rows times columns times the lesser of them, at which an SVD takes half a minute.
+_SVD_WORK = 3000**3
+# Most matrices need a few. A triangular one would drift for ever.
+_EQUILIBRATION_SWEEPS = 20
+# A sparse LU has about this many entries for each row, and for each entry of a dense block as wide
+# as the band. That is nested dissection's count on grids, with rough constants for SuperLU.
+_FILL_PER_ROW, _FILL_PER_BLOCK = 100, 60
+
+_NO_INVERSE = Inverse(lambda b, _: np.zeros_like(b), math.inf, math.inf, True, is_reliable=False)
+_KEPT: weakref.WeakKeyDictionary[Factor, dict[Any, Inverse]] = weakref.WeakKeyDictionary()
 
 
-class Lu:
-    """Of the factor with its rows and columns scaled to one size; so is its `condition`."""
+def inverse_of(factor: Factor, eps: float | None) -> Inverse:
+    """For entries that err by `eps`; with None, no pseudo-inverse is sought.
 
-    def __init__(self, factor: Factor) -> None:
-        is_sparse = factor.is_explicit and factor.structure is not Structure.DENSE
-        matrix: Any = (
-            factor.csr.astype(np.result_type(factor.dtype, float))
-            if is_sparse
-            else double_matrix(factor, 3)
-        )
-        self._rows = reciprocal(abs(matrix).max(axis=1))[:, None]
-        matrix = matrix * self._rows
-        self._columns = reciprocal(abs(matrix).max(axis=0))[:, None]
-        matrix = matrix * self._columns.T
-        self.dtype, self._sparse, self._dense = matrix.dtype, None, None
-        n, self.condition = factor.shape[0], np.inf
-        if is_sparse:
-            try:
-                self._sparse = scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix))
-            except RuntimeError:  # exactly singular
-                return
-        else:
-            lu, pivots, zero = scipy.linalg.get_lapack_funcs("getrf", [matrix])(matrix)
-            if zero:
-                return
-            self._dense = lu, pivots
-        with np.errstate(all="ignore"):  # one round of the power method on the inverse
-            image = self._solve(np.random.default_rng(0).standard_normal((n, 1)), False)
-            back = self._solve(image / np.linalg.norm(image), True)
-            self.condition = float(
-                np.nan_to_num(np.linalg.norm(back) * abs(matrix).sum(axis=0).max(), nan=np.inf)
-            )
-
-    def solve(self, columns: Array, adjoint: bool) -> Array:
-        before, after = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
-        if self.dtype.kind != "c" and columns.dtype.kind == "c":
-            return after * self._solve(
-                np.ascontiguousarray(before * columns).view(float), adjoint
-            ).copy("C").view(complex)
-        return after * self._solve(before * columns, adjoint)
-
-    def _solve(self, columns: Array, adjoint: bool) -> Array:
-        if self._sparse is not None:
-            return self._sparse.solve(np.asarray(columns, self.dtype), "H" if adjoint else "N")
-        if self._dense is None:
-            return np.zeros(columns.shape, self.dtype)
-        return scipy.linalg.lu_solve(self._dense, columns, 2 * adjoint, check_finite=False)
+    It is kept for as long as the factor lives.
+    """
+    kept = _KEPT.setdefault(factor, {})
+    if eps not in kept:
+        kept[eps] = _invert(factor, eps)
+    return kept[eps]
 
 
-_KEPT: weakref.WeakKeyDictionary[Factor, Lu] = weakref.WeakKeyDictionary()
+def can_take_svd(factor: Factor) -> bool:
+    return math.prod(factor.shape) * min(factor.shape) <= _SVD_WORK
 
 
-def lu_of(factor: Factor) -> Lu:
-    """It is kept for as long as the factor lives."""
-    if factor not in _KEPT:
-        _KEPT[factor] = Lu(factor)
-    return _KEPT[factor]
+def estimated_fill(factor: Factor) -> float:
+    """The entries of its LU, from the envelope in the reverse Cuthill-McKee order."""
+    size = factor.shape[0]
+    if not _is_sparse(factor):
+        return size**2
+    pattern = factor.csr.astype(bool)
+    pattern = scipy.sparse.csr_array(pattern + pattern.T + scipy.sparse.eye_array(size, dtype=bool))
+    place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    first = np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+    width = float(np.mean(place - first))
+    return min((2 * width + 1) * size, _FILL_PER_ROW * size + _FILL_PER_BLOCK * width**2)
+
+
+def equilibrate(matrix: Any) -> tuple[Array, Array]:
+    """Powers of two for the rows and columns that even out their sums, by Sinkhorn's iteration."""
+    sizes = abs(matrix)
+    rows = reciprocal(sizes.max(axis=1))
+    for _ in range(_EQUILIBRATION_SWEEPS):
+        columns = reciprocal(rows @ sizes)
+        columns /= columns.min()
+        previous, rows = rows, reciprocal(sizes @ columns)
+        change = rows / previous
+        if change.max() <= 2 * change.min():
+            break
+    return np.exp2(np.rint(np.log2(rows))), np.exp2(np.rint(np.log2(columns)))
 
 
 def reciprocal(sizes: Any) -> Array:
+    """A size of zero counts as the largest."""
     sizes = np.ravel(sizes.toarray() if scipy.sparse.issparse(sizes) else sizes)
-    return 1 / np.where(sizes > 0, sizes, 1)
+    return 1 / np.where(sizes > 0, sizes, sizes.max() or 1)
+
+
+def by_parts(solve: Callable[[Array], Array], columns: Array) -> Array:
+    """A real solver on columns that may be complex."""
+    if columns.dtype.kind != "c":
+        return solve(columns)
+    parts = np.ascontiguousarray(columns, complex).view(float)
+    return np.ascontiguousarray(solve(parts)).view(complex)
+
+
+def _is_sparse(factor: Factor) -> bool:
+    return factor.is_explicit and factor.structure is not Structure.DENSE
+
+
+def _invert(factor: Factor, eps: float | None) -> Inverse:
+    if factor.structure is Structure.DIAGONAL:
+        return _diagonal_inverse(factor.matrix.diagonal())
+    is_square = factor.shape[0] == factor.shape[1]
+    if is_square and _is_sparse(factor):
+        matrix = factor.csr.astype(np.result_type(factor.dtype, float))
+    else:
+        matrix = double_matrix(factor, 3 if is_square else 8)
+    rows, columns = equilibrate(matrix)
+    scaled = matrix * rows[:, None] * columns
+    if not is_square:
+        return svd_inverse(scaled, rows, columns, eps or EPS)
+    inverse = _lu(scaled, rows, columns)
+    if eps is None:
+        return inverse or _NO_INVERSE
+    if inverse and not may_be_singular(inverse.condition, eps):
+        return inverse
+    if inverse and not math.isfinite(inverse.condition):  # no rounding error is so small
+        return replace(inverse, is_reliable=False)
+    if inverse and _is_only_badly_scaled(matrix, inverse, eps):
+        return inverse
+    if not (inverse and inverse.condition * EPS < 1):
+        # A few rounding errors on the diagonal keep the pivots from zero.
+        noise = np.random.default_rng(0).uniform(4 * EPS, 8 * EPS, len(rows))
+        inverse = _lu(scaled + scipy.sparse.diags_array(noise), rows, columns)
+    if inverse:
+        inverse = deflated(inverse, rows, columns, _norm(scaled), eps)
+    if not (inverse and inverse.is_reliable) and can_take_svd(factor):
+        by_svd = svd_inverse(double_matrix(factor) * rows[:, None] * columns, rows, columns, eps)
+        return by_svd if by_svd.is_reliable or not inverse else inverse
+    return inverse or _NO_INVERSE
+
+
+def _diagonal_inverse(diagonal: Array) -> Inverse:
+    divisors = np.where(diagonal, diagonal, np.inf).astype(np.result_type(diagonal, float))[:, None]
+
+    def apply(b: Array, adjoint: bool) -> Array:
+        return b / (divisors.conj() if adjoint else divisors)
+
+    return Inverse(apply, 1 / abs(divisors).min(), 1.0, is_rank_deficient=not diagonal.all())
+
+
+def _lu(scaled: Any, rows: Array, columns: Array) -> Inverse | None:
+    """The inverse of A, where `scaled` is ``rows * A * columns``. None at a pivot of zero."""
+    dtype, sparse = scaled.dtype, None
+    if scipy.sparse.issparse(scaled):
+        scaled = scipy.sparse.csc_array(scaled)
+        # SuperLU calls BLAS with illegal arguments if the pattern alone makes a matrix singular.
+        if not scaled.diagonal().all() and _structural_rank(scaled) < len(rows):
+            return None
+        try:
+            sparse = scipy.sparse.linalg.splu(scaled)
+        except RuntimeError:
+            return None
+    else:
+        *dense, zero_pivot = scipy.linalg.get_lapack_funcs("getrf", [scaled])(scaled)
+        if zero_pivot:
+            return None
+
+    def solve(b: Array, adjoint: bool) -> Array:
+        if sparse is not None:
+            return sparse.solve(np.asarray(b, dtype), "H" if adjoint else "N")
+        return scipy.linalg.lu_solve(dense, b, 2 * adjoint, check_finite=False)
+
+    def apply(b: Array, adjoint: bool) -> Array:
+        before, after = (columns, rows) if adjoint else (rows, columns)
+        b = before[:, None] * b
+        x = solve(b, adjoint) if dtype.kind == "c" else by_parts(lambda v: solve(v, adjoint), b)
+        return after[:, None] * x
+
+    # One round of the power method.
+    image = solve(np.random.default_rng(0).standard_normal((len(rows), 1)), False)
+    back = solve(image / np.linalg.norm(image), True)
+    norm = float(np.linalg.norm(back)) or math.inf
+    return Inverse(apply, norm * rows.max() * columns.max(), norm * _norm(scaled))
+
+
+def _structural_rank(matrix: Any) -> int:
+    """Older versions of SciPy take only short indices for this."""
+    indices, starts = (each.astype(np.int32) for each in (matrix.indices, matrix.indptr))
+    pattern = scipy.sparse.csr_array((np.ones(matrix.nnz), indices, starts), matrix.shape)
+    return scipy.sparse.csgraph.structural_rank(pattern)
+
+
+def _norm(matrix: Any) -> float:
+    """An upper bound on the 2-norm."""
+    sizes = abs(matrix)
+    return math.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max()) or 1.0
+
+
+def _is_only_badly_scaled(matrix: Any, inverse: Inverse, eps: float) -> bool:
+    """By the spectral radius of ``|inverse| |matrix|``, which is the same in every scaling.
+
+    It is the least condition number that a scaling can reach (Bauer). Random weights stand in for
+    the signs of the inverse, which costs up to the root of the order.
+    """
+    rng, sizes = np.random.default_rng(0), abs(matrix)
+    x, growth = np.ones((matrix.shape[0], 1)), []
+    for _ in range(4):
+        x = abs(inverse.apply(sizes @ x * rng.standard_normal(x.shape), False))
+        growth.append(x.max())
+        x /= x.max()
+    return bool(np.max(growth[2:]) * math.sqrt(x.size) * RANK_GAP * eps < 1)

@@ -33,6 +33,7 @@ class TriangularPencil:
     left: Array | None
     triangles: tuple[Array, Array | None]
     right: Array | None
+    is_unitary_diagonal: bool = False
 
     @property
     def is_diagonal(self) -> bool:
@@ -41,6 +42,13 @@ class TriangularPencil:
     @property
     def has_blocks(self) -> bool:
         return not self.is_diagonal and bool(self.triangles[0].diagonal(-1).any())
+
+    @cached_property
+    def scales(self) -> tuple[Array, Array]:
+        """The scalings of the rows and of the columns that are a part of `left` and `right`."""
+        if self.left is None or self.right is None:
+            return (np.ones(len(self.triangles[0])),) * 2
+        return np.hypot.reduce(abs(self.left), axis=0), np.hypot.reduce(abs(self.right), axis=1)
 
     def diagonal(self, which: int) -> Array:
         """That of one of the triangles, with the eigenvalues of each 2x2 block."""
@@ -95,9 +103,8 @@ def _alone(factor: Factor) -> TriangularPencil:
     ):
         return _schur(matrix)
     parts = decompose(factor, same_basis=True)
-    return TriangularPencil(
-        None if parts.left is None else parts.left.conj().T, (parts.values, None), parts.right
-    )
+    left = None if parts.left is None else parts.left.conj().T
+    return TriangularPencil(left, (parts.values, None), parts.right, is_unitary_diagonal=True)
 
 
 def _schur(matrix: Array) -> TriangularPencil:

@@ -11,6 +11,7 @@ from .._kernels.factor import Structure
 from .._typing import Array
 from .direct import DirectInverse
 from .expressions import Expression, Product, Sum
+from .inverses import EPS
 from .kronecker_sum import KroneckerSum, Term
 
 _WORST_CONDITION = 1e12
@@ -22,11 +23,12 @@ def approximate_inverse(expression: Expression) -> Callable[[Array], Array] | No
         return None
     if isinstance(expression, KroneckerSum):
         inverses = filter(None, map(DirectInverse.of, _leading_parts(expression)))
-        return next((each for each in inverses if each.condition < _WORST_CONDITION), None)
+        regular = (each for each in inverses if not each.is_rank_deficient)
+        return next((each for each in regular if each.condition < _WORST_CONDITION), None)
     if isinstance(expression, Product) and all(
         p.shape == expression.shape for p in expression.parts
     ):
-        known = list(filter(None, map(approximate_inverse, expression.parts)))
+        known = list(filter(None, map(_inverse_of_part, expression.parts)))
         return (lambda x: functools.reduce(lambda v, f: f(v), known, x)) if known else None
     if isinstance(expression, Sum):
         strongest, *others = sorted(_summands(expression), key=_strength, reverse=True)
@@ -35,6 +37,14 @@ def approximate_inverse(expression: Expression) -> Callable[[Array], Array] | No
                 strongest = strongest.plus(other) or strongest.plus(_mean_shift(other)) or strongest
         return next(filter(None, map(approximate_inverse, [strongest, *others[:1]])), None)
     return None
+
+
+def _inverse_of_part(part: Expression) -> Callable[[Array], Array] | None:
+    """A singular part makes a product singular too, so its pseudo-inverse loses nothing."""
+    direct = DirectInverse.of(part, EPS) if isinstance(part, KroneckerSum) else None
+    if direct and direct.is_reliable and direct.condition < _WORST_CONDITION:
+        return direct
+    return approximate_inverse(part)
 
 
 def _leading_parts(whole: KroneckerSum) -> Iterator[KroneckerSum]:

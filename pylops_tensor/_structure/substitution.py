@@ -26,13 +26,16 @@ _EPS = float(np.finfo(float).eps)
 class TriangularSum:
     """``sum(weights[t] * X x0 triangles[t][0] x1 ...)``, where the weights act on a last axis of X.
 
-    A triangle of None is the identity. `norm` is the size of the largest entries.
+    A triangle of None is the identity. `norm` is the size of the largest entries. If all axes are
+    diagonal, pivots below `cutoff` times that are left out, which gives the pseudo-inverse.
     """
 
-    def __init__(self, weights: Array, triangles: Sequence[Sequence[Array | None]]) -> None:
+    def __init__(
+        self, weights: Array, triangles: Sequence[Sequence[Array | None]], cutoff: float
+    ) -> None:
         sizes = [math.prod(abs(t).max() for t in term if t is not None) for term in triangles]
         self.norm = float(abs(weights).max(axis=1) @ np.array(sizes, float)) or 1.0
-        self._weights, self._triangles = weights / self.norm, triangles
+        self._weights, self._triangles, self._cutoff = weights / self.norm, triangles, cutoff
         self.is_sylvester = all(sum(t is not None for t in term) <= 1 for term in triangles)
 
     def solve_at_unit_norm(self, x: Array) -> None:
@@ -79,8 +82,11 @@ class TriangularSum:
                 if triangle is not None:
                     weights[index] = weights[index] * triangle[span.start, span.start]
         if count == 0:
-            pivots = sum(weights)
-            x /= np.where(abs(pivots) > _EPS, pivots, np.inf)[:, None]
+            pivots: Array = sum(weights[1:], weights[0].copy())
+            sizes = abs(pivots)
+            pivots[sizes <= _EPS] = _EPS
+            pivots[sizes < self._cutoff] = np.inf
+            x /= pivots[:, None]
             return
         x = x.squeeze(tuple(range(count, len(ranges))))
         for entry in range(x.shape[-2]):

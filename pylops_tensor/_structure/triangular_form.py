@@ -11,6 +11,8 @@ import numpy as np
 
 from .._kernels import vectors
 from .._typing import Array, Shape
+from .inverses import ROUNDING_LEVEL, Inverse, deflated, may_be_singular, nullity
+from .lu import by_parts
 from .pencils import TriangularPencil
 from .substitution import WIDE, TriangularSum, along
 
@@ -23,6 +25,7 @@ class TriangularForm:
     coefficients: Array
     pencils: dict[int, TriangularPencil]
     uses: dict[int, list[int]]
+    cutoff: float = 0.0
 
     @cached_property
     def triangular_axes(self) -> list[int]:
@@ -41,8 +44,8 @@ class TriangularForm:
 
     @cached_property
     def dtype(self) -> np.dtype:
-        triangles = (t for p in self.pencils.values() for t in p.triangles if t is not None)
-        return np.result_type(float, self.coefficients, *triangles)
+        parts = (part for p in self.pencils.values() for part in (p.left, *p.triangles, p.right))
+        return np.result_type(float, self.coefficients, *(p for p in parts if p is not None))
 
     @cached_property
     def sum(self) -> TriangularSum:
@@ -52,7 +55,7 @@ class TriangularForm:
             terms.append(
                 [self.pencils[n].triangles[self.uses[n][index]] for n in self.triangular_axes]
             )
-        return TriangularSum(np.array(weights), terms)
+        return TriangularSum(np.array(weights), terms, self.cutoff)
 
     @cached_property
     def without_blocks(self) -> TriangularForm:
@@ -66,24 +69,51 @@ class TriangularForm:
         is_for_lapack = is_narrow and len(self.triangular_axes) == 2 and self.sum.is_sylvester
         return self if is_for_lapack and self.dtype.kind != "c" else self.without_blocks
 
+    @cached_property
     def adjoint(self) -> TriangularForm:
         pencils = {axis: pencil.adjoint for axis, pencil in self.pencils.items()}
         return replace(self, coefficients=self.coefficients.conj(), pencils=pencils)
 
-    def condition(self) -> float:
-        """From the smallest pivot and, as a non-normal matrix hides more, from a random solve."""
-        axes = list(self.pencils)
+    def inverse(self, eps: float | None) -> Inverse:
+        """Or the pseudo-inverse, if it is singular for entries that err by `eps`, if given."""
+        axes, norm = list(self.pencils), self.sum.norm
         pivots = sum(self._diagonal(index, c, axes) for index, c in enumerate(self.coefficients))
-        with np.errstate(all="ignore"):
-            growth = float(self.sum.norm / np.abs(pivots).min())
-            if self.triangular_axes:
-                form = self.suited_to(math.prod(self.lengths))
-                probe: Array = np.random.default_rng(0).standard_normal((*self.lengths, 1))
-                probe = np.asarray(probe, form.dtype)
-                form.sum.solve_at_unit_norm(probe)
-                size = np.nan_to_num(vectors.norm(probe.reshape(-1)), nan=np.inf)
-                growth = max(growth, float(size) / probe.size**0.25)
-        return growth
+        pivots = np.ravel(np.abs(pivots) / norm)
+        condition = max(1 / pivots.min(), self._growth())
+        scales = [pencil.scales for pencil in self.pencils.values()]
+        stretch = math.prod(rows.max() * columns.max() for rows, columns in scales)
+        inverse = Inverse(self.apply, condition / norm * stretch, condition)
+        if eps is None or not may_be_singular(condition, eps):
+            return inverse
+        if pivots.min() > math.sqrt(eps):  # far from normal, but with no eigenvalue of zero
+            return replace(inverse, is_reliable=condition * ROUNDING_LEVEL < 1)
+        if not all(pencil.is_unitary_diagonal for pencil in self.pencils.values()):
+            rows, columns = (functools.reduce(np.kron, side) for side in zip(*scales, strict=True))
+            return deflated(inverse, rows, columns, norm, eps)
+        values = np.r_[np.sort(pivots), 1]  # the pivots are the singular values
+        if (count := nullity(values, eps)) == 0:
+            return replace(inverse, is_reliable=values[0] > ROUNDING_LEVEL)
+        truncated = replace(self, cutoff=values[count] / 2)  # anywhere in the gap
+        return Inverse(truncated.apply, 1 / (norm * values[count]), 1 / values[count], True)
+
+    def apply(self, columns: Array, adjoint: bool) -> Array:
+        """The solutions for the `columns`, which are flat tensors."""
+        if self.dtype.kind != "c" and columns.dtype.kind == "c":
+            return by_parts(lambda parts: self.apply(parts, adjoint), columns)
+        form = (self.adjoint if adjoint else self).suited_to(columns.size)
+        x = form.solve(columns.reshape(*self.dims, -1))
+        return (x if self.dtype.kind == "c" else x.real).reshape(columns.shape)
+
+    def _growth(self) -> float:
+        """That of a random solve: a non-normal matrix is worse conditioned than its pivots show."""
+        if not self.triangular_axes:
+            return 0.0
+        form = self.suited_to(math.prod(self.lengths))
+        probe: Array = np.random.default_rng(0).standard_normal((*self.lengths, 1))
+        probe = np.asarray(probe, form.dtype)
+        form.sum.solve_at_unit_norm(probe)
+        size = np.nan_to_num(vectors.norm(probe.reshape(-1)), nan=np.inf)
+        return float(size) / probe.size**0.25
 
     def solve(self, x: Array) -> Array:
         """`x` has a last axis for several right-hand sides."""
