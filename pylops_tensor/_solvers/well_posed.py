@@ -1,40 +1,67 @@
-"""`solve` and `inverse` as users call them. The methods are in `equation`."""
+"""`solve`, `inverse` and ``op / b`` as users call them. The methods are in `equation`."""
 
+import contextlib
+import copy
 import math
 import time
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pylops
 
 from .._boundary.options import ParameterChoice
-from .._boundary.system import LinearSystem, check_equation, check_square, declared_shape
-from .._checks import float_type, numeric_array, real_number, whole_number, with_precision
+from .._boundary.system import check_equation, check_square, declared_shape, solution_shape
+from .._checks import (
+    finite_array,
+    float_type,
+    numeric_array,
+    real_number,
+    whole_number,
+    with_precision,
+)
+from .._kernels import vectors
 from .._krylov.maps import NonFiniteError
-from .._operators.foreign import is_operator
+from .._operators.base import is_plain
+from .._structure.inverses import EPS
 from .._typing import Array
 from . import verdicts
-from .accuracy import rounding_limit, solves_every_row
-from .equation import Outcome, Structure, apply_scaled, gain_of, gmres, refine
+from .equation import MAXITER, Equation, Structure
 from .gkb import gkb_tikhonov
 from .info import ConvergenceWarning, SolveInfo, Status, Verdict, report, warn_unless_converged
 from .iterate import Iterate
+from .outcome import SAFETY, Goal, Outcome
+from .products import SINGLE_EPS, Products, noise
 
+# The estimate that has to meet it is on the safe side, mostly by two or three digits.
+_RTOL = 1e-8
+# Data of these sizes is solved as it is. Any other is scaled, so that nothing overflows on the way.
+_MODERATE = 1e-8, 1e8
+# Below this condition number, `inverse` needs no trial to know that three digits are left.
+_SAFE_CONDITION = 1e-6 / EPS
 _REGULARISE = (
-    "If b is noisy or any solution will do, use gkb_tikhonov or spectral_tikhonov, which "
-    "regularise it."
+    "To regularise it, use gkb_tikhonov(op, b, noise_norm), with the norm of the errors in b; or "
+    "hessenberg_tikhonov, if op has no adjoint."
+)
+_OUT_OF_RANGE: Verdict = (
+    Status.NON_FINITE,
+    "x is too large or too small for the number type of b. Give b in other units.",
 )
 
 
 def solve(
     op: Any, b: Any, *, rtol: float | None = None, maxiter: int | None = None, show: bool = False
 ) -> tuple[Array, SolveInfo]:
-    """Solve the square, well-posed equation ``op x = b``.
+    """Solve the square equation ``op x = b``, whose data is exact.
 
     Sylvester, Stein and Kronecker operators of any order and with any factors are solved directly,
-    as are their multiples and shifts, sums of two Kronecker products, and the finite-element form
-    with mass matrices. Anything else goes to GMRES, preconditioned by its structured part.
+    as are their multiples and shifts, sums of two Kronecker products, the finite-element form with
+    mass matrices, and dense and sparse matrices. Anything else goes to GMRES, preconditioned by its
+    structured part; and if that is slow, to LU of its matrix.
+
+    A singular equation, such as Poisson's with Neumann or periodic borders, gets the solution of
+    least norm. If it has none, it gets that of least squares, and a warning.
 
     Parameters
     ----------
@@ -42,12 +69,13 @@ def solve(
         It needs no adjoint. The decompositions stay with our operators, for the next `b`.
     b : array_like
         In the shape ``op.dimsd`` or flat, with a last axis for several right-hand sides if need be.
-        Single precision gives a result in single precision.
+        Single precision gives a result in single precision; the work is done in double.
     rtol : float, optional
-        The largest backward error, ``||op x - b|| / (||op|| ||x|| + ||b||)``, that counts as
-        success. By default 4e-11, or 2e-5 in single precision. A direct solve does better.
+        The error of `x`, relative to its norm, at which to stop. By default 1e-8. Where rounding
+        errors or `maxiter` prevent that, an error up to 1e-3 still counts as converged.
     maxiter : int, optional
-        The most steps of GMRES for each right-hand side. By default 5000.
+        The most steps of GMRES for each right-hand side. By default 5000. Bounding the error takes
+        one more solve, whose steps are not counted.
     show : bool, optional
         Print the method and the outcome.
 
@@ -56,12 +84,13 @@ def solve(
     x : numpy.ndarray
         The solution: in the shape ``op.dims`` or flat, as `b` was.
     info : SolveInfo
-        Its `mu` is 0, and `iterations` is 0 for a direct solve.
+        Its `mu` is 0, and `iterations` is 0 for a direct solve. Its `message` gives the method and
+        an estimate of the error of `x`, and says if the equation is singular.
 
     Warns
     -----
     ConvergenceWarning
-        If the equation is singular or nearly so, or GMRES does not converge.
+        If the equation has no solution, is too ill-conditioned, or takes more than `maxiter` steps.
 
     Examples
     --------
@@ -72,116 +101,152 @@ def solve(
     >>> x, info = solve(op, op @ np.ones((2, 2, 2)))
     >>> info.converged, np.allclose(x, 1)
     (True, True)
+
+    With Neumann borders, the solution is the one whose mean is zero:
+
+    >>> neumann = np.array([[1.0, -1.0], [-1.0, 1.0]])
+    >>> x, info = solve(Sylvester([neumann] * 2), [[2, 2], [-2, -2]])
+    >>> info.converged, x.round(12).tolist()
+    (True, [[1.0, 1.0], [-1.0, -1.0]])
     """
-    rtol = None if rtol is None else real_number(rtol, "rtol")
-    steps = 5000 if maxiter is None else whole_number(maxiter, "maxiter")
+    rtol = _RTOL if rtol is None else real_number(rtol, "rtol")
+    steps = None if maxiter is None else whole_number(maxiter, "maxiter")
     op, start = check_square(op), time.time()
     system, columns, shape = check_equation(op, b)
-    structure = Structure.of(op) if columns.any() else None
-    x, info = _solve(system, structure, columns, system.op.margin if rtol is None else rtol, steps)
+    if columns.any():
+        x, outcomes, verdict = _solve(_equation(op), columns, rtol, steps)
+    else:
+        x, outcomes = np.zeros_like(columns), []
+        verdict = Status.NOTHING_TO_SOLVE, "b is zero, and so is x."
+    iterate = Iterate(system, mu=0.0)
+    residuals = [each.residual for each in outcomes] or [vectors.norm(columns.reshape(-1))]
+    iterate.residual_norm = math.hypot(*residuals)
+    longest = max((each.history for each in outcomes), key=len, default=[])
+    rows = [(0.0, norm, 0.0, math.nan) for norm in longest]
+    info = report(iterate, ParameterChoice(None, 0.0, None, 1.0), verdict, rows)
     if show:
         print(f"solve: {op.shape[0]} unknowns in {time.time() - start:.2f} s. {info.message}")
     warn_unless_converged(info)
     return x.reshape(shape), info
 
 
+def _equation(op: Any) -> Equation:
+    structure = Structure.of(op)
+    return Equation(Products(op, structure.expression), structure)
+
+
 def _solve(
-    system: LinearSystem, structure: Structure | None, columns: Array, rtol: float, maxiter: int
-) -> tuple[Array, SolveInfo]:
-    op, x = system.op, np.zeros_like(columns)
-    iterate, outcomes = Iterate(system, mu=0.0), []
-    verdict: Verdict = Status.NOTHING_TO_SOLVE, "b is zero, and so is x."
-    if structure is not None:
-        try:
-            gain = structure.gain = structure.gain or gain_of(op)
-            rtol = max(rtol, 50 * op.eps)
-            if structure.direct is not None:
-                with np.errstate(over="ignore"):
-                    x = np.asarray(apply_scaled(structure.direct, columns), columns.dtype)
-            for index, column in enumerate(map(np.ascontiguousarray, columns.T)):
-                if structure.direct is None:
-                    outcome = gmres(op, gain, structure.preconditioner, column, rtol, maxiter)
-                else:
-                    outcome = refine(
-                        op, gain, structure.direct, column, np.ascontiguousarray(x[:, index]), rtol
-                    )
-                x[:, index] = outcome.x
-                outcomes.append(
-                    (_judge(system, structure, outcome, column, rtol), outcome._replace(x=x[:0]))
-                )
-            verdict = max(outcomes, key=lambda each: (each[0][0] != 0, each[1].backward_error))[0]
-            iterate.residual_norm = math.hypot(*(each.residual for _, each in outcomes))
-        except NonFiniteError:
-            x[...], outcomes = 0, []
-            verdict = _singular(structure) if structure.is_singular else verdicts.NON_FINITE
-    if not outcomes:
-        iterate.residual_norm = math.hypot(
-            *map(op.range.norm, map(np.ascontiguousarray, columns.T))
+    equation: Equation,
+    columns: Array,
+    rtol: float = _RTOL,
+    maxiter: int | None = None,
+    may_iterate: bool = True,
+) -> tuple[Array, list[Outcome], Verdict]:
+    """x in the type of the `columns`, the outcomes of those that are not zero, and the worst."""
+    op, limits = equation.op, np.finfo(columns.dtype)
+    maxiter = MAXITER if maxiter is None else maxiter
+    goal = Goal(rtol, maxiter, float(limits.eps), equation.structure.eps, op.eps)
+    x: Array = np.zeros((op.shape[1], columns.shape[1]), columns.dtype)
+    outcomes: list[Outcome] = []
+    present, sizes, scaled = _normalised(columns, op.is_complex)
+    try:
+        with np.errstate(all="ignore"):
+            solved = equation.solve(scaled, goal, may_iterate)
+            for index, size, b, each in zip(present, sizes, scaled.T, solved, strict=True):
+                np.multiply(each.x, size, out=x[:, index], casting="same_kind")
+                length = size * vectors.norm(each.x)
+                if each.x.any() and not float(limits.tiny) < length < float(limits.max):
+                    return np.zeros_like(x), [], _OUT_OF_RANGE
+                residual = each.residual
+                if goal.data_eps > EPS:  # that of x as it is returned
+                    residual = vectors.norm(op.residual(x[:, index].astype(b.dtype) / size, b))
+                history = [size * norm for norm in each.history]
+                outcomes.append(replace(each, x=x[:0], residual=size * residual, history=history))
+    except NonFiniteError:
+        return np.zeros_like(x), [], verdicts.NON_FINITE
+    if op.shape[0] != op.shape[1]:  # least squares is all that is asked for
+        outcomes = [replace(each, is_consistent=True) for each in outcomes]
+    worst = max(outcomes, key=lambda each: (not each.is_solved(goal), each.error))
+    return x, outcomes, _judge(worst, goal)
+
+
+def _normalised(columns: Array, is_complex: bool) -> tuple[Array, list[float], Array]:
+    """Which columns are not zero, what they are divided by, and the result in double precision."""
+    sizes = np.abs(columns).max(axis=0).astype(float)
+    (present,) = sizes.nonzero()
+    sizes[(_MODERATE[0] < sizes) & (sizes < _MODERATE[1])] = 1
+    scaled = np.asarray(columns, np.result_type(columns, complex if is_complex else float))
+    if (sizes != 1).any():
+        scaled = scaled[:, present] / sizes[present]
+    return present, sizes[present].tolist(), scaled
+
+
+def _judge(outcome: Outcome, goal: Goal) -> Verdict:
+    how, error = outcome.how, max(outcome.error, goal.data_eps)
+    solved = f"Solved {how}, with an error below about {error:.0e}."
+    if outcome.is_solved(goal) and outcome.is_least_norm:
+        return Status.CONVERGED, (
+            f"{solved} The equation is singular but consistent: x is the solution of least norm."
         )
-    longest = max((each.history for _, each in outcomes), key=len, default=[])
-    rows = [(0.0, norm, 0.0, math.nan) for norm in longest]
-    return x, report(iterate, ParameterChoice(None, 0.0, None, 1.0), verdict, rows)
-
-
-def _judge(
-    system: LinearSystem, structure: Structure, outcome: Outcome, b: Array, rtol: float
-) -> Verdict:
-    op, error = system.op, outcome.backward_error
-    if structure.is_singular:
-        return _singular(structure)
-    if structure.direct is not None:
-        if error <= rtol:
-            return Status.CONVERGED, f"Solved directly, with a backward error of {error:.1g}."
-        return Status.INACCURATE, f"The backward error stays at {error:.1g}. {_REGULARISE}"
-    how = "GMRES, preconditioned by the structured part," if structure.preconditioner else "GMRES"
-    tolerance = max(math.sqrt(rtol), rounding_limit(op.eps))
-    if error <= rtol:
-        # A huge x, or a short row, has a small backward error whatever is left of b.
-        is_fitted = outcome.residual <= tolerance * op.range.norm(b)
-        if is_fitted and solves_every_row(op, outcome.x, b, 0.0, tolerance):
-            return Status.CONVERGED, f"Solved by {how} with a backward error of {error:.1g}."
+    if outcome.is_solved(goal):
+        return Status.CONVERGED, solved
+    if outcome.is_accurate(goal):
         return Status.SINGULAR, (
-            f"The equation is nearly singular, or badly scaled: {how} leaves a part of b "
-            f"unsolved. {_REGULARISE}"
+            "The equation is singular and has no solution, so x is the least-squares solution of "
+            "least norm. op @ x is the nearest b that has one. If b is noisy, use "
+            "gkb_tikhonov(op, b, noise_norm); or hessenberg_tikhonov, if op has no adjoint."
         )
-    if outcome.has_stalled:
+    if outcome.is_out_of_steps:
+        return Status.MAXITER, (
+            f"maxiter was used up {how}. Raise it, unless the equation is nearly singular. "
+            f"{_REGULARISE}"
+        )
+    is_rounded = goal.entry_eps > EPS and not outcome.is_determined(goal)
+    if is_rounded or goal.product_eps > SINGLE_EPS / SAFETY:
         return Status.SINGULAR, (
-            f"{how} has stalled at a backward error of {error:.1g}. The equation may be singular, "
-            f"or too indefinite for GMRES. {_REGULARISE} With mu=0, gkb_tikhonov does not stall."
+            "The equation is singular or nearly so in single precision, to which the operator is "
+            f"rounded. If it is regular, build the operator in double precision. {_REGULARISE}"
         )
-    return Status.MAXITER, (
-        f"maxiter was used up by {how} at a backward error of {error:.1g}. Raise it, unless the "
-        f"equation is nearly singular. {_REGULARISE}"
-    )
-
-
-def _singular(structure: Structure) -> Verdict:
-    assert structure.direct is not None
+    amount = f"by {error:.0e} of its norm" if error < 1 else "entirely"
     return Status.SINGULAR, (
-        "The equation is singular or nearly so, with a condition number of about "
-        f"{structure.direct.condition:.1g}. {_REGULARISE}"
+        f"The equation is singular or nearly so: x, found {how}, may be wrong {amount}. "
+        f"{_REGULARISE}"
     )
 
 
 def divide(op: Any, b: Any) -> Array:
-    """``op / b`` for our operators: the solution or, failing one, that of least squares."""
-    if op.shape[0] == op.shape[1] and not (
-        Structure.of(op).is_singular and np.size(b) == op.shape[0]
-    ):
+    """``op / b`` for our operators: the least-squares solution of least norm."""
+    if op.shape[0] == op.shape[1]:
         return solve(op, b)[0]
-    return gkb_tikhonov(op, b, mu=0)[0]
+    b = finite_array(b, "b")
+    is_batch = b.shape != op.dimsd and b.shape[:-1] in (op.dimsd, op.shape[:1]) and b.size > 0
+    batch = b.shape[-1:] if is_batch else ()
+    shape = solution_shape(b.shape[:-1] if is_batch else b.shape, op.dims, op.dimsd) + batch
+    columns = b.reshape(op.shape[0], -1)
+    columns = np.asarray(columns, with_precision(np.result_type(b, op.dtype), b.dtype))
+    equation = _equation(op)
+    if equation.structure.direct is None or not columns.any():
+        solutions = [gkb_tikhonov(op, column, mu=0)[0] for column in columns.T]
+        return np.stack(solutions, axis=-1).reshape(shape)
+    x, _, (status, message) = _solve(equation, columns)
+    if status is not Status.CONVERGED:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return x.reshape(shape)
 
 
 class _Inverse(pylops.LinearOperator):
-    def __init__(self, op: Any, structure: Structure | None = None) -> None:
-        self._op, self._structure = op, structure or Structure.of(op)
-        direct, dtype = self._structure.direct, float_type(np.dtype(getattr(op, "dtype", None)))
+    """`warning` says why the operator has no inverse, if that is known from the start."""
+
+    def __init__(self, op: Any) -> None:
+        self._op, self._equation = op, _equation(op)
+        dtype = float_type(np.dtype(getattr(op, "dtype", None)))
         super().__init__(
-            dtype=with_precision(complex, dtype) if direct and direct.is_complex else dtype,
+            dtype=with_precision(complex, dtype) if self._equation.op.is_complex else dtype,
             dims=declared_shape(op, "dimsd", op.shape[0]),
             dimsd=declared_shape(op, "dims", op.shape[0]),
             name=f"Inverse({getattr(op, 'name', None) or 'A'})",
         )
+        self.warning = self._try_out()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Inverse, (self._op,)  # a sparse LU cannot be pickled
@@ -199,31 +264,40 @@ class _Inverse(pylops.LinearOperator):
         return self._apply(X, adjoint=True)
 
     def _apply(self, columns: Any, adjoint: bool) -> Array:
-        columns, direct = numeric_array(columns, "x"), self._structure.direct
+        columns, equation = numeric_array(columns, "x"), self._equation
         dtype = np.result_type(
             self.dtype, float_type(columns.dtype) if columns.dtype.kind in "fc" else self.dtype
         )
-        if direct is not None:
-            return np.asarray(apply_scaled(direct.adjoint if adjoint else direct, columns), dtype)
-        op = self._op
-        if adjoint:
-            op = op.H if is_operator(op) else op.conj().T
-        system, columns, _ = check_equation(op, np.asarray(columns, dtype))
-        x, info = _solve(
-            system,
-            Structure.of(op) if adjoint else self._structure,
-            columns,
-            system.op.margin,
-            5000,
-        )
-        warn_unless_converged(info)
+        if not columns.any():
+            return np.zeros(columns.shape, dtype)
+        if not np.isfinite(columns).all():  # as a product with a matrix would give
+            return np.full(columns.shape, np.nan, dtype)
+        may_iterate = equation.structure.direct is None
+        equation = equation.adjoint if adjoint else equation
+        x, _, (status, message) = _solve(equation, columns.astype(dtype), may_iterate=may_iterate)
+        if status is not Status.CONVERGED and not self.warning:
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return x
+
+    def _try_out(self) -> str | None:
+        structure = self._equation.structure
+        if (direct := structure.direct) is None:
+            return None
+        is_regular = direct.is_reliable and not direct.is_rank_deficient
+        if is_regular and direct.condition < min(_SAFE_CONDITION, 1 / (100 * structure.eps)):
+            return None
+        b = noise(self.shape[0])[:, None].astype(complex if direct.is_complex else float)
+        _, outcomes, (status, message) = _solve(self._equation, b, may_iterate=False)
+        if any(each.is_least_norm and each.error < 1 for each in outcomes):
+            return "The operator is singular, so this is its pseudo-inverse."
+        return None if status is Status.CONVERGED else message
 
 
 def inverse(op: Any) -> pylops.LinearOperator:
     """The inverse of a square operator, as a PyLops operator with an adjoint.
 
-    It decomposes `op` at once, as `solve` would. Without such structure, each product runs GMRES.
+    Each product is a `solve`, and as accurate. If `op` has a direct solution, it is decomposed at
+    once. A singular operator gets its pseudo-inverse.
 
     Parameters
     ----------
@@ -249,7 +323,11 @@ def inverse(op: Any) -> pylops.LinearOperator:
            [20., 12.]])
     """
     op = check_square(op)
-    op = op if is_operator(op) else op.copy()
-    if (structure := Structure.of(op)).is_singular:
-        warnings.warn(_singular(structure)[1], ConvergenceWarning, stacklevel=2)
-    return _Inverse(op, structure)
+    if not is_plain(op):
+        check_equation(op, np.zeros(op.shape[0], float_type(np.dtype(getattr(op, "dtype", None)))))
+        with contextlib.suppress(Exception):  # it may hold a plan or a file
+            op = copy.deepcopy(op)  # a later change must not mix with the decomposition
+    result = _Inverse(op)
+    if result.warning:
+        warnings.warn(result.warning, ConvergenceWarning, stacklevel=2)
+    return result
