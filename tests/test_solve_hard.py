@@ -53,7 +53,7 @@ def too_large_for_lu(monkeypatch):
     monkeypatch.setattr(equation, "_EXPENSIVE_FILL", 0)
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", [*range(15), 4713, 5770, 6110, 6515, 7260])
 def test_random_equations(seed):
     description, _, faults = differential_equations.run(seed)
     assert not faults, description

@@ -197,7 +197,10 @@ class Gmres:
         if left is None:
             return outcome
         unreachable = weights * op.residual(x, b) - run.residual
-        if goal.is_consistent(unreachable / weights, b, terms / weights, weights):
+        is_consistent = goal.is_consistent(unreachable / weights, b, terms / weights, weights)
+        if op.adjoint is None:  # the residual may not be that of least squares, so it must be small
+            is_consistent &= vectors.norm(unreachable) <= goal.negligible * vectors.norm(terms)
+        if is_consistent:
             return replace(outcome, is_least_norm=True)
         # The least-squares solution errs as far as the range leans towards `left`.
         image = op(noise(x.size, 9))
