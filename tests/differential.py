@@ -2,9 +2,10 @@
 
 `test_differential.py` runs the first few hundred seeds. For more:
 
-    python tests/differential.py FIRST LAST
+    python tests/differential.py FAMILY FIRST LAST
 
-Negative seeds draw weights, penalties and bounds.
+The family "tikhonov" is drawn here, and its negative seeds have weights, penalties and bounds.
+"penalised" and "equations" have modules of their own.
 """
 
 import collections
@@ -13,6 +14,8 @@ import sys
 import warnings
 from dataclasses import dataclass
 
+import differential_equations
+import differential_penalised
 import numpy as np
 import scipy.optimize
 import scipy.sparse
@@ -232,6 +235,9 @@ def faults(case, x, info):
     excess = np.hypot(norm(reference.matrix @ step), info.damp * norm(step))
     if rule in ("quadrature", "discrepancy"):
         ceiling = ETA * case.noise or eps ** (2 / 3) * norm(reference.data)
+        if "larger than noise_norm by chance" in info.message:  # the data has overruled it
+            freedom = len(case.b) * (1 + np.iscomplexobj(case.b))
+            ceiling *= 1 + 3.5 / (2 * freedom) ** 0.5
         if residual > ceiling + rounding:
             yield f"the residual is {residual:.3g}, above {ceiling:.3g}"
         allowed = ceiling * (0.15 if rule == "quadrature" or case.solver == "spectral" else 1)
@@ -304,12 +310,23 @@ def run(seed):
         return case, info, list(faults(case, x, info))
 
 
+def summary(seed):
+    case, info, found = run(seed)
+    options = case.options | {"x0": "x0" in case.options}
+    return f"{case.solver} {case.traits} {options}", info.status.name, found
+
+
+FAMILIES = {
+    "tikhonov": summary,
+    "penalised": differential_penalised.run,
+    "equations": differential_equations.run,
+}
+
 if __name__ == "__main__":
     counts = collections.Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        case, info, found = run(seed)
-        counts["faulty" if found else info.status.name] += 1
+    for seed in range(*map(int, sys.argv[2:])):
+        description, status, found = FAMILIES[sys.argv[1]](seed)
+        counts["faulty" if found else status] += 1
         if found:
-            options = case.options | {"x0": "x0" in case.options}
-            print(seed, case.solver, *case.traits.values(), options, *found, flush=True)
+            print(seed, description, *found, flush=True)
     print(dict(counts))

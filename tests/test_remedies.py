@@ -1,4 +1,4 @@
-"""Each message's advice, followed on the input that caused it. `test_solve.py` has `solve`'s."""
+"""Each message's advice, followed on the input that caused it. `test_solve_hard.py` has `solve`'s."""
 
 import functools
 
@@ -174,7 +174,7 @@ def test_well_posed_equation_goes_to_solve():
 
 
 def test_error_bars_give_the_noise_where_gcv_finds_no_signal():
-    op, truth = gaussian_toeplitz(60, 8, 0.7), 1e6 * np.logspace(0, -4, 60)
+    op, truth = gaussian_toeplitz(60, 8, 0.3), 1e6 * np.logspace(0, -4, 60)
     b = np.random.default_rng(0).poisson(op @ truth)
     for penalty in (None, np.eye(60)):
         with warned("give (mu or )?noise_norm"):

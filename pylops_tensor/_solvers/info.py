@@ -54,13 +54,13 @@ class Status(enum.IntEnum):
     NOISE_UNREACHABLE = 3
     """The residual cannot be brought down to ``eta * noise_norm``, or only by fitting noise."""
     NON_FINITE = 4
-    """The operator returned NaN or infinity, or the solution overflowed."""
+    """The operator returned NaN or infinity, or the solution left the range of its type."""
     WRONG_ADJOINT = 5
     """The operator failed the dot test."""
     INACCURATE = 6
     """Rounding errors may have spoiled `x`, or the true residual contradicts the solver."""
     SINGULAR = 7
-    """The equation is singular to working precision, and ``mu`` is 0."""
+    """With ``mu`` at 0, the equation has no solution, or is too ill-conditioned to trust one."""
     MEMORY_LIMIT = 8
     """The basis must be stored, and one more vector would not fit."""
     STOPPED = 9
