@@ -1,29 +1,26 @@
 """Tensor operators and self-tuning Tikhonov solvers for PyLops and SciPy."""
 
-import importlib
-
 from . import problems
-from ._boundary import backends as _backends
 from ._conditioning import ConditionBounds, condition_bounds
-from ._imaging.deblur import deblur
-from ._imaging.noise import estimate_noise
-from ._imaging.restore import restore
-from ._operators import base as _base
+from ._imaging.linear.deblur import deblur
+from ._imaging.noise.estimate import estimate_noise
+from ._imaging.patches.restore import restore
 from ._operators.equations import KroneckerProduct, Stein, Sylvester
 from ._operators.products import Einstein, ModeProduct, contracted_product, mode_product
-from ._solvers.edges_and_bounds import bounded_tikhonov, total_variation
-from ._solvers.gkb import GKBTikhonov, gkb_tikhonov
-from ._solvers.hessenberg import hessenberg_tikhonov
+from ._solvers.equations.interface import inverse, solve
 from ._solvers.info import ConvergenceWarning, SolveInfo, Status
-from ._solvers.processes import Bidiagonalization, HessenbergReduction, golub_kahan, hessenberg
-from ._solvers.spectral import spectral_tikhonov
-from ._solvers.well_posed import divide as _divide
-from ._solvers.well_posed import inverse, solve
+from ._solvers.proximal.interface import bounded_tikhonov, total_variation
+from ._solvers.tikhonov.gkb import GKBTikhonov, gkb_tikhonov
+from ._solvers.tikhonov.hessenberg import hessenberg_tikhonov
+from ._solvers.tikhonov.processes import (
+    Bidiagonalization,
+    HessenbergReduction,
+    golub_kahan,
+    hessenberg,
+)
+from ._solvers.tikhonov.spectral import spectral_tikhonov
 
 __version__ = "0.1.0"
-
-_base.DIVISION["solver"] = _divide
-_backends.LOADERS["pylops_mpi"] = lambda: importlib.import_module(".distributed._system", __name__)
 
 __all__ = [
     "Bidiagonalization",

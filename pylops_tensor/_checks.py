@@ -28,6 +28,11 @@ def real_type(dtype: DTypeLike) -> np.dtype:
     return np.finfo(float_type(dtype)).dtype
 
 
+def is_single(eps: float) -> bool:
+    """Whether this precision is nearer to single than to double."""
+    return eps**2 > float(np.finfo(np.float32).eps) * float(np.finfo(np.float64).eps)
+
+
 def with_precision(dtype: DTypeLike, precision: DTypeLike) -> np.dtype:
     """Real or complex like `dtype`, single or double like `precision`."""
     real = real_type(precision)

@@ -22,7 +22,7 @@ from ._checks import axis_index, finite_array, numeric_array, with_precision
 from ._parameter.curves import VANISHING
 from ._parameter.sampled import SampledCurve
 from ._solvers.info import SolveInfo, parameter_curve
-from ._solvers.processes import golub_kahan
+from ._solvers.tikhonov.processes import golub_kahan
 from ._structure.decompositions import NotNormalError
 from ._structure.diagonalisation import Diagonalisation, can_diagonalise
 from ._typing import Array

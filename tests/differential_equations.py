@@ -22,7 +22,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import pylops_tensor as pt
-from pylops_tensor._solvers import equation, gmres, well_posed
+from pylops_tensor._solvers.equations import gmres, interface, methods
 from pylops_tensor._structure import direct, lu, substitution, triangular_form
 
 EPS, SINGLE_EPS = np.finfo(float).eps, float(np.finfo("f4").eps)
@@ -33,20 +33,20 @@ HARMLESS_LIMITS = [
     [(substitution, "WIDE", 1), (triangular_form, "WIDE", 1)],
     [(direct, "LARGEST_DENSE", 3)],
     [(direct, "_LARGEST_FILL", 1)],
-    [(equation, "_SHORT_RUN", 4)],
-    [(equation, "_CHEAP_FILL", 0)],
+    [(methods, "_SHORT_RUN", 4)],
+    [(methods, "_CHEAP_FILL", 0)],
     [(gmres, "_BASIS_ENTRIES", 1), (gmres, "_FEWEST_STEPS", 15)],
 ]
 # With these, a hard equation may be left with a warning, but never wrong in silence.
 HARSH_LIMITS = [
-    [(equation, "_CHEAP_FILL", 0), (equation, "_EXPENSIVE_FILL", 0)],
-    [(equation, "_CHEAP_FILL", 0), (equation, "_EXPENSIVE_FILL", 0), (direct, "LARGEST_DENSE", 0)],
+    [(methods, "_CHEAP_FILL", 0), (methods, "_EXPENSIVE_FILL", 0)],
+    [(methods, "_CHEAP_FILL", 0), (methods, "_EXPENSIVE_FILL", 0), (direct, "LARGEST_DENSE", 0)],
     [(lu, "_SVD_WORK", 0)],
 ]
 FEWER_STEPS = [
-    (equation, "MAXITER", 400),
-    (well_posed, "MAXITER", 400),
-    (equation, "_LSQR_STEPS", 50),
+    (methods, "MAXITER", 400),
+    (interface, "MAXITER", 400),
+    (methods, "_LSQR_STEPS", 50),
 ]
 
 

@@ -24,7 +24,8 @@ from pylops_tensor import (
     gkb_tikhonov,
     total_variation,
 )
-from pylops_tensor._solvers import compression, dense_pair
+from pylops_tensor._solvers.penalised import dense_pair
+from pylops_tensor._solvers.proximal import compression
 
 norm = np.linalg.norm
 SOLVERS = {"penalty": gkb_tikhonov, "bounds": bounded_tikhonov, "variation": total_variation}
@@ -186,7 +187,7 @@ class DenseSearch:
         self.trace = np.maximum(self.size * (1 - np.array(freedom) / len(case.data)), 1e-6)
 
     def choices(self, rule, noise_norm):
-        """The rule's own; and where the data's rounding errors or freedom end, as none sees past."""
+        """The rule's own; and where the data's digits or freedom end, as no rule sees past."""
         floor = np.finfo(self.case.b.dtype).eps ** (2 / 3) * norm(self.case.data)
         ends = np.flatnonzero((self.squares[:-1] <= floor**2) | (self.trace[:-1] < 1))[:1]
         if rule in ("gcv", "upre"):

@@ -1,1 +1,1 @@
-"""Deblurring and noise estimation, on top of the solvers."""
+"""A folder for each method on pictures, and what they share: the canvas and its margins."""

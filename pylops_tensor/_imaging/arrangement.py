@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import Array, Shape
-from .psf import Psf
+from .psf.checked import Psf
 
 
 @dataclass(frozen=True)

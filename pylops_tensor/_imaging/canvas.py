@@ -5,12 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from .._kernels.threads import thread_count
 from .._typing import Array, Shape
+
+# The boundaries, each with its name in numpy.pad.
+PADDING: dict[str, Any] = {
+    "unknown": "symmetric",
+    "zero": "constant",
+    "reflect": "symmetric",
+    "periodic": "wrap",
+}
 
 # Timed on two cores: a smaller transform is faster on one thread.
 _THREADED_SIZE = 2**17

@@ -22,6 +22,7 @@ from .canvas import Canvas
 
 # The preconditioner serves until rho has changed by this factor.
 _STALE = 3.0
+_ROUNDING = 8  # times the precision, by which rounding must leave a kernel definite
 
 
 class Gaps:
@@ -55,7 +56,7 @@ class Schwarz:
     def __init__(self, gaps: Gaps, symbol: Array) -> None:
         self._gaps = gaps
         kernel = gaps.canvas.synthesise(symbol.astype(np.result_type(symbol, np.complex64)))
-        kernel.flat[0] *= 1 + 8 * np.finfo(kernel.dtype).eps  # rounding must leave it definite
+        kernel.flat[0] *= 1 + _ROUNDING * np.finfo(kernel.dtype).eps
         self._diagonal = kernel.flat[0]
         self._inverses = {
             axis: ToeplitzInverse(_along(np.moveaxis(kernel, axis, 0)[: len(places), None]))

@@ -15,6 +15,7 @@ from .basis import Basis
 from .maps import LinearMap
 
 Start = Callable[[Array], float]  # writes a vector into its argument, and returns the norm
+NEGLIGIBLE_POWER = 0.85  # of the precision: rounding errors, after they have grown over many steps
 
 
 class GolubKahan:
@@ -40,7 +41,7 @@ class GolubKahan:
         self._start = start
         self._reorth = reorth
         self._least_squares = least_squares
-        self._negligible = op.eps**0.85
+        self._negligible = op.eps**NEGLIGIBLE_POWER
         self._u = u_basis.next_slot() if u_basis is not None else op.range.empty()
         self._v: Array | None = None
         self._is_suspended = False

@@ -3,7 +3,6 @@
 import copy
 import math
 import re
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,6 @@ from .._kernels.kernel import Kernel
 from .._typing import Array, Engine, Shape
 from .factors import as_factors, public_view
 from .foreign import Action
-
-# The package plugs its solver in here, as that lies above the operators.
-DIVISION: dict[str, Callable[[Any, Any], Array]] = {}
 
 
 def check_engine(engine: Engine) -> None:
@@ -94,7 +90,9 @@ class TensorOperator(pylops.LinearOperator):
 
         PyLops' `div` comes here too. Its `niter` and `densesolver` have no effect.
         """
-        return super().__truediv__(y) if np.isscalar(y) else DIVISION["solver"](self, y)
+        from .._solvers.equations.interface import divide  # upwards: solvers import operators
+
+        return super().__truediv__(y) if np.isscalar(y) else divide(self, y)
 
     def todense(self, backend: str = "numpy") -> Array:
         """The operator as a dense matrix, if that fits in memory."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from .._typing import Array
 from .curves import Curve
@@ -25,6 +26,13 @@ _POINTS_PER_DECADE = 6
 SIGNIFICANCE = 3.0
 # Of the plain inverse on the data, relative to the operator's scale.
 _HARMLESS_GAIN = 10.0
+_ZOOMS, _ZOOM_POINTS = 6, 9  # each shrinks the interval around a minimum to a quarter
+_END_OF_THE_CURVE = 1e-8  # the L-curve's speed against log(mu)
+_CLEARLY_LESS = 1.5  # a factor in the squared residual
+# The variance of white noise stays in these limits: polynomials in the scatter of its estimate.
+_WHITE_LOW, _WHITE_HIGH = Polynomial([0.75, -6]), Polynomial([1.15, 7, 20])
+_FEW_DAMPED = 0.05  # of the singular values, at SMALL_MU
+_ABOVE_THE_TOP, _ROUNDING = 1e3, 8  # the ends of a search: over the top, and times the precision
 
 
 class PicardLimit(NamedTuple):
@@ -59,8 +67,8 @@ class Criterion:
         # Minus the curvature of (log residual norm, log solution norm).
         with np.errstate(all="ignore"):
             tangent, speed = mu * solution / residual, slope / (mu * solution)
-            turn = tangent * (1 - speed - tangent * speed) / (1 + tangent**2) ** 1.5
-            return np.where(speed > 1e-8, -2 * turn / speed, 0)  # else the curve has ended
+            turn = tangent * (1 - speed - tangent * speed) / (1 + tangent**2) ** (3 / 2)
+            return np.where(speed > _END_OF_THE_CURVE, -2 * turn / speed, 0)
 
     def of(self, residual: Array, trace: Array) -> Array:
         """GCV or UPRE, from the squared residual and its degrees of freedom."""
@@ -91,8 +99,8 @@ class Criterion:
         mu = float(grid[best])
         if 0 < best < grid.size - 1:
             reach = math.log(grid[0] / grid[1])
-            for _ in range(6):
-                around = mu * np.exp(np.linspace(-reach, reach, 9))
+            for _ in range(_ZOOMS):
+                around = mu * np.exp(np.linspace(-reach, reach, _ZOOM_POINTS))
                 mu, reach = float(around[self(curve, around).argmin()]), reach / 4
         return mu
 
@@ -104,11 +112,13 @@ class Criterion:
         chosen, wider = curve.norms(both).residual
         is_beyond = both[1] < search_grid(curve.top, eps)[-1]
         is_testable = self.name == "upre" or curve.trace(both)[1] >= 1
-        return bool(is_beyond and is_testable and wider < chosen / 1.5)
+        return bool(is_beyond and is_testable and wider < chosen / _CLEARLY_LESS)
 
-    def limit(self, curve: Curve, grid: Array) -> PicardLimit | None:
-        """What overrules a minimum beyond the end of `grid`, if anything."""
-        return self.picard(curve, grid) if self.picard else None
+    def choose(self, curve: Curve, grid: Array) -> tuple[float, PicardLimit | None]:
+        """The minimum, unless a Picard limit above it overrules that."""
+        mu = self.minimise(curve, grid)
+        limit = self.picard(curve, grid[grid >= mu]) if self.picard else None
+        return limit.mu if limit else mu, limit
 
     def is_beaten(self, values: Array, trace: Array) -> bool:
         """Whether any of the later `values`, at smaller mu, beats the first by more than chance.
@@ -144,7 +154,7 @@ def _without_false_noise(dips: Array, curve: Curve, grid: Array) -> Array:
     variance = curve.norms(grid).residual / white
     # For white noise the variance is the same at every mu, but for a skewed scatter.
     scatter = np.sqrt(white) / curve.trace(grid)
-    low, high = 0.75 - 6 * scatter, 1.15 + 7 * scatter + 20 * scatter**2
+    low, high = _WHITE_LOW(scatter), _WHITE_HIGH(scatter)
     ratios = ((i, variance[i:] / variance[i]) for i in suspects)
     false = [i for i, ratio in ratios if ((ratio < low[i:]) | (ratio > high[i:])).any()]
     return np.setdiff1d(dips, false) if len(false) < dips.size else np.array([grid.size - 1])
@@ -160,7 +170,7 @@ def _is_blind(curve: Curve, grid: Array, values: Array, best: int) -> bool:
     if freedom < 1:  # no variance can be estimated, and every singular value is above sqrt(mu)
         return True
     residual, solution, _ = curve.norms(grid[[best, -1]])
-    if damped > 0.05 * dimension or solution[1] * curve.top > _HARMLESS_GAIN**2:
+    if damped > _FEW_DAMPED * dimension or solution[1] * curve.top > _HARMLESS_GAIN**2:
         return False
     rival = min(values[0], values[-1]) if residual[0] > MOSTLY_NOISE else values[-1]
     return values[best] * (1 + SIGNIFICANCE / math.sqrt(dimension)) > rival
@@ -168,5 +178,5 @@ def _is_blind(curve: Curve, grid: Array, values: Array, best: int) -> bool:
 
 def search_grid(top: float, eps: float) -> Array:
     """Values of mu from well above the largest squared singular value down to rounding level."""
-    highest, lowest = 1e3 * top, (8 * eps) ** 2 * top
+    highest, lowest = _ABOVE_THE_TOP * top, (_ROUNDING * eps) ** 2 * top
     return np.geomspace(highest, lowest, round(_POINTS_PER_DECADE * math.log10(highest / lowest)))

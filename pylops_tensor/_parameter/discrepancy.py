@@ -7,6 +7,9 @@ import numpy as np
 from .curves import VANISHING, Curve
 
 _MOST_NEWTON_STEPS = 400
+# Relative misses of the target: beyond rounding errors; within them; and within one more step,
+# as convergence is quadratic.
+_OVERSHOT, _EXACT, _NEARLY = -1e-10, 1e-14, 1e-9
 
 
 def match_residual(curve: Curve, target: float, above: float | None = None) -> float:
@@ -22,11 +25,11 @@ def match_residual(curve: Curve, target: float, above: float | None = None) -> f
     for _ in range(_MOST_NEWTON_STEPS):
         residual, _, slope = (float(value[0]) for value in curve.norms(np.array([mu])))
         excess = math.sqrt(residual) / target - 1
-        if excess < -1e-10:  # the hint was on the wrong side
+        if excess < _OVERSHOT:  # the hint was on the wrong side
             return match_residual(curve, target) if above else mu
-        if excess <= 1e-14 or slope <= 0:
+        if excess <= _EXACT or slope <= 0:
             break
         mu /= 1 + 2 * excess * residual / slope
-        if excess <= 1e-9:  # convergence is quadratic
+        if excess <= _NEARLY:
             break
     return mu

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .criteria import MOSTLY_NOISE, SMALL_MU, Criterion, search_grid
+from .criteria import MOSTLY_NOISE, SIGNIFICANCE, SMALL_MU, Criterion, search_grid
 from .curves import Curve
 
 # The bounds are tight where their gap amounts to no more than this shift in log(mu).
@@ -12,6 +12,7 @@ from .curves import Curve
 _LARGEST_SHIFT = 0.3
 _ROUNDING = 1e-9
 _KNOWN = 0.9  # a lower bound over the upper one
+_STEP = 1.5  # a ratio of mu, for a slope
 
 
 def minimise_between(
@@ -28,13 +29,13 @@ def minimise_between(
 
     def are_tight(mu: float) -> bool:
         # The curvature is a second derivative, and needs tight bounds further out.
-        near = mu * np.array([1.0, 1.5]) / (1 if criterion.needs_trace else 3)
+        near = mu * np.array([1.0, _STEP]) / (1 if criterion.needs_trace else 3)
         bounds = [(lower.norms(near).residual, upper.norms(near).residual)]
         if criterion.needs_trace:
             bounds.append((lower.trace(near), upper.trace(near)))
         return all(
             high[0] - low[0]
-            <= _LARGEST_SHIFT * (high[1] - high[0]) / math.log(1.5) + _ROUNDING * high[0]
+            <= _LARGEST_SHIFT * (high[1] - high[0]) / math.log(_STEP) + _ROUNDING * high[0]
             for low, high in np.sort(bounds, axis=1)
         )
 
@@ -43,9 +44,9 @@ def minimise_between(
     if trace_lags and criterion.needs_trace:
         is_known = upper.white_residual(grid) >= _KNOWN * lower.white_residual(grid)
         grid = grid[: max(2, np.logical_and.accumulate(is_known).sum())]
-    mu = criterion.minimise(upper, grid)
-    if limit := criterion.limit(upper, grid[grid >= mu]):
-        return limit.mu, are_tight(limit.evidence)
+    mu, limit = criterion.choose(upper, grid)
+    if limit:
+        return mu, are_tight(limit.evidence)
     if not are_tight(mu) or (mu == grid[-1] and (mu > bottom or not criterion.needs_trace)):
         return mu, False
     if grid.size < whole.size:
@@ -56,7 +57,10 @@ def minimise_between(
     residual = upper.norms(np.array([mu])).residual[0]
     if criterion.name == "gcv" and residual > MOSTLY_NOISE and not are_tight(SMALL_MU * upper.top):
         return mu, False
-    if criterion.name == "upre" and residual > 9 * criterion.variance * upper.trace(grid[:1])[0]:
+    if (
+        criterion.name == "upre"
+        and residual > SIGNIFICANCE**2 * criterion.variance * upper.trace(grid[:1])[0]
+    ):
         return mu, False
     left, here = criterion(lower, mu * np.array([0.5, 1.0]))
     return mu, bool(left >= here - _ROUNDING * abs(here))

@@ -10,10 +10,12 @@ from scipy.interpolate import make_interp_spline
 from .._typing import Array
 from .curves import Norms
 
-_TINY = 1e-300  # has a logarithm
+TINY = 1e-300  # has a logarithm
 # A ratio of mu. Through closer samples a spline would magnify the errors of their solves.
 _DISTINCT = 1.005
 _STEP = 0.01  # of a finite difference in log(mu)
+# A criterion divides by the trace. One that comes from a difference is known less exactly.
+LEAST_TRACE, LEAST_ROUGH_TRACE = 1e-100, 1e-3
 
 
 class Sample(NamedTuple):
@@ -35,7 +37,7 @@ class SampledCurve:
         """The sampled mu in rising order, with the squared residual and the trace at each."""
         mu = sorted(self.samples)
         residual, _, trace = np.transpose([self.samples[each] for each in mu])
-        return np.array(mu), np.maximum(residual, _TINY), trace
+        return np.array(mu), np.maximum(residual, TINY), trace
 
     @property
     def top(self) -> float:
@@ -59,7 +61,7 @@ class SampledCurve:
         """A cubic in the logarithms, kept between the two nearest samples as all are monotonic."""
         known = np.array(sorted(self.samples))
         known = known[np.r_[known[1:] > _DISTINCT * known[:-1], True]]
-        logs = np.log(np.maximum([self.samples[each] for each in known], _TINY))
+        logs = np.log(np.maximum([self.samples[each] for each in known], TINY))
         if known.size == 1:
             return np.exp(logs.T) * np.ones(mu.size)
         mu = np.clip(mu, known[0], known[-1])

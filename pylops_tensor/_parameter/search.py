@@ -14,7 +14,7 @@ from scipy.interpolate import PchipInterpolator
 
 from .._typing import Array
 from .criteria import MOSTLY_NOISE, SIGNIFICANCE, Criterion, local_minima
-from .sampled import SampledCurve
+from .sampled import TINY, SampledCurve
 
 # A ratio of mu. The error of x is flat around its best mu, which need not be known more closely.
 _NEAR = 1.6
@@ -22,13 +22,18 @@ _NEAR = 1.6
 # left the smallest errors on seeds 0 to 3 of benchmarks/blocky.py.
 _CHANCE = 4.0
 _MOST_CHANCE = 0.05  # of the energy of the noise, which few data would exceed
-_UNLIKELY = 1e-3
+_UNLIKELY = 1e-3  # a probability
 _NEGLIGIBLE = 0.1  # variances, or degrees of freedom
 # Slopes of the squared residual against mu, in logarithms. Exact data has at least 1, and white
 # noise under a blur at most 1/2.
 _EXACT_SLOPE = 0.7
 _TYPICAL_SLOPE = 0.4
 _CLOSE_FIT = 1e-4  # of the data's energy: louder noise would not go unnoticed
+# Exact data ends after so many steps. Twice as many would gain a few percent of accuracy.
+EXACT_STEPS = 390
+_POINTS_NEAR_THE_BEST, _POINTS_PER_SAMPLE = 81, 50  # at which the interpolant is looked at
+_NEARLY_INTERPOLATED, _INTERPOLATED = 100, 1000  # data for each degree of freedom that is left
+_SAME = 1e-13  # values of mu that differ by rounding errors
 
 
 @dataclass(frozen=True)
@@ -124,12 +129,14 @@ class Minimum:
     def choice(self) -> float:
         """The minimum or, on a rough curve, the largest mu that is as good but for chance."""
         mu, best = self._mu, self._best
-        between = np.geomspace(mu[max(best - 1, 0)], mu[min(best + 1, mu.size - 1)], 81)
+        between = np.geomspace(
+            mu[max(best - 1, 0)], mu[min(best + 1, mu.size - 1)], _POINTS_NEAR_THE_BEST
+        )
         values = self._criterion(self.curve, between)
         chosen = between[values.argmin()] if 0 < best < mu.size - 1 else mu[best]
         if self._span.is_rough:
             chance = min(_CHANCE, _MOST_CHANCE * self.curve.size) * self._variance
-            above = np.geomspace(between[values.argmin()], mu[-1], 50 * mu.size)
+            above = np.geomspace(between[values.argmin()], mu[-1], _POINTS_PER_SAMPLE * mu.size)
             is_worse = self._criterion(self.curve, above) > values.min() + chance
             chosen = above[max(is_worse.argmax() - 1, 0)] if is_worse.any() else mu[-1]
         return float(min(chosen, self._saturation()))
@@ -159,12 +166,12 @@ class Minimum:
         is_beaten = self._criterion.is_beaten(self._values[::-1], trace[::-1])
         if trace[-1] >= self.curve.size / 2 and is_beaten and not self._span.is_cheap:
             return None
-        is_far = is_level or not is_contender or trace[-1] < self.curve.size / 100
+        is_far = is_level or not is_contender or trace[-1] < self.curve.size / _NEARLY_INTERPOLATED
         return self._span.clip(mu[-1] * self._stride(mu[-2:], is_far))
 
     def _below(self) -> float | None:
         mu, trace = self._mu, self._trace
-        is_interpolated = trace[0] < max(1, self.curve.size / 1000)
+        is_interpolated = trace[0] < max(1, self.curve.size / _INTERPOLATED)
         is_fitted = is_interpolated or self._residual[0] <= self.curve.rounding**2
         if mu[0] <= self._span.lowest or is_fitted or self._has_found_noise():
             return None
@@ -202,7 +209,7 @@ class Minimum:
         reach = np.where(
             self._wide_gaps(), self._could_reach(self._residual[:-1], self._trace[1:]), 0
         )
-        return self._middle(reach.argmin()) if reach.min(initial=0) < -_CHANCE else None
+        return self._middle(int(reach.argmin())) if reach.min(initial=0) < -_CHANCE else None
 
     def _beside_the_choice(self) -> float | None:
         mu, choice = self._mu, self.choice()
@@ -219,7 +226,7 @@ class Minimum:
 def next_for_residual(curve: SampledCurve, target: float, span: Span) -> float | None:
     """Towards the mu whose residual norm is `target`. None if the span holds none."""
     points = [
-        (math.log(mu), math.log(max(sample.residual / target**2, 1e-300)))
+        (math.log(mu), math.log(max(sample.residual / target**2, TINY)))
         for mu, sample in curve.samples.items()
     ]
     here, excess = points[-1]
@@ -236,4 +243,4 @@ def next_for_residual(curve: SampledCurve, target: float, span: Span) -> float |
             roots = PchipInterpolator(*np.transpose(sorted(dict(points).items()))).roots()
             guess = next((root for root in roots if below < root < above), guess)
         mu = math.exp(guess if below < guess < above else (below + above) / 2)
-    return None if any(math.isclose(mu, known, rel_tol=1e-13) for known in curve.samples) else mu
+    return None if any(math.isclose(mu, known, rel_tol=_SAME) for known in curve.samples) else mu

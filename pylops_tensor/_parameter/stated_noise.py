@@ -22,6 +22,7 @@ _VARIANCES = 3.0
 _GROWTH = 1.5
 # A ratio of mu. If chance cannot move the choice further, it is not worth a look.
 _HARMLESS_SHIFT = 10.0
+_DOWNWARDS = np.geomspace(1, 1e-12, 73)  # factors on mu
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class StatedNoise:
 
     def drawn_norm(self, curve: Curve, least_risk: float) -> float | None:
         """An estimate of it, if the stated norm can be reached only by fitting noise."""
-        mu = least_risk * np.geomspace(1, 1e-12, 73)
+        mu = least_risk * _DOWNWARDS
         residual, solution, _ = curve.norms(mu)
         goal, variance = self.aim**2, self.risk.variance
         if not goal < residual[0] <= self.ceiling**2:

@@ -1,1 +1,1 @@
-"""The solvers, a file for each method, and the record that they return."""
+"""A folder for each family of solvers, and what they share: the run, the record, the messages."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._boundary.options import Stopping
 from .._kernels import vectors
+from .._krylov.golub_kahan import NEGLIGIBLE_POWER
 from .._krylov.maps import LinearMap
 from .._parameter.curves import VANISHING
 from .._typing import Array
@@ -15,6 +16,7 @@ from .probes import smallest_singular_value
 
 # A rule knows mu to within a factor at best, which moves x by more than this.
 RULE_ACCURACY = 0.05
+ROUNDING = 10  # times the precision: the relative error of a product
 
 
 def rounding_limit(eps: float) -> float:
@@ -82,9 +84,9 @@ class ErrorBound:
         gradient = op.adjoint(residual, step, 1.0, step, -mu / scale) / scale
         unit_mu = mu / scale / scale
         # A good x0 leaves a residual so small that the rounding errors of op(x0) show.
-        guess = 10 * op.eps * system.x0_norm / system.data_norm * scale
+        guess = ROUNDING * op.eps * system.x0_norm / system.data_norm * scale
         rounding = op.margin * (norm + norm**2 * size) + (norm**2 + unit_mu) * guess
-        return gradient, gradient <= max(self._rtol, 10 * op.eps) * unit_mu * size + rounding
+        return gradient, gradient <= max(self._rtol, ROUNDING * op.eps) * unit_mu * size + rounding
 
     def forward_error(self, iterate: Iterate, gradient: float, mu: float) -> float:
         """A bound on the relative error of x, refined only until it meets the tolerance."""
@@ -105,19 +107,23 @@ class ErrorBound:
 
         if error(0) <= tolerance:
             return error(0)
-        seen = iterate.curve.extreme_singular_values()[0]
+        known = iterate.curve.extreme_singular_values()[0]
         # A singular value that the process has not seen shows in the residual, or counts as zero.
-        fits = norms.residual <= op.eps**0.85 * (norms.largest * norms.solution + norms.data)
-        if error(seen) > tolerance or (fits and subspace.is_backward_stable):
-            return error(seen)
+        fits = norms.residual <= op.eps**NEGLIGIBLE_POWER * (
+            norms.largest * norms.solution + norms.data
+        )
+        if error(known) > tolerance or (fits and subspace.is_backward_stable):
+            return error(known)
         if norms.mu == 0:
             is_small = norms.residual <= op.margin * norms.data
             is_final = subspace.exhausted and (is_small or subspace.is_backward_stable)
-            return error(seen) if fits or is_final else math.inf
+            return error(known) if fits or is_final else math.inf
         if self._probed is None:
-            too_small = next(s for s in seen / 2.0 ** np.arange(200) if error(s) > tolerance)
+            too_small = known
+            while too_small and error(too_small) <= tolerance:
+                too_small /= 2
             self._probed = smallest_singular_value(op, too_small * subspace.scale, self._maxiter)
-        return error(min(seen, self._probed / subspace.scale))
+        return error(min(known, self._probed / subspace.scale))
 
 
 def solves_every_row(op: LinearMap, x: Array, b: Array, x0_norm: float, tolerance: float) -> bool:

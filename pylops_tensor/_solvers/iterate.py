@@ -15,6 +15,8 @@ from .._kernels import vectors
 from .._parameter.curves import Curve
 from .._typing import Array
 
+_LEAST_SQUARE = 1e-32  # of a norm that has cancelled
+
 
 @dataclass
 class Iterate:
@@ -95,5 +97,7 @@ class Subspace(abc.ABC):
             return 1.0
         old, x0_norm = old / unit, x0_norm / unit
         cross = float(np.vdot(self._overlaps[: old.size], old).real) if x0_norm else 0.0
-        size = math.sqrt(max(x0_norm**2 + 2 * x0_norm * cross + vectors.sum_of_squares(old), 1e-32))
+        size = math.sqrt(
+            max(x0_norm**2 + 2 * x0_norm * cross + vectors.sum_of_squares(old), _LEAST_SQUARE)
+        )
         return float(np.linalg.norm(new / unit - np.append(old, 0))) / size

@@ -15,9 +15,24 @@ from .._krylov.maps import LinearMap, NonFiniteError
 from .._parameter.curves import Bidiagonal
 from .._parameter.discrepancy import match_residual
 
+# The trace of a small operator needs several probes; a large one averages by itself. The 200 data
+# of the integral equations in benchmarks/rules.py get all eight.
+_PROBED_ENTRIES = 2**12
+_MOST_PROBES = 8
+_LOOKS_PER_DOUBLING = 8  # of the steps; each look costs an eigenvalue
+_RARE_PART = 0.01  # of the average: one part of a random vector in a hundred is smaller
+_ROUGH_RESIDUAL, _LARGEST_GAIN = 0.1, 1e3  # of a solve that only has to show a direction
+_SCALING_PROBES = 32  # they give each length to 12%
+_EASY_CONDITION, _EASY_STEPS = 5, 80  # the rms singular value over the least; the steps to prove it
+_SPARE_STEPS = 20
+
+
+def probe_count(op: LinearMap) -> int:
+    return min(math.ceil(_PROBED_ENTRIES / op.range.size), _MOST_PROBES)
+
 
 def typical_gain(parts: Sequence[LinearMap]) -> float:
-    """That of the stacked `parts` for a random vector: about the root mean square of their values."""
+    """That of the stacked `parts` for a random vector: about their rms singular value."""
     probe = parts[0].domain.empty()
     vectors.divide(probe, parts[0].domain.fill_with_noise(0, probe), probe)
     return math.hypot(*(part.forward(probe, part.range.empty()) for part in parts))
@@ -33,15 +48,19 @@ def smallest_singular_value(op: LinearMap, too_small: float, maxiter: int) -> fl
     process = GolubKahan(wide, functools.partial(wide.range.fill_with_noise, 0))
     smallest = math.inf
     while smallest > too_small and process.steps < maxiter and not process.exhausted:
-        for _ in range(1 + process.steps // 8):
+        for _ in range(1 + process.steps // _LOOKS_PER_DOUBLING):
             process.step()
         if process.steps:
             scale = process.norm_estimate
             smallest = scale * Bidiagonal(process.entries() / scale).extreme_singular_values()[0]
-        # One part in a hundred is so much smaller than the average.
-        if process.residual <= 0.01 / math.sqrt(wide.range.size):
+        if process.residual <= _RARE_PART / math.sqrt(wide.range.size):
             return smallest
     return 0.0
+
+
+def steps_to_check(steps: int) -> int:
+    """How many a check may take after a solve of so many."""
+    return 2 * steps + _SPARE_STEPS
 
 
 def inverse_keeps_direction(op: LinearMap, b: Start, cosine: float, maxiter: int) -> bool:
@@ -51,7 +70,8 @@ def inverse_keeps_direction(op: LinearMap, b: Start, cosine: float, maxiter: int
     steps of Golub-Kahan, and gives up once z has turned away or grown beyond reason.
     """
     space = op.range
-    r, p, z, image, q = (space.zeros() for _ in range(5))  # q is op p, with norm 1
+    r, p, z, image = (space.zeros() for _ in range(4))
+    q = space.zeros()  # op p, with norm 1
     vectors.divide(r, b(r), r)
     unit = 0.0
     for step in range(1, maxiter + 1):
@@ -65,11 +85,11 @@ def inverse_keeps_direction(op: LinearMap, b: Start, cosine: float, maxiter: int
         vectors.divide(q, size, q)
         length = space.dot(q, r)
         vectors.add_multiple(length, p, z)
-        is_solved = space.norm(r, vectors.combine(-length, q, 1, r, r)) <= 0.1
+        is_solved = space.norm(r, vectors.combine(-length, q, 1, r, r)) <= _ROUGH_RESIDUAL
         if is_solved or step % 4 == 0:
             vectors.divide(image, b(image), image)
             size = space.norm(z)
-            if abs(space.dot(image, z)) < cosine * size or size > 1e3:
+            if abs(space.dot(image, z)) < cosine * size or size > _LARGEST_GAIN:
                 return False
             if is_solved:
                 return True
@@ -98,18 +118,16 @@ def shorter_fit(op: LinearMap, b: Start, residual: float, length: float, maxiter
 def equilibrated(op: LinearMap) -> LinearMap:
     """With rows and columns of about one length, by Sinkhorn's iteration."""
     for _ in range(4):
-        lengths = op.row_norms(32)
+        lengths = op.row_norms(_SCALING_PROBES)
         op = with_rows_scaled(op, 1 / np.where(lengths > 0, lengths, 1)).H
     return op
 
 
-def is_blind_to(op: LinearMap) -> bool:
+def is_well_conditioned(op: LinearMap) -> bool:
     """Whether `op` produces all data with ease, so that GCV cannot tell which part is noise."""
     if op.range.real_dimension > op.domain.real_dimension:
         return False
-    probe = op.range.empty()
     with contextlib.suppress(NonFiniteError):
-        vectors.divide(probe, op.range.fill_with_noise(0, probe), probe)
-        too_small = op.adjoint(probe, op.domain.empty()) / 5
-        return smallest_singular_value(op, too_small, 80) > too_small
+        too_small = typical_gain([op.H]) / _EASY_CONDITION
+        return smallest_singular_value(op, too_small, _EASY_STEPS) > too_small
     return False

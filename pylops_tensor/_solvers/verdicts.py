@@ -6,10 +6,16 @@ import numpy as np
 
 from .._boundary.options import RESIDUAL_RULES, ParameterChoice, Stopping
 from .._boundary.system import LinearSystem
+from .._checks import is_single
 from .._kernels import vectors
 from .._typing import Array
 from .info import Status, Verdict
 from .iterate import Iterate
+
+_SAMPLED = 7  # every so many entries show the size of a vector
+_ROUNDING = 16  # times the precision: an entry that is zero
+_DRIFT = 0.05  # of a residual, as lost orthogonality may cause it
+_NO_DIGIT = 0.1
 
 NON_FINITE: Verdict = (
     Status.NON_FINITE,
@@ -102,7 +108,11 @@ def untouched_unknowns(iterate: Iterate) -> str:
     system, op = iterate.system, iterate.system.op
 
     def count_zeros(x: Array) -> int:
-        level = max(op.domain.comm.allgather(float(np.abs(x[::7]).max(initial=0)))) * 16 * op.eps
+        level = (
+            max(op.domain.comm.allgather(float(np.abs(x[::_SAMPLED]).max(initial=0))))
+            * _ROUNDING
+            * op.eps
+        )
         return op.domain.sum(
             sum(int((np.abs(x[c]) <= level).sum()) for c in vectors.chunks(x.size))
         )
@@ -111,7 +121,9 @@ def untouched_unknowns(iterate: Iterate) -> str:
         return ""
     op.range.fill_with_noise(0, noise := op.range.empty())
     op.adjoint(noise, image := op.domain.empty())
-    return bool(count := count_zeros(image)) * (
+    if not (count := count_zeros(image)):
+        return ""
+    return (
         f" No datum touches {count} of the {op.domain.size} unknowns, which stay at x0. To fill "
         "them in from their neighbours, give penalty='gradient' or 'curvature'."
     )
@@ -131,7 +143,7 @@ def contradiction(iterate: Iterate) -> Verdict | None:
     """The verdict if the true residual norm is not the one that the solver worked with."""
     system, residual = iterate.system, iterate.residual_norm
     predicted, size = iterate.predicted * system.data_norm, max(system.data_norm, system.b_norm)
-    if abs(residual - predicted) <= 0.05 * predicted + math.sqrt(system.op.eps) * size:
+    if abs(residual - predicted) <= _DRIFT * predicted + math.sqrt(system.op.eps) * size:
         return None
     return Status.INACCURATE, (
         f"The true residual is {residual:.4g}, but the solver expected {predicted:.4g}. Use a "
@@ -143,7 +155,7 @@ def spoiled_by_rounding(
     error: float, eps: float, choice: ParameterChoice, is_mu_large: bool = False
 ) -> Verdict:
     precision, remedy = _precision(eps)
-    if choice.mu == 0 and error >= 0.1:
+    if choice.mu == 0 and error >= _NO_DIGIT:
         return Status.SINGULAR, (
             f"The equation is singular to working precision ({precision}), so x is at best the "
             f"least-squares solution nearest to x0. If it is only badly scaled, {remedy}; for a "
@@ -208,7 +220,7 @@ def out_of_steps(iterate: Iterate, choice: ParameterChoice, stopping: Stopping) 
 
 def _precision(eps: float) -> tuple[str, str]:
     """Its name, and what to do where it is not enough."""
-    if eps > 1e-10:
+    if is_single(eps):
         return "single", "use double precision for b and the operator"
     return "double", "rescale the operator's rows and columns"
 

@@ -27,7 +27,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def _cache_outside_the_package(function: Callable[..., Any]) -> Any:
-    """pip would leave a cache behind in the package's folder, which then shadows a later install."""
+    """pip would leave one behind in the package's folder, which then shadows a later install."""
     from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
     places = [

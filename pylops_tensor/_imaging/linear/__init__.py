@@ -1,0 +1,1 @@
+"""`deblur`. Start at `model`."""

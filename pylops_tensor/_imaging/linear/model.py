@@ -1,0 +1,100 @@
+"""How a frame arises from a scene, and what is assumed of that scene.
+
+The unknown is ``z`` in ``scene = guess + extend(smooth(z))``, and the frame is the part of
+``psf * scene`` that needs nothing beyond the scene. A penalty on ``z`` is thus one on the roughness
+of the correction. Extension and smoothing act axis by axis, so a separable PSF stays separable.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.fft
+import scipy.ndimage
+import scipy.sparse
+
+from ..._kernels.threads import thread_count
+from ..._typing import Array, Shape
+from ..canvas import PADDING, Canvas
+from ..psf.checked import Psf
+
+# `benchmarks/deblurring.py` checks these constants.
+
+# In pixels. Wide enough that the guess holds next to none of the noise, which would fool GCV.
+_GUESS_WIDTH = 3.0
+_CORRELATION = 0.5
+_SMOOTHING_TAPS = 16
+_HEADROOM = 2.0**60
+
+
+def first_guess(image: Array, psf: Psf, boundary: str) -> Array:
+    """A scene made of the smoothed image, continued into the margins."""
+    smooth = scipy.ndimage.gaussian_filter(image, _GUESS_WIDTH, axes=psf.blurred_axes)
+    return np.pad(smooth, psf.margins, PADDING[boundary])
+
+
+def correction_factor(n: int, margins: tuple[int, int], boundary: str) -> Any:
+    """Smoothing and extension along one axis, as a sparse matrix."""
+    if margins == (0, 0):
+        return scipy.sparse.eye_array(n, format="csr")
+    if boundary == "unknown":
+        return _smoothing(n + sum(margins))
+    # Padding the indices, counted from 1, shows which entry each place of the scene repeats.
+    sources = np.pad(np.arange(1, n + 1), margins, PADDING[boundary])
+    return scipy.sparse.eye_array(n + 1, n, k=-1, format="csr")[sources] @ _smoothing(n)
+
+
+def convolution_factor(n: int, profile: Array) -> Any:
+    """The `n` entries of a convolution that need no padding."""
+    shape = (n, n + profile.size - 1)
+    return scipy.sparse.diags_array(profile[::-1], offsets=range(profile.size), shape=shape).tocsr()
+
+
+def _smoothing(n: int) -> Any:
+    """The filter that turns white z into pixels whose correlation halves with each step apart.
+
+    Away from the ends, ``||z||^2`` is then a multiple of ``x' (I + 2 D'D) x``, where D is the
+    first difference.
+    """
+    taps = _CORRELATION ** np.arange(min(n, _SMOOTHING_TAPS))
+    band = scipy.sparse.diags_array(taps, offsets=-np.arange(taps.size), shape=(n, n))
+    innovations = np.r_[1, np.full(n - 1, math.sqrt(1 - _CORRELATION**2))]
+    return (band @ scipy.sparse.diags_array(innovations)).tocsr()
+
+
+def correction_spectrum(canvas: Canvas) -> Array:
+    """The power spectrum of `_smoothing` along every axis, for white z."""
+    c = _CORRELATION
+    spectra = ((1 - c**2) / (1 - 2 * c * np.cos(angle) + c**2) for angle in canvas.frequencies())
+    return functools.reduce(np.multiply, spectra)
+
+
+class FourierBlur(pylops.LinearOperator):
+    """From scene to frame by FFT, for a PSF that is not separable."""
+
+    def __init__(self, psf: Psf, frame: Shape, dtype: np.dtype) -> None:
+        scene = tuple(n + sum(margins) for n, margins in zip(frame, psf.margins, strict=True))
+        super().__init__(dtype=dtype, dims=scene, dimsd=frame)
+        lengths = [scipy.fft.next_fast_len(scene[axis], real=True) for axis in psf.blurred_axes]
+        self._transform = {"s": lengths, "axes": psf.blurred_axes}
+        # With the PSF's last entry at the origin, frame and scene both start at index 0.
+        self._response = scipy.fft.rfftn(np.flip(psf.weights).astype(dtype), **self._transform)
+
+    def _matvec(self, x: Array) -> Array:
+        return self._filter(x.reshape(self.dims), self._response.conj(), self.dimsd)
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self._filter(y.reshape(self.dimsd), self._response, self.dims)
+
+    def _filter(self, x: Array, response: Array, shape: Shape) -> Array:
+        # The transform's sums must not overflow.
+        if np.finfo(x.dtype).max / _HEADROOM < max(x.max(), -x.min()) < np.inf:
+            return self._filter(x / _HEADROOM, response, shape) * _HEADROOM
+        spectrum = scipy.fft.rfftn(x, workers=thread_count(), **self._transform)
+        spectrum *= response
+        padded = scipy.fft.irfftn(
+            spectrum, overwrite_x=True, workers=thread_count(), **self._transform
+        )
+        return padded[tuple(map(slice, shape))].reshape(math.prod(shape))

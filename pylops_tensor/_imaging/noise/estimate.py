@@ -1,0 +1,181 @@
+"""Estimating the noise from the finest detail of the data."""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
+
+from ..._checks import axis_index, finite_array
+from ..._kernels import vectors
+from ..._solvers.info import Status, Verdict
+from ..._typing import Array
+
+# `benchmarks/deblurring.py` checks these constants.
+
+_ORDER = 4
+SHORTEST_AXIS = 2 * _ORDER
+_NORMAL_QUARTILE = 0.6744897501960817
+
+_PATCH_ENTRIES = 64
+_MOST_PATCHES = 2**14
+_FEWEST_SAMPLES = 2**12
+# A patch is flat if its fine detail has at most this many times the energy of the noise.
+_FLAT_WITHIN = 1.4
+# In the flattest patches, middling patterns over the quietest. White noise stays below this.
+_WHITE_SLOPE = 1.1
+_GROUPS = 8  # of patterns, from the quietest. The first is measured
+_FINE, _MIDDLING = slice(1, 6), slice(3, 5)  # groups that select flat patches, and give their slope
+_FLATTEST = 0.1  # of the patches
+# Powers of the slope by which an estimate falls: a fair one, and a cautious one.
+_FAIR_POWER, _CAUTIOUS_POWER = 6, 8
+_SAMPLING_ERRORS = 1.5  # by which an estimate is raised
+_PIXELS_PER_SAMPLE = 8  # of overlapping patches
+_FEW_PATCHES = _MOST_PATCHES // 8
+_UNDERSTATED = 2.0  # an estimate over a noise_norm that is not to be believed
+
+
+def estimate_noise(b: ArrayLike, *, channel_axis: int | None = None) -> float:
+    """Estimate `noise_norm`, the 2-norm of white noise in smooth data.
+
+    Fourth differences along every long axis remove a blurred signal and leave the noise. Where a
+    blur spares some fine detail, as a diagonal streak does, the patterns that the flat patches of
+    `b` show least serve instead. The median modulus of what is left gives the size of the noise.
+
+    Parameters
+    ----------
+    b : array_like
+        The data in its natural shape, not flattened. Axes shorter than 8 count as channels.
+    channel_axis : int, optional
+        An axis of colours or bands. Each gets its own estimate.
+
+    Returns
+    -------
+    float
+        The estimated norm of the noise in the whole array.
+
+    Notes
+    -----
+    The estimate is too high where detail at the scale of a pixel fills the frame and the noise is
+    weak, as for a barely blurred texture. It is too low for noise that is correlated (JPEG,
+    demosaicing, resizing), clipped, or stronger in some places than in others.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_tensor import estimate_noise
+    >>> from pylops_tensor.problems import add_noise
+    >>> b, noise_norm = add_noise(np.outer(np.hanning(200), np.hanning(300)), 0.01, rng=0)
+    >>> round(estimate_noise(b) / noise_norm, 1)
+    1.0
+    """
+    data = finite_array(b, "b")
+    channels = {axis for axis, n in enumerate(data.shape) if n < SHORTEST_AXIS}
+    if channel_axis is not None:
+        channels.add(axis_index(channel_axis, data.ndim, "channel_axis"))
+    if len(channels) == data.ndim or data.size == 0:
+        raise ValueError(
+            f"b has shape {data.shape}, but an estimate needs an axis of at least "
+            f"{SHORTEST_AXIS} samples."
+        )
+    data = np.moveaxis(data, sorted(channels), range(len(channels)))
+    parts = (data.real, data.imag) if np.iscomplexobj(data) else (data,)
+    indices = list(np.ndindex(data.shape[: len(channels)]))
+    deviations = np.array([_deviation(part[index]) for part in parts for index in indices])
+    return vectors.norm(deviations) * math.sqrt(data.size / len(indices))
+
+
+def understated(noise_norm: float, estimate: float) -> Verdict | None:
+    """For a result that shows noise: the verdict if `noise_norm` is far below the `estimate`."""
+    if _UNDERSTATED * noise_norm >= estimate:
+        return None
+    return Status.NOISE_UNREACHABLE, (
+        f"noise_norm is {noise_norm:.4g}, but the noise looks more like {estimate:.4g}, and has "
+        "swamped the result. noise_norm is about sigma * sqrt(image.size); or leave it out."
+    )
+
+
+def _deviation(channel: Array) -> float:
+    """The standard deviation of the noise in one real channel. Signal can only add to it."""
+    deviation = _by_differences(channel)
+    if channel.size < _FEWEST_SAMPLES or deviation == 0:
+        return deviation
+    return min(deviation, _by_patches(channel))
+
+
+def _by_differences(channel: Array) -> float:
+    gain = (math.sqrt(math.comb(2 * _ORDER, _ORDER)) / 2**_ORDER) ** channel.ndim
+    return _robust_deviation(fine_detail(channel)) / gain
+
+
+def fine_detail(channel: Array) -> Array:
+    """A multiple of the fourth differences along every axis that is long enough."""
+    for axis, n in enumerate(channel.shape):
+        if n >= SHORTEST_AXIS:
+            channel = np.diff(channel / 2**_ORDER, _ORDER, axis)  # dividing first cannot overflow
+    return channel
+
+
+def _by_patches(channel: Array) -> float:
+    """An estimate from the flat patches, raised by its own sampling error.
+
+    White noise is independent between orthogonal patterns. So to pick patches by some patterns,
+    and measure others, leaves the noise as it is.
+    """
+    parts, unit = _principal_parts(channel)
+    quietest, fine = _groups(parts, slice(0, 1)), _groups(parts, _FINE)
+    overall, energy = _robust_deviation(quietest), np.mean(fine**2, axis=1)
+    is_flat = energy <= max(_FLAT_WITHIN * overall**2, np.quantile(energy, _FLATTEST))
+    # Uneven noise makes some patches flat too. But only signal makes one pattern louder than
+    # another, so their slope limits how much may be put down to signal.
+    slope = _robust_deviation(_groups(parts, slice(1, 4))) / (overall or 1.0)
+    deviation = max(_robust_deviation(quietest[is_flat]), overall / max(slope, 1) ** _FAIR_POWER)
+    samples = is_flat.mean() * min(channel.size / _PIXELS_PER_SAMPLE, quietest.size)
+    return unit * deviation * (1 + _SAMPLING_ERRORS / math.sqrt(samples))
+
+
+def visible_deviation(channel: Array) -> float:
+    """A cautious standard deviation of the white noise: what flat patches prove; 0 without any.
+
+    Texture that fills the frame leaves no patch flat. It shows by favouring some patterns.
+    """
+    if channel.size < _FEWEST_SAMPLES // 4 or min(channel.shape) < 2 * _side(channel.ndim):
+        return 0.0
+    parts, unit = _principal_parts(channel, _FEW_PATCHES)
+    energy = np.mean(_groups(parts, _FINE) ** 2, axis=1)
+    flattest = parts[energy <= np.quantile(energy, _FLATTEST)]
+    deviation = _robust_deviation(_groups(flattest, slice(0, 1)))
+    slope = _robust_deviation(_groups(flattest, _MIDDLING)) / (deviation or 1.0)
+    return unit * deviation / max(slope / _WHITE_SLOPE, 1) ** _CAUTIOUS_POWER
+
+
+def _groups(parts: Array, groups: slice) -> Array:
+    size = parts.shape[1] // _GROUPS
+    return parts[:, groups.start * size : groups.stop * size]
+
+
+def _principal_parts(channel: Array, count: int = _MOST_PATCHES) -> tuple[Array, float]:
+    """How much of each principal pattern each patch holds, quietest first; and the unit."""
+    halves = [_patches(h, count) for h in np.array_split(channel, 2, int(np.argmax(channel.shape)))]
+    unit = max(float(np.abs(half).max()) for half in halves) or 1.0
+    one, other = (np.divide(half, unit, dtype=np.float64) for half in halves)
+    # Each half is measured by the other's patterns, which cannot have fitted its noise.
+    parts = [a @ np.linalg.eigh(b.T @ b).eigenvectors for a, b in ((one, other), (other, one))]
+    return np.vstack(parts), unit
+
+
+def _side(ndim: int) -> int:
+    return max(2, round(_PATCH_ENTRIES ** (1 / ndim)))
+
+
+def _patches(data: Array, most: int) -> Array:
+    """Patches from all over `data`, one in each row."""
+    windows = sliding_window_view(data, (_side(data.ndim),) * data.ndim)
+    places = windows.shape[: data.ndim]
+    count = math.prod(places)
+    chosen = np.random.default_rng(0).choice(count, min(count, most), replace=False)
+    return windows[np.unravel_index(chosen, places)].reshape(chosen.size, -1)
+
+
+def _robust_deviation(samples: Array) -> float:
+    return float(np.median(np.abs(samples), overwrite_input=True)) / _NORMAL_QUARTILE

@@ -1,0 +1,164 @@
+"""Telling the scene's power spectrum from the noise's.
+
+The data has the spectrum ``S |H|^2 + N``. S and N are smooth in the frequency's modulus, and S may
+favour some directions; H is known, and dips where the noise shows. N need not be flat, so it holds
+whatever the blur does not explain: the error of a measured PSF, compression, demosaicing. The fit
+is the most probable pair of log spectra, under Gaussian priors on their slopes and bends.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+import scipy.special
+
+from ..._typing import Array
+from .estimate import visible_deviation
+from .periodogram import KNOTS, LEAST_POWER, Periodogram
+
+# The constants were chosen on the cases that docs/restoring.md names.
+
+# Standard deviations, in log power: of a bin about the model, beyond its sampling error; of a
+# direction; and of the first and second differences between knots.
+_MISFIT = 0.4
+_DIRECTION = 0.5
+_SCENE_SLOPE, _SCENE_BEND = 0.5, 0.35
+_NOISE_SLOPE, _NOISE_BEND, _NOISE_RISE = 0.4, 0.3, 0.1
+# The weight of the noise that flat places show, over the blur's least gain.
+_FLAT_TRUST = 30.0
+# A scene's power falls like the frequency to this power plus the number of axes.
+_DECAY = 0.6
+# The frequency at which the scene's contrast is read.
+_DETAIL = 0.7
+# Of the squared differences that the fit misses, the share in that band; and the least gain undone.
+_LINES, _FAINT_GAIN = 0.25, 0.03
+# A PSF's error is believed if it lowers the squared misfit by this much.
+_EVIDENCE = 6.0
+_PSF_ERRORS = np.r_[0, np.geomspace(0.003, 0.1, 16)]
+# Under a blur with dips, this share of the least power is taken for noise in any case.
+_HIDDEN = 0.5
+_MOST_SIGMA = 1e3
+# Quantiles of the bins: the least power, that at which the noise's fit starts, and a clear gain.
+_LEAST_QUANTILE, _NOISE_QUANTILE, _CLEAR_QUANTILE = 0.02, 0.05, 0.7
+_FIT_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """What is known of one channel.
+
+    `contrast` is the scene's standard deviation in a band of fine detail. `sigma` is that of the
+    white noise which would do as much harm as the real one, whose log spectrum is `noise`.
+    `psf_error` is by how much the blur's dips are shallower than they should be, beyond that.
+    """
+
+    contrast: float
+    sigma: float
+    noise: Array | None = None
+    psf_error: float = 0.0
+
+    @property
+    def white_sigma(self) -> float:
+        """What the finest detail shows of the noise."""
+        return self.sigma if self.noise is None else min(self.sigma, math.exp(self.noise[-2] / 2))
+
+    def with_white_noise(self, sigma: float) -> Statistics:
+        return Statistics(self.contrast, min(max(sigma, math.sqrt(LEAST_POWER)), _MOST_SIGMA))
+
+    def colour(self, laplacian: Array) -> Array:
+        """The noise's power over ``sigma^2``, but never less: faint detail is often lost too."""
+        if self.noise is None:
+            return np.ones((), np.float32)
+        table = np.maximum(np.exp(self.noise) / self.sigma**2, 1)
+        return np.interp(laplacian, np.exp(2 * KNOTS), table).astype(np.float32)
+
+
+def fit_statistics(periodogram: Periodogram, frames: Array, shown: Array | float) -> Statistics:
+    """The statistics of `frames`, whose bins have `shown` these shares of the noise's power."""
+    power, samples = periodogram(frames)
+    # The log of a mean of few samples is biased low.
+    observed = np.log(power) + np.log(samples + 0.5) - scipy.special.digamma(samples + 0.5)
+    weight = (1 / samples + _MISFIT**2) ** -0.5
+    visible = visible_deviation(frames[len(frames) // 2])
+    scene, noise, favour = _fit(periodogram, observed, weight, visible, np.log(shown))
+    # Noise may hide under the power that the taper leaks into the dips. Assuming none is the
+    # worse mistake.
+    hidden = _HIDDEN * np.quantile(power, _LEAST_QUANTILE) * periodogram.is_dip.any()
+    noise = np.maximum(noise, math.log(max(visible**2, hidden, LEAST_POWER)))
+    log_noise = periodogram.knots @ noise
+    scene_power = np.exp(periodogram.knots @ scene + periodogram.directions @ favour)
+    blurred = scene_power * periodogram.gain
+    expected = blurred + shown * np.exp(log_noise)
+    # The noise matters where it is about as strong as what the blur has left of the scene.
+    kept = blurred / (blurred + np.exp(log_noise))
+    harm = periodogram.counts * scene_power * kept**2 * (1 - kept) + np.finfo(float).tiny
+    leaks = np.outer(_PSF_ERRORS**2, scene_power * periodogram.is_dip)
+    misfits = (np.log(expected + leaks) - observed) ** 2 @ weight**2 + _EVIDENCE * (_PSF_ERRORS > 0)
+    return Statistics(
+        contrast=_contrast(periodogram, scene, power - expected),
+        sigma=math.exp(np.average(log_noise, weights=harm) / 2),
+        noise=noise,
+        psf_error=float(_PSF_ERRORS[misfits.argmin()]),
+    )
+
+
+def _contrast(periodogram: Periodogram, scene: Array, missed: Array) -> float:
+    """A fit to logarithms passes under the lines of a regular pattern, which are contrast too."""
+    half = periodogram.ndim / 2
+    share_of_band = 2 * (_DETAIL**2 / (4 * math.pi)) ** half / math.gamma(half)
+    smooth = share_of_band * math.exp(np.interp(math.log(_DETAIL), KNOTS, scene))
+    steepness = np.exp(2 * periodogram.knots @ KNOTS) / (periodogram.gain + _FAINT_GAIN)
+    lines = _LINES * np.average(missed * steepness, weights=periodogram.counts)
+    return math.sqrt(smooth + max(lines, 0))
+
+
+def _fit(
+    periodogram: Periodogram, observed: Array, weight: Array, visible: float, log_shown: Array
+) -> list[Array]:
+    """log S and log N at the knots, and the log of the factor on S in each direction."""
+    knots, directions = periodogram.knots, periodogram.directions
+    log_gain = np.log(periodogram.gain)
+    count, slope = KNOTS.size, -(periodogram.ndim + _DECAY)
+    first, second = (np.diff(np.eye(count), order, axis=0) for order in (1, 2))
+    # Cameras and codecs cut off the finest noise, and leave the coarse about white.
+    leeway = np.exp(np.maximum(KNOTS, -1))[:, None]
+    prior = scipy.linalg.block_diag(
+        np.vstack([first / _SCENE_SLOPE, second / _SCENE_BEND]),
+        np.vstack([first / (_NOISE_SLOPE * leeway[1:]), second / (_NOISE_BEND * leeway[1:-1])]),
+        np.eye(directions.shape[1]) / _DIRECTION,
+    )
+    rise = np.pad(first / _NOISE_RISE, ((0, 0), (count, directions.shape[1])))
+    # A slight blur shows the noise at no frequency. The more it keeps, the more flat places count.
+    trust = _FLAT_TRUST * periodogram.gain.min() * (visible > 0)
+    tie = trust * np.eye(count, prior.shape[1], count)
+    flat = trust * math.log(visible**2 + LEAST_POWER)
+    is_clear = log_gain >= np.quantile(log_gain, _CLEAR_QUANTILE)
+    height = np.median((observed - log_gain - slope * knots @ KNOTS)[is_clear])
+    start = np.zeros(prior.shape[1])
+    start[:count] = height + slope * KNOTS
+    start[count : 2 * count] = np.quantile(observed, _NOISE_QUANTILE)
+
+    def parts(z: Array) -> tuple[Array, Array]:
+        scene, noise, favour = np.split(z, [count, 2 * count])
+        return knots @ scene + directions @ favour + log_gain, knots @ noise + log_shown
+
+    def residuals(z: Array) -> Array:
+        misfit = weight * (np.logaddexp(*parts(z)) - observed)
+        return np.concatenate(
+            [misfit, prior @ (z - start), tie @ z - flat, np.maximum(rise @ z, 0)]
+        )
+
+    def jacobian(z: Array) -> Array:
+        signal, noise = parts(z)
+        share = (weight * scipy.special.expit(signal - noise))[:, None]
+        misfit = np.hstack([share * knots, (weight[:, None] - share) * knots, share * directions])
+        return np.vstack([misfit, prior, tie, rise * (rise @ z > 0)[:, None]])
+
+    fitted = scipy.optimize.least_squares(
+        residuals, start, jacobian, method="lm", ftol=_FIT_TOLERANCE
+    )
+    return np.split(fitted.x, [count, 2 * count])

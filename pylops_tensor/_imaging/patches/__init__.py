@@ -1,0 +1,1 @@
+"""`restore`. Start at `rounds`."""

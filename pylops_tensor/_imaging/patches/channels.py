@@ -1,0 +1,84 @@
+"""The change of basis in which channels are restored."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._typing import Array
+from ..noise.estimate import fine_detail
+
+_SAMPLE_ENTRIES = 2**18
+# Of a channel's range. Below this, single precision holds nothing.
+_LEAST_DETAIL = 1e-5
+# Stands for bounds that are infinite or absurd, and leaves room for sums of squares.
+_FAR = 1e6
+
+
+@dataclass(frozen=True)
+class ChannelBasis:
+    """``components = rotation @ ((channels - offsets) / scales)``, in single precision.
+
+    The scales make the noise about equally strong in all channels, so that a rotation leaves it
+    uncorrelated. The image is first divided by `peak`, so that no sum overflows.
+    """
+
+    peak: float
+    offsets: Array
+    scales: Array
+    rotation: Array | None = None
+
+    @classmethod
+    def whitening(cls, stack: Array) -> ChannelBasis:
+        lows, highs = (extreme(stack, tuple(range(1, stack.ndim))) for extreme in (np.min, np.max))
+        peak = float(max(-lows.min(), highs.max())) or 1.0
+        lows, highs = lows / np.float64(peak), highs / np.float64(peak)
+        offsets, details = np.empty((2, len(stack)))
+        ranges = np.where(highs > lows, highs - lows, 1)
+        for channel, frames in enumerate(stack):
+            offsets[channel] = np.mean(frames / peak, dtype=np.float64)
+            sample = ((frames[0] / peak - offsets[channel]) / ranges[channel]).astype(np.float32)
+            details[channel] = np.sqrt(np.mean(fine_detail(sample) ** 2))
+        details = np.maximum(details, _LEAST_DETAIL)
+        return cls(peak, offsets, ranges * details / details.min())
+
+    def rotated_to(self, scaled: Array) -> ChannelBasis:
+        return replace(self, rotation=principal_axes(scaled))
+
+    def scale(self, values: Array, channel: int) -> Array:
+        with np.errstate(over="ignore"):
+            relative = values / np.float64(self.peak) - self.offsets[channel]
+            return np.clip(relative / self.scales[channel], -_FAR, _FAR).astype(np.float32)
+
+    def unscale(self, scaled: Array, channel: int) -> Array:
+        return (scaled * self.scales[channel] + self.offsets[channel]) * self.peak
+
+    def to_components(self, scaled: Array) -> Array:
+        return mix(self.rotation, scaled)
+
+    def to_channels(self, components: Array) -> Array:
+        return mix(None if self.rotation is None else self.rotation.T, components)
+
+    def deviations(self, of_components: list[float]) -> Array:
+        """Those of the channels on the image's scale, for independent errors of the components."""
+        variances = np.square(of_components)
+        if self.rotation is not None:
+            variances = variances @ self.rotation**2
+        return np.sqrt(variances) * self.scales * self.peak
+
+
+def principal_axes(stack: Array) -> Array | None:
+    """The rotation that decorrelates the channels' detail, strongest component first."""
+    if len(stack) == 1:
+        return None
+    flat = stack.reshape(len(stack), -1)
+    places = np.arange(0, flat.shape[1] - 2, max(1, flat.shape[1] // _SAMPLE_ENTRIES) | 1)
+    steps = (flat[:, places + 2] - flat[:, places]).astype(np.float64)
+    return np.linalg.eigh(steps @ steps.T).eigenvectors.T[::-1].astype(np.float32)
+
+
+def mix(matrix: Array | None, stack: Array) -> Array:
+    if matrix is None:
+        return stack
+    return (matrix @ stack.reshape(len(stack), -1)).reshape(stack.shape)

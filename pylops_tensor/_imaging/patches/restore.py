@@ -1,0 +1,152 @@
+"""Nonlinear deblurring with nothing to tune."""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ... import _memory
+from ..._checks import real_number
+from ..._solvers.info import SolveInfo, warn_unless_converged
+from ..._typing import Array
+from .channel_relation import ChannelRelation
+from .constraints import Constraints
+from .observation import Observation
+from .record import record
+from .request import Request
+from .rounds import Rounds
+from .start import Start
+
+# For each entry of the canvas. A colour photograph takes about 60, and a dark stack more.
+_BYTES_PER_ENTRY = 100
+
+
+def restore(
+    image: ArrayLike,
+    psf: ArrayLike,
+    *,
+    channel_axis: int | None = None,
+    noise_norm: float | None = None,
+    strength: float = 1.0,
+    bounds: Any = "auto",
+    mask: ArrayLike | None = None,
+    boundary: str = "unknown",
+    show: bool = False,
+) -> tuple[Array, SolveInfo]:
+    """Restore a blurred and noisy picture, cube, video, volume or signal with nothing to tune.
+
+    The prior is that small patches recur; it has no trained weights. The noise is estimated from
+    the data, with the errors of a measured PSF, of compression and of photon counting.
+
+    Parameters
+    ----------
+    image : array_like
+        Integers or floats on any scale. NaN, infinite and masked entries are bad pixels.
+    psf : array_like
+        The blur, as in `deblur`. For one PSF for each channel, stack them along `channel_axis`.
+    channel_axis : int, optional
+        An axis of colours, bands or frames that the blur does not mix. They help each other.
+    noise_norm : float, optional
+        The 2-norm of white noise over the good pixels, in place of what the data shows. It must
+        include the errors of an approximate PSF.
+    strength : float, optional
+        A factor on the weight of the prior: 2 gives a calmer picture, and 0.5 a sharper one.
+    bounds : "auto", None or (low, high), optional
+        Each side is a number, an array or None. With "auto", an image that has no negative value
+        gives a result with none.
+    mask : array_like of bool, optional
+        True where a pixel is good. The others are filled in. It may lack `channel_axis`.
+    boundary : {"unknown", "zero", "reflect", "periodic"}, optional
+        The scene beyond the frame, as in `deblur`.
+    show : bool, optional
+        Print the progress, and the time left.
+
+    Returns
+    -------
+    restored : numpy.ndarray
+        Floats in the shape and on the scale of `image`. Single precision is kept.
+    info : SolveInfo
+        Its `message` and `assumed` say what noise and bounds were assumed.
+
+    Raises
+    ------
+    ValueError
+        If `psf` would blur the colours of a picture together, because `channel_axis` is missing.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the result contradicts the data or `boundary`, `noise_norm` is far below the noise that
+        the data shows, or `psf` seems to be in FFT order, on a background or off its centre.
+
+    See Also
+    --------
+    deblur : The linear method.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.ndimage import convolve
+    >>> from pylops_tensor import restore
+    >>> sharp = 1.0 + (np.hypot(*np.indices((48, 48)) - 20) < 14)
+    >>> psf = np.ones((5, 5)) / 25
+    >>> blurred = np.random.default_rng(0).normal(convolve(sharp, psf), 0.02)
+    >>> restored, info = restore(blurred, psf)
+    >>> bool(np.linalg.norm(restored - sharp) < np.linalg.norm(blurred - sharp) / 2)
+    True
+    >>> info.assumed["sigma"].round(2)
+    array([0.02])
+    """
+    if noise_norm is not None:
+        noise_norm = real_number(noise_norm, "noise_norm")
+    if (strength := real_number(strength, "strength", at_least=-math.inf)) <= 0:
+        raise ValueError("strength must be positive. 1 is the default, and 0.5 is already sharp.")
+    request, stack = Request.checked(image, psf, channel_axis, bounds, mask, boundary)
+    arrangement, canvas = request.arrangement, request.canvas()
+    entries = math.prod(stack.shape[:2]) * canvas.size
+    _memory.require(_BYTES_PER_ENTRY * entries, "restore", "Restore it in parts, or crop the PSF.")
+    if show:
+        print(f"restore: estimating the noise of an image of shape {arrangement.shape}", flush=True)
+
+    kernels = [arrangement.kernel(each) for each in request.psfs]
+    observation = Observation(
+        stack, kernels, canvas, request.relation is ChannelRelation.ALIGNED, boundary == "zero"
+    )
+    del stack
+    constraints = Constraints(observation, boundary, request.stacked_bounds())
+    start = estimated = Start.from_data(observation, max(strength, 1))
+    if noise_norm is not None:
+        start = Start.for_statistics(
+            observation,
+            observation.with_noise_norm(estimated.statistics, noise_norm),
+            max(strength, 1),
+        )
+    rounds = Rounds(observation, constraints, start, strength)
+    rhos = list(_with_progress(rounds) if show else rounds)
+    restored = arrangement.unstack(observation.to_image(rounds.scene, request.dtype))
+    if request.bounds is not None:  # exactly, after the rounding errors of the change of basis
+        request.bounds.clip(restored.reshape(-1), out=restored.reshape(-1))
+
+    info = record(
+        request, observation, estimated, rounds, rhos, noise_norm, bool(np.isfinite(restored).all())
+    )
+    if show:
+        print(info.message)
+    warn_unless_converged(info)
+    return restored, info
+
+
+def _with_progress(rounds: Rounds) -> Iterator[float]:
+    times = [time.perf_counter()]
+    for done, rho in enumerate(rounds, 1):
+        times.append(time.perf_counter())
+        # The first round may have compiled the loops, so the latest ones are the better guide.
+        left = (len(rounds) - done) * float(np.median(np.diff(times)[min(done - 1, 1) :]))
+        spent = times[-1] - times[0]
+        print(
+            f"round {done:2d} of {len(rounds)}: {spent:.1f} s, about {left:.1f} s left", flush=True
+        )
+        yield rho

@@ -1,0 +1,1 @@
+"""Checking a point-spread function."""

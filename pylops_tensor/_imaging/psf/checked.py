@@ -1,0 +1,119 @@
+"""A point-spread function, checked and lined up with the axes of an image."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._checks import finite_array
+from ..._typing import Array, Shape
+from .flaws import diagnose
+
+# A PSF that was computed or stored in single precision still counts as separable.
+_SEPARABLE_WITHIN = 1e-6
+_LEAST_SUM = 1e-6  # of the moduli: less is a derivative, but for rounding errors
+
+
+@dataclass(frozen=True)
+class Psf:
+    """Weights that sum to 1, with one axis per axis of the image.
+
+    `margins` says how far the scene that one frame sees reaches before and after it. `flaw` says
+    why the array that was given may not be the blur that was meant.
+    """
+
+    weights: Array
+    margins: tuple[tuple[int, int], ...]
+    flaw: str | None
+
+    @classmethod
+    def checked(cls, psf: ArrayLike, shape: Shape, channel_axis: int | None) -> Psf:
+        weights = finite_array(psf, "psf")
+        if weights.dtype.kind == "c":
+            raise TypeError("psf must be real.")
+        weights = _line_up(weights.astype(np.float64), len(shape), channel_axis)
+        if not weights.any():
+            raise ValueError("psf has no non-zero entry, so the image holds nothing to restore.")
+        weights /= np.abs(weights).max()
+        if weights.sum() <= _LEAST_SUM * np.abs(weights).sum():
+            raise ValueError(
+                "psf sums to zero or less, so it is no blur. For other convolutions, pass a "
+                "PyLops operator to gkb_tikhonov."
+            )
+        flaw = diagnose(weights)
+        # Borders of zeros are cut, but never the centre, which is that of scipy.ndimage.
+        centres = [n // 2 for n in weights.shape]
+        spans = [
+            (min(int(used.min()), centre), max(int(used.max()), centre))
+            for used, centre in zip(weights.nonzero(), centres, strict=True)
+        ]
+        weights = weights[tuple(slice(first, last + 1) for first, last in spans)]
+        if _dwarfs(weights, shape):
+            raise ValueError(
+                f"Along the image's axes psf spans {weights.shape}, more than the image of shape "
+                f"{shape}. Check the order of the arguments, and channel_axis."
+            )
+        margins = ((last - c, c - first) for (first, last), c in zip(spans, centres, strict=True))
+        return cls(weights / weights.sum(), tuple(margins), flaw)
+
+    @property
+    def blurred_axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis, width in enumerate(self.weights.shape) if width > 1)
+
+    def least_gain(self) -> float:
+        """The factor by which the most damped spatial frequency is multiplied."""
+        axes = self.blurred_axes
+        lengths = [4 * self.weights.shape[axis] for axis in axes]
+        return float(np.abs(np.fft.rfftn(self.weights, lengths, axes)).min())
+
+    def profiles(self) -> list[Array] | None:
+        """One kernel per axis whose outer product is the PSF, if there are such."""
+        axes = range(self.weights.ndim)
+        sums = [self.weights.sum(tuple(a for a in axes if a != axis)) for axis in axes]
+        misfit = np.abs(functools.reduce(np.multiply.outer, sums) - self.weights).sum()
+        return sums if misfit <= _SEPARABLE_WITHIN else None
+
+
+def require_picture(image: Array) -> None:
+    if image.dtype.kind == "c":
+        raise TypeError("image must be real. Restore its real and imaginary parts in turn.")
+    if image.size == 0 or image.ndim == 0:
+        raise ValueError(f"image has shape {image.shape}, which holds no picture.")
+
+
+def _dwarfs(weights: Array, shape: Shape) -> bool:
+    """Whether the PSF is larger than the image by more than the faint ends of a measured one."""
+    outgrown = [axis for axis, n in enumerate(shape) if weights.shape[axis] > n]
+    is_everywhere = len(outgrown) == np.count_nonzero(np.array(weights.shape) > 1)
+    for axis in outgrown:
+        energy = (np.moveaxis(weights, axis, 0).reshape(weights.shape[axis], -1) ** 2).sum(axis=1)
+        fits = np.convolve(energy, np.ones(shape[axis])).max() >= energy.sum() / 2
+        fades = max(energy[0], energy[-1]) < energy.max() / 4
+        if not fits and (is_everywhere or not fades):
+            return True
+    return False
+
+
+def for_all_channels(array: Array, ndim: int, channel_axis: int) -> Array:
+    """A PSF or mask of one frame, with axes of length 1 for an image's frames and channels."""
+    frames = (1,) * (ndim - 1 - array.ndim)
+    return np.expand_dims(array.reshape(frames + array.shape), channel_axis)
+
+
+def _line_up(weights: Array, ndim: int, channel_axis: int | None) -> Array:
+    if channel_axis is None:
+        if weights.ndim == ndim:
+            return weights
+        remedy = "Give channel_axis for an axis of colours, bands or frames."
+    elif weights.ndim == ndim:
+        if weights.shape[channel_axis] == 1:
+            return weights
+        remedy = "It must not extend along channel_axis."
+    elif min(2, ndim - 1) <= weights.ndim < ndim and weights.ndim > 0:
+        return for_all_channels(weights, ndim, channel_axis)
+    else:
+        remedy = "It needs one axis for each of the image's, the channels aside."
+    raise ValueError(f"psf has shape {weights.shape}, but the image has {ndim} axes. {remedy}")

@@ -1,0 +1,241 @@
+"""What penalties, total variation and bounds share: choose mu by trial solves, and verify it."""
+
+import math
+from collections.abc import Callable
+
+from ..._boundary.options import RESIDUAL_RULES
+from ..._checks import is_single
+from ..._parameter.criteria import MOSTLY_NOISE, Criterion
+from ..._parameter.overdamping import NEARLY_ALL
+from ..._parameter.sampled import Sample, SampledCurve
+from ..._parameter.search import EXACT_STEPS, Minimum, looks_exact, next_for_residual
+from ..._parameter.stated_noise import StatedNoise
+from .. import verdicts
+from ..accuracy import rounding_limit
+from ..info import Status, Verdict
+from ..run import Result, Stepping, Steps, at_most
+from . import dense_pair
+from .estimator import Estimator
+from .scaled_problem import ScaledProblem
+
+# Of x, where a rule has chosen mu: far below the error that the choice itself leaves.
+_RULE_RTOL = 1e-4
+_RULE_ROUNDING = 1e-2  # what rounding errors may add to that
+_RESIDUAL_RTOL = 1e-3  # how closely a residual is matched
+_MARGINS = 8  # of rounding errors, by which it stays inside its band
+_NEAR_THE_TARGET = 1e-2  # where the errors of rough solves would mislead a secant
+_MOST_MATCHES = 40
+_FIRST_NOISE = 1e-2  # exact data is first solved as if it had this much, which fills any gaps
+
+
+class _ExactData(Exception):
+    """No noise has come to light within the steps that exact data may take."""
+
+
+def iterate_or_decompose(
+    problem: ScaledProblem,
+    iterative: Callable[[], Estimator],
+    exact: Callable[[], Estimator],
+    most_unknowns: int,
+    patience: int,
+) -> Steps:
+    """The exact method, up to `most_unknowns`, takes what is small, uneven, or slow to converge."""
+    pencil, choice = problem.pencil, problem.run.choice
+    is_feasible = not problem.system.is_distributed and dense_pair.fits(pencil, most_unknowns)
+    if not (dense_pair.is_small(pencil) or (is_feasible and pencil.is_uneven)):
+        steps = at_most(patience if is_feasible else math.inf, regularise(iterative()))
+        if verdict := (yield from steps):
+            return verdict
+        problem.run.choice = choice
+    return (yield from regularise(exact()))
+
+
+def regularise(estimator: Estimator) -> Steps:
+    if not estimator.problem.signal:
+        return estimator.problem.stay_at_the_origin()
+    search = _Search(estimator)
+    try:
+        verdict = yield from search.solve()
+    except _ExactData:
+        verdict = verdicts.exact_data(search.run.history.latest)
+    if verdict[0] is Status.CONVERGED and estimator.settle_null_space():
+        return verdict[0], verdict[1] + verdicts.SHARED_NULL_VECTOR
+    return verdict
+
+
+class _Search:
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator, self._problem, self._span = estimator, estimator.problem, estimator.span
+        self.run, self._system = estimator.problem.run, estimator.problem.system
+        self._mu, self._error = math.nan, 0.0
+        self._is_exact = self._is_cut_short = self._is_overdamped = False
+        self._last_exact_step = len(self.run.history.rows) + EXACT_STEPS
+
+    def solve(self) -> Steps:
+        choice, problem = self.run.choice, self._problem
+        ceiling = choice.ceiling(self.run.system)
+        if choice.mu is not None:
+            rtol = self.run.stopping.accuracy(self.run.system)
+            yield from self._solve(choice.mu / problem.scale / problem.scale, rtol)
+        elif criterion := choice.criterion(self._system):
+            ceiling = yield from self._minimise(criterion)
+        elif choice.noise_norm:
+            ceiling = yield from self._meet_discrepancy()
+        else:
+            yield from self._fit_exactly()
+        return self._verdict(ceiling)
+
+    def _verdict(self, ceiling: float | None) -> Verdict:
+        iterate, choice, eps = self.run.history.latest, self.run.choice, self._system.op.eps
+        if self._is_exact and self._error <= _RULE_ROUNDING:
+            return verdicts.contradiction(iterate) or verdicts.exact_data(iterate)
+        if ceiling is not None and iterate.residual_norm > ceiling:
+            return verdicts.unreachable(iterate, choice, self._problem.bounds is not None)
+        allowed = max(self.run.stopping.rtol or 0, rounding_limit(eps))
+        if self._error > (allowed if choice.mu else max(allowed, _RULE_ROUNDING)):
+            return verdicts.spoiled_by_rounding(
+                self._error, self._problem.pencil.op.eps, choice, self._mu > 1
+            )
+        if self._is_cut_short:
+            return verdicts.edge_of_search(iterate, self._problem.pencil.op.eps)
+        if self._is_overdamped:
+            return verdicts.no_signal(iterate)
+        if verdict := verdicts.contradiction(iterate):
+            return verdict
+        is_capped = choice.mu is None and self._mu >= self._span.highest
+        status, message = verdicts.success(iterate, choice)
+        if is_capped and is_single(self._problem.pencil.op.eps):
+            message += verdicts.LARGEST_SINGLE_MU
+        return status, message
+
+    def _gives_up_signal(self, minimum: Minimum) -> bool:
+        """Whether GCV leaves most of b as noise, although a smaller mu fits most of it."""
+        system, squares = self.run.system, minimum.curve.columns()[1]
+        share = self.run.history.latest.residual_norm / max(system.b_norm, system.data_norm)
+        is_most = share > NEARLY_ALL or minimum.hides_signal
+        return self.run.choice.rule == "gcv" and is_most and bool(squares[0] < MOSTLY_NOISE)
+
+    def _solve(self, mu: float, rtol: float = _RULE_RTOL) -> Stepping[float]:
+        """Returns the true residual, relative to the data."""
+        self._mu = mu
+        self._error = yield from self._estimator.solve(mu, rtol)
+        return self.run.history.latest.residual_norm / self._system.data_norm
+
+    def _new_curve(self) -> SampledCurve:
+        pencil = self._problem.pencil
+        return SampledCurve(
+            self._system.op.range.real_dimension, pencil.op.margin, pencil.least_share
+        )
+
+    def _within_budget(self, steps: Stepping[Result]) -> Stepping[Result]:
+        """Exact data would draw mu down for ever."""
+        budget = self._last_exact_step - len(self.run.history.rows) if self._is_exact else math.inf
+        if (result := (yield from at_most(budget, steps))) is None:
+            raise _ExactData
+        return result
+
+    def _note_exactness(self, curve: SampledCurve, is_exact: bool) -> None:
+        is_unresolved = curve.columns()[1][0] <= self._estimator.resolved_residual**2
+        if self._is_exact and is_unresolved and not is_exact:
+            raise _ExactData
+        self._is_exact = is_exact
+
+    def _best_minimum(self, criterion: Criterion, mu: float | None = None) -> Stepping[Minimum]:
+        curve = self._new_curve()
+        noise = math.sqrt(criterion.variance * curve.size)
+        mu = mu or self._span.clip((yield from self._estimator.first_mu(noise)))
+        while mu is not None:
+            trial = self._estimator.trial(mu, needs_trace=True)
+            curve.samples[mu] = yield from self._within_budget(trial)
+            self._problem.curve, minimum = curve, Minimum(criterion, curve, self._span)
+            mu = minimum.next_trial()
+            self._note_exactness(curve, minimum.finds_no_noise)
+        return minimum
+
+    def _minimise(self, criterion: Criterion) -> Stepping[float | None]:
+        """GCV or UPRE. Returns the largest residual that may count as success, if there is one."""
+        minimum = yield from self._best_minimum(criterion)
+        mu, curve = minimum.choice(), minimum.curve
+        residual = yield from self._within_budget(self._solve(mu))
+        is_at_the_edge = minimum.is_at_the_bottom and min(curve.samples) <= self._span.lowest
+        self._is_cut_short = is_at_the_edge and not self._is_exact and residual > curve.rounding
+        self._is_overdamped = self._gives_up_signal(minimum)
+        noise = self.run.choice.stated_noise(self._system)
+        if noise is None or not self.run.choice.is_ill_posed:
+            return None
+        # The risk says nothing of a noise_norm that is too small, so the residual is held to it.
+        ceiling = noise.eta * noise.norm
+        if minimum.residual > ceiling**2:
+            ceiling = noise.ceiling
+        if residual > ceiling:
+            slack = _RESIDUAL_RTOL * ceiling
+            yield from self._match(minimum.curve, mu, ceiling - 3 * slack, 3 * slack)
+        return ceiling * self._system.data_norm
+
+    def _aim(self) -> tuple[float, float]:
+        """The residual that the discrepancy principle asks for, and how far it may be missed."""
+        choice = self.run.choice
+        assert choice.noise_norm and choice.rule in RESIDUAL_RULES
+        noise = choice.noise_norm / self._system.data_norm
+        ceiling = choice.eta * noise
+        slack = min((ceiling - noise) / 2, _RESIDUAL_RTOL * ceiling)
+        slack = max(slack, _MARGINS * self._system.op.margin * ceiling)
+        highest = ceiling - slack
+        return min(noise + slack, highest) if choice.rule == "quadrature" else highest, slack
+
+    def _meet_discrepancy(self) -> Stepping[float | None]:
+        noise = self.run.choice.stated_noise(self._system)
+        assert noise is not None
+        mu, is_level = yield from self._approach(curve := self._new_curve(), 1.0, noise)
+        if is_level:
+            minimum = yield from self._best_minimum(noise.risk, mu)
+            if drawn := noise.drawn_norm(minimum.curve, minimum.choice()):
+                self.run.choice = self.run.choice.with_noise(drawn, self._system)
+            mu, _ = yield from self._approach(curve := self._new_curve(), minimum.choice())
+        yield from self._match(curve, mu, *self._aim())
+        return self.run.choice.ceiling(self.run.system)
+
+    def _approach(
+        self, curve: SampledCurve, mu: float, noise: StatedNoise | None = None
+    ) -> Stepping[tuple[float, bool]]:
+        """Rough solves, to near the aim. With True they have ended early, as chance may matter."""
+        target, slack = self._aim()
+        for _ in range(_MOST_MATCHES):
+            curve.samples[mu] = yield from self._estimator.trial(mu, needs_trace=False)
+            self._problem.curve, residual = curve, math.sqrt(curve.samples[mu].residual)
+            is_near = abs(residual - target) <= max(slack, _RESIDUAL_RTOL * target) / 2
+            if noise and (is_near or residual > target) and noise.is_level(curve, mu):
+                return mu, True
+            if is_near or (following := next_for_residual(curve, target, self._span)) is None:
+                break
+            mu = following
+        return mu, False
+
+    def _match(self, rough: SampledCurve, mu: float, target: float, slack: float) -> Stepping[None]:
+        """Accurate solves, until the true residual is within `slack` of the `target`."""
+        curve = self._new_curve()
+        for known, sample in rough.samples.items():
+            if abs(math.sqrt(sample.residual) / target - 1) > _NEAR_THE_TARGET and known != mu:
+                curve.samples[known] = sample
+        for _ in range(_MOST_MATCHES):
+            residual = yield from self._solve(mu, min(_RULE_RTOL, slack))
+            curve.samples[mu] = Sample(residual**2, 1.0)
+            following = next_for_residual(curve, target, self._span)
+            if following is None or abs(residual - target) <= slack:
+                return
+            mu = following
+
+    def _fit_exactly(self) -> Stepping[None]:
+        """Lower mu until the residual is at rounding level."""
+        ceiling = (self.run.choice.ceiling(self.run.system) or 0.0) / self._system.data_norm
+        curve, span = self._new_curve(), self._span
+        mu = span.clip((yield from self._estimator.first_mu(_FIRST_NOISE)))
+        while True:
+            trial = self._estimator.trial(mu, needs_trace=False)
+            sample = curve.samples[mu] = yield from self._within_budget(trial)
+            self._problem.curve = curve
+            self._note_exactness(curve, looks_exact(curve))
+            if sample.residual <= (ceiling / 2) ** 2 or mu <= span.lowest:
+                break
+            mu = span.clip(mu / span.stride**2)
+        self._is_exact &= (yield from self._within_budget(self._solve(mu))) > ceiling

@@ -1,0 +1,138 @@
+"""Preconditioned conjugate gradients on ``(A'A + mu L'L) x = A'b``, for one mu after another."""
+
+from __future__ import annotations
+
+import abc
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from ..._kernels import vectors
+from ..._krylov.golub_kahan import Start
+from ..._typing import Array
+from .pencil import Pencil
+
+# Beside A'A. With more rounding error than this, mu L'L goes by way of L, which squares it.
+_GRAM_ROUNDING = 1e-4
+_HARMLESS_SHARE = 0.1  # of the model of A'A, which the tolerances leave room for
+_LARGEST_EIGENVALUE = 1e3  # that the least of a preconditioned matrix is believed to be
+_DELAY, _DELAY_SLOWING = 2, 5  # steps whose gains stand for all later ones; and so many add one
+
+
+Inverse: TypeAlias = Callable[[Array], Array]
+
+
+class Preconditioner(abc.ABC):
+    is_exact = False
+    least_share = 1.0  # to which its model of A'A may shrink, where rows or columns are short
+
+    @abc.abstractmethod
+    def inverse(self, mu: float, shift: float | None = None) -> Inverse:
+        """A positive definite approximation of ``(A'A + mu L'L + shift I)^-1``."""
+
+    def cautious_inverse(self, mu: float, shift: float | None = None) -> Inverse | None:
+        """One that is not much too small in any direction. None if `inverse` is not either."""
+        if (share := float(self.least_share)) > _HARMLESS_SHARE:
+            return None
+        inverse = self.inverse(mu / share, shift)
+        return lambda x: inverse(x) / share
+
+
+Inverses: TypeAlias = Callable[[float], tuple[Inverse, Inverse | None]]
+
+
+def inverses_of(preconditioner: Preconditioner) -> Inverses:
+    """The plain and the cautious one, kept for the latest mu."""
+    return functools.lru_cache(1)(
+        lambda mu: (preconditioner.inverse(mu), preconditioner.cautious_inverse(mu))
+    )
+
+
+class NormalEquations:
+    """For data of norm 1. Each solve starts from the solution `x` of the last."""
+
+    def __init__(self, pencil: Pencil, inverses: Inverses, data: Start) -> None:
+        self._pencil, self._inverses, self._data = pencil, inverses, data
+        self.x = pencil.op.domain.zeros()
+        self.mu = math.nan
+        self.norm = self.roughness = self.step_norm = 0.0  # of x, L x and the last step
+        self.residual = 1.0
+        self.smallest_eigenvalue = math.inf  # of the preconditioned matrix, as far as seen
+
+    def steps(self, mu: float) -> Iterator[None]:
+        """Start from the true gradient. Yields then, and after each step, until nothing is left."""
+        pencil, domain, data_space = self._pencil, self._pencil.op.domain, self._pencil.op.range
+        op, a, ell = pencil.op, 1 / pencil.op_scale, 1 / pencil.penalty_scale
+        if (mu := float(mu)) != self.mu:  # NumPy's would promote single precision
+            self.mu, self.smallest_eigenvalue = mu, math.inf
+        precondition, r = self._inverses(mu)[0], data_space.empty()
+        vectors.divide(r, self._data(r), r)
+        self.residual = op.forward(self.x, r, -a, r, 1.0)
+        self._gradient = gradient = pencil.adjoint(r)
+        self.roughness = pencil.penalty.add_gradient(self.x, gradient, ell, -mu)
+        self.objective = self.residual**2 + mu * self.roughness**2
+        self.gains: list[float] = []  # by which each step has lowered the objective
+        self._lanczos: list[tuple[float, float]] = []
+        p, image, product, rho = domain.zeros(), data_space.empty(), domain.empty(), math.inf
+        while True:
+            z = precondition(gradient)
+            previous, rho = rho, domain.dot(gradient, z).real
+            self.correction = domain.norm(z)  # the error, but for the smallest eigenvalue
+            yield
+            if not rho > 0:
+                return
+            size = domain.norm(p, vectors.combine(1, z, rho / previous, p, p))
+            del z
+            data_part = op.forward(p, image, a)
+            if mu * op.eps < _GRAM_ROUNDING:
+                pencil.penalty.apply_gram(p, product, ell, mu)
+                curvature = data_part**2 + domain.dot(p, product).real
+            else:
+                product.fill(0)
+                curvature = (
+                    data_part**2 + mu * pencil.penalty.add_gradient(p, product, ell, mu) ** 2
+                )
+            if not curvature > 0:
+                return
+            length = rho / curvature
+            op.adjoint(image, product, a, product, 1.0)
+            vectors.add_multiple(-length, product, gradient)
+            self.residual = data_space.norm(r, vectors.combine(-length, image, 1, r, r))
+            self.norm = domain.norm(self.x, vectors.combine(length, p, 1, self.x, self.x))
+            self.step_norm = length * size
+            self.gains.append(length * rho)
+            self.objective -= length * rho
+            self._lanczos.append((length, rho / previous))
+
+    def is_within(self, error: float) -> bool:
+        """Whether x is that close to the minimiser, by the gradient and the least Ritz value."""
+        if self.correction > error * min(self.smallest_eigenvalue, _LARGEST_EIGENVALUE):
+            return False
+        if self._lanczos:
+            lengths, ratios = np.transpose(self._lanczos)
+            diagonal = 1 / lengths + ratios / np.r_[1, lengths[:-1]]
+            beside = np.sqrt(ratios[1:]) / lengths[:-1]
+            ritz = (
+                float(eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0))[0])
+                if beside.size
+                else diagonal[0]
+            )
+            self.smallest_eigenvalue = min(self.smallest_eigenvalue, ritz)
+        if self.correction and not self.correction <= error * self.smallest_eigenvalue < math.inf:
+            return False
+        cautious = self._inverses(self.mu)[1]
+        return cautious is None or self._pencil.op.domain.norm(cautious(self._gradient)) <= error
+
+    def has_gained(self, energy: float) -> bool:
+        """Whether the objective is within `energy` of its minimum, after Hestenes and Stiefel."""
+        delay = _DELAY + len(self.gains) // _DELAY_SLOWING
+        if len(self.gains) < delay or sum(self.gains[-delay:]) > energy:
+            return False
+        cautious, domain = self._inverses(self.mu)[1], self._pencil.op.domain
+        return (
+            cautious is None or domain.dot(self._gradient, cautious(self._gradient)).real <= energy
+        )

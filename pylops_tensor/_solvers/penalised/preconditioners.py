@@ -1,0 +1,243 @@
+"""Approximate inverses of ``A'A + mu L'L``, each from a model of the pair.
+
+Narrow bands are decomposed outright. A blur or a projection is nearly diagonal
+in the cosine basis, as differences are. Sampling is diagonal as it is, with gaps of all sizes.
+"""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+import scipy.sparse
+
+from ..._checks import with_precision
+from ..._kernels.factor import Factor
+from ..._kernels.threads import thread_count
+from ..._krylov.maps import LinearMap
+from ..._structure.kronecker_sum import KroneckerSum
+from ..._typing import Array, Shape
+from .banded import Banded
+from .normal_equations import Inverse, Preconditioner
+from .pencil import Pencil
+
+# Squares of a periodogram that are averaged, which leaves an error of 15%.
+_AVERAGED = 81
+# Of the mean weight that the data gives an unknown. Below it, the unknown lies in a gap.
+_GAP = 0.02
+_THREADED_SIZE = 2**15
+_PROBED_ENTRIES, _MOST_PROBES, _FIRST_SEED = 2**15, 16, 20
+_SHORT_AXIS = 8  # of channels, along which a spectrum is not smooth
+_SAFE_SCALE = 1e150  # has a square
+_LEAST_GAIN, _SINGLE_RANGE = 1e-6, 1e5  # that single precision holds with digits to spare
+_HEAVY_MU = 10  # beside A'A
+_SMALL_GRID = 200  # unknowns, whose energies need three probes
+_SMOOTHER = 0.97  # a roughness that averaging has lowered by more than chance
+
+
+def choose_preconditioner(
+    pencil: Pencil, is_distributed: bool, is_precise: bool = False
+) -> Preconditioner:
+    if not is_distributed and (banded := Banded.of(pencil)):
+        return banded
+    domain = pencil.op.domain
+    coverage = pencil.adjoint(pencil.forward(domain.zeros() + 1)).real
+    mean = domain.sum(float(coverage.sum(dtype=float))) / domain.size
+    # The row sums of A'A stand for its diagonal if A has no negative entries to speak of.
+    is_lumped = all(domain.comm.allgather(mean > 0.5 and bool((coverage >= -_GAP * mean).all())))
+    if is_distributed:
+        return Multilevel(
+            pencil,
+            coverage.clip(0) / mean if is_lumped and mean < 3 else np.ones_like(coverage),
+            (),
+        )
+    if is_lumped and (coverage.min() < _GAP * mean or (mean < 3 and coverage.std() > mean)):
+        return Multilevel(pencil, coverage.clip(0) / mean, _smoothed_axes(pencil))
+    return Cosine(pencil, is_precise)
+
+
+def cosine_transform(x: Array, dims: Shape, inverse: bool = False) -> Array:
+    """Orthonormal. The inverse may overwrite `x`."""
+    transform = scipy.fft.idctn if inverse else scipy.fft.dctn
+    workers = thread_count() if x.size > _THREADED_SIZE else 1
+    return transform(x.reshape(dims), norm="ortho", workers=workers, overwrite_x=inverse).reshape(
+        -1
+    )
+
+
+def cosine_diagonal(parts: list[LinearMap], scale: float, dims: Shape) -> Array:
+    """That of ``sum(part' part) / scale^2`` in the cosine basis, as a smoothed periodogram."""
+    size = math.prod(dims)
+    count = min(max(_PROBED_ENTRIES // size, 1), _MOST_PROBES)
+    power = np.zeros(size, parts[0].domain.empty().real.dtype)
+    for seed in range(count):
+        for part in parts:
+            part.range.fill_with_signs(_FIRST_SEED + seed, noise := part.range.empty())
+            part.adjoint(noise, image := part.domain.empty(), 1 / scale)
+            power += np.abs(cosine_transform(image, dims)) ** 2 / count
+    long_axes = [axis for axis, n in enumerate(dims) if n > _SHORT_AXIS]
+    width = round((_AVERAGED / count) ** (1 / max(1, len(long_axes)))) // 2 * 2 + 1
+    power = power.reshape(dims)
+    for axis in long_axes:  # a running mean would lose the small entries beside the large
+        power = scipy.ndimage.correlate1d(power, np.ones(width) / width, axis)
+    return power.reshape(-1)
+
+
+def _known_diagonal(gram: KroneckerSum | None, dims: Shape) -> Array | None:
+    """The same from the factors of a Kronecker sum."""
+    if gram is None or gram.dims != dims or not all(f.is_narrow for f in gram.factors):
+        return None
+
+    def symbol(factor: Factor | None, n: int) -> Array:
+        if factor is None:
+            return np.ones(n)
+        # A product of two cosines is one cosine in i - j and one in i + j + 1.
+        entries = factor.csr.tocoo()
+        lags = np.r_[abs(entries.row - entries.col), entries.row + entries.col + 1]
+        sums = np.fft.rfft(np.bincount(lags, np.tile(entries.data.real, 2), 2 * n)).real[:n] / n
+        return np.r_[sums[0] / 2, sums[1:]]
+
+    terms = (
+        c.real * functools.reduce(np.multiply.outer, map(symbol, fs, dims)) for c, fs in gram.terms
+    )
+    return np.ravel(sum(terms)).clip(0)
+
+
+class Cosine(Preconditioner):
+    """Unless it `is_precise`, it may work in single precision, which is twice as fast."""
+
+    def __init__(self, pencil: Pencil, is_precise: bool = False) -> None:
+        self._is_precise = is_precise
+        penalty, scale = pencil.penalty, pencil.penalty_scale
+        self._dims, self._eps, self._pencil = penalty.dims, pencil.op.eps, pencil
+        self.data = cosine_diagonal([pencil.op], pencil.op_scale, self._dims)
+        known = (
+            _known_diagonal(penalty.gram, self._dims)
+            if 1 / _SAFE_SCALE < scale < _SAFE_SCALE
+            else None
+        )
+        self.penalty = (
+            cosine_diagonal(penalty.parts, scale, self._dims)
+            if known is None
+            else (known / scale**2).astype(self.data.dtype)
+        )
+
+    def inverse(self, mu: float, shift: float | None = None) -> Inverse:
+        diagonal = self.data + mu * self.penalty + (shift or 0)
+        gain = 1 / np.maximum(diagonal, self._eps * min(mu, 1))
+        if not self._is_precise and _LEAST_GAIN < gain.max() < _SINGLE_RANGE * gain.min():
+            gain = gain.astype(np.float32)
+
+        def apply(x: Array) -> Array:
+            spectrum = cosine_transform(
+                np.asarray(x, with_precision(x.dtype, gain.dtype)), self._dims
+            )
+            spectrum *= gain
+            result = np.asarray(cosine_transform(spectrum, self._dims, inverse=True), x.dtype)
+            # Cosines charge a ramp for its ends, which a heavy penalty on curvature does not.
+            return (
+                result
+                if mu < _HEAVY_MU or shift is not None
+                else result + self._pencil.ramps.solve(x, mu)
+            )
+
+        return apply
+
+
+class Multilevel(Preconditioner):
+    """Diagonal scaling on ever coarser grids of quadratic splines, after Bramble, Pasciak and Xu.
+
+    `coverage` is how much the data says of each unknown. Without `axes` to coarsen it is Jacobi's.
+    """
+
+    def __init__(self, pencil: Pencil, coverage: Array, axes: tuple[int, ...]) -> None:
+        self._eps, dims = pencil.op.eps, pencil.penalty.dims
+        self._grids, self._data, self._penalty, self._mass = [dims], [coverage], [1.0], [1.0]
+        while any(dims[axis] > 3 for axis in axes):
+            dims = tuple(
+                (n + 3) // 2 if axis in axes and n > 3 else n for axis, n in enumerate(dims)
+            )
+            coverage = _coarsen(coverage, self._grids[-1], dims)
+            self._grids.append(dims)
+            # The mean diagonal entries on this grid, from the energies of random splines.
+            count, energies = 3 if coverage.size < _SMALL_GRID else 1, np.zeros(3)
+            for seed in range(count):
+                x = (
+                    np.random.default_rng(seed)
+                    .choice([-1.0, 1.0], coverage.size)
+                    .astype(pencil.op.domain.dtype)
+                )
+                for coarse, fine in itertools.pairwise(self._grids[::-1]):
+                    x = _refine(x, coarse, fine)
+                norms = (
+                    pencil.op.range.norm(pencil.forward(x)),
+                    pencil.roughness(x),
+                    pencil.op.domain.norm(x),
+                )
+                energies += np.square(norms) / (count * coverage.size)
+            self._data.append(coverage * float(energies[0] / coverage.mean()))
+            self._penalty.append(float(energies[1]))
+            self._mass.append(float(energies[2]))
+
+    def inverse(self, mu: float, shift: float | None = None) -> Inverse:
+        gains = []
+        for level, (data, penalty) in enumerate(zip(self._data, self._penalty, strict=True)):
+            data = data + (shift or 0) * self._mass[level]
+            gain = 1 / (data + max(mu * penalty, self._eps**2))
+            if level:  # where the data already holds the finer grid, this one adds nothing
+                finer = mu * self._penalty[level - 1] * self._mass[level] / self._mass[level - 1]
+                gain *= finer / (data + max(finer, self._eps**2))
+            gains.append(gain)
+
+        def apply(x: Array, level: int = 0) -> Array:
+            result = gains[level] * x
+            if level + 1 < len(gains):
+                fine, coarse = self._grids[level : level + 2]
+                result += _refine(apply(_coarsen(x, fine, coarse), level + 1), coarse, fine)
+            return result
+
+        return apply
+
+
+def _refine(x: Array, coarse: Shape, fine: Shape) -> Array:
+    """To a grid twice as fine, by cutting corners. Straight lines stay so, up to the borders."""
+    x = x.reshape(coarse)
+    for axis in np.flatnonzero(np.subtract(fine, coarse))[::-1]:
+        source, n = x.swapaxes(0, axis), fine[axis]
+        x = np.empty((*x.shape[:axis], n, *x.shape[axis + 1 :]), x.dtype)
+        target, quarter = x.swapaxes(0, axis), (source[1:] - source[:-1]) / 4
+        np.add(source[:-1], quarter, out=target[::2])
+        np.subtract(source[1 : n // 2 + 1], quarter[: n // 2], out=target[1::2])
+    return x.reshape(-1)
+
+
+def _coarsen(x: Array, fine: Shape, coarse: Shape) -> Array:
+    """The adjoint of `_refine`."""
+    x = x.reshape(fine)
+    for axis in np.flatnonzero(np.subtract(fine, coarse)):
+        source, half = x.swapaxes(0, axis), fine[axis] // 2
+        x = np.zeros((*x.shape[:axis], coarse[axis], *x.shape[axis + 1 :]), x.dtype)
+        target, quarter = x.swapaxes(0, axis), source[::2] / 4
+        quarter[:half] -= source[1::2] / 4
+        np.subtract(source[::2], quarter, out=target[:-1])
+        target[1:] += quarter
+        target[1 : half + 1] += source[1::2]
+    return x.reshape(-1)
+
+
+def _smoothed_axes(pencil: Pencil) -> tuple[int, ...]:
+    """Those along which the penalty prefers smooth vectors."""
+    domain, dims = pencil.op.domain, pencil.penalty.dims
+    domain.fill_with_noise(0, noise := domain.empty())
+    rough = pencil.roughness(noise) / domain.norm(noise)
+    smoothed = (
+        scipy.ndimage.uniform_filter1d(noise.reshape(dims), 4, axis).reshape(-1)
+        for axis in range(len(dims))
+    )
+    return tuple(
+        n
+        for n, x in enumerate(smoothed)
+        if pencil.roughness(x) < _SMOOTHER * rough * domain.norm(x)
+    )

@@ -1,0 +1,1 @@
+"""Total variation and bounds. Start at `methods`."""

@@ -1,0 +1,244 @@
+"""Total variation within bounds, for a small problem: Newton's method along the central path.
+
+A logarithmic barrier of weight tau rounds each norm ``|g|`` to ``t = r + sqrt(r^2 + |g|^2)``, with
+``r = tau / mu``, and keeps x off the bounds. Its minimiser is within tau of the true one, in the
+objective, for each side of a cone or of the box. The multipliers are unknowns of their own (Chan,
+Golub and Mulet), so that tau can fall tenfold in two or three steps.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..._parameter.sampled import Sample
+from ..._typing import Array, Shape
+from ..penalised.dense_pair import bounds_of
+from ..penalised.estimator import TYPICAL_NOISE, Estimator
+from ..penalised.null_space import shared_ramps
+from ..penalised.scaled_problem import ScaledProblem
+from ..run import Stepping
+from .compression import Compressed
+from .faces import FaceMinimiser, LeastSquares
+from .variation import variation_span
+
+# Duality gaps, relative to the objective: at the start of each mu, and at its end.
+_FIRST_GAP, _LAST_GAP = 0.3, 1e-6
+_OF_THE_VARIANCE = 0.01  # of the noise: the last gap, if that is smaller
+_HARMLESS_RISE = 1e-4  # of the objective, for the sake of lying on the bounds
+_FALL = 10  # of tau, whenever x is near the path
+_LEAST_MU = 1e-24  # the square of a residual that rounding errors still leave alone
+_MOST_ALIGNMENT = 1 - 1e-14  # keeps each Hessian definite
+_TO_THE_BOUNDARY = 0.99  # of the way, in one step
+_ROOM_KEPT = 0.3  # by a multiplier, of its distance from the unit sphere. Tried from 0 to 0.3
+_MOST_HALVINGS = 40
+_CLEARLY_INSIDE = 0.999  # a multiplier of smaller norm belongs to a flat piece
+
+
+class Edges:
+    """The differences ``x[head] - x[tail]`` along some axes, and which of them share a norm."""
+
+    def __init__(self, dims: Shape, axes: Shape) -> None:
+        index = np.arange(math.prod(dims)).reshape(dims)
+        first_channel = index[tuple(slice(None if n in axes else 1) for n in range(len(dims)))]
+        place = np.broadcast_to(first_channel, dims).ravel()
+        self.tail = np.concatenate([np.delete(index, -1, axis).ravel() for axis in axes])
+        self.head = np.concatenate([np.delete(index, 0, axis).ravel() for axis in axes])
+        self.group = np.unique(place[self.tail], return_inverse=True)[1]
+        self.size, self.count = index.size, int(self.group.max()) + 1
+        rows = np.arange(self.tail.size)
+        members = scipy.sparse.csr_array((np.ones(rows.size), (rows, self.group)))
+        self.pairs = (members @ members.T).nonzero()  # of differences under one norm
+
+    def of(self, x: Array) -> Array:
+        return x[self.head] - x[self.tail]
+
+    def dot(self, one: Array, other: Array) -> Array:
+        """Within each group."""
+        return np.bincount(self.group, one * other)
+
+    def lengths(self, x: Array) -> Array:
+        return np.sqrt(self.dot(slope := self.of(x), slope))
+
+    def flattened(self, x: Array, is_flat: Array) -> Array:
+        """With each piece that these groups join replaced by its mean."""
+        joins = is_flat[self.group]
+        ends = self.head[joins], self.tail[joins]
+        graph = scipy.sparse.coo_array((np.ones(joins.sum()), ends), (self.size, self.size))
+        piece = connected_components(graph, directed=False)[1]
+        return (np.bincount(piece, x) / np.bincount(piece))[piece]
+
+
+class InteriorPoint(Estimator):
+    """A wall is a finite bound on an unknown that can move: ``sign * (x[index] - bound) > 0``."""
+
+    def __init__(self, problem: ScaledProblem, data: Compressed, axes: Shape) -> None:
+        super().__init__(problem)
+        pencil = problem.pencil
+        self._data, self._edges = data, Edges(pencil.penalty.dims, axes)
+        self._squares = LeastSquares(data.matrix, data.data)
+        self._low, self._high = low, high = bounds_of(problem.bounds, self._edges.size)
+        self._free = np.flatnonzero(low < high)
+        lower, upper = (self._free[np.isfinite(side[self._free])] for side in (low, high))
+        self._wall_index, self._wall = np.r_[lower, upper], np.r_[low[lower], high[upper]]
+        self._wall_sign = np.r_[np.ones(lower.size), -np.ones(upper.size)]
+        self._unseen = np.reshape(shared_ramps(pencil), (-1, low.size))  # by data and penalty alike
+        self._sides = 2 * self._edges.count + self._wall.size
+
+        room = np.minimum((high - low) / 2, self._edges.size**-0.5)
+        self._x = self._inside = np.clip(0, low + room, high - room)
+        self._direction = np.zeros(self._edges.group.size)  # the multipliers of the norms, over mu
+        self._push = np.zeros(self._wall.size)  # those of the walls
+        self.span = variation_span(_LEAST_MU, self._edges.size, is_cheap=True)
+
+    def first_mu(self, noise: float) -> Stepping[float]:
+        yield from ()
+        typical_noise = TYPICAL_NOISE * math.sqrt(self.problem.pencil.typical_share)
+        return (noise or typical_noise) / math.sqrt(self.problem.system.op.range.size)
+
+    @property
+    def x(self) -> Array:
+        return self._x
+
+    def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
+        newton = yield from self._follow_path(mu)
+        trace = newton.trace(self.problem.b.size)
+        return Sample(self._misfit(self._x), float(self._edges.lengths(self._x).sum()), trace)
+
+    def solve(self, mu: float, rtol: float) -> Stepping[float]:
+        yield from self._follow_path(self.span.clip(mu))
+        self._x = self._on_its_face(self._x, mu)
+        self._record(mu, 0.0, is_step=False)
+        return 0.0
+
+    def settle_null_space(self) -> bool:
+        for ramp in self._unseen:
+            step = -(ramp @ self._x) * ramp
+            approach = -self._wall_sign * step[self._wall_index]
+            reach = self._slack(self._x)[approach > 0] / approach[approach > 0]
+            self._x = np.clip(self._x + reach.min(initial=1) * step, self._low, self._high)
+        self._record(self.problem.run.history.latest.mu, 0.0, is_step=False)
+        return bool(len(self._unseen))
+
+    def _follow_path(self, mu: float) -> Stepping[FaceMinimiser]:
+        self._x = self._inside
+        tau = _FIRST_GAP * self._objective(self._x, mu) / self._sides
+        self._push = np.maximum(self._push, np.minimum(tau / self._slack(self._x), math.sqrt(tau)))
+        while True:
+            yield
+            newton, decrement, change = self._newton_step(mu, tau)
+            self._inside = self._x
+            self._record(mu, change, is_step=True)
+            last = self._last_gap(mu) / self._sides
+            is_centred = decrement <= tau * self._sides and self._gap(mu) <= 2 * tau * self._sides
+            if is_centred and tau <= 2 * last and decrement <= _FALL * tau:
+                return newton
+            if is_centred:
+                tau = max(tau / _FALL, min(tau, last))
+
+    def _last_gap(self, mu: float) -> float:
+        """Far below the variance of the noise, so that the residual and its freedom are exact."""
+        objective, variance = (
+            self._objective(self._x, mu),
+            self._misfit(self._x) / self.problem.b.size,
+        )
+        wanted = min(
+            max(_OF_THE_VARIANCE * variance, _LAST_GAP**2 * objective), _LAST_GAP * objective
+        )
+        return max(wanted, self._squares.rounding)
+
+    def _newton_step(self, mu: float, tau: float) -> tuple[FaceMinimiser, float, float]:
+        """Moves x and the multipliers. Returns the linear model, its gain and the change of x."""
+        edges, x, slack = self._edges, self._x, self._slack(self._x)
+        slope, length = edges.of(x), edges.lengths(x)
+        rounded = np.hypot(length, tau / mu)
+        height = (rounded + tau / mu)[edges.group]
+        # Each norm has the Hessian (I - alignment u u') / height, where u is its unit slope.
+        alignment = np.clip(edges.dot(self._direction, slope) / rounded, 0, _MOST_ALIGNMENT)
+        unit = slope / np.where(length > 0, length, 1)[edges.group]
+        softness = np.sqrt(1 - alignment)[edges.group]
+        rows, columns = edges.pairs
+        root = (rows == columns) - (1 - softness[rows]) * unit[rows] * unit[columns]
+        scale, stiffness = np.sqrt(mu / 2 / height), np.sqrt(self._push / 2 / slack)
+        root *= scale[rows]
+        entries = np.r_[root, -root, stiffness * self._wall_sign]
+        places = (
+            np.r_[rows, rows, slope.size + np.arange(slack.size)],
+            np.r_[edges.head[columns], edges.tail[columns], self._wall_index],
+        )
+        ell = scipy.sparse.csc_array((entries, places), (slope.size + slack.size, x.size))
+        pull = np.r_[-scale * slope / softness, tau / 2 / slack / stiffness]
+        if len(self._unseen):
+            anchor = self._anchor(tau)
+            ell, pull = scipy.sparse.vstack([ell, anchor], "csc"), np.r_[pull, -anchor @ x]
+        newton = self._squares.with_penalty(ell).step(x, pull, self._free)
+
+        step, wall_step = newton.x, self._wall_sign * newton.x[self._wall_index]
+        decrement = float(np.sum((self._data.matrix @ step) ** 2) + np.sum((ell @ step) ** 2))
+        turn = edges.of(step)
+        along = edges.dot(slope, turn) / rounded
+        direction = (slope + turn - self._direction * along[edges.group]) / height
+        size = np.sqrt(edges.dot(direction, direction))
+        longest = 1 - _ROOM_KEPT * (1 - np.sqrt(edges.dot(self._direction, self._direction)))
+        self._direction = direction / np.maximum(size / longest, 1)[edges.group]
+        push = (tau - self._push * wall_step) / slack
+        self._push = np.maximum(push, (1 - _TO_THE_BOUNDARY) * self._push)
+
+        step = _longest_step(slack, wall_step) * step
+        before = self._barrier(x, mu, tau)
+        for _ in range(_MOST_HALVINGS):
+            if self._barrier(x + step, mu, tau) <= before + tau:
+                self._x = x + step
+                break
+            step /= 2
+        return newton, decrement, float(np.linalg.norm(step) / (np.linalg.norm(self._x) or 1))
+
+    def _on_its_face(self, x: Array, mu: float) -> Array:
+        """Exactly flat, and exactly on the bounds, where the barrier alone has prevented it."""
+        edges = self._edges
+        is_flat = edges.dot(self._direction, self._direction) < _CLEARLY_INSIDE**2
+        flat = np.clip(edges.flattened(x, is_flat), self._low, self._high)
+        x = min(x, flat, key=lambda each: self._objective(each, mu))
+        is_pushed = self._push * _LAST_GAP**0.5 * np.ptp(np.r_[x, 0]) > mu * self._slack(x)
+        snapped = x.copy()
+        snapped[self._wall_index[is_pushed]] = self._wall[is_pushed]
+        is_as_good = self._objective(snapped, mu) <= (1 + _HARMLESS_RISE) * self._objective(x, mu)
+        return snapped if is_as_good else x
+
+    def _slack(self, x: Array) -> Array:
+        return self._wall_sign * (x[self._wall_index] - self._wall)
+
+    def _misfit(self, x: Array) -> float:
+        return float(np.sum((self._data.matrix @ x - self._data.data) ** 2)) + self._data.outside
+
+    def _objective(self, x: Array, mu: float) -> float:
+        return self._misfit(x) + mu * float(self._edges.lengths(x).sum())
+
+    def _barrier(self, x: Array, mu: float, tau: float) -> float:
+        if not ((slack := self._slack(x)) > 0).all():
+            return math.inf
+        height = np.hypot(self._edges.lengths(x), tau / mu) + tau / mu
+        logs = np.log(height).sum() + np.log(slack).sum()
+        drift = np.sum((self._anchor(tau) @ x) ** 2)
+        return self._misfit(x) + float(mu * height.sum() - tau * logs + drift)
+
+    def _anchor(self, tau: float) -> Array:
+        """Holds x against drifting where nothing sees it. Against the walls it must give way."""
+        return self._unseen * (math.sqrt(tau * self._sides) if self._wall.size else 1.0)
+
+    def _gap(self, mu: float) -> float:
+        """That between x and the multipliers."""
+        edges, x = self._edges, self._x
+        return float(
+            mu * (edges.lengths(x).sum() - self._direction @ edges.of(x))
+            + self._push @ self._slack(x)
+        )
+
+    def _record(self, mu: float, change: float, is_step: bool) -> None:
+        self.problem.record(self._x.copy, mu, math.sqrt(self._misfit(self._x)), change, is_step)
+
+
+def _longest_step(positive: Array, change: Array) -> float:
+    """Of at most 1, that keeps them positive."""
+    return _TO_THE_BOUNDARY / max(float(np.max(-change / positive, initial=0)), _TO_THE_BOUNDARY)

@@ -1,0 +1,42 @@
+"""The data term ``||A x - b||^2``, whose residual is carried along from step to step."""
+
+from __future__ import annotations
+
+from ..._kernels import vectors
+from ..._typing import Array
+from ..penalised.pencil import Pencil
+
+_ROUNDING = 30  # of the data's precision: what a residual cannot go below
+
+
+class SquaredLoss:
+    """`descent` is ``A' r``: half of the negative gradient."""
+
+    def __init__(self, pencil: Pencil, b: Array, x: Array) -> None:
+        self._pencil, self.b = pencil, b
+        self.rounding = (_ROUNDING * pencil.op.eps) ** 2 * vectors.sum_of_squares(b)
+        self.refresh(x)
+
+    def at(self, x: Array, b: Array | None = None) -> SquaredLoss:
+        """The same term at another x, and perhaps for other data."""
+        return SquaredLoss(self._pencil, self.b if b is None else b, x)
+
+    def refresh(self, x: Array) -> None:
+        """Without the rounding errors of the updates."""
+        self.r = self.b - self._pencil.forward(x)
+        self.descent, self.residual = self._pencil.adjoint(self.r), vectors.norm(self.r)
+
+    def value(self) -> float:
+        return vectors.sum_of_squares(self.r)
+
+    def along(self, direction: Array) -> tuple[Array, float]:
+        """Its image, and the curvature along it."""
+        image = self._pencil.forward(direction)
+        return image, vectors.sum_of_squares(image)
+
+    def advance(self, length: float, image: Array) -> Array:
+        """For a step of x along a direction with this `image`. Returns the Hessian times that."""
+        product = self._pencil.adjoint(image)
+        vectors.add_multiple(-length, product, self.descent)
+        self.residual = vectors.norm(self.r, vectors.combine(-length, image, 1, self.r, self.r))
+        return product

@@ -1,0 +1,74 @@
+"""Total variation: the sum of the lengths of the differences ``z = D x``."""
+
+import math
+
+import numpy as np
+
+from ..._kernels import vectors
+from ..._kernels.differences import Differences
+from ..._parameter.search import Span
+from ..._typing import Array, Shape
+from ..penalised.pencil import Pencil
+from .terms import RELAXATION, Prior, Split
+
+_FIRST_RHO = 2.0  # makes the threshold a part of a typical entry
+_LEAST_THRESHOLD = 1e-30  # single precision can still divide by it
+_FLAT_MU = 100.0  # for each unknown: x is constant long before
+
+
+def variation_span(lowest: float, unknowns: int, is_cheap: bool) -> Span:
+    """The residual grows like mu, not like its root, so the stride is the root of the usual one."""
+    return Span(lowest, _FLAT_MU * unknowns, stride=3.0, is_cheap=is_cheap, is_rough=True)
+
+
+class Variation(Split, Prior):
+    """The pencil's L is D. `peak` is about the largest eigenvalue of A'A."""
+
+    box_power, needs_continuation = 1.0, True
+
+    def __init__(self, pencil: Pencil, axes: Shape, x: Array, peak: float) -> None:
+        self._differences, self._data_size = (
+            Differences(pencil.penalty.dims, axes),
+            pencil.op.range.size,
+        )
+        self.t, self._mu = self._differences.field(x), 1.0
+        self.rho = self.box_rho = _FIRST_RHO * math.sqrt(x.size * peak)
+        self._shrink(self._differences.lengths(self.t))
+        lowest = self.mu_for(pencil.op.margin) * pencil.least_share
+        self.span = variation_span(lowest, x.size, is_cheap=False)
+
+    def mu_for(self, noise: float) -> float:
+        return noise / math.sqrt(self._data_size)  # sigma
+
+    def parts(self) -> tuple[Array, Array]:
+        u = self._share * self.t
+        return self.t - u, u
+
+    def pull(self, x: Array, descent: Array) -> None:
+        weights = self.rho, -2 * self.rho, -self.rho
+        self._differences.add_adjoint(self.t, self._share, x, weights, descent)
+
+    def update(self, x: Array) -> None:
+        self._shrink(self._differences.relax(self.t, self._share, x, RELAXATION))
+
+    def certify(self, x: Array, descent: Array) -> tuple[float, float]:
+        field = self._differences.field(x)
+        value = self._mu * float(self._differences.lengths(field).sum(dtype=float))
+        pairing = 2 * self.rho * vectors.dot(self.parts()[1].ravel(), field.ravel()).real
+        self._differences.add_adjoint(self.t, self._share, x, (0, -self.rho, 0), descent)
+        return value, value - pairing
+
+    def scale_mu(self, growth: float) -> None:
+        super().scale_mu(growth)
+        self.set_rho(self.rho * growth, growth)
+
+    def set_rho(self, rho: float, growth: float = 1.0) -> None:
+        super().set_rho(rho, growth)
+        self._mu *= growth
+        self._shrink(self._differences.lengths(self.t))
+
+    def _shrink(self, lengths: Array) -> None:
+        """u is t, cut to the threshold's length."""
+        threshold = max(self._mu / (2 * self.rho), _LEAST_THRESHOLD)
+        np.maximum(lengths, threshold, out=lengths)
+        self._share = self._differences.spread(np.divide(threshold, lengths, out=lengths))

@@ -1,0 +1,1 @@
+"""The paper's methods: Golub-Kahan, Hessenberg and spectral. Start at `algorithms`."""

@@ -1,0 +1,63 @@
+"""When GCV, UPRE or the L-curve has seen enough of a Golub-Kahan subspace."""
+
+import numpy as np
+
+from ..._parameter.criteria import Criterion
+from ..._parameter.curves import Bidiagonal
+from ..._parameter.quadrature import minimise_between
+from ..accuracy import RULE_ACCURACY, rounding_limit
+from .projection import Projection
+
+# Of the data. Chosen, with the steps below, on the spectra with gaps of tests/differential.py.
+_LOUD_NOISE = 0.3
+_SEARCHES_PER_DOUBLING = 16  # of the steps
+# Of looking further: the entries of all its steps together, and the fewest and most steps.
+_FURTHER_ENTRIES, _FEWEST_FURTHER, _MOST_FURTHER = 2**13, 10, 200
+
+
+class CriterionSearch:
+    def __init__(self, krylov: Projection, criterion: Criterion) -> None:
+        self._krylov, self._criterion = krylov, criterion
+        self._mu, self.is_settled = 0.0, False
+        self._next_search = self._first_settled = 0
+
+    def minimise(self, is_last: bool) -> float:
+        """The criterion's choice. A search costs many solves, so it waits for k to grow."""
+        krylov, self.is_settled = self._krylov, False
+        if krylov.steps >= self._next_search or is_last or krylov.exhausted:
+            self._next_search = krylov.steps + 1 + krylov.steps // _SEARCHES_PER_DOUBLING
+            self._mu, self.is_settled = self._search(is_last)
+        return self._mu
+
+    def _search(self, is_last: bool) -> tuple[float, bool]:
+        krylov, eps = self._krylov, self._krylov.system.op.eps
+        while True:
+            lower, upper = krylov.bounds()
+            mu, settled = minimise_between(self._criterion, lower, upper, eps, krylov.trace_lags)
+            if not self._criterion.needs_trace:
+                return mu, settled
+            if not krylov.exhausted:
+                if is_last:
+                    return mu, settled or _has_solved_exactly(mu, lower, upper, eps)
+                return mu, settled and self._has_looked_further(mu, upper)
+            if settled or all(probe.exhausted for probe in krylov.probes):
+                return mu, True
+            # Smooth data can exhaust its space long before the probes have found the trace.
+            if not krylov.double_probes():
+                y, undamped = upper.solution(mu)[0], upper.solution(0)[0]
+                return mu, bool(np.linalg.norm(y - undamped) <= RULE_ACCURACY * np.linalg.norm(y))
+
+    def _has_looked_further(self, mu: float, upper: Bidiagonal) -> bool:
+        """What seems loud noise may be signal behind a gap in the spectrum, a few steps on."""
+        if self._criterion.picard is not None or upper.solution(mu)[1] < _LOUD_NOISE:
+            return True
+        self._first_settled = self._first_settled or self._krylov.steps
+        further = np.clip(_FURTHER_ENTRIES // upper.size, _FEWEST_FURTHER, _MOST_FURTHER)
+        return bool(self._krylov.steps >= self._first_settled + further)
+
+
+def _has_solved_exactly(mu: float, lower: Bidiagonal, upper: Bidiagonal, eps: float) -> bool:
+    """Whether the rule damps nothing, and further steps would only polish x."""
+    smallest, (y, residual) = upper.extreme_singular_values()[0], upper.solution(mu)
+    is_undamped = max(curve.trace(np.array([mu]))[0] for curve in (lower, upper)) < 1
+    return bool(is_undamped and residual <= rounding_limit(eps) * smallest * np.linalg.norm(y))

@@ -1,0 +1,249 @@
+"""`gkb_tikhonov` as users call it. The method itself is in `algorithms`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ..._boundary.backends import is_distributed
+from ..._boundary.options import RULES, ParameterChoice, Stopping
+from ..._boundary.penalty import as_list, check_penalty
+from ..._boundary.weights import check_weighted_system, weighted
+from ..._krylov.spaces import Communicator
+from ..info import SolveInfo
+from ..penalised import general_form
+from ..penalised.scaled_problem import Regulariser
+from ..run import WORK_VECTORS, Run
+from ..solver import IterativeSolver
+from .standard_form import standard_form_tikhonov
+
+
+class GKBTikhonov(IterativeSolver):
+    """`gkb_tikhonov` as a PyLops solver class, for stepping by hand and PyLops' callbacks.
+
+    Parameters
+    ----------
+    Op : operator or matrix
+        As in `gkb_tikhonov`.
+    callbacks : list of pylops.optimization.callback.Callbacks, optional
+        They see each iterate in the shape of the solution, and may stop the solver.
+
+    Attributes
+    ----------
+    cost : list of float
+        The residual norm of `x0` and of each iterate; an array after `finalize`.
+    iiter : int
+        Steps taken.
+    info : SolveInfo
+        Set by `finalize`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops.optimization.callback import MetricsCallback
+    >>> from pylops_tensor import GKBTikhonov
+    >>> a, truth = np.diag([1.0, 2.0, 3.0]), np.ones(3)
+    >>> metrics = MetricsCallback(truth, which=("mse",))
+    >>> x, info = GKBTikhonov(a, callbacks=[metrics]).solve(a @ truth, noise_norm=0.01)
+    >>> info.iterations, len(metrics.metrics["mse"])
+    (3, 3)
+    """
+
+    def setup(  # type: ignore[override]
+        self,
+        y: Any,
+        noise_norm: float | None = None,
+        eta: float = 1.01,
+        *,
+        rule: str | None = None,
+        mu: float | None = None,
+        x0: Any = None,
+        maxiter: int = 1000,
+        xtol: float | None = None,
+        rtol: float | None = None,
+        reorth: bool = False,
+        max_memory: float | None = None,
+        preallocate: bool = False,
+        show: bool = False,
+        accelerate: bool = True,
+        penalty: Any = None,
+        weights: Any = None,
+    ) -> Any:
+        """Check the problem, start the process, and return the first iterate.
+
+        Parameters
+        ----------
+        y : array_like
+            The data, `b` in `gkb_tikhonov`.
+        noise_norm, eta, rule, mu, x0, maxiter, xtol, rtol, reorth, max_memory, show : optional
+            As in `gkb_tikhonov`.
+        accelerate, penalty, weights : optional
+            As there too.
+        preallocate : bool, optional
+            Accepted for PyLops' sake: the solver always works in place.
+        """
+        backend: Any = None
+        if any(map(is_distributed, (self.Op, y, x0))):
+            from ...distributed import _system  # upwards, and only now: it needs MPI
+
+            backend = _system
+        comm = backend.communicator_of(self.Op, y, x0) if backend else Communicator()
+        with comm.collectively():
+            choice = ParameterChoice.checked(noise_norm, eta, rule, mu, RULES)
+            stopping = Stopping.checked(choice, maxiter, xtol, rtol, max_memory)
+            if penalty is not None and choice.rule == "lcurve":
+                raise ValueError("With a penalty there is no rule 'lcurve'. Use 'gcv'.")
+        extras = weights is None, tuple(p for p in as_list(penalty) if isinstance(p, str))
+        if not comm.agree((choice, replace(stopping, max_memory=None), bool(reorth), extras)):
+            raise ValueError(
+                "The ranks were given different options. noise_norm is the norm of the noise in "
+                "the whole of b, not in one rank's slab."
+            )
+        if backend:
+            system = backend.check_system(self.Op, y, x0, weights is not None)
+            system = system if weights is None else weighted(system, weights)
+        else:
+            system = check_weighted_system(self.Op, y, x0, weights, penalty, accelerate)
+        is_watched = self._is_watched(comm)
+        method = functools.partial(standard_form_tikhonov, reorth=reorth, needs_basis=is_watched)
+        work_vectors = WORK_VECTORS
+        if penalty is not None:
+            penalty_for = functools.partial(check_penalty, penalty, accelerate=accelerate)
+            regulariser = Regulariser(penalty_for(system), penalty_for, system.x0)
+            if choice.mu != 0:  # which leaves no penalty
+                method = functools.partial(
+                    general_form.general_form_tikhonov, regulariser=regulariser
+                )
+                work_vectors = general_form.WORK_VECTORS
+                system = dataclasses.replace(system, is_diagonalisable=lambda: False)
+        run = Run(method, system, choice, stopping, work_vectors)
+        return self._begin(y, run, "GKBTikhonov", show=show)
+
+
+def gkb_tikhonov(
+    op: Any,
+    b: Any,
+    noise_norm: float | None = None,
+    eta: float = 1.01,
+    *,
+    rule: str | None = None,
+    mu: float | None = None,
+    x0: Any = None,
+    maxiter: int = 1000,
+    xtol: float | None = None,
+    rtol: float | None = None,
+    reorth: bool = False,
+    max_memory: float | None = None,
+    callback: Callable[[Any], object] | None = None,
+    show: bool = False,
+    accelerate: bool = True,
+    penalty: Any = None,
+    weights: Any = None,
+) -> tuple[Any, SolveInfo]:
+    """Minimise ``||W (op x - b)||^2 + mu ||L (x - x0)||^2``, choosing `mu` along the way.
+
+    The solver projects the problem by Golub-Kahan bidiagonalization, and grows the projection
+    until quadrature bounds show that it is large enough. With a `penalty` it uses preconditioned
+    conjugate gradients instead.
+
+    Parameters
+    ----------
+    op : operator or matrix
+        A PyLops, SciPy or pylops-mpi operator with an adjoint, or a dense or sparse matrix.
+    b : array_like or pylops_mpi.DistributedArray
+        The data: in the shape ``op.dimsd``, flat, or a column. Single precision gives a solve in
+        single precision; everything else is solved in double.
+    noise_norm : float, optional
+        The absolute 2-norm of the noise in `b`. 0 asks for a solve to rounding error.
+    eta : float, optional
+        Safety factor, at least 1: the residual may be as large as ``eta * noise_norm``.
+    rule : {"quadrature", "discrepancy", "gcv", "upre", "lcurve"}, optional
+        How `mu` is chosen. By default "quadrature" if `noise_norm` is given, and "gcv" if not.
+        "gcv" and "lcurve" need no `noise_norm`.
+    mu : float, optional
+        A fixed parameter, instead of `noise_norm` and `rule`.
+    x0 : array_like, optional
+        The first guess, towards which the penalty pulls. Zero by default.
+    maxiter : int, optional
+        The most steps to take.
+    xtol : float, optional
+        Stop when the relative change between iterates is at most this, instead of by the rule's
+        own test. The rule still chooses `mu` at each step.
+    rtol : float, optional
+        With a fixed `mu`, the relative accuracy of `x`. By default the square root of the
+        machine precision. Rounding errors may limit it; the solver warns if they can cost two
+        thirds of the digits.
+    reorth : bool, optional
+        Reorthogonalise the basis. That can save steps, but each costs more.
+    max_memory : int, optional
+        Bytes for the basis, per process; by default half of what is available. Beyond that the
+        basis is dropped, and a second pass rebuilds the same solution. With `reorth` or
+        `callback` the solver stops instead.
+    callback : callable, optional
+        Called as ``callback(x)`` after each step.
+    show : bool, optional
+        Print progress, and what computes the products.
+    accelerate : bool, optional
+        Read the structure of a large PyLops operator, and compute its products with our kernels
+        if they agree with its own.
+    penalty : {"gradient", "curvature"}, operator, matrix or list of those, optional
+        L, by default the identity. The names stand for first and second differences along every
+        axis of ``op.dims``, none across a border. A list is stacked, as PyLops' ``Regs``. There is
+        then no basis, so `reorth` and `max_memory` have no effect, and no rule "lcurve".
+    weights : array_like or operator, optional
+        W: 1 / sigma for each datum, in any shape that broadcasts to `b`. Zero marks a missing
+        datum, where `b` may be NaN or masked. `noise_norm` and ``info.residual_norm`` are weighted.
+
+    Returns
+    -------
+    x : numpy.ndarray or pylops_mpi.DistributedArray
+        The solution: in the shape ``op.dims``, flat or a column, as `b` was.
+    info : SolveInfo
+        The chosen `mu`, the true residual, and whether the solver converged.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the criterion was missed. `x` is then the best iterate.
+
+    See Also
+    --------
+    spectral_tikhonov : Exact and much faster, where the operator's structure allows it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_tensor import KroneckerProduct, gkb_tikhonov
+    >>> from pylops_tensor.problems import add_noise, gaussian_toeplitz
+    >>> op = KroneckerProduct([gaussian_toeplitz(40, 7, 2)] * 2)
+    >>> truth = np.outer(np.hanning(40), np.hanning(40))
+    >>> b, noise_norm = add_noise(op @ truth, 0.01, rng=0)
+    >>> x, info = gkb_tikhonov(op, b, noise_norm)
+    >>> info.converged, noise_norm <= info.residual_norm <= 1.01 * noise_norm
+    (True, True)
+
+    A smooth curve through samples with a gap:
+
+    >>> samples = np.array([0, 1, np.nan, np.nan, 4, 5])
+    >>> x, info = gkb_tikhonov(np.eye(6), samples, mu=1, penalty="curvature", weights=samples >= 0)
+    >>> x[1:].round(6)
+    array([1., 2., 3., 4., 5.])
+    """
+    solver = GKBTikhonov(op)
+    solver.callback = solver.callback if callback is None else callback
+    limits: Any = {"maxiter": maxiter, "xtol": xtol, "rtol": rtol, "max_memory": max_memory}
+    return solver.solve(
+        b,
+        noise_norm,
+        eta,
+        rule=rule,
+        mu=mu,
+        x0=x0,
+        reorth=reorth,
+        show=show,
+        accelerate=accelerate,
+        penalty=penalty,
+        weights=weights,
+        **limits,
+    )

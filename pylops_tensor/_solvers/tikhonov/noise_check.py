@@ -1,0 +1,33 @@
+"""Whether Golub-Kahan can reach a stated noise norm only by fitting noise."""
+
+from ..._parameter.discrepancy import match_residual
+from ..._parameter.quadrature import minimise_between
+from ..._parameter.stated_noise import StatedNoise
+from .projection import Projection
+
+_FIRST_LOOK = 16  # steps; each further look waits for twice as many
+
+
+class NoiseCheck:
+    """The probes that the risk needs start only once the residual levels off above the noise."""
+
+    def __init__(self, krylov: Projection, noise: StatedNoise) -> None:
+        self._krylov, self._noise = krylov, noise
+        self._next_look, self._was_settled = _FIRST_LOOK, False
+
+    def drawn_norm(self, is_last: bool) -> float | None:
+        krylov, noise = self._krylov, self._noise
+        if not is_last and krylov.steps < self._next_look:
+            return None
+        self._next_look = 2 * krylov.steps
+        lower, upper = krylov.bounds()
+        if not noise.is_level(upper, match_residual(lower, noise.aim)):
+            return None
+        krylov.start_probes()
+        lower, upper = krylov.bounds()
+        mu, is_settled = minimise_between(
+            noise.risk, lower, upper, krylov.system.op.eps, krylov.trace_lags
+        )
+        # The steps between two looks show what lies below the least risk.
+        is_sure, self._was_settled = is_last or (is_settled and self._was_settled), is_settled
+        return noise.drawn_norm(upper, mu) if is_sure else None

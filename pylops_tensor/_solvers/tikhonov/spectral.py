@@ -1,0 +1,251 @@
+"""Exact Tikhonov regularisation in a basis that makes the operator diagonal."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from ... import _memory
+from ..._boundary.options import ParameterChoice
+from ..._boundary.structured_map import require_formula
+from ..._boundary.system import LinearSystem, check_system, less_memory
+from ..._checks import with_precision
+from ..._kernels import vectors
+from ..._krylov.maps import NonFiniteError
+from ..._parameter import criteria, overdamping
+from ..._parameter.curves import VANISHING, Histogram, Spectrum
+from ..._parameter.discrepancy import match_residual
+from ..._structure.diagonalisation import Diagonalisation
+from ..._typing import Array
+from .. import verdicts
+from ..accuracy import Sensitivity, rounding_limit
+from ..info import SolveInfo, Status, Verdict, report, warn_unless_converged
+from ..iterate import Iterate
+from .verification import overdamps, verify_criterion
+
+SPECTRAL_RULES = ("discrepancy", "quadrature", *criteria.NAMES)
+
+_LONGEST_UNBINNED = 2**13
+# Of the noise. To aim lower still, for fear of rounding errors, would be to fit it.
+_WIDEST_MARGIN = 0.1
+_ROUNDING = 8  # times the precision: the error of a true residual
+_REAL_TENSORS, _COMPLEX_TENSORS = 4, 7  # that a change of basis takes
+
+
+class DiagonalProblem:
+    """The data's coefficients in the singular basis, scaled like a `Spectrum`."""
+
+    def __init__(self, basis: Diagonalisation, unit_data: Array, is_damped: bool) -> None:
+        self._basis = basis
+        self._values = functools.partial(basis.values, None if is_damped else unit_data.dtype)
+        dtype = with_precision(complex, unit_data.dtype) if basis.is_complex else unit_data.dtype
+        self._is_real = unit_data.dtype.kind != "c"
+        data = np.asarray(unit_data, dtype)
+        self._coefficients = basis.analyse_data(data)
+        self._outside = 0.0
+        self._outside_count = data.size - self._coefficients.size
+        if self._outside_count:  # 1 - ||c||^2 would cancel
+            self._outside = basis.synthesise_data.update(self._coefficients, data, -1.0, data, 1.0)
+
+    def spectrum(self) -> Spectrum:
+        """With degrees of freedom counted over the reals."""
+        if self._coefficients.size <= _LONGEST_UNBINNED:
+            values = np.concatenate([_squared(piece) for _, piece in self._values()])
+            inside = Spectrum(values, _squared(self._coefficients), np.ones(values.size))
+        else:
+            histogram = Histogram()
+            for where, piece in self._values():
+                histogram.add(_squared(piece), _squared(self._coefficients[where]))
+            inside = histogram.spectrum()
+        return Spectrum(
+            np.r_[inside.values, 0],
+            np.r_[inside.energies, self._outside],
+            np.r_[inside.counts, self._outside_count] * (1 if self._is_real else 2),
+        )
+
+    def is_singular(self) -> bool:
+        return not all(piece.all() for _, piece in self._values())
+
+    def residual(self, mu: float) -> float:
+        """The residual norm from the whole spectrum, not its histogram."""
+        mu, squares = max(mu, VANISHING), self._outside
+        for where, piece in self._values():
+            left = mu / (_squared(piece) + mu)
+            squares += vectors.sum_of_squares(left * self._coefficients[where])
+        return math.sqrt(squares)
+
+    def solve(self, mu: float) -> tuple[Array, float]:
+        """The solution over a gain that keeps it in range, and the gain. Uses up the data."""
+        mu, gain = max(mu, VANISHING), 1 / (1 + mu)
+        for where, piece in self._values():
+            self._coefficients[where] *= piece.conj() / (gain * (_squared(piece) + mu))
+        x = self._basis.synthesise_solution(self._coefficients)
+        del self._coefficients
+        return np.ascontiguousarray(x.real) if self._is_real else x, gain
+
+
+def _squared(values: Array) -> Array:
+    return np.square(np.abs(values) if values.dtype.kind == "c" else values, dtype=np.float64)
+
+
+def solve_diagonalised(
+    system: LinearSystem, basis: Diagonalisation, choice: ParameterChoice
+) -> tuple[Array, SolveInfo]:
+    """The flat solution and its record, without a warning."""
+    iterate = Iterate(system)
+    if (verdict := verdicts.at_the_start(system, choice)) is None:
+        try:
+            iterate, choice, verdict = _solve(system, basis, choice)
+        except NonFiniteError:
+            verdict = verdicts.NON_FINITE
+    return iterate.x, report(iterate, choice, verdict)
+
+
+def _solve(
+    system: LinearSystem, basis: Diagonalisation, choice: ParameterChoice
+) -> tuple[Iterate, ParameterChoice, Verdict]:
+    op, criterion, data = system.op, choice.criterion(system), system.op.range.empty()
+    vectors.divide(data, system.first_residual(data), data)
+    diagonal = DiagonalProblem(basis, data, is_damped=bool(choice.mu or criterion))
+    del data
+    spectrum, has_corner = diagonal.spectrum(), True
+
+    if choice.mu is not None:
+        mu = choice.mu / basis.scale / basis.scale
+    elif criterion is not None:
+        grid = criteria.search_grid(spectrum.top or 1.0, op.eps)
+        mu = criterion.choose(spectrum, grid)[0] if spectrum.top else math.inf
+        has_corner = choice.rule != "lcurve" or grid[-1] < mu < grid[0]
+    else:
+        choice = choice.allowing_for_chance(spectrum, system)
+        mu = _match_noise(diagonal, spectrum, choice, system)
+    mu = min(mu, 1 / VANISHING)
+
+    is_singular = choice.mu is not None and diagonal.is_singular()
+    step, gain = diagonal.solve(mu)
+    x = system.solution(step, gain * (system.data_norm / basis.scale))
+    predicted = math.sqrt(spectrum.norms(np.array([max(mu, VANISHING)])).residual[0])
+    iterate = Iterate(system, lambda: x, 0, basis.scale, mu, predicted, curve=spectrum)
+    verdict = _verify(iterate, spectrum, choice, is_singular)
+    return iterate, choice, verdict if has_corner else verdicts.NO_CORNER
+
+
+def _verify(
+    iterate: Iterate, spectrum: Spectrum, choice: ParameterChoice, is_singular: bool
+) -> Verdict:
+    eps, ceiling = iterate.system.op.eps, choice.ceiling(iterate.system)
+    smallest, largest = spectrum.extreme_singular_values()
+    if choice.mu is not None:
+        error = Sensitivity.of(iterate, largest).error(0 if is_singular else smallest)
+        if error > rounding_limit(eps):
+            return verdicts.spoiled_by_rounding(error, eps, choice)
+    elif ceiling is not None and iterate.residual_norm > ceiling:
+        return verdicts.unreachable(iterate, choice)
+    verdict = verify_criterion(iterate, choice, largest)
+    has_plateau = functools.partial(overdamping.has_plateau, spectrum, iterate.mu)
+    if verdict[0] is Status.CONVERGED and overdamps(iterate, choice, spectrum, has_plateau):
+        return verdicts.overdamped(iterate)
+    return verdict
+
+
+def _match_noise(
+    diagonal: DiagonalProblem, spectrum: Spectrum, choice: ParameterChoice, system: LinearSystem
+) -> float:
+    """Quadrature aims at the noise itself, where its two bounds meet; discrepancy at eta times."""
+    noise, eps = (choice.noise_norm or 0.0) / system.data_norm, system.op.eps
+    if noise == 0:
+        return 0.0
+    # Aim inside the band by more than the rounding errors of the true residual.
+    scatter = math.sqrt(spectrum.counts.sum())
+    margin = min(
+        system.op.margin + _ROUNDING * eps / noise / scatter + (_ROUNDING * eps / noise) ** 2,
+        _WIDEST_MARGIN,
+    )
+    high = choice.eta * noise * (1 - margin)
+    targets = [min(noise * (1 + margin), high), high] if choice.rule == "quadrature" else [high]
+    for target in targets:
+        aim = target
+        for _ in range(3):  # each round removes the histogram's error to first order
+            if (mu := match_residual(spectrum, aim)) == 0:
+                break
+            ratio = target / diagonal.residual(mu)
+            if abs(ratio - 1) <= margin / 2:
+                return mu
+            aim = min(aim * ratio, np.nextafter(1, 0))
+        else:
+            return mu
+    return 0.0
+
+
+def spectral_tikhonov(
+    op: Any,
+    b: Any,
+    noise_norm: float | None = None,
+    eta: float = 1.01,
+    *,
+    rule: str | None = None,
+    mu: float | None = None,
+    x0: Any = None,
+) -> tuple[Array, SolveInfo]:
+    """Minimise ``||op x - b||^2 + mu ||x - x0||^2`` exactly, by decomposing the factors.
+
+    The decompositions stay with our operators: another `b` or `mu` costs only changes of basis.
+
+    Parameters
+    ----------
+    op : operator or matrix
+        One of ours, or what proves to be a multiple of one: a separable ``Convolve2D``, a
+        ``Laplacian`` or ``KroneckerProduct([K1, K2]) + s * Identity``, for instance. The factors
+        of a Sylvester or Stein form must be normal: symmetric, Hermitian, skew or circulant.
+    b, noise_norm, eta, x0
+        As in `gkb_tikhonov`.
+    rule : {"discrepancy", "quadrature", "gcv", "upre", "lcurve"}, optional
+        By default "discrepancy" if `noise_norm` is given, and "gcv" if not. "discrepancy" makes
+        the residual ``eta * noise_norm``, and "quadrature" makes it `noise_norm`.
+    mu : float, optional
+        A fixed parameter, instead of `noise_norm` and `rule`. 0 gives least squares.
+
+    Returns
+    -------
+    x : numpy.ndarray
+        The solution, shaped as in `gkb_tikhonov`.
+    info : SolveInfo
+        The chosen `mu`, the true residual, and whether the criterion was met.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If `op` has no factors, or they are not normal where they must be.
+    MemoryError
+        If the decompositions or the work space would not fit.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `noise_norm` cannot be reached, or ``mu=0`` meets a singular equation.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_tensor import Sylvester, spectral_tikhonov
+    >>> a = np.array([[2.0, -1.0], [-1.0, 2.0]])
+    >>> x, info = spectral_tikhonov(Sylvester([a, a, a]), np.full((2, 2, 2), 3.0), mu=0)
+    >>> info.converged, np.allclose(x, 1)
+    (True, True)
+    """
+    choice = ParameterChoice.checked(noise_norm, eta, rule, mu, SPECTRAL_RULES)
+    known = require_formula(
+        op, "to decompose", "Use gkb_tikhonov, which takes any operator, or describe it"
+    )
+    system = check_system(op, b, x0, needs_adjoint=False, accelerate=False)
+    basis = Diagonalisation.of(*known)
+    largest = max(system.op.domain.vector_bytes, system.op.range.vector_bytes)
+    _memory.require(
+        (_COMPLEX_TENSORS if basis.is_complex else _REAL_TENSORS) * largest,
+        "The change of basis",
+        less_memory(system.b.dtype),
+    )
+    x, info = solve_diagonalised(system, basis, choice)
+    warn_unless_converged(info)
+    return system.to_caller(x), info

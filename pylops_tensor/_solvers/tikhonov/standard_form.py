@@ -1,0 +1,68 @@
+"""Tikhonov's method without a penalty: by Golub-Kahan or, where that falls short, decomposed."""
+
+import math
+
+import numpy as np
+
+from ..._boundary.penalty import identity_penalty
+from ..._kernels import vectors
+from .. import verdicts
+from ..info import Status
+from ..iterate import Iterate
+from ..penalised import dense_pair
+from ..penalised.choice_of_mu import regularise
+from ..penalised.generalised_svd import GeneralisedSvd
+from ..penalised.pencil import Pencil
+from ..penalised.scaled_problem import Regulariser, ScaledProblem
+from ..run import Run, Steps
+from .algorithms import golub_kahan_tikhonov
+
+_SHORT_COLUMN = 1e-2  # of the longest
+_CANDIDATES = 3
+_SIGNIFICANT = 20.0  # a squared score, beyond the largest that chance gives so many columns
+_FEW_DATA = 100  # too few for any score to be significant, and cheap to decompose
+
+
+def standard_form_tikhonov(run: Run, reorth: bool, needs_basis: bool) -> Steps:
+    verdict = yield from golub_kahan_tikhonov(run, reorth, needs_basis)
+    system, iterate = run.system, run.history.latest
+    if verdict[0] is not Status.CONVERGED or system.is_distributed or run.stopping.xtol is not None:
+        return verdict
+    # Only lost orthogonality has kept so small a Krylov space from being exhausted.
+    is_unfinished = (
+        verdict == verdicts.exact_data(iterate) and min(system.op.shape) <= iterate.steps
+    )
+    has_missed = run.choice.rule in ("gcv", "upre") and _may_have_missed_a_column(iterate)
+    if is_unfinished or has_missed:
+        regulariser = Regulariser(identity_penalty(system), identity_penalty, system.x0)
+        if dense_pair.fits(
+            Pencil.of(system.op, regulariser.penalty), dense_pair.MOST_UNKNOWNS_TO_DECOMPOSE
+        ):
+            return (yield from regularise(GeneralisedSvd(ScaledProblem(run, regulariser))))
+    return verdicts.SHORT_COLUMN if has_missed else verdict
+
+
+def _may_have_missed_a_column(iterate: Iterate) -> bool:
+    """A score test on the short columns, whose signal an iteration finds last, or never."""
+    system, op = iterate.system, iterate.system.op
+    if iterate.residual_norm <= op.margin * system.data_norm:
+        return False
+    lengths = op.H.row_norms()
+    limit = _SHORT_COLUMN * float(lengths.max())
+    if not (short := np.flatnonzero((lengths > 0) & (lengths < limit))).size:
+        return False
+    if op.range.size <= _FEW_DATA:
+        return True
+    residual, column, unit = op.range.empty(), op.range.empty(), op.domain.empty()
+    vectors.divide(residual, system.residual(iterate.x, residual), residual)
+    op.adjoint(residual, unit)
+    overlaps = abs(unit[short])
+    threshold = (_SIGNIFICANT + 2 * math.log(short.size)) / op.range.size
+    for index in np.argsort(overlaps / lengths[short])[-_CANDIDATES:]:
+        unit.fill(0)
+        unit[short[index]] = 1
+        if (length := op.forward(unit, column)) < limit and overlaps[
+            index
+        ] > length * threshold**0.5:
+            return True
+    return False
