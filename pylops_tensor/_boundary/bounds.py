@@ -34,7 +34,7 @@ def check_bounds(bounds: Any, dims: Shape, dtype: np.dtype) -> Bounds | None:
         return None
     if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
         raise TypeError("bounds must be a pair (low, high) of numbers, arrays or None.")
-    sides = []
+    sides, nearest = [], []
     for given, end in zip(bounds, (-np.inf, np.inf), strict=True):
         exact = numeric_array(end if given is None else given, "bounds")
         if exact.dtype.kind == "c" or np.isnan(exact).any() or (exact == -end).any():
@@ -43,9 +43,11 @@ def check_bounds(bounds: Any, dims: Shape, dtype: np.dtype) -> Bounds | None:
             exact = broadcast(exact, dims, "A bound", "the solution").ravel()
         with np.errstate(over="ignore"):
             side = exact.astype(dtype)
+        nearest.append(side)
         is_outside = side < exact if end < 0 else side > exact
         sides.append(np.where(is_outside, np.nextafter(side, dtype.type(-end)), side))
-    low, high = sides
+    # Where the type has no number between the two, it has one that is nearest to both.
+    low, high = (np.where(nearest[0] == nearest[1], nearest[0], side) for side in sides)
     if (low > high).any():
         raise ValueError(
             f"bounds contradict each other: low is above high, in {dtype}, for "

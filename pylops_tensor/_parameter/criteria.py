@@ -121,18 +121,21 @@ class Criterion:
         return limit.mu if limit else mu, limit
 
     def is_beaten(self, values: Array, trace: Array) -> bool:
-        """Whether any of the later `values`, at smaller mu, beats the first by more than chance.
-
-        Fitting n more degrees of freedom to pure noise changes the residual by a chi-squared
-        amount, with a standard deviation of sqrt(2 n) variances. Now and then that digs a deeper
-        minimum at a tiny mu, whose solution is all noise.
-        """
-        deviation = np.sqrt(2 * np.maximum(trace[0] - trace[1:], 0) + 2)
+        """Whether any of the later `values`, at smaller mu, beats the first by more than luck."""
         if self.name == "gcv":  # the variance is estimated, from ever fewer degrees
             gain = np.log(values[0] / values[1:]) * np.sqrt(trace[0] * trace[1:])
         else:
             gain = (values[0] - values[1:]) / self.variance
-        return bool((gain > SIGNIFICANCE * deviation).any())
+        return bool((gain > luck(trace[0] - trace[1:])).any())
+
+
+def luck(freedom: Array) -> Array:
+    """The variances that fitting so many more degrees of freedom to pure noise may gain.
+
+    The gain is chi-squared, with a standard deviation of sqrt(2 n). Now and then it digs a deeper
+    minimum at a tiny mu, whose solution is all noise.
+    """
+    return SIGNIFICANCE * np.sqrt(2 * np.maximum(freedom, 0) + 2)
 
 
 def local_minima(values: Array) -> Array:

@@ -13,7 +13,7 @@ import scipy.special
 from scipy.interpolate import PchipInterpolator
 
 from .._typing import Array
-from .criteria import MOSTLY_NOISE, SIGNIFICANCE, Criterion, local_minima
+from .criteria import MOSTLY_NOISE, Criterion, local_minima, luck
 from .sampled import TINY, SampledCurve
 
 # A ratio of mu. The error of x is flat around its best mu, which need not be known more closely.
@@ -44,6 +44,7 @@ class Span:
     highest: float
     stride: float = 10.0
     resolution: float = _NEAR  # the ratio to which a minimum is located
+    is_exact: bool = False  # whether trials are, so that a large mu costs little
     is_cheap: bool = False  # whether a small mu costs no more than a large one
     is_rough: bool = False  # whether the degrees of freedom jump, or are noisy
 
@@ -144,27 +145,32 @@ class Minimum:
     def _saturation(self) -> float:
         """The mu beyond which x no longer changes, but for its rounding errors."""
         change = abs(self._excess - self._excess[-1]) + abs(self._trace - self._trace[-1])
-        is_level = np.logical_and.accumulate(change[::-1] < _NEGLIGIBLE**2)
+        is_level = np.logical_and.accumulate(change[::-1] < _NEGLIGIBLE**4)
         return float(self._mu[-is_level.sum()])
 
-    def _could_reach(self, residual: Array | float, trace: Array | float) -> Array:
-        """The least excess that a mu with a larger residual and a smaller trace can have."""
+    def _could_compete(self, residual: Array | float, trace: Array | float) -> Array:
+        """Whether a mu with at least this residual and at most this trace might be chosen.
+
+        Above the best sample it would be unless that beats it, and below if it is clearly better.
+        """
         bound = self._criterion.of(np.asarray(residual), np.asarray(trace))
-        return (bound - self._least) / self._variance
+        given_up = np.asarray(trace) - self._trace[self._best]
+        allowed = np.where(given_up > 0, luck(given_up), -_CHANCE)
+        return (bound - self._least) / self._variance < allowed
 
     def _above(self) -> float | None:
         mu, residual, trace = self._mu, self._residual, self._trace
         if mu[-1] >= self._span.highest:
             return None
-        is_level = mu.size > 1 and trace[-1] - trace[-2] < _NEGLIGIBLE
+        is_level = mu.size > 1 and trace[-1] - trace[-2] < _NEGLIGIBLE**2
         if is_level and trace[-1] >= 1 and residual[-1] > MOSTLY_NOISE:
             return None  # x has come to what the penalty leaves free
         is_contender = self._excess[-1] <= _CHANCE
-        if not is_contender and self._could_reach(residual[-1], self.curve.size) > -_CHANCE:
+        if not is_contender and not self._could_compete(residual[-1], self.curve.size):
             return None
         # Where x fits less than half of the data, a rise beyond luck is signal that is given up.
         is_beaten = self._criterion.is_beaten(self._values[::-1], trace[::-1])
-        if trace[-1] >= self.curve.size / 2 and is_beaten and not self._span.is_cheap:
+        if trace[-1] >= self.curve.size / 2 and is_beaten and not self._span.is_exact:
             return None
         is_far = is_level or not is_contender or trace[-1] < self.curve.size / _NEARLY_INTERPOLATED
         return self._span.clip(mu[-1] * self._stride(mu[-2:], is_far))
@@ -186,7 +192,7 @@ class Minimum:
         residual, trace, best = self._residual, self._trace, self._best
         rise = self._excess[0] * min(2 * trace[best] / self.curve.size, 1)  # few degrees prove less
         # Where scales are uneven, signal is the more likely to hide, and the proof must be firmer.
-        firm = SIGNIFICANCE * math.sqrt(2 * abs(trace[best] - trace[0]) + 2)
+        firm = luck(trace[best] - trace[0])
         if self._span.is_cheap or rise <= (_CHANCE if self.curve.least_share == 1 else firm):
             return False
         if residual[best] > MOSTLY_NOISE:
@@ -199,23 +205,23 @@ class Minimum:
         return max(self._span.stride, (last_two[-1] / last_two[0]) ** 2 if is_far else 0)
 
     def _wide_gaps(self) -> Array:
-        return self._mu[1:] > _NEAR * self._span.stride * self._mu[:-1]
+        """Those of more than a stride, across which anything changes."""
+        is_uneven = abs(np.diff(self._excess)) + abs(np.diff(self._trace)) > _NEGLIGIBLE
+        return is_uneven & (self._mu[1:] > _NEAR * self._span.stride * self._mu[:-1])
 
     def _middle(self, gap: int) -> float:
         return math.sqrt(self._mu[gap]) * math.sqrt(self._mu[gap + 1])
 
     def _in_a_gap(self) -> float | None:
         """A long stride may have passed over a better minimum."""
-        reach = np.where(
-            self._wide_gaps(), self._could_reach(self._residual[:-1], self._trace[1:]), 0
-        )
-        return self._middle(int(reach.argmin())) if reach.min(initial=0) < -_CHANCE else None
+        could_compete = self._could_compete(self._residual[:-1], self._trace[1:])
+        gaps = np.flatnonzero(self._wide_gaps() & could_compete)
+        return self._middle(gaps[-1]) if gaps.size else None
 
     def _beside_the_choice(self) -> float | None:
         mu, choice = self._mu, self.choice()
-        is_uneven = abs(np.diff(self._excess)) + abs(np.diff(self._trace)) > _NEGLIGIBLE
         is_beside = (mu[:-1] <= choice * _NEAR) & (choice <= mu[1:] * _NEAR)
-        if (gaps := np.flatnonzero(self._wide_gaps() & is_beside & is_uneven)).size:
+        if (gaps := np.flatnonzero(self._wide_gaps() & is_beside)).size:
             return self._middle(gaps[0])
         is_known = self._span.is_rough or abs(np.log(mu / choice)).min() <= math.log(
             self._span.resolution

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._boundary.options import RESIDUAL_RULES, ParameterChoice, Stopping
-from .._boundary.system import LinearSystem
+from .._boundary.system import FAINT, LinearSystem
 from .._checks import is_single
 from .._kernels import vectors
 from .._typing import Array
@@ -126,6 +126,16 @@ def untouched_unknowns(iterate: Iterate) -> str:
     return (
         f" No datum touches {count} of the {op.domain.size} unknowns, which stay at x0. To fill "
         "them in from their neighbours, give penalty='gradient' or 'curvature'."
+    )
+
+
+def background(iterate: Iterate) -> str:
+    """What to add to a success if b is nearly constant, and the penalty pulls all of x to zero."""
+    if iterate.system.x0 is not None or iterate.system.contrast >= FAINT:
+        return ""
+    return (
+        " b is a faint signal on a large constant, and mu damps the constant too. Give its level "
+        "as x0, or penalty='gradient'."
     )
 
 

@@ -8,7 +8,7 @@ from ..._checks import is_single
 from ..._parameter.criteria import MOSTLY_NOISE, Criterion
 from ..._parameter.overdamping import NEARLY_ALL
 from ..._parameter.sampled import Sample, SampledCurve
-from ..._parameter.search import EXACT_STEPS, Minimum, looks_exact, next_for_residual
+from ..._parameter.search import EXACT_STEPS, Minimum, Span, looks_exact, next_for_residual
 from ..._parameter.stated_noise import StatedNoise
 from .. import verdicts
 from ..accuracy import rounding_limit
@@ -65,11 +65,15 @@ def regularise(estimator: Estimator) -> Steps:
 
 class _Search:
     def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self._problem, self._span = estimator, estimator.problem, estimator.span
+        self._estimator, self._problem = estimator, estimator.problem
         self.run, self._system = estimator.problem.run, estimator.problem.system
         self._mu, self._error = math.nan, 0.0
         self._is_exact = self._is_cut_short = self._is_overdamped = False
         self._last_exact_step = len(self.run.history.rows) + EXACT_STEPS
+
+    @property
+    def _span(self) -> Span:
+        return self._estimator.span
 
     def solve(self) -> Steps:
         choice, problem = self.run.choice, self._problem

@@ -20,7 +20,7 @@ class GeneralisedSvd(Estimator):
     """``A X = U diag(cosines)`` and ``L X = V diag(sines)``. A trial costs nothing."""
 
     # Beyond these ends, the rounding errors of one term would outweigh the other.
-    span = Span(1e-30, 1e22, stride=3.0, resolution=1.01, is_cheap=True)
+    span = Span(1e-30, 1e22, stride=3.0, resolution=1.01, is_exact=True, is_cheap=True)
 
     def __init__(self, problem: ScaledProblem) -> None:
         super().__init__(problem)

@@ -17,6 +17,7 @@ from ..._kernels import vectors
 from ..._krylov.maps import NonFiniteError
 from ..._parameter.curves import Curve
 from ..._typing import Array
+from ..accuracy import ROUNDING
 from ..info import Status, Verdict
 from ..iterate import Iterate
 from ..run import Run
@@ -72,7 +73,9 @@ class ScaledProblem:
             left = system.op.forward(fit, unit_data, -1 / pencil.op_scale, unit_data, 1.0)
             if has_background := left < FAINT:
                 origin = replace(system, x0=origin).solution(fit, size / pencil.op_scale)
-                system.residual(origin, b)
+                rounding = max(ROUNDING * pencil.op.eps, pencil.eps / 2) * pencil.least_share**0.5
+                if system.residual(origin, b) <= rounding * size:
+                    b.fill(0)
         self.pencil, self._origin, self.b = pencil, origin, b
         return has_background
 

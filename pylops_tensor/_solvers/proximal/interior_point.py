@@ -7,6 +7,7 @@ Golub and Mulet), so that tau can fall tenfold in two or three steps.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
@@ -32,7 +33,8 @@ _LEAST_MU = 1e-24  # the square of a residual that rounding errors still leave a
 _MOST_ALIGNMENT = 1 - 1e-14  # keeps each Hessian definite
 _TO_THE_BOUNDARY = 0.99  # of the way, in one step
 _ROOM_KEPT = 0.3  # by a multiplier, of its distance from the unit sphere. Tried from 0 to 0.3
-_MOST_HALVINGS = 40
+_MOST_STEPS, _MOST_HALVINGS = 150, 40  # for one mu, and of one step
+_EPS = float(np.finfo(float).eps)
 _CLEARLY_INSIDE = 0.999  # a multiplier of smaller norm belongs to a flat piece
 
 
@@ -87,10 +89,12 @@ class InteriorPoint(Estimator):
         self._sides = 2 * self._edges.count + self._wall.size
 
         room = np.minimum((high - low) / 2, self._edges.size**-0.5)
-        self._x = self._inside = np.clip(0, low + room, high - room)
+        self._x = np.clip(0, low + room, high - room)
         self._direction = np.zeros(self._edges.group.size)  # the multipliers of the norms, over mu
         self._push = np.zeros(self._wall.size)  # those of the walls
-        self.span = variation_span(_LEAST_MU, self._edges.size, is_cheap=True)
+        self._solved = {math.inf: (self._x, self._direction, self._push)}
+        self._lengths = np.linalg.norm(data.matrix, axis=0)
+        self.span = replace(variation_span(_LEAST_MU, self._edges.size), is_exact=True)
 
     def first_mu(self, noise: float) -> Stepping[float]:
         yield from ()
@@ -102,15 +106,21 @@ class InteriorPoint(Estimator):
         return self._x
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
-        newton = yield from self._follow_path(mu)
+        newton, is_solved = yield from self._follow_path(mu)
+        if not is_solved and mu < min(self._solved):
+            self.span = replace(self.span, lowest=mu)
         trace = newton.trace(self.problem.b.size)
         return Sample(self._misfit(self._x), float(self._edges.lengths(self._x).sum()), trace)
 
     def solve(self, mu: float, rtol: float) -> Stepping[float]:
-        yield from self._follow_path(self.span.clip(mu))
+        _, is_solved = yield from self._follow_path(min(max(mu, _LEAST_MU), self.span.highest))
         self._x = self._on_its_face(self._x, mu)
         self._record(mu, 0.0, is_step=False)
-        return 0.0
+        is_resolved = (
+            self._rounding()
+            <= _HARMLESS_RISE * self._objective(self._x, mu) + self.problem.pencil.op.margin**2
+        )
+        return 0.0 if is_solved and is_resolved else math.inf
 
     def settle_null_space(self) -> bool:
         for ramp in self._unseen:
@@ -121,21 +131,26 @@ class InteriorPoint(Estimator):
         self._record(self.problem.run.history.latest.mu, 0.0, is_step=False)
         return bool(len(self._unseen))
 
-    def _follow_path(self, mu: float) -> Stepping[FaceMinimiser]:
-        self._x = self._inside
+    def _follow_path(self, mu: float) -> Stepping[tuple[FaceMinimiser, bool]]:
+        """From the nearest solution. With False, rounding errors have kept it from the end."""
+        nearest = min(self._solved, key=lambda known: abs(math.log(known) - math.log(mu)))
+        self._x, self._direction, self._push = self._solved[nearest]
         tau = _FIRST_GAP * self._objective(self._x, mu) / self._sides
         self._push = np.maximum(self._push, np.minimum(tau / self._slack(self._x), math.sqrt(tau)))
-        while True:
+        for _ in range(_MOST_STEPS):
             yield
             newton, decrement, change = self._newton_step(mu, tau)
-            self._inside = self._x
             self._record(mu, change, is_step=True)
             last = self._last_gap(mu) / self._sides
-            is_centred = decrement <= tau * self._sides and self._gap(mu) <= 2 * tau * self._sides
-            if is_centred and tau <= 2 * last and decrement <= _FALL * tau:
-                return newton
+            gap = max(tau, last) * self._sides
+            is_centred = decrement <= gap and self._gap(mu) <= 2 * gap
+            if is_centred and tau <= 2 * last and decrement <= _FALL * last + self._rounding():
+                self._solved.pop(math.inf, None)
+                self._solved[mu] = self._x, self._direction, self._push
+                return newton, True
             if is_centred:
                 tau = max(tau / _FALL, min(tau, last))
+        return newton, False
 
     def _last_gap(self, mu: float) -> float:
         """Far below the variance of the noise, so that the residual and its freedom are exact."""
@@ -143,10 +158,15 @@ class InteriorPoint(Estimator):
             self._objective(self._x, mu),
             self._misfit(self._x) / self.problem.b.size,
         )
-        wanted = min(
-            max(_OF_THE_VARIANCE * variance, _LAST_GAP**2 * objective), _LAST_GAP * objective
+        wanted = np.clip(
+            _OF_THE_VARIANCE * variance, _LAST_GAP**2 * objective, _LAST_GAP * objective
         )
-        return max(wanted, self._squares.rounding)
+        return max(float(wanted), _FALL * self._rounding())
+
+    def _rounding(self) -> float:
+        """The error of the misfit."""
+        error = _EPS * float(np.linalg.norm(self._lengths * self._x))
+        return self._squares.rounding + error * (error + math.sqrt(self._misfit(self._x)))
 
     def _newton_step(self, mu: float, tau: float) -> tuple[FaceMinimiser, float, float]:
         """Moves x and the multipliers. Returns the linear model, its gain and the change of x."""

@@ -16,9 +16,9 @@ _LEAST_THRESHOLD = 1e-30  # single precision can still divide by it
 _FLAT_MU = 100.0  # for each unknown: x is constant long before
 
 
-def variation_span(lowest: float, unknowns: int, is_cheap: bool) -> Span:
+def variation_span(lowest: float, unknowns: int) -> Span:
     """The residual grows like mu, not like its root, so the stride is the root of the usual one."""
-    return Span(lowest, _FLAT_MU * unknowns, stride=3.0, is_cheap=is_cheap, is_rough=True)
+    return Span(lowest, _FLAT_MU * unknowns, stride=3.0, is_rough=True)
 
 
 class Variation(Split, Prior):
@@ -35,7 +35,7 @@ class Variation(Split, Prior):
         self.rho = self.box_rho = _FIRST_RHO * math.sqrt(x.size * peak)
         self._shrink(self._differences.lengths(self.t))
         lowest = self.mu_for(pencil.op.margin) * pencil.least_share
-        self.span = variation_span(lowest, x.size, is_cheap=False)
+        self.span = variation_span(lowest, x.size)
 
     def mu_for(self, noise: float) -> float:
         return noise / math.sqrt(self._data_size)  # sigma

@@ -80,5 +80,7 @@ def golub_kahan_tikhonov(run: Run, reorth: bool = False, needs_basis: bool = Fal
     if is_rule_met and overdamps(iterate, choice, gauss, lambda: krylov.has_plateau(iterate)):
         return verdicts.overdamped(iterate)
     if verdict[0] is Status.CONVERGED and not choice.is_ill_posed:
-        return verdict[0], verdict[1] + verdicts.untouched_unknowns(iterate)
+        return verdict[0], verdict[1] + verdicts.untouched_unknowns(iterate) + verdicts.background(
+            iterate
+        )
     return verdict
