@@ -32,6 +32,7 @@ class ActiveSet(Estimator):
     """A `side` is -1 or 1 for each unknown that is on its lower or upper bound, and else 0."""
 
     span = _SPAN
+    _x: Array
 
     def __init__(self, problem: ScaledProblem, data: Compressed, is_standard: bool) -> None:
         super().__init__(problem)
@@ -41,7 +42,9 @@ class ActiveSet(Estimator):
             ell = np.vstack([penalty_matrix(problem.pencil), *shared])
             self._squares = self._squares.with_penalty(ell)
         self._low, self._high = bounds_of(problem.bounds, data.matrix.shape[1])
-        self._x = np.clip(0, self._low, self._high)  # the best so far that is within the bounds
+        self._move_to(
+            np.clip(0, self._low, self._high)
+        )  # the best so far that is within the bounds
         self._solved: dict[float, Array] = {}
 
     @property
@@ -50,9 +53,8 @@ class ActiveSet(Estimator):
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         face = yield from self._follow_path(mu)
-        misfit, roughness = self._squares.terms(self._x)
         trace = face.trace(self.problem.b.size)
-        return Sample(misfit + self._outside, roughness, trace)
+        return Sample(self._residual**2, self._roughness, trace)
 
     def solve(self, mu: float, rtol: float) -> Stepping[float]:
         yield from self._follow_path(self.span.clip(mu))
@@ -63,7 +65,7 @@ class ActiveSet(Estimator):
         here, stride = max(mu, 1.0), self.span.stride
         if self._solved:
             here = min(self._solved, key=lambda known: abs(math.log(known / mu)))
-            self._x = self._solved[here]
+            self._move_to(self._solved[here])
         while True:
             side, start = self._side(self._x), here
             here = min(max(mu, here / stride), here * stride) if self._solved else here
@@ -129,7 +131,7 @@ class ActiveSet(Estimator):
         yield
         fixed = np.where(side < 0, self._low, np.where(side > 0, self._high, 0.0))
         face = self._squares.minimise(fixed, np.flatnonzero(side == 0), mu)
-        self._record(mu, 0.0, is_step=True)
+        self.problem.record(self._x.copy, mu, self._residual, 0.0, is_step=True)
         return face
 
     def _side(self, x: Array) -> Array:
@@ -143,10 +145,10 @@ class ActiveSet(Estimator):
         return misfit + mu * roughness
 
     def _accept(self, x: Array, mu: float) -> None:
-        change = np.linalg.norm(x - self._x) / (np.linalg.norm(x) or 1.0)
-        self._x = x
-        self._record(mu, float(change), is_step=False)
+        change = float(np.linalg.norm(x - self._x) / (np.linalg.norm(x) or 1.0))
+        self._move_to(x)
+        self.problem.record(x.copy, mu, self._residual, change, is_step=False)
 
-    def _record(self, mu: float, change: float, is_step: bool) -> None:
-        residual = math.sqrt(self._squares.terms(self._x)[0] + self._outside)
-        self.problem.record(self._x.copy, mu, residual, change, is_step)
+    def _move_to(self, x: Array) -> None:
+        self._x, (misfit, self._roughness) = x, self._squares.terms(x)
+        self._residual = math.sqrt(misfit + self._outside)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
+from scipy.linalg.blas import dtrsv
 
 from ..._parameter.sampled import LEAST_ROUGH_TRACE
 from ..._typing import Array
@@ -128,12 +128,20 @@ class LeastSquares:
 
 
 def _cholesky(gram: Array, shift: float) -> Array | None:
-    """The upper factor of ``gram + shift I``, in its place. None if that is too ill-conditioned."""
+    """The upper factor of ``gram + shift I``. None if that is too ill-conditioned.
+
+    It is NumPy's, like the products: SciPy's BLAS has threads of its own, which would compete.
+    """
     gram.flat[:: len(gram) + 1] += shift
-    diagonal = gram.diagonal().copy()
-    factor, failure = dpotrf(gram.T, overwrite_a=True)
-    is_sound = not failure and (factor.diagonal() ** 2 >= _SMALLEST_PIVOT * diagonal).all()
-    return factor if is_sound else None
+    try:
+        factor = np.linalg.cholesky(gram).T
+    except np.linalg.LinAlgError:
+        return None
+    return factor if (factor.diagonal() ** 2 >= _SMALLEST_PIVOT * gram.diagonal()).all() else None
+
+
+def _solve(factor: Array, right: Array) -> Array:
+    return dtrsv(factor, dtrsv(factor, right, trans=1))
 
 
 class _Primal(NamedTuple):
@@ -143,10 +151,10 @@ class _Primal(NamedTuple):
     factor: Array
 
     def correction(self, misfit: Array, roughness: Array, gradient: Array) -> Array:
-        return dpotrs(self.factor, gradient)[0]
+        return _solve(self.factor, gradient)
 
     def freedom(self) -> float:
-        return float(np.sum(scipy.linalg.solve_triangular(self.factor, self.columns.T, "T") ** 2))
+        return float(np.sum(np.linalg.solve(self.factor.T, self.columns.T) ** 2))
 
 
 class _Dual(NamedTuple):
@@ -157,10 +165,10 @@ class _Dual(NamedTuple):
     mu: float
 
     def correction(self, misfit: Array, roughness: Array, gradient: Array) -> Array:
-        return (gradient - dpotrs(self.factor, self.rows @ gradient)[0] @ self.rows) / self.mu
+        return (gradient - _solve(self.factor, self.rows @ gradient) @ self.rows) / self.mu
 
     def freedom(self) -> float:
-        return len(self.factor) - self.mu * float(np.sum(dtrtri(self.factor)[0] ** 2))
+        return len(self.factor) - self.mu * float(np.sum(np.linalg.inv(self.factor) ** 2))
 
 
 class _Orthogonal:
