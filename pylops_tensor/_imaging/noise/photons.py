@@ -6,7 +6,7 @@ import scipy.ndimage
 from ..._typing import Array
 from .estimate import fine_detail
 
-# The constants were chosen on the cases that docs/restoring.md names.
+# The constants were chosen on the cases that docs/benchmarks.md names.
 
 _BLOCK_ENTRIES = 64
 _LEVELS = 12

@@ -20,7 +20,7 @@ from ..._typing import Array
 from .estimate import visible_deviation
 from .periodogram import KNOTS, LEAST_POWER, Periodogram
 
-# The constants were chosen on the cases that docs/restoring.md names.
+# The constants were chosen on the cases that docs/benchmarks.md names.
 
 # Standard deviations, in log power: of a bin about the model, beyond its sampling error; of a
 # direction; and of the first and second differences between knots.

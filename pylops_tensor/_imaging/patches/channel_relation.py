@@ -9,7 +9,7 @@ import scipy.ndimage
 from ..._typing import Array
 from ..psf.flaws import MOST_COLOURS
 
-# The constants were chosen on the cases that docs/restoring.md names.
+# The constants were chosen on the cases that docs/benchmarks.md names.
 
 _SAMPLE_ENTRIES = 2**16
 _SMOOTHING = 2.0

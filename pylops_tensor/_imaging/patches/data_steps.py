@@ -11,7 +11,7 @@ from ..completion import Completion
 from ..noise.spectrum import Statistics
 from .constraints import Constraints
 
-# The constants were chosen on the cases that docs/restoring.md names.
+# The constants were chosen on the cases that docs/benchmarks.md names.
 
 _RHO_RANGE = 1e-7, 1e4
 # rho is at least this many times the PSF's squared error, or its dips would raise ghosts.

@@ -22,7 +22,7 @@ from .data_steps import BoundedStep, FreeStep, Rho, prior_weights
 from .observation import Observation
 from .start import Start
 
-# The constants were chosen on the cases that docs/restoring.md names.
+# The constants were chosen on the cases that docs/benchmarks.md names.
 
 # Up to a megapixel gets the most rounds. Larger images get fewer, since the last ones gain little.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _SIZE_POWER = 8, 12, 0.12

@@ -11,7 +11,7 @@ from ..noise.spectrum import Statistics
 from .data_steps import FreeStep, prior_weights
 from .observation import Observation
 
-# The constants were chosen on the cases that docs/restoring.md names.
+# The constants were chosen on the cases that docs/benchmarks.md names.
 
 # Of the differences between neighbours in the scene, over its squared contrast.
 _VARIANCE = 9.0

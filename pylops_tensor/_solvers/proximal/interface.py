@@ -62,7 +62,7 @@ def total_variation(
     noise_norm : float, optional
         The 2-norm of the noise in `b`. With it UPRE chooses `mu`, and without it GCV.
     eta : float, optional
-        The residual is at most ``eta * noise_norm``, and usually well below.
+        The residual is at most ``eta * noise_norm``, unless the noise is larger by chance.
     mu : float, optional
         A fixed parameter, instead of `noise_norm`.
     axes : int or tuple of int, optional
@@ -77,8 +77,8 @@ def total_variation(
     x : numpy.ndarray
         The solution, shaped as in `gkb_tikhonov`.
     info : SolveInfo
-        If it has converged, an estimate of the duality gap puts the objective within 0.1% of its
-        minimum.
+        If it has converged, the objective is within 0.1% of its minimum: for a large problem, by
+        an estimate of the duality gap. The message says if `b` was taken to be exact instead.
 
     Warns
     -----

@@ -145,17 +145,18 @@ def gkb_tikhonov(
 
     The solver projects the problem by Golub-Kahan bidiagonalization, and grows the projection
     until quadrature bounds show that it is large enough. With a `penalty` it uses preconditioned
-    conjugate gradients instead.
+    conjugate gradients instead, or for a small problem the generalised SVD.
 
     Parameters
     ----------
     op : operator or matrix
         A PyLops, SciPy or pylops-mpi operator with an adjoint, or a dense or sparse matrix.
     b : array_like or pylops_mpi.DistributedArray
-        The data: in the shape ``op.dimsd``, flat, or a column. Single precision gives a solve in
-        single precision; everything else is solved in double.
+        The data: in the shape ``op.dimsd``, flat, or a column. Single precision is kept in `x`;
+        everything else is solved in double.
     noise_norm : float, optional
-        The absolute 2-norm of the noise in `b`. 0 asks for a solve to rounding error.
+        The 2-norm of the noise in `b`, such as ``sigma * sqrt(b.size)``. 0 asks for a solve to
+        rounding error or, where that is out of reach, a few hundred steps towards it.
     eta : float, optional
         Safety factor, at least 1: the residual may be as large as ``eta * noise_norm``.
     rule : {"quadrature", "discrepancy", "gcv", "upre", "lcurve"}, optional
@@ -172,8 +173,8 @@ def gkb_tikhonov(
         own test. The rule still chooses `mu` at each step.
     rtol : float, optional
         With a fixed `mu`, the relative accuracy of `x`. By default the square root of the
-        machine precision. Rounding errors may limit it; the solver warns if they can cost two
-        thirds of the digits.
+        machine precision, or less if `b` lies on a large constant. Rounding errors may limit it;
+        the solver warns if they can cost two thirds of the digits.
     reorth : bool, optional
         Reorthogonalise the basis. That can save steps, but each costs more.
     max_memory : int, optional
