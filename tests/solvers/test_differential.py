@@ -27,7 +27,7 @@ def test_penalties_bounds_and_total_variation(seed):
     assert not faults, description
 
 
-@pytest.mark.parametrize("seed", seeds(40, 300))
+@pytest.mark.parametrize("seed", [*seeds(40, 300), 4713, 5770, 6110, 6515, 7260])
 def test_equations(seed):
     description, _, faults = differential.FAMILIES["equations"](seed)
     assert not faults, description

@@ -94,6 +94,41 @@ def test_small_signal_on_a_background(solve, n):
     )
 
 
+def steps_under_a_blur(n=120):
+    position = np.linspace(0, 1, n)
+    return bell(n, 3), (position > 0.3) - 0.5 * (position > 0.6)
+
+
+def test_faint_signal_on_a_constant_gets_advice_that_works():
+    op, truth = steps_under_a_blur()
+    b = op @ (truth + 1e8) + 0.01 * np.random.default_rng(0).standard_normal(truth.size)
+    assert "as x0, or penalty='gradient'" in gkb_tikhonov(op, b)[1].message
+    for advice in ({"x0": np.full(truth.size, 1e8)}, {"penalty": "gradient"}):
+        assert distance(gkb_tikhonov(op, b, **advice)[0] - 1e8, truth) < 0.2
+
+
+def test_total_variation_of_a_short_signal():
+    op, truth = steps_under_a_blur()
+    b = op @ truth + 0.01 * np.random.default_rng(0).standard_normal(truth.size)
+    x, info = total_variation(op, b)
+    assert info.converged and distance(x, truth) < 0.1
+
+
+@pytest.mark.parametrize(
+    "solve", [total_variation, functools.partial(bounded_tikhonov, penalty="gradient")]
+)
+def test_constant_data(solve):
+    np.testing.assert_allclose(solve(bell(120, 3), np.full(120, 3.0))[0], 3, rtol=1e-8)
+
+
+def test_equal_bounds_fix_an_unknown_in_single_precision():
+    op, truth = steps_under_a_blur()
+    lower, upper = np.zeros(truth.size), np.ones(truth.size)
+    lower[50] = upper[50] = 0.3
+    x, info = bounded_tikhonov(op, (op @ truth).astype("f4"), mu=1e-3, bounds=(lower, upper))
+    assert info.converged and x[50] == pytest.approx(0.3, rel=1e-6)
+
+
 def test_background_without_a_penalty():
     op, rng = KroneckerProduct([bell(24, 1.5)] * 2), np.random.default_rng(0)
     b = (op @ block(24) + 1013 + 0.01 * rng.standard_normal((24, 24))).astype("f4")

@@ -79,8 +79,4 @@ def golub_kahan_tikhonov(run: Run, reorth: bool = False, needs_basis: bool = Fal
     is_rule_met = verdict[0] is Status.CONVERGED and (stopping.xtol is None or krylov.exhausted)
     if is_rule_met and overdamps(iterate, choice, gauss, lambda: krylov.has_plateau(iterate)):
         return verdicts.overdamped(iterate)
-    if verdict[0] is Status.CONVERGED and not choice.is_ill_posed:
-        return verdict[0], verdict[1] + verdicts.untouched_unknowns(iterate) + verdicts.background(
-            iterate
-        )
     return verdict

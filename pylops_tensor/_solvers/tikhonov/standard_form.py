@@ -24,6 +24,14 @@ _FEW_DATA = 100  # too few for any score to be significant, and cheap to decompo
 
 
 def standard_form_tikhonov(run: Run, reorth: bool, needs_basis: bool) -> Steps:
+    status, message = yield from _iterate_then_decompose(run, reorth, needs_basis)
+    if status is Status.CONVERGED and not run.choice.is_ill_posed:
+        message += verdicts.untouched_unknowns(run.history.latest)
+        message += verdicts.background(run.history.latest)
+    return status, message
+
+
+def _iterate_then_decompose(run: Run, reorth: bool, needs_basis: bool) -> Steps:
     verdict = yield from golub_kahan_tikhonov(run, reorth, needs_basis)
     system, iterate = run.system, run.history.latest
     if verdict[0] is not Status.CONVERGED or system.is_distributed or run.stopping.xtol is not None:
@@ -61,8 +69,7 @@ def _may_have_missed_a_column(iterate: Iterate) -> bool:
     for index in np.argsort(overlaps / lengths[short])[-_CANDIDATES:]:
         unit.fill(0)
         unit[short[index]] = 1
-        if (length := op.forward(unit, column)) < limit and overlaps[
-            index
-        ] > length * threshold**0.5:
+        length = op.forward(unit, column)
+        if length < limit and overlaps[index] > length * math.sqrt(threshold):
             return True
     return False

@@ -2,7 +2,6 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-import differential_equations
 import numpy as np
 import pylops
 import pytest
@@ -51,12 +50,6 @@ def pinv(matrix):
 def too_large_for_lu(monkeypatch):
     monkeypatch.setattr(methods, "_CHEAP_FILL", 0)
     monkeypatch.setattr(methods, "_EXPENSIVE_FILL", 0)
-
-
-@pytest.mark.parametrize("seed", [*range(15), 4713, 5770, 6110, 6515, 7260])
-def test_random_equations(seed):
-    description, _, faults = differential_equations.run(seed)
-    assert not faults, description
 
 
 @pytest.mark.parametrize("complex_part", ["basis", "factor", "multiple", "data"])
