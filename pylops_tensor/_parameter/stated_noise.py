@@ -17,7 +17,7 @@ from .discrepancy import match_residual
 _DEVIATIONS = 3.5
 # Either proves that the discrepancy principle fits noise: so many variances that are left to fit
 # at the least risk, or so much growth of the solution in fitting them. With less, an exact
-# noise_norm would often be overruled too, on seeds 0 to 4000 of tests/differential.py.
+# noise_norm would often be overruled too in tests/differential.py.
 _VARIANCES = 3.0
 _GROWTH = 1.5
 # A ratio of mu. If chance cannot move the choice further, it is not worth a look.

@@ -233,3 +233,15 @@ def test_advice_on_pictures(solver, flaw):
     with warned(advice):
         solver(image, given, **({"noise_norm": 0.004} if flaw == "noise" else {}))
     assert distance(solver(image, psf, **options)[0], truth) < distance(image, truth)
+
+
+def test_tightly_cropped_shake_is_padded():
+    psf, truth = np.zeros((7, 7)), np.kron(np.tri(6), np.ones((10, 10)))
+    psf[0] = psf[:, 0] = 1 / 13
+    image = add_noise(scipy.ndimage.convolve(truth, psf, mode="nearest"), 0.01, rng=0)[0]
+    with warned(r"np.pad\(psf, len\(psf\)\)"):
+        deblur(image, psf)
+    restored, info = deblur(image, np.pad(psf, len(psf)))
+    assert distance(restored, truth) < distance(image, truth) / 2
+    share = 100 * info.residual_norm / np.linalg.norm(image)
+    assert 0.3 < share < 1 and f"{share:.3g}% of the image" in info.message

@@ -1,5 +1,6 @@
 """Deblurring with nothing to tune."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -133,6 +134,7 @@ def deblur(
     else:
         observe = KroneckerProduct(list(map(convolution_factor, shape, profiles)), frame.dtype)
     misfit = frame - observe.matvec(scene.reshape(-1)).reshape(shape)
+    image_norm = norm(frame.ravel())
     del frame
     longest = max(shape[axis] for axis in blur.blurred_axes)
     # Decomposing one very long axis would take longer than iterating.
@@ -147,7 +149,7 @@ def deblur(
     del misfit
     scene += correction.reshape(scene.shape)
     restored = np.ascontiguousarray(scene[inside])
-    info = _in_terms_of_pictures(info)
+    info = _in_terms_of_pictures(info, image_norm)
     mixes_rgb = channel_axis is None and shape[2:][-1:] == (3,) and blur.weights.shape[-1] > 1
     if flaw := mixed_colours(shape, -1) if mixes_rgb else blur.flaw:
         info = replace(info, converged=False, status=Status.SUSPECT_PSF, message=flaw)
@@ -194,7 +196,7 @@ def _solve_for_z(
     return correct.matvec(z), info
 
 
-def _in_terms_of_pictures(info: SolveInfo) -> SolveInfo:
+def _in_terms_of_pictures(info: SolveInfo, image_norm: float) -> SolveInfo:
     """The solvers' messages speak of arguments and other solvers that `deblur` does not have."""
     if info.status is Status.NOTHING_TO_SOLVE:
         message = "A smoothed copy of the image fits it to within the noise, and is the result."
@@ -204,8 +206,9 @@ def _in_terms_of_pictures(info: SolveInfo) -> SolveInfo:
             if info.rule
             else "Raise it, or give a larger mu."
         )
-    else:
-        return info
+    else:  # their b is only what a smoothed copy leaves of the image
+        share = 100 * (info.residual_norm / image_norm)
+        message = re.sub(r"\S+% of b", f"{share:.3g}% of the image", info.message)
     return replace(info, message=message)
 
 

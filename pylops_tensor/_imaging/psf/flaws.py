@@ -76,7 +76,7 @@ def _fft_order(weights: Array) -> str | None:
         return None
     return (
         "psf seems to be in FFT order, with its centre at index 0 and the rest wrapped around. "
-        "Pass np.fft.fftshift(psf)."
+        "Pass np.fft.fftshift(psf). If it is only cropped tightly, pass np.pad(psf, len(psf))."
     )
 
 
