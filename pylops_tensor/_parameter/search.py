@@ -21,7 +21,6 @@ _NEAR = 1.6
 # In variances of the noise: criteria that differ by less may do so by chance. Of 0, 1, 2 and 4 it
 # left the smallest errors on seeds 0 to 3 of benchmarks/blocky.py.
 _CHANCE = 4.0
-_EXACT_CHANCE = 2.0  # if the degrees of freedom are exact: the best of 1 to 4, on seeds 0 to 6
 _MOST_CHANCE = 0.05  # of the energy of the noise, which few data would exceed
 _UNLIKELY = 1e-3  # a probability
 _NEGLIGIBLE = 0.1  # variances, or degrees of freedom
@@ -48,6 +47,7 @@ class Span:
     is_exact: bool = False  # whether trials are, so that a large mu costs little
     is_cheap: bool = False  # whether a small mu costs no more than a large one
     is_rough: bool = False  # whether the degrees of freedom jump, or are noisy
+    chance: float = _CHANCE  # variances by which a rough curve may dip in vain
 
     def clip(self, mu: float) -> float:
         return min(max(float(mu), self.lowest), self.highest)
@@ -137,8 +137,7 @@ class Minimum:
         values = self._criterion(self.curve, between)
         chosen = between[values.argmin()] if 0 < best < mu.size - 1 else mu[best]
         if self._span.is_rough:
-            variances = _EXACT_CHANCE if self._span.is_exact else _CHANCE
-            chance = min(variances, _MOST_CHANCE * self.curve.size) * self._variance
+            chance = min(self._span.chance, _MOST_CHANCE * self.curve.size) * self._variance
             above = np.geomspace(between[values.argmin()], mu[-1], _POINTS_PER_SAMPLE * mu.size)
             is_worse = self._criterion(self.curve, above) > values.min() + chance
             chosen = above[max(is_worse.argmax() - 1, 0)] if is_worse.any() else mu[-1]
