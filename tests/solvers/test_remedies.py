@@ -176,9 +176,10 @@ def test_well_posed_equation_goes_to_solve():
 def test_error_bars_give_the_noise_where_gcv_finds_no_signal():
     op, truth = gaussian_toeplitz(60, 8, 0.3), 1e6 * np.logspace(0, -4, 60)
     b = np.random.default_rng(0).poisson(op @ truth)
+    with warned("give mu or noise_norm"):
+        gkb_tikhonov(op, b, weights=b**-0.5, penalty=np.eye(60))
+    assert distance(gkb_tikhonov(op, b, weights=b**-0.5)[0], truth) < 0.02
     for penalty in (None, np.eye(60)):
-        with warned("give (mu or )?noise_norm"):
-            gkb_tikhonov(op, b, weights=b**-0.5, penalty=penalty)
         x = gkb_tikhonov(op, b, 60**0.5, weights=b**-0.5, penalty=penalty)[0]
         assert distance(x, truth) < 0.02
 

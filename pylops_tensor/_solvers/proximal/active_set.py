@@ -32,7 +32,7 @@ class ActiveSet(Estimator):
     """A `side` is -1 or 1 for each unknown that is on its lower or upper bound, and else 0."""
 
     span = _SPAN
-    _x: Array
+    _x: Array  # the best so far that is within the bounds
 
     def __init__(self, problem: ScaledProblem, data: Compressed, is_standard: bool) -> None:
         super().__init__(problem)
@@ -42,9 +42,7 @@ class ActiveSet(Estimator):
             ell = np.vstack([penalty_matrix(problem.pencil), *shared])
             self._squares = self._squares.with_penalty(ell)
         self._low, self._high = bounds_of(problem.bounds, data.matrix.shape[1])
-        self._move_to(
-            np.clip(0, self._low, self._high)
-        )  # the best so far that is within the bounds
+        self._move_to(np.clip(0, self._low, self._high))
         self._solved: dict[float, Array] = {}
 
     @property
