@@ -221,7 +221,7 @@ def test_advice_on_pictures(solver, flaw):
         image, truth = (np.stack([each] * 3, axis=-1) for each in (image, truth))
         given, advice, options = (
             psf[:, :, None] * np.ones(3) / 3,
-            "channel_axis=-1",
+            "channel_axis=(-1|2)",
             {"channel_axis": -1},
         )
     else:
@@ -231,7 +231,7 @@ def test_advice_on_pictures(solver, flaw):
             "off centre": (np.roll(psf, 6, 0), r"np.roll it by \(-6, 0\)"),
             "noise": (psf, "leave it out"),
         }[flaw]
-    with warned(advice):
+    with (refused if (solver, flaw) == (restore, "colours") else warned)(advice):
         solver(image, given, **({"noise_norm": 0.004} if flaw == "noise" else {}))
     assert distance(solver(image, psf, **options)[0], truth) < distance(image, truth)
 

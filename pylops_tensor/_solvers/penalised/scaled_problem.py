@@ -113,7 +113,9 @@ class ScaledProblem:
         self.run.history.record(iterate)
 
     def stay_at_the_origin(self) -> Verdict:
-        self.record(self.pencil.op.domain.zeros, math.inf, 0.0, 0.0, is_step=False)
+        """Every mu gives the same x."""
+        mu = (self.run.choice.mu or 0.0) / self.scale / self.scale
+        self.record(self.pencil.op.domain.zeros, mu, 0.0, 0.0, is_step=False)
         return Status.CONVERGED, "What the penalty leaves free fits b exactly."
 
     def _unscaled(self, y: Array) -> Array:

@@ -69,7 +69,7 @@ def _solve_bounded(problem: ScaledProblem, is_standard: bool, formula: FormulaOf
     return (
         yield from iterate_or_decompose(
             problem,
-            lambda: Splitting(problem, lambda x, peak: Quadratic(pencil)),
+            lambda: Splitting(problem, lambda x, peak: Quadratic(pencil, peak)),
             lambda: ActiveSet(problem, Compressed.by_qr(pencil, problem.b), is_standard),
             MOST_UNKNOWNS,
             min(max(pencil.op.domain.size, _LEAST_PATIENCE), _MOST_PATIENCE),

@@ -7,14 +7,20 @@ from .terms import Prior
 
 _FIRST_MU = 100  # times the squared relative noise. Chosen on benchmarks/blocky.py
 
+# Times the precision and the peak. Below it, the rounding errors of many steps pile up in x.
+_LEAST_MU = 100
+
 
 class Quadratic(Prior):
+    """`peak` is about the largest eigenvalue of A'A."""
+
     rho, box_power = 1.0, 0.5
 
-    def __init__(self, pencil: Pencil) -> None:
+    def __init__(self, pencil: Pencil, peak: float) -> None:
         self._pencil, self.box_rho = pencil, pencil.typical_share
         self.needs_continuation = pencil.is_wide
-        self.span = Span(pencil.least_mu * pencil.least_share, 1 / pencil.least_mu, is_rough=True)
+        lowest = _LEAST_MU * pencil.op.eps * peak * pencil.least_share
+        self.span = Span(lowest, 1 / pencil.least_mu, is_rough=True)
 
     def mu_for(self, noise: float) -> float:
         return _FIRST_MU * noise**2
