@@ -30,6 +30,11 @@ DISC = 1.0 * (np.hypot(*np.indices((5, 5)) - 2) <= 2) / 13
 SMALL, LARGE = (9, 8, 3), (150, 130, 3)
 
 
+@pytest.fixture(autouse=True)
+def _same_draws_in_any_order():
+    RNG.bit_generator.state = np.random.default_rng(0).bit_generator.state
+
+
 def symmetric(n):
     return scipy.sparse.diags_array([0.2, 0.5, 0.2], offsets=[-1, 0, 1], shape=(n, n))
 

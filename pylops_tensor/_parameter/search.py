@@ -28,6 +28,7 @@ _NEGLIGIBLE = 0.1  # variances, or degrees of freedom
 # noise under a blur at most 1/2.
 _EXACT_SLOPE = 0.7
 _TYPICAL_SLOPE = 0.4
+_BIAS_SLOPE = 1.9  # at 2, a smaller mu frees nothing new in x, whatever a noisy trace may say
 _CLOSE_FIT = 1e-4  # of the data's energy: louder noise would not go unnoticed
 # Exact data ends after so many steps. Twice as many would gain a few percent of accuracy.
 EXACT_STEPS = 390
@@ -129,7 +130,7 @@ class Minimum:
         return self._above() or self._below() or self._in_a_gap() or self._beside_the_choice()
 
     def choice(self) -> float:
-        """The minimum or, on a rough curve, the largest mu that is as good but for chance."""
+        """The minimum or, on a rough curve, nearly the largest mu that is as good but for chance."""
         mu, best = self._mu, self._best
         between = np.geomspace(
             mu[max(best - 1, 0)], mu[min(best + 1, mu.size - 1)], _POINTS_NEAR_THE_BEST
@@ -140,7 +141,9 @@ class Minimum:
             chance = min(self._span.chance, _MOST_CHANCE * self.curve.size) * self._variance
             above = np.geomspace(between[values.argmin()], mu[-1], _POINTS_PER_SAMPLE * mu.size)
             is_worse = self._criterion(self.curve, above) > values.min() + chance
-            chosen = above[max(is_worse.argmax() - 1, 0)] if is_worse.any() else mu[-1]
+            chosen = mu[-1]
+            if is_worse.any():
+                chosen = max(above[0], above[is_worse.argmax() - 1] / _NEAR)
         return float(min(chosen, self._saturation()))
 
     def _saturation(self) -> float:
@@ -198,7 +201,8 @@ class Minimum:
         firm = luck(trace[best] - trace[0])
         if self._span.is_cheap or rise <= (_CHANCE if self.curve.least_share == 1 else firm):
             return False
-        if residual[best] > MOSTLY_NOISE:
+        is_only_bias = residual[1] >= residual[0] * (self._mu[1] / self._mu[0]) ** _BIAS_SLOPE
+        if residual[best] > MOSTLY_NOISE or is_only_bias:
             return False
         fitted = (residual[best] - residual[0]) / max(trace[best] - trace[0], _NEGLIGIBLE)
         return bool(fitted > residual[0] / trace[0] / 2)

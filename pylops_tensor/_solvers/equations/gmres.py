@@ -161,8 +161,19 @@ class Gmres:
             probe = self._solve_for_noise(op, NullSpaces(left, right))
             dropped = max(vectors.norm(self.weights * op(right[:, -1])), ROUNDING_LEVEL)
             if probe.inverse_norm * RANK_GAP * dropped < 1:
-                return probe
+                is_singular = self._reach(op, probe.null, eps) * regular.inverse_norm > 1
+                return probe if regular.inverse_norm == math.inf or is_singular else regular
         return regular._replace(is_out_of_steps=probe.is_out_of_steps)
+
+    def _reach(self, op: Products, null: NullSpaces, eps: float) -> float:
+        """How far rounding the entries can move the least singular values.
+
+        A Toeplitz matrix can have a tiny one that they hardly move, as its vectors do not overlap.
+        """
+        assert null.left is not None and null.right is not None
+        left, right = abs(null.left).sum(axis=1), abs(null.right).sum(axis=1)
+        overlap = left @ op.term_sizes(right, np.zeros(1)) / vectors.norm(left / self.weights)
+        return SAFETY * null_level(eps) * float(overlap)
 
     def _left_basis(self, op: Products, old: NullSpaces, right: Array, eps: float) -> Array | None:
         """One with as many vectors as `right`, which itself serves a symmetric operator."""

@@ -218,8 +218,7 @@ class Equation:
         outcome = structure.short_gmres(op).solve(op, b, short, np.zeros_like(b))
         history = outcome.history
         is_done = outcome.is_accurate(goal) and not outcome.is_out_of_steps
-        is_precise = is_done and outcome.error <= max(goal.rtol, math.sqrt(op.eps))
-        if is_precise or (outcome.is_out_of_steps and len(history) == goal.maxiter):
+        if outcome.is_precise(goal) or (outcome.is_out_of_steps and len(history) == goal.maxiter):
             return outcome
         if by_lu := self._by_lu(b, goal, _CHEAP_FILL):
             return replace(by_lu, history=history)
@@ -231,7 +230,10 @@ class Equation:
         outcome = structure.long_gmres(op, max(goal.maxiter, MAXITER)).solve(op, b, rest, start)
         if is_done and first.error < outcome.error:
             return first
-        if not (outcome.is_accurate(goal) or _is_cut_short(outcome, goal)):
+        # Under even scales and with steps to spare, only rounding keeps GMRES from rtol.
+        is_at_rounding = not outcome.is_out_of_steps and structure.uneven_scales(op) is None
+        is_done = outcome.is_accurate(goal) if is_at_rounding else outcome.is_precise(goal)
+        if not (is_done or _is_cut_short(outcome, goal)):
             by_lu = self._by_lu(b, goal, _EXPENSIVE_FILL)
         return replace(by_lu or outcome, history=history + outcome.history)
 

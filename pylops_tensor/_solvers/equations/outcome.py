@@ -72,5 +72,9 @@ class Outcome:
     def is_accurate(self, goal: Goal) -> bool:
         return self.error <= goal.least_accuracy and self.is_determined(goal)
 
+    def is_precise(self, goal: Goal) -> bool:
+        is_within_rtol = self.error <= max(goal.rtol, math.sqrt(goal.product_eps))
+        return is_within_rtol and self.is_accurate(goal)
+
     def is_solved(self, goal: Goal) -> bool:
         return self.is_accurate(goal) and self.is_consistent

@@ -55,7 +55,7 @@ class Products:
         """None if the operator has none, or a wrong one."""
         expression = self._expression and self._expression.adjoint()
         adjoint = Products(self._op, expression, not self._is_adjoint)
-        x, y = noise(self.shape[1], 1), noise(self.shape[0], 2)
+        x, y = noise(self.shape[1], Seed.DOMAIN), noise(self.shape[0], Seed.RANGE)
         try:
             image, back = self(x), adjoint(y)
         except TypeError:
@@ -95,7 +95,7 @@ class Products:
 
     def term_sizes(self, x: Array, b: Array) -> Array:
         """An estimate of ``|op| |x| + |b|``, which rounding errors are proportional to."""
-        return abs(self(x * noise(x.size, 3))) + abs(b)
+        return abs(self(x * noise(x.size, Seed.TERMS))) + abs(b)
 
     def _find_types(self, op: Any) -> None:
         """Declared types are often wrong, and some operators take no other than their own."""
@@ -153,9 +153,10 @@ def is_even(scales: Array) -> bool:
 
 
 class Seed(enum.IntEnum):
-    """Of the random vectors that must be independent of each other. The last two begin a series."""
+    """Of the random vectors that must be independent of each other."""
 
-    DATA, IMAGE, ROW_NORMS, NULL_VECTORS = 6, 9, 10, 20
+    DOMAIN, RANGE, TERMS, DATA, IMAGE = 1, 2, 3, 6, 9
+    ROUNDING, ROW_NORMS, NULL_VECTORS = 4, 10, 20  # each begins a series
 
 
 def noise(size: int, seed: int = 0) -> Array:

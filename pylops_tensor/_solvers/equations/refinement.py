@@ -14,7 +14,7 @@ from ..._structure.direct import DirectInverse
 from ..._structure.inverses import EPS
 from ..._typing import Array
 from .outcome import ROUNDING_ERRORS, SAFETY, Goal, Outcome
-from .products import Products, Scaling, noise
+from .products import Products, Scaling, Seed, noise
 
 # Each step must halve the error, and most gain many digits.
 _MOST_REFINEMENTS = 10
@@ -92,7 +92,8 @@ def _by_sampling(
         x, residual, change = _correct(op, b, x, residual, towards_least_norm)
     # Data that is orthogonal to the range gives x = 0, which has no digits to lose.
     size = max(vectors.norm(x), vectors.norm(b) / (gain * math.sqrt(x.size)))
-    samples = [vectors.norm(direct(terms * noise(b.size, seed))) for seed in (4, 5)]
+    errors = (terms * noise(b.size, Seed.ROUNDING + sample) for sample in range(2))
+    samples = [vectors.norm(direct(each)) for each in errors]
     condition = float(np.max(samples)) / size
     error = SAFETY * float(np.max([change / size, op.eps * condition]))
     backward_error = vectors.norm(weights * residual) / vectors.norm(weights * terms)

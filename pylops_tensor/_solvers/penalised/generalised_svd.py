@@ -37,7 +37,7 @@ class GeneralisedSvd(Estimator):
         self._cosines = cosines * (cosines > rounding)
         self._sines = sines * (sines > max(rounding, _SMALLEST_SINE))
         self._left *= self._cosines > 0
-        self._curve = self._spectrum()
+        self.curve = self._spectrum()
 
     @property
     def x(self) -> Array:
@@ -58,8 +58,8 @@ class GeneralisedSvd(Estimator):
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         yield from ()
         point = np.array([mu])
-        residual, roughness, _ = self._curve.norms(point)
-        return Sample(residual[0], roughness[0], max(self._curve.trace(point)[0], LEAST_TRACE))
+        residual, roughness, _ = self.curve.norms(point)
+        return Sample(residual[0], roughness[0], max(self.curve.trace(point)[0], LEAST_TRACE))
 
     def solve(self, mu: float, rtol: float) -> Stepping[float]:
         yield

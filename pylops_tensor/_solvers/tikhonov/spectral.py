@@ -29,7 +29,8 @@ SPECTRAL_RULES = ("discrepancy", "quadrature", *criteria.NAMES)
 _LONGEST_UNBINNED = 2**13
 # Of the noise. To aim lower still, for fear of rounding errors, would be to fit it.
 _WIDEST_MARGIN = 0.1
-_ROUNDING = 8  # times the precision: the error of a true residual
+# Times the precision: the error of a true residual. Each is assumed if the one before was too small.
+_ROUNDINGS = 0.5, 2, 8
 _REAL_TENSORS, _COMPLEX_TENSORS = 4, 7  # that a change of basis takes
 
 
@@ -96,14 +97,24 @@ def solve_diagonalised(
     iterate = Iterate(system)
     if (verdict := verdicts.at_the_start(system, choice)) is None:
         try:
-            iterate, choice, verdict = _solve(system, basis, choice)
+            iterate, choice, verdict = _solve_within_rounding(system, basis, choice)
         except NonFiniteError:
             verdict = verdicts.NON_FINITE
     return iterate.x, report(iterate, choice, verdict)
 
 
-def _solve(
+def _solve_within_rounding(
     system: LinearSystem, basis: Diagonalisation, choice: ParameterChoice
+) -> tuple[Iterate, ParameterChoice, Verdict]:
+    for rounding in _ROUNDINGS:
+        iterate, revised, verdict = _solve(system, basis, choice, rounding * system.op.eps)
+        if verdict[0] is not Status.NOISE_UNREACHABLE or iterate.mu == 0:
+            break
+    return iterate, revised, verdict
+
+
+def _solve(
+    system: LinearSystem, basis: Diagonalisation, choice: ParameterChoice, rounding: float
 ) -> tuple[Iterate, ParameterChoice, Verdict]:
     op, criterion, data = system.op, choice.criterion(system), system.op.range.empty()
     vectors.divide(data, system.first_residual(data), data)
@@ -119,7 +130,7 @@ def _solve(
         has_corner = choice.rule != "lcurve" or grid[-1] < mu < grid[0]
     else:
         choice = choice.allowing_for_chance(spectrum, system)
-        mu = _match_noise(diagonal, spectrum, choice, system)
+        mu = _match_noise(diagonal, spectrum, choice, system, rounding)
     mu = min(mu, 1 / VANISHING)
 
     is_singular = choice.mu is not None and diagonal.is_singular()
@@ -150,18 +161,20 @@ def _verify(
 
 
 def _match_noise(
-    diagonal: DiagonalProblem, spectrum: Spectrum, choice: ParameterChoice, system: LinearSystem
+    diagonal: DiagonalProblem,
+    spectrum: Spectrum,
+    choice: ParameterChoice,
+    system: LinearSystem,
+    rounding: float,
 ) -> float:
     """Quadrature aims at the noise itself, where its two bounds meet; discrepancy at eta times."""
-    noise, eps = (choice.noise_norm or 0.0) / system.data_norm, system.op.eps
+    noise = (choice.noise_norm or 0.0) / system.data_norm
     if noise == 0:
         return 0.0
     # Aim inside the band by more than the rounding errors of the true residual.
     scatter = math.sqrt(spectrum.counts.sum())
-    margin = min(
-        system.op.margin + _ROUNDING * eps / noise / scatter + (_ROUNDING * eps / noise) ** 2,
-        _WIDEST_MARGIN,
-    )
+    margin = system.op.margin + rounding / noise / scatter + (rounding / noise) ** 2
+    margin = min(margin, _WIDEST_MARGIN)
     high = choice.eta * noise * (1 - margin)
     targets = [min(noise * (1 + margin), high), high] if choice.rule == "quadrature" else [high]
     for target in targets:

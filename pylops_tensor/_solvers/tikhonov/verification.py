@@ -15,6 +15,7 @@ from ..iterate import Iterate, Subspace
 _MOST_CORRECTIONS = 6
 _EXACT_BAND = 100  # from its top to its bottom, where there is no noise
 _FIRST_OVERSHOOT = 1.5  # the power of the first correction; each further one has one more
+_GROWTH = 4  # of the least correction, since one below the last digit of x changes nothing
 
 
 class ResidualBand(NamedTuple):
@@ -73,9 +74,9 @@ class Verifier:
         if residual > 2 * ceiling or len(self._corrections) == _MOST_CORRECTIONS or not is_due:
             return verdicts.unreachable(iterate, self._choice)
         # Rounding or lost orthogonality made the projected residual too small: aim lower.
-        self._corrections.append(
-            (ceiling / residual) ** (_FIRST_OVERSHOOT + len(self._corrections))
-        )
+        count = len(self._corrections)
+        by_excess = (ceiling / residual) ** (_FIRST_OVERSHOOT + count)
+        self._corrections.append(min(by_excess, 1 - self._system.op.margin * _GROWTH**count))
         self.has_lowered_band = True
         return None
 
