@@ -28,7 +28,6 @@ _NEGLIGIBLE = 0.1  # variances, or degrees of freedom
 # noise under a blur at most 1/2.
 _EXACT_SLOPE = 0.7
 _TYPICAL_SLOPE = 0.4
-_BIAS_SLOPE = 1.9  # at 2, a smaller mu frees nothing new in x, whatever a noisy trace may say
 _CLOSE_FIT = 1e-4  # of the data's energy: louder noise would not go unnoticed
 # Exact data ends after so many steps. Twice as many would gain a few percent of accuracy.
 EXACT_STEPS = 390
@@ -201,8 +200,7 @@ class Minimum:
         firm = luck(trace[best] - trace[0])
         if self._span.is_cheap or rise <= (_CHANCE if self.curve.least_share == 1 else firm):
             return False
-        is_only_bias = residual[1] >= residual[0] * (self._mu[1] / self._mu[0]) ** _BIAS_SLOPE
-        if residual[best] > MOSTLY_NOISE or is_only_bias:
+        if residual[best] > MOSTLY_NOISE:
             return False
         fitted = (residual[best] - residual[0]) / max(trace[best] - trace[0], _NEGLIGIBLE)
         return bool(fitted > residual[0] / trace[0] / 2)
