@@ -71,6 +71,11 @@ class Canvas:
             spectrum = scipy.fft.ifftn(spectrum, axes=others, overwrite_x=True, workers=workers)
         return scipy.fft.irfft(spectrum, self.shape[-1], workers=workers)
 
+    def filter(self, x: Array, response: Array) -> Array:
+        spectrum = self.transform(x)
+        spectrum *= response
+        return self.synthesise(spectrum)
+
     def transfer(self, weights: Array, centre: Sequence[int], dtype: np.dtype) -> Array:
         """The eigenvalues of the convolution with `weights`, which may wrap around."""
         places = (

@@ -95,7 +95,7 @@ class Completion:
         total *= total
         total += rho
         self._inverse = np.reciprocal(total, out=total)
-        self._symbol = rho * self._inverse
+        self.symbol = rho * self._inverse
         ends = rho.flat[[0, rho.size // 2]]  # the lowest frequency, and a high one
         if not np.abs(np.log(ends / self._rho_of_schwarz)).max() < math.log(_STALE):
             self._schwarz, self._rho_of_schwarz = None, ends
@@ -114,7 +114,7 @@ class Completion:
     def relax(self, innovation: Array) -> None:
         """Replace the missing data by its prediction: a cheap step, for outer loops with many."""
         if self.gaps.indices.size:
-            residual = self.canvas.synthesise(self._symbol * innovation)
+            residual = self.canvas.synthesise(self.symbol * innovation)
             residual *= self.gaps.is_missing
             innovation -= self.canvas.transform(residual)
 
@@ -123,15 +123,15 @@ class Completion:
         if self.gaps.indices.size == 0:
             return
         canvas, gaps = self.canvas, self.gaps
-        self._schwarz = precondition = self._schwarz or Schwarz(gaps, self._symbol)
-        residual = -gaps.take(canvas.synthesise(self._symbol * innovation))
+        self._schwarz = precondition = self._schwarz or Schwarz(gaps, self.symbol)
+        residual = -gaps.take(canvas.synthesise(self.symbol * innovation))
         direction = precondition(residual)
         self.excess = dot(residual, direction).real
         for _ in range(steps):
             if not self.excess > tolerance:
                 return
             change = canvas.transform(gaps.spread(direction))
-            image = gaps.take(canvas.synthesise(self._symbol * change))
+            image = gaps.take(canvas.synthesise(self.symbol * change))
             if not (curvature := dot(direction, image).real) > 0:
                 return
             length = self.excess / curvature
@@ -150,7 +150,7 @@ class Completion:
 
     def objective(self) -> float:
         """``b' G b``, the value for v = 0."""
-        return float(np.sum(self.energies() * self._symbol))
+        return float(np.sum(self.energies() * self.symbol))
 
     def data(self) -> Array:
         return self.canvas.synthesise(self.spectrum.copy())

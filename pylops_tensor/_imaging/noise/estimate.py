@@ -32,6 +32,7 @@ _FAIR_POWER, _CAUTIOUS_POWER = 6, 8
 _SAMPLING_ERRORS = 1.5  # by which an estimate is raised
 _PIXELS_PER_SAMPLE = 8  # of overlapping patches
 _FEW_PATCHES = _MOST_PATCHES // 8
+_FEWEST_PATCHES, _SPARE_PATCHES = 256, 8  # without a bad pixel; and those drawn for each
 _UNDERSTATED = 2.0  # an estimate over a noise_norm that is not to be believed
 
 
@@ -105,7 +106,7 @@ def _deviation(channel: Array) -> float:
 
 def _by_differences(channel: Array) -> float:
     gain = (math.sqrt(math.comb(2 * _ORDER, _ORDER)) / 2**_ORDER) ** channel.ndim
-    return _robust_deviation(fine_detail(channel)) / gain
+    return robust_deviation(fine_detail(channel)) / gain
 
 
 def fine_detail(channel: Array) -> Array:
@@ -124,29 +125,44 @@ def _by_patches(channel: Array) -> float:
     """
     parts, unit = _principal_parts(channel)
     quietest, fine = _groups(parts, slice(0, 1)), _groups(parts, _FINE)
-    overall, energy = _robust_deviation(quietest), np.mean(fine**2, axis=1)
+    overall, energy = robust_deviation(quietest), np.mean(fine**2, axis=1)
     is_flat = energy <= max(_FLAT_WITHIN * overall**2, np.quantile(energy, _FLATTEST))
     # Uneven noise makes some patches flat too. But only signal makes one pattern louder than
     # another, so their slope limits how much may be put down to signal.
-    slope = _robust_deviation(_groups(parts, slice(1, 4))) / (overall or 1.0)
-    deviation = max(_robust_deviation(quietest[is_flat]), overall / max(slope, 1) ** _FAIR_POWER)
+    slope = robust_deviation(_groups(parts, slice(1, 4))) / (overall or 1.0)
+    deviation = max(robust_deviation(quietest[is_flat]), overall / max(slope, 1) ** _FAIR_POWER)
     samples = is_flat.mean() * min(channel.size / _PIXELS_PER_SAMPLE, quietest.size)
     return unit * deviation * (1 + _SAMPLING_ERRORS / math.sqrt(samples))
 
 
-def visible_deviation(channel: Array) -> float:
+def visible_deviation(channel: Array, good: Array | None = None) -> float:
     """A cautious standard deviation of the white noise: what flat patches prove; 0 without any.
 
     Texture that fills the frame leaves no patch flat. It shows by favouring some patterns.
     """
     if channel.size < _FEWEST_SAMPLES // 4 or min(channel.shape) < 2 * _side(channel.ndim):
         return 0.0
+    if good is not None and not good.all():
+        channel = np.where(good, channel, np.nan)
     parts, unit = _principal_parts(channel, _FEW_PATCHES)
+    if not len(parts):
+        return 0.0
     energy = np.mean(_groups(parts, _FINE) ** 2, axis=1)
     flattest = parts[energy <= np.quantile(energy, _FLATTEST)]
-    deviation = _robust_deviation(_groups(flattest, slice(0, 1)))
-    slope = _robust_deviation(_groups(flattest, _MIDDLING)) / (deviation or 1.0)
+    deviation = robust_deviation(_groups(flattest, slice(0, 1)))
+    slope = robust_deviation(_groups(flattest, _MIDDLING)) / (deviation or 1.0)
     return unit * deviation / max(slope / _WHITE_SLOPE, 1) ** _CAUTIOUS_POWER
+
+
+def share_in_whole_patches(good: Array) -> tuple[float, float]:
+    """Of the patches around good pixels: the share without a gap, and that of good pixels in all."""
+    if good.all() or min(good.shape) < _side(good.ndim):
+        return 1.0, 1.0
+    patches = _patches(good, _FEW_PATCHES)
+    counts = patches.mean(axis=1)
+    if not counts.any():
+        return 0.0, 0.0
+    return float(np.average(counts == 1, weights=counts)), float(np.average(counts, weights=counts))
 
 
 def _groups(parts: Array, groups: slice) -> Array:
@@ -157,7 +173,11 @@ def _groups(parts: Array, groups: slice) -> Array:
 def _principal_parts(channel: Array, count: int = _MOST_PATCHES) -> tuple[Array, float]:
     """How much of each principal pattern each patch holds, quietest first; and the unit."""
     halves = [_patches(h, count) for h in np.array_split(channel, 2, int(np.argmax(channel.shape)))]
-    unit = max(float(np.abs(half).max()) for half in halves) or 1.0
+    if np.isnan(channel).any():  # the good pixels may all lie in one half
+        whole = _patches(channel, 2 * count * _SPARE_PATCHES)
+        whole = whole[~np.isnan(whole).any(axis=1)][: 2 * count]
+        halves = np.array_split(whole[: len(whole) * (len(whole) >= _FEWEST_PATCHES)], 2)
+    unit = max(float(np.abs(half).max(initial=0)) for half in halves) or 1.0
     one, other = (np.divide(half, unit, dtype=np.float64) for half in halves)
     # Each half is measured by the other's patterns, which cannot have fitted its noise.
     parts = [a @ np.linalg.eigh(b.T @ b).eigenvectors for a, b in ((one, other), (other, one))]
@@ -177,5 +197,5 @@ def _patches(data: Array, most: int) -> Array:
     return windows[np.unravel_index(chosen, places)].reshape(chosen.size, -1)
 
 
-def _robust_deviation(samples: Array) -> float:
+def robust_deviation(samples: Array) -> float:
     return float(np.median(np.abs(samples), overwrite_input=True)) / _NORMAL_QUARTILE

@@ -14,6 +14,8 @@ from ..canvas import Canvas
 KNOTS = math.log(2) / 2 * np.arange(-8, 5)
 # Of data whose range is about 1: the rounding errors of single precision, with room to spare.
 LEAST_POWER = 1e-12
+# A scene's power falls like the frequency to this power plus the number of axes.
+DECAY = 0.6
 
 _TILE_ENTRIES = 2**16
 _MOST_ENTRIES = 2**21

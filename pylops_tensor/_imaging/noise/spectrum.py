@@ -18,7 +18,7 @@ import scipy.special
 
 from ..._typing import Array
 from .estimate import visible_deviation
-from .periodogram import KNOTS, LEAST_POWER, Periodogram
+from .periodogram import DECAY, KNOTS, LEAST_POWER, Periodogram
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
@@ -30,8 +30,6 @@ _SCENE_SLOPE, _SCENE_BEND = 0.5, 0.35
 _NOISE_SLOPE, _NOISE_BEND, _NOISE_RISE = 0.4, 0.3, 0.1
 # The weight of the noise that flat places show, over the blur's least gain.
 _FLAT_TRUST = 30.0
-# A scene's power falls like the frequency to this power plus the number of axes.
-_DECAY = 0.6
 # The frequency at which the scene's contrast is read.
 _DETAIL = 0.7
 # Of the squared differences that the fit misses, the share in that band; and the least gain undone.
@@ -77,18 +75,38 @@ class Statistics:
         return np.interp(laplacian, np.exp(2 * KNOTS), table).astype(np.float32)
 
 
-def fit_statistics(periodogram: Periodogram, frames: Array, shown: Array | float) -> Statistics:
-    """The statistics of `frames`, whose bins have `shown` these shares of the noise's power."""
+def log_spectrum(periodogram: Periodogram, frames: Array) -> Array:
+    """That of pure noise, at the knots."""
+    counts = periodogram.knots.T * periodogram.counts
+    is_seen = counts.any(axis=1)
+    power = counts[is_seen] @ periodogram(frames)[0] / counts[is_seen].sum(axis=1)
+    return np.interp(KNOTS, KNOTS[is_seen], np.log(power))
+
+
+def fit_statistics(
+    periodogram: Periodogram, frames: Array, good: Array, shown: Array | float, known: Array | None
+) -> Statistics:
+    """The statistics of `frames`, whose bins have `shown` these shares of the noise's power.
+
+    The noise's log spectrum may be `known`.
+    """
     power, samples = periodogram(frames)
     # The log of a mean of few samples is biased low.
     observed = np.log(power) + np.log(samples + 0.5) - scipy.special.digamma(samples + 0.5)
     weight = (1 / samples + _MISFIT**2) ** -0.5
-    visible = visible_deviation(frames[len(frames) // 2])
-    scene, noise, favour = _fit(periodogram, observed, weight, visible, np.log(shown))
-    # Noise may hide under the power that the taper leaks into the dips. Assuming none is the
-    # worse mistake.
-    hidden = _HIDDEN * np.quantile(power, _LEAST_QUANTILE) * periodogram.is_dip.any()
-    noise = np.maximum(noise, math.log(max(visible**2, hidden, LEAST_POWER)))
+    if known is None:
+        visible = visible_deviation(frames[len(frames) // 2], good[len(frames) // 2])
+        # A slight blur shows the noise at no frequency. The more it keeps, the more flat places count.
+        trust = _FLAT_TRUST * periodogram.gain.min() * (visible > 0)
+        flat = math.log(visible**2 + LEAST_POWER)
+        scene, noise, favour = _fit(periodogram, observed, weight, flat, trust, np.log(shown))
+        # Noise may hide under the power that the taper leaks into the dips. Assuming none is the
+        # worse mistake.
+        hidden = _HIDDEN * np.quantile(power, _LEAST_QUANTILE) * periodogram.is_dip.any()
+        noise = np.maximum(noise, math.log(max(visible**2, hidden, LEAST_POWER)))
+    else:
+        noise = np.broadcast_to(known, KNOTS.shape)
+        scene, _, favour = _fit(periodogram, observed, weight, noise, _FLAT_TRUST, np.log(shown))
     log_noise = periodogram.knots @ noise
     scene_power = np.exp(periodogram.knots @ scene + periodogram.directions @ favour)
     blurred = scene_power * periodogram.gain
@@ -102,7 +120,7 @@ def fit_statistics(periodogram: Periodogram, frames: Array, shown: Array | float
         contrast=_contrast(periodogram, scene, power - expected),
         sigma=math.exp(np.average(log_noise, weights=harm) / 2),
         noise=noise,
-        psf_error=float(_PSF_ERRORS[misfits.argmin()]),
+        psf_error=float(_PSF_ERRORS[misfits.argmin()]) if known is None else 0.0,
     )
 
 
@@ -117,12 +135,20 @@ def _contrast(periodogram: Periodogram, scene: Array, missed: Array) -> float:
 
 
 def _fit(
-    periodogram: Periodogram, observed: Array, weight: Array, visible: float, log_shown: Array
+    periodogram: Periodogram,
+    observed: Array,
+    weight: Array,
+    expected: Array | float,
+    trust: float,
+    log_shown: Array,
 ) -> list[Array]:
-    """log S and log N at the knots, and the log of the factor on S in each direction."""
+    """log S and log N at the knots, and the log of the factor on S in each direction.
+
+    log N is drawn to what is `expected`, with the weight `trust`.
+    """
     knots, directions = periodogram.knots, periodogram.directions
     log_gain = np.log(periodogram.gain)
-    count, slope = KNOTS.size, -(periodogram.ndim + _DECAY)
+    count, slope = KNOTS.size, -(periodogram.ndim + DECAY)
     first, second = (np.diff(np.eye(count), order, axis=0) for order in (1, 2))
     # Cameras and codecs cut off the finest noise, and leave the coarse about white.
     leeway = np.exp(np.maximum(KNOTS, -1))[:, None]
@@ -132,10 +158,7 @@ def _fit(
         np.eye(directions.shape[1]) / _DIRECTION,
     )
     rise = np.pad(first / _NOISE_RISE, ((0, 0), (count, directions.shape[1])))
-    # A slight blur shows the noise at no frequency. The more it keeps, the more flat places count.
-    trust = _FLAT_TRUST * periodogram.gain.min() * (visible > 0)
     tie = trust * np.eye(count, prior.shape[1], count)
-    flat = trust * math.log(visible**2 + LEAST_POWER)
     is_clear = log_gain >= np.quantile(log_gain, _CLEAR_QUANTILE)
     height = np.median((observed - log_gain - slope * knots @ KNOTS)[is_clear])
     start = np.zeros(prior.shape[1])
@@ -149,7 +172,7 @@ def _fit(
     def residuals(z: Array) -> Array:
         misfit = weight * (np.logaddexp(*parts(z)) - observed)
         return np.concatenate(
-            [misfit, prior @ (z - start), tie @ z - flat, np.maximum(rise @ z, 0)]
+            [misfit, prior @ (z - start), tie @ z - trust * expected, np.maximum(rise @ z, 0)]
         )
 
     def jacobian(z: Array) -> Array:

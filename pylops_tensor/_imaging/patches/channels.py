@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._typing import Array
+from ..noise import bands
 from ..noise.estimate import fine_detail
+from .tone import Tone
 
 _SAMPLE_ENTRIES = 2**18
 # Of a channel's range. Below this, single precision holds nothing.
@@ -18,16 +21,19 @@ _FAR = 1e6
 
 @dataclass(frozen=True)
 class ChannelBasis:
-    """``components = rotation @ ((channels - offsets) / scales)``, in single precision.
+    """``components = rotation @ tone((channels - offsets) / scales)``, in single precision.
 
     The scales make the noise about equally strong in all channels, so that a rotation leaves it
-    uncorrelated. The image is first divided by `peak`, so that no sum overflows.
+    uncorrelated. The image is first divided by `peak`, so that no sum overflows. A cube's
+    rotation leaves out the components that are all noise, whose deviation is `dropped`.
     """
 
     peak: float
     offsets: Array
     scales: Array
     rotation: Array | None = None
+    tone: Tone | None = None
+    dropped: float = 0.0
 
     @classmethod
     def whitening(cls, stack: Array) -> ChannelBasis:
@@ -46,6 +52,20 @@ class ChannelBasis:
     def rotated_to(self, scaled: Array) -> ChannelBasis:
         return replace(self, rotation=principal_axes(scaled))
 
+    def of_cube(self, stack: Array, good: Array) -> tuple[ChannelBasis, Array]:
+        """With it come frames of the components' noise."""
+        noise, spectra, frames = bands.factors(self.scale_all(stack), good)
+        unit = float(noise.min())
+        scales, rotation = self.scales * noise / unit, spectra.astype(np.float32)
+        return replace(self, scales=scales, rotation=rotation, dropped=unit), unit * frames
+
+    def unit(self, channel: int) -> float:
+        """What 1 in a scaled channel is on the image's scale."""
+        return float(self.scales[channel] * self.peak)
+
+    def scale_all(self, stack: Array) -> Array:
+        return np.stack([self.scale(frames, c) for c, frames in enumerate(stack)])
+
     def scale(self, values: Array, channel: int) -> Array:
         with np.errstate(over="ignore"):
             relative = values / np.float64(self.peak) - self.offsets[channel]
@@ -55,17 +75,25 @@ class ChannelBasis:
         return (scaled * self.scales[channel] + self.offsets[channel]) * self.peak
 
     def to_components(self, scaled: Array) -> Array:
-        return mix(self.rotation, scaled)
+        return mix(self.rotation, scaled if self.tone is None else self.tone.compress(scaled))
 
     def to_channels(self, components: Array) -> Array:
-        return mix(None if self.rotation is None else self.rotation.T, components)
+        channels = mix(None if self.rotation is None else self.rotation.T, components)
+        return channels if self.tone is None else self.tone.expand(channels)
+
+    @property
+    def matrix(self) -> Array:
+        """`rotation`, or the identity."""
+        return np.eye(len(self.scales), dtype=np.float32) if self.rotation is None else self.rotation
+
+    def variances(self, of_components: ArrayLike, rest: float = 0.0) -> Array:
+        """Those of the scaled channels. The components that were left out have the `rest`."""
+        return rest + (np.asarray(of_components) - rest) @ self.matrix**2
 
     def deviations(self, of_components: list[float]) -> Array:
         """Those of the channels on the image's scale, for independent errors of the components."""
-        variances = np.square(of_components)
-        if self.rotation is not None:
-            variances = variances @ self.rotation**2
-        return np.sqrt(variances) * self.scales * self.peak
+        variances = self.variances(np.square(of_components), self.dropped**2)
+        return np.sqrt(variances.clip(0)) * self.scales * self.peak
 
 
 def principal_axes(stack: Array) -> Array | None:
@@ -81,4 +109,4 @@ def principal_axes(stack: Array) -> Array | None:
 def mix(matrix: Array | None, stack: Array) -> Array:
     if matrix is None:
         return stack
-    return (matrix @ stack.reshape(len(stack), -1)).reshape(stack.shape)
+    return (matrix @ stack.reshape(len(stack), -1)).reshape(-1, *stack.shape[1:])

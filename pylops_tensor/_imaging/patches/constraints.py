@@ -41,4 +41,4 @@ class Constraints:
         channels = self._basis.to_channels(components)
         for frames, (low, high) in zip(channels, self._sides, strict=False):
             share += (frames < low) | (frames > high)
-        return share / len(components)
+        return share / len(channels)

@@ -35,12 +35,12 @@ Rho = Callable[[int], Array]  # of a component, made on demand to save memory
 
 
 def prior_weights(
-    statistics: list[Statistics], variances: Array, shapes: list[Array], strength: float
+    statistics: list[Statistics], precisions: Array, shapes: list[Array], strength: float
 ) -> Rho:
-    """The noise's power over the prior's, which is each of `variances` over its shape."""
+    """The noise's power over the prior's, whose inverse is each of `precisions` times its shape."""
 
     def rho(c: int) -> Array:
-        factor = min(strength * statistics[c].sigma ** 2 / float(variances[c]), _RHO_RANGE[1])
+        factor = min(statistics[c].sigma ** 2 * float(precisions[c]), _RHO_RANGE[1])
         floor = strength * _PSF_ERROR_DAMPING * statistics[c].psf_error ** 2
         return np.clip(factor * shapes[c] + floor, *_RHO_RANGE)
 

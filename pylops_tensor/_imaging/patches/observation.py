@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 import scipy.ndimage
 
@@ -9,61 +11,85 @@ from ..._kernels.vectors import norm
 from ..._typing import Array
 from ..canvas import Canvas
 from ..completion import Completion, Gaps
+from ..noise.estimate import share_in_whole_patches
+from ..noise.neighbourhoods import Neighbourhoods
 from ..noise.periodogram import Periodogram
-from ..noise.photons import relative_variance
-from ..noise.spectrum import Statistics, fit_statistics
-from .channels import ChannelBasis
-
-Kernel = tuple[Array, list[int]]  # weights, and the index of their centre
+from ..noise.spectrum import Statistics, fit_statistics, log_spectrum
+from .blur import Blur, Kernel
+from .channels import ChannelBasis, mix
 
 _PROBE_TOLERANCE, _PROBE_STEPS = 1e-3, 200  # for each pixel of variance 1; at most
 _TREND_WIDTH = 15  # from 5 to 61 pixels, a photograph comes out the same
 _NO_RIM = 1e-9  # but for the rounding errors of an FFT
+# With fewer of the good pixels in patches without a gap, and fewer than this share of their
+# neighbours good, a spectrum shows the filling rather than the noise.
+_FEW_WHOLE, _MOSTLY_GOOD = 0.05, 0.75
 
 
 class Observation:
-    """`stack` has NaN at its bad pixels, which are overwritten.
+    """`stack` holds a first guess where it is not `good`. It is kept as `data`, in scaled channels.
 
-    `kernels` has one for all channels, or one for each. Aligned channels with the same blur and
-    bad pixels are rotated to their principal components, each with its own noise and contrast.
+    Aligned channels with the same blur and bad pixels are rotated to their principal components,
+    each with its own noise and contrast. Of a cube's, only those above the noise are kept.
     """
 
     def __init__(
         self,
         stack: Array,
-        kernels: list[Kernel],
-        canvas: Canvas,
+        good: Array,
+        blur: Blur,
         is_aligned: bool,
+        is_cube: bool,
         is_dark_outside: bool,
     ) -> None:
-        self.is_aligned = is_aligned
-        self.canvas, self.good = canvas, ~np.isnan(stack)
-        for frames, good in zip(stack, self.good, strict=True):
-            _fill_from_nearest(frames, good)
-
-        def for_each(shared: list) -> list:
-            return shared * (len(stack) // len(shared))
-
+        self.blur, self.canvas, self.is_aligned = blur, blur.canvas, is_aligned
         self.outside = None
         if is_dark_outside:
-            self.outside = list(map(_light_the_outside, stack, for_each(kernels)))
+            stack = stack.copy()
+            self.outside = list(map(_light_the_outside, stack, _for_each(blur.kernels, stack)))
         self.basis = ChannelBasis.whitening(stack)
-        scaled = np.stack([self.basis.scale(frames, c) for c, frames in enumerate(stack)])
-        self.spread = relative_variance(scaled.mean(axis=0), np.all(self.good, axis=0))
-        shares_gaps = bool((self.good == self.good[0]).all())
-        if is_aligned and shares_gaps and len(kernels) == 1:
-            self.basis = self.basis.rotated_to(scaled)
-        self.components = self.basis.to_components(scaled)
+        self._cube_noise = None
+        if is_cube:
+            self.basis, self._cube_noise = self.basis.of_cube(stack, good[0])
+        self._periodograms = [Periodogram(self.canvas.frame, k[0]) for k in blur.kernels]
+        self._load(self.basis.scale_all(stack), good)
 
-        gaps = for_each([Gaps(canvas, good) for good in self.good[: 1 if shares_gaps else None]])
-        transfers = for_each([canvas.transfer(*kernel, np.dtype("f4")) for kernel in kernels])
-        self._periodograms = for_each([Periodogram(canvas.frame, k[0]) for k in kernels])
-        padded = (canvas.pad(frames, "edge") for frames in self.components)
-        self.completions = list(map(Completion, gaps, transfers, padded))
+    def with_data(self, data: Array, good: Array) -> Observation:
+        other = copy.copy(self)
+        other._load(data, good)
+        return other
+
+    def _load(self, data: Array, good: Array) -> None:
+        self.data, self.good = data, good
+        self.shares_gaps = bool((good == good[0]).all())
+        self.can_rotate = self.is_aligned and len(self.blur.kernels) == 1
+        if self.can_rotate and self.shares_gaps and self._cube_noise is None:
+            self.basis = self.basis.rotated_to(data)
+        components = self.components
+        gaps = [Gaps(self.canvas, each) for each in good[: 1 if self.shares_gaps else None]]
+        transfers = _for_each(list(self.blur.transfers[:, 0]), components)
+        padded = (self.canvas.pad(frames, "edge") for frames in components)
+        self.completions = list(map(Completion, _for_each(gaps, components), transfers, padded))
+        self._known_noise = self._noise_without_a_spectrum(components)
 
     @property
-    def has_bad_pixels(self) -> bool:
-        return not self.good.all()
+    def components(self) -> Array:
+        return mix(self.basis.rotation, self.data)
+
+    @property
+    def needs_filling(self) -> bool:
+        """Whether the estimate of the noise depends on what stands in the gaps."""
+        return self._known_noise is None and not self.good.all()
+
+    def _noise_without_a_spectrum(self, components: Array) -> list[Array] | None:
+        """Its log spectrum in each component: from a cube's bands, or between scattered gaps."""
+        if self._cube_noise is not None:
+            return [log_spectrum(self._periodograms[0], self._cube_noise)] * len(components)
+        whole, neighbours = share_in_whole_patches(self.good[0, len(self.good[0]) // 2])
+        if whole > _FEW_WHOLE or neighbours > _MOSTLY_GOOD:
+            return None
+        parts = zip(components, self.good, _for_each(self.blur.kernels, components), strict=True)
+        return [np.log(Neighbourhoods(x, good, kernel).variance) for x, good, (kernel, _) in parts]
 
     def trend(self) -> Array:
         """A smooth scene that, unlike a Fourier series, may jump where the canvas wraps around."""
@@ -78,18 +104,18 @@ class Observation:
 
         A solve's filling holds next to no noise. White noise that is filled alike shows how little.
         """
-        statistics = []
-        for frames, good, completion, periodogram in zip(
-            self.components, self.good, self.completions, self._periodograms, strict=True
-        ):
+        statistics, components = [], self.components
+        periodograms = _for_each(self._periodograms, components)
+        for c, (frames, completion) in enumerate(zip(components, self.completions, strict=True)):
+            periodogram, good = periodograms[c], self.good[c]
             shown: Array | float = 1.0
             if is_filled:
                 frames = self.canvas.crop(completion.data())
                 probe = good * np.random.default_rng(0).standard_normal(good.shape, np.float32)
-                shown, _ = periodogram(
-                    completion.of(probe, _PROBE_TOLERANCE * good.sum(), _PROBE_STEPS)
-                )
-            statistics.append(fit_statistics(periodogram, frames, shown))
+                filled = completion.of(probe, _PROBE_TOLERANCE * good.sum(), _PROBE_STEPS)
+                shown, _ = periodogram(filled)
+            known = self._known_noise and self._known_noise[c]
+            statistics.append(fit_statistics(periodogram, frames, good, shown, known))
         return statistics
 
     def with_noise_norm(self, estimated: list[Statistics], noise_norm: float) -> list[Statistics]:
@@ -98,9 +124,9 @@ class Observation:
         return [each.with_white_noise(factor * each.sigma) for each in estimated]
 
     def to_image(self, scene: Array, dtype: np.dtype) -> Array:
-        """The frames of `scene` as a stack on the image's scale."""
+        """The frames of `scene`, in channels, as a stack on the image's scale."""
         stack = np.empty(self.good.shape, dtype)
-        for c, frames in enumerate(self.basis.to_channels(scene)):
+        for c, frames in enumerate(scene):
             with np.errstate(over="ignore"):
                 stack[c] = self.basis.unscale(self.canvas.crop(frames), c)
         return stack
@@ -112,12 +138,12 @@ class Observation:
         return float(norm(self.basis.deviations(deviations) / peak * np.sqrt(counts))) * peak
 
     def misfit(self, scene: Array) -> Array:
-        """The blurred `scene` less the data, in scaled channels; 0 at the bad pixels."""
-        canvas, misfit = self.canvas, np.empty_like(self.components)
-        for c, completion in enumerate(self.completions):
-            blurred = canvas.synthesise(completion.transfer * canvas.transform(scene[c]))
-            misfit[c] = self.good[c] * (canvas.crop(blurred) - self.components[c])
-        return self.basis.to_channels(misfit)
+        """The blurred `scene` less the data, both in scaled channels; 0 at the bad pixels."""
+        canvas, misfit = self.canvas, np.empty_like(self.data)
+        for c, transfer in enumerate(_for_each(list(self.blur.transfers), scene)):
+            misfit[c] = canvas.crop(canvas.filter(scene[c], transfer)) - self.data[c]
+        misfit *= self.good
+        return misfit
 
     def norm_of(self, channels: Array) -> float:
         """On the image's scale."""
@@ -125,10 +151,8 @@ class Observation:
         return float(norm(norms * self.basis.scales)) * self.basis.peak
 
 
-def _fill_from_nearest(frames: Array, good: Array) -> None:
-    if not good.all():
-        nearest = scipy.ndimage.distance_transform_edt(~good, None, False, True)
-        frames[~good] = frames[tuple(nearest[:, ~good])]
+def _for_each(shared: list, channels: Array) -> list:
+    return shared * (len(channels) // len(shared))
 
 
 def _light_the_outside(frames: Array, kernel: Kernel) -> float:
@@ -138,8 +162,8 @@ def _light_the_outside(frames: Array, kernel: Kernel) -> float:
     """
     weights, centre = kernel
     canvas = Canvas.around(frames.shape[1:], weights.shape)
-    frame = canvas.transform(canvas.pad(np.ones(canvas.frame), "constant"))
-    lit = canvas.crop(canvas.synthesise(canvas.transfer(weights, centre, weights.dtype) * frame))
+    frame = canvas.pad(np.ones(canvas.frame), "constant")
+    lit = canvas.crop(canvas.filter(frame, canvas.transfer(weights, centre, weights.dtype)))
     rim = np.abs(1 - lit) * lit
     if rim.max() < _NO_RIM:
         return 0.0

@@ -1,6 +1,7 @@
 """What `restore` reports: what it assumed, and whether the result bears that out."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from ..._boundary.bounds import Bounds
 from ..._solvers.info import SolveInfo, Status, Verdict
 from ..._typing import Array, Shape
 from ..noise.estimate import understated
+from ..noise.spectrum import Statistics
+from ..psf.orientation import TURNED
 from .observation import Observation
 from .request import Request
-from .rounds import Rounds
-from .start import Start
+from .survey import Survey
+from .uneven import Uneven
 
 # A residual above this many times the noise, and this share of the data, does not explain it.
 _MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.25
@@ -24,98 +27,101 @@ _NEGLIGIBLE = 1e-6  # as a squared misfit, where the image's range is about 1
 _COLOURED = 1.5
 
 
-def record(
-    request: Request,
-    observation: Observation,
-    estimated: Start,
-    rounds: Rounds,
-    rhos: list[float],
-    noise_norm: float | None,
-    is_finite: bool,
-) -> SolveInfo:
-    sigmas = [each.sigma for each in rounds.statistics]
-    bounds, shape = request.bounds, request.arrangement.shape
-    channels = 1 if (axis := request.arrangement.channel_axis) is None else shape[axis]
-    sigma, white_sigma = (
-        np.resize(observation.basis.deviations(each), channels)
-        for each in (sigmas, [each.white_sigma for each in rounds.statistics])
-    )
-    assumed = {
-        "noise_norm": observation.total(sigmas),
-        "sigma": sigma,
-        "white_sigma": white_sigma,
-        "psf_error": max(each.psf_error for each in rounds.statistics),
-        "photon_noise": observation.spread is not None,
-        "bad_pixels": int(observation.good.size - np.count_nonzero(observation.good)),
-        "bounds": None if bounds is None else _as_given(bounds, shape),
-        "channels": request.relation.value,
-        "boundary": request.boundary,
-    }
-    misfit = observation.misfit(rounds.scene)
-    residual_norm = observation.norm_of(misfit)
-    failure = _failure(
-        request, observation, estimated, rounds, misfit, residual_norm, noise_norm, is_finite
-    )
-    status, message = failure or (Status.CONVERGED, _in_words(assumed))
-    return SolveInfo(
-        mu=rhos[-1],
-        damp=math.sqrt(rhos[-1]),
-        iterations=len(rhos),
-        residual_norm=residual_norm,
-        converged=failure is None,
-        status=status,
-        message=message,
-        rule="spectrum" if noise_norm is None else "noise_norm",
-        history={"mu": np.array(rhos)},
-        assumed=assumed,
-    )
+@dataclass(frozen=True)
+class Outcome:
+    """`scene` is in components, and was made with these `statistics`."""
+
+    request: Request
+    survey: Survey
+    statistics: list[Statistics]
+    scene: Array
+    uneven: Uneven | None
+    has_photon_noise: bool
+    noise_norm: float | None
+
+    def record(self, rhos: list[float], is_finite: bool) -> SolveInfo:
+        observation, assumed = self.survey.observation, self._assumed()
+        misfit = observation.misfit(observation.basis.to_channels(self.scene))
+        residual_norm = observation.norm_of(misfit)
+        failure = self._failure(misfit, residual_norm, is_finite)
+        status, message = failure or (Status.CONVERGED, _in_words(assumed))
+        return SolveInfo(
+            mu=float(rhos[-1]),
+            damp=math.sqrt(rhos[-1]),
+            iterations=len(rhos),
+            residual_norm=residual_norm,
+            converged=failure is None,
+            status=status,
+            message=message,
+            rule="spectrum" if self.noise_norm is None else "noise_norm",
+            history={"mu": np.array(rhos)},
+            assumed=assumed,
+        )
+
+    def _assumed(self) -> dict[str, Any]:
+        request, survey, observation = self.request, self.survey, self.survey.observation
+        sigmas = [each.sigma for each in self.statistics]
+        bounds, shape = request.bounds, request.arrangement.shape
+        channels = 1 if (axis := request.arrangement.channel_axis) is None else shape[axis]
+        sigma, white_sigma = (
+            np.resize(observation.basis.deviations(each), channels)
+            for each in (sigmas, [each.white_sigma for each in self.statistics])
+        )
+        is_weighted = self.uneven is not None and request.weights is not None
+        return {
+            "noise_norm": observation.total(sigmas),
+            "sigma": sigma,
+            "white_sigma": white_sigma,
+            "psf_error": max(each.psf_error for each in self.statistics),
+            "photon_noise": self.has_photon_noise,
+            "bright_sources": observation.basis.tone is not None,
+            "weights_factor": self.uneven.factor if self.uneven and is_weighted else None,
+            "bad_pixels": survey.marked,
+            "outliers": request.arrangement.unstack(survey.outliers),
+            "clipped_pixels": int(np.count_nonzero(survey.clipped)),
+            "margin_pixels": survey.margin_values.size,
+            "bounds": None if bounds is None else _as_given(bounds, shape),
+            "channels": request.relation.value,
+            "components": len(self.scene),
+            "boundary": request.boundary,
+        }
+
+    def _failure(self, misfit: Array, residual_norm: float, is_finite: bool) -> Verdict | None:
+        request, observation, estimated = self.request, self.survey.observation, self.survey.start
+        if not is_finite:
+            return Status.NON_FINITE, f"The result overflows {request.dtype}. Scale the image down."
+        for psf in request.psfs:
+            if psf.flaw:
+                return Status.SUSPECT_PSF, psf.flaw
+        if self.survey.is_psf_turned:
+            return Status.SUSPECT_PSF, TURNED
+        shown = observation.total([each.sigma for each in estimated.statistics])
+        contrast = observation.total([each.contrast for each in estimated.statistics])
+        is_judged = request.weights is None and observation.good[0].size >= _FEWEST_PIXELS
+        verdict = None if self.noise_norm is None else understated(self.noise_norm, shown)
+        if verdict and is_judged and _distance(observation, self.scene, estimated.scene) > contrast:
+            return verdict
+        noise = max(shown, observation.total([each.sigma for each in self.statistics]))
+        variation = observation.norm_of(observation.good * observation.data)
+        if residual_norm > max(_MOST_RESIDUAL * noise, _MOST_UNEXPLAINED * variation):
+            return Status.NOISE_UNREACHABLE, (
+                f"Blurred again, the result misses the image by {residual_norm:.4g}, though the "
+                f"noise is about {noise:.4g}. Check that bounds are on the image's scale, and that "
+                "psf, boundary and strength are as meant."
+            )
+        if request.boundary != "unknown" and _is_worse_at_the_rim(misfit):
+            return Status.NOISE_UNREACHABLE, (
+                "The result fits the image far worse along its borders than inside, so the scene "
+                f"does not seem to have boundary={request.boundary!r}. Use 'unknown' for a "
+                "photograph."
+            )
+        return None
 
 
 def _as_given(bounds: Bounds, shape: Shape) -> tuple[Any, ...]:
     return tuple(
         side.reshape(shape) if side.ndim else float(side) for side in (bounds.low, bounds.high)
     )
-
-
-def _failure(
-    request: Request,
-    observation: Observation,
-    estimated: Start,
-    rounds: Rounds,
-    misfit: Array,
-    residual_norm: float,
-    noise_norm: float | None,
-    is_finite: bool,
-) -> Verdict | None:
-    if not is_finite:
-        return Status.NON_FINITE, f"The result overflows {request.dtype}. Scale the image down."
-    for psf in request.psfs:
-        if psf.flaw:
-            return Status.SUSPECT_PSF, psf.flaw
-    shown = observation.total([each.sigma for each in estimated.statistics])
-    contrast = observation.total([each.contrast for each in estimated.statistics])
-    verdict = None if noise_norm is None else understated(noise_norm, shown)
-    has_enough_pixels = observation.good[0].size >= _FEWEST_PIXELS
-    if (
-        verdict
-        and has_enough_pixels
-        and _distance(observation, rounds.scene, estimated.scene) > contrast
-    ):
-        return verdict
-    noise = max(shown, noise_norm or 0.0)
-    variation = observation.total([float(each.std()) for each in observation.components])
-    if residual_norm > max(_MOST_RESIDUAL * noise, _MOST_UNEXPLAINED * variation):
-        return Status.NOISE_UNREACHABLE, (
-            f"Blurred again, the result misses the image by {residual_norm:.4g}, though the noise "
-            f"is about {noise:.4g}. Check that bounds are on the image's scale, and that psf, "
-            "boundary and strength are as meant."
-        )
-    if request.boundary != "unknown" and _is_worse_at_the_rim(misfit):
-        return Status.NOISE_UNREACHABLE, (
-            "The result fits the image far worse along its borders than inside, so the scene does "
-            f"not seem to have boundary={request.boundary!r}. Use 'unknown' for a photograph."
-        )
-    return None
 
 
 def _is_worse_at_the_rim(misfit: Array) -> bool:
@@ -152,6 +158,16 @@ def _in_words(assumed: dict[str, Any]) -> str:
         sentences.append(
             "Kept the result " + (f"in [{low:g}, {high:g}]" if is_scalar else "in bounds")
         )
-    if count := assumed["bad_pixels"]:
-        sentences.append(f"Filled in {count} bad pixel{'s' * (count > 1)}")
+    if (factor := assumed["weights_factor"]) not in (None, 1):
+        sentences.append(f"Took the noise to be {factor:.3g} / weights")
+    if assumed["bright_sources"]:
+        sentences.append("Let the prior give way at bright sources")
+    for action, count, kind in (
+        ("Filled in", assumed["bad_pixels"], "bad"),
+        ("Set aside", np.count_nonzero(assumed["outliers"]), "hot or dead"),
+        ("Took as lower bounds", assumed["clipped_pixels"], "clipped"),
+        ("Left alone a margin of", assumed["margin_pixels"], "constant"),
+    ):
+        if count:
+            sentences.append(f"{action} {count} {kind} pixel{'s' * int(count > 1)}")
     return ". ".join(sentences) + "."

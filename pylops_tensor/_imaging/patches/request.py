@@ -32,10 +32,11 @@ class Request:
     bounds: Bounds | None
     boundary: str
     relation: ChannelRelation
+    weights: Array | None  # stacked
 
     @classmethod
     def checked(
-        cls, image: Any, psf: Any, channel_axis: Any, bounds: Any, mask: Any, boundary: Any
+        cls, image: Any, psf: Any, channel_axis: Any, bounds: Any, mask: Any, boundary: Any, weights: Any
     ) -> tuple[Request, Array]:
         """With it comes a stacked copy of the image, which has NaN at its bad pixels."""
         one_of(boundary, "boundary", tuple(PADDING))
@@ -47,12 +48,15 @@ class Request:
         psfs = _psfs(psf, shape, channel_axis)
         if mask is not None:
             np.copyto(pixels, np.nan, where=~_good_pixels(mask, shape, channel_axis))
+        if weights is not None:
+            weights = _weights(weights, pixels, channel_axis)
+            np.copyto(pixels, np.nan, where=weights == 0)
         arrangement = _arrange(shape, channel_axis, psfs)
         stack = arrangement.stack(pixels)
         if np.isnan(stack).all(axis=tuple(range(2, stack.ndim))).any():
             raise ValueError(
                 "image has a channel or frame without one good pixel. mask must be True where a "
-                "pixel is good; leave out channels and frames that are lost."
+                "pixel is good, and weights positive; leave out channels and frames that are lost."
             )
         if isinstance(bounds, str):
             one_of(bounds, "bounds", ("auto",))
@@ -62,7 +66,9 @@ class Request:
         if relation is ChannelRelation.MOVING and len(psfs) == 1:
             arrangement = replace(arrangement, are_channels_frames=True)
             stack = arrangement.stack(pixels)
-        return cls(arrangement, pixels.dtype, psfs, checked, boundary, relation), stack
+        is_mask = weights is None or np.isin(weights, (0, 1)).all()
+        weights = None if is_mask else arrangement.stack(weights)
+        return cls(arrangement, pixels.dtype, psfs, checked, boundary, relation, weights), stack
 
     def canvas(self) -> Canvas:
         frame, axes = self.arrangement.frame, self.arrangement.frame_axes
@@ -112,9 +118,24 @@ def _good_pixels(mask: Any, shape: Shape, channel_axis: int | None) -> Array:
     good = numeric_array(mask, "mask")
     if good.dtype != bool and not np.isin(good, (0, 1)).all():
         raise ValueError("mask must hold only True, where a pixel is good, and False.")
-    if channel_axis is not None and 0 < good.ndim < len(shape):
-        good = for_all_channels(good, len(shape), channel_axis)
-    return broadcast(good.astype(bool, copy=False), shape, "mask", "the image")
+    return _for_each_pixel(good.astype(bool, copy=False), shape, channel_axis, "mask")
+
+
+def _weights(weights: Any, pixels: Array, channel_axis: int | None) -> Array:
+    entries = _for_each_pixel(array_with_gaps(weights, "weights"), pixels.shape, channel_axis, "weights")
+    is_pixel = ~np.isnan(pixels)
+    if entries.dtype.kind == "c" or not (entries >= 0).all(where=is_pixel):
+        raise ValueError(
+            "weights must be real, finite and not negative: 1 / sigma for each pixel, and 0 for a "
+            "bad one."
+        )
+    return np.where(is_pixel, entries, 0)
+
+
+def _for_each_pixel(values: Array, shape: Shape, channel_axis: int | None, name: str) -> Array:
+    if channel_axis is not None and 0 < values.ndim < len(shape):
+        values = for_all_channels(values, len(shape), channel_axis)
+    return broadcast(values, shape, name, "the image")
 
 
 def _arrange(shape: Shape, channel_axis: int | None, psfs: list[Psf]) -> Arrangement:

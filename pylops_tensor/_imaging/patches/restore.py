@@ -12,13 +12,15 @@ from ... import _memory
 from ..._checks import real_number
 from ..._solvers.info import SolveInfo, warn_unless_converged
 from ..._typing import Array
-from .channel_relation import ChannelRelation
+from ..noise.photons import relative_variance
 from .constraints import Constraints
-from .observation import Observation
-from .record import record
+from .plan import even_rounds, weighted_rounds
+from .record import Outcome
 from .request import Request
 from .rounds import Rounds
 from .start import Start
+from .survey import Survey
+from .uneven import prepare
 
 # For each entry of the canvas. A colour photograph takes about 60, and a dark stack more.
 _BYTES_PER_ENTRY = 100
@@ -33,6 +35,7 @@ def restore(
     strength: float = 1.0,
     bounds: Any = "auto",
     mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     boundary: str = "unknown",
     show: bool = False,
 ) -> tuple[Array, SolveInfo]:
@@ -104,42 +107,45 @@ def restore(
         noise_norm = real_number(noise_norm, "noise_norm")
     if (strength := real_number(strength, "strength", at_least=-math.inf)) <= 0:
         raise ValueError("strength must be positive. 1 is the default, and 0.5 is already sharp.")
-    request, stack = Request.checked(image, psf, channel_axis, bounds, mask, boundary)
+    request, stack = Request.checked(image, psf, channel_axis, bounds, mask, boundary, weights)
     arrangement, canvas = request.arrangement, request.canvas()
     entries = math.prod(stack.shape[:2]) * canvas.size
     _memory.require(_BYTES_PER_ENTRY * entries, "restore", "Restore it in parts, or crop the PSF.")
     if show:
         print(f"restore: estimating the noise of an image of shape {arrangement.shape}", flush=True)
 
-    kernels = [arrangement.kernel(each) for each in request.psfs]
-    observation = Observation(
-        stack, kernels, canvas, request.relation is ChannelRelation.ALIGNED, boundary == "zero"
-    )
+    may_regress = noise_norm is None and request.weights is None
+    survey = Survey.of(request, stack, may_regress, max(strength, 1))
     del stack
-    constraints = Constraints(observation, boundary, request.stacked_bounds())
-    start = estimated = Start.from_data(observation, max(strength, 1))
-    if noise_norm is not None:
-        start = Start.for_statistics(
-            observation,
-            observation.with_noise_norm(estimated.statistics, noise_norm),
-            max(strength, 1),
-        )
-    rounds = Rounds(observation, constraints, start, strength)
-    rhos = list(_with_progress(rounds) if show else rounds)
-    restored = arrangement.unstack(observation.to_image(rounds.scene, request.dtype))
+    observation, start = survey.observation, survey.start
+    if uneven := prepare(survey, request.weights, noise_norm):
+        start, has_photon_noise = uneven.start, bool(np.any(uneven.noise.gain))
+        constraints = Constraints(observation, boundary, request.stacked_bounds())
+        rounds = weighted_rounds(observation, constraints, start, uneven.noise, strength)
+    else:
+        if noise_norm is not None:
+            statistics = observation.with_noise_norm(start.statistics, noise_norm)
+            start = Start.for_statistics(observation, statistics, max(strength, 1))
+        variance = relative_variance(observation.data.mean(axis=0), observation.good.all(axis=0))
+        has_photon_noise = variance is not None
+        constraints = Constraints(observation, boundary, request.stacked_bounds())
+        rounds = even_rounds(observation, constraints, start, variance, strength)
+    rhos = [rho[0] * start.statistics[0].sigma ** 2 for rho in (_with_progress(rounds) if show else rounds)]
+    stack = observation.to_image(observation.basis.to_channels(rounds.scene), request.dtype)
+    stack[survey.margin] = survey.margin_values
+    restored = arrangement.unstack(stack)
     if request.bounds is not None:  # exactly, after the rounding errors of the change of basis
         request.bounds.clip(restored.reshape(-1), out=restored.reshape(-1))
 
-    info = record(
-        request, observation, estimated, rounds, rhos, noise_norm, bool(np.isfinite(restored).all())
-    )
+    outcome = Outcome(request, survey, start.statistics, rounds.scene, uneven, has_photon_noise, noise_norm)
+    info = outcome.record(rhos, bool(np.isfinite(restored).all()))
     if show:
         print(info.message)
     warn_unless_converged(info)
     return restored, info
 
 
-def _with_progress(rounds: Rounds) -> Iterator[float]:
+def _with_progress(rounds: Rounds) -> Iterator[Array]:
     times = [time.perf_counter()]
     for done, rho in enumerate(rounds, 1):
         times.append(time.perf_counter())

@@ -32,7 +32,7 @@ class Start:
         start = cls.for_statistics(
             observation, observation.estimate_statistics(is_filled=False), strength
         )
-        for _ in range(_MOST_ESTIMATES if observation.has_bad_pixels else 0):
+        for _ in range(_MOST_ESTIMATES if observation.needs_filling else 0):
             before, start = (
                 start.statistics,
                 cls.for_statistics(
@@ -52,7 +52,7 @@ class Start:
         laplacian = observation.canvas.laplacian()
         shapes = [each.colour(laplacian) * (laplacian + _LEAST_LAPLACIAN) for each in statistics]
         variances = _VARIANCE * np.array([each.contrast**2 for each in statistics])
-        rho = prior_weights(statistics, variances, shapes, strength)
+        rho = prior_weights(statistics, strength / variances, shapes, strength)
         return cls(
             statistics,
             FreeStep(observation.completions, statistics, _MOST_STEPS)(observation.trend(), rho),
