@@ -7,12 +7,12 @@ correlated in space. That is the model of factor analysis.
 import numpy as np
 
 from ..._typing import Array
-from .estimate import robust_deviation
 
 _FEWEST_BANDS, _PIXELS_PER_BAND = 12, 8
 _SAMPLE_ENTRIES = 2**22
 # Pixels this far apart have independent noise. A band's own smooth or sparse signal is no noise.
 _LAG = 3
+_QUANTILE, _NORMAL_QUANTILE = 0.9, 1.645  # the median would miss the noise of a flickering bit
 _CORRELATED = 4  # pixels that may count as one sample of the noise
 _REFINEMENTS = 3
 _LEAST_NOISE = 1e-5  # of a band's deviation. Below this, single precision holds nothing
@@ -37,7 +37,8 @@ def factors(scaled: Array, good: Array) -> tuple[Array, Array, Array]:
     precision = np.linalg.inv(covariance + np.diag(least**2))
     regression = precision / precision.diagonal()[:, None]  # gives what the others leave of a band
     steps = regression @ (flat.take(places + _LAG, axis=1, mode="clip") - sample)
-    left = np.maximum([robust_deviation(each) / np.sqrt(2 - 2 * bands / places.size) for each in steps], least)
+    scatter = np.quantile(abs(steps), _QUANTILE, axis=1) / _NORMAL_QUANTILE
+    left = np.maximum(scatter / np.sqrt(2 - 2 * bands / places.size), least)
 
     noise, edge = left, (1 + np.sqrt(_CORRELATED * bands / places.size)) ** 2  # Marchenko and Pastur
     for _ in range(_REFINEMENTS):

@@ -28,9 +28,13 @@ class NoiseModel:
         """Without the operator's error."""
         return self.floor + self.gain * np.maximum(predicted - self.dark, 0)
 
+    def counts(self, predicted: Array) -> Array:
+        """Whether each datum does."""
+        if self.clipped is None:
+            return self.good
+        return self.good | (self.clipped & (predicted < self.data))
+
     def weights(self, predicted: Array, doubt: Array | float = 0.0) -> Array:
         """1 / variance. `doubt` is a deviation for the glare."""
-        counts = self.good
-        if self.clipped is not None:
-            counts = counts | (self.clipped & (predicted < self.data))
-        return counts / (self.variance(predicted) + np.square(doubt, dtype=np.float32))
+        variance = self.variance(predicted) + np.square(doubt, dtype=np.float32)
+        return self.counts(predicted) / variance

@@ -40,6 +40,8 @@ _PSF_ERRORS = np.r_[0, np.geomspace(0.003, 0.1, 16)]
 # Under a blur with dips, this share of the least power is taken for noise in any case.
 _HIDDEN = 0.5
 _MOST_SIGMA = 1e3
+# sigma over the white noise, from which the noise counts as coloured.
+COLOURED = 1.5
 # Quantiles of the bins: the least power, that at which the noise's fit starts, and a clear gain.
 _LEAST_QUANTILE, _NOISE_QUANTILE, _CLEAR_QUANTILE = 0.02, 0.05, 0.7
 _FIT_TOLERANCE = 1e-6

@@ -18,6 +18,9 @@ class Blur:
         self.canvas, self.kernels = canvas, kernels
         self.transfers = self._transfers(power=1)
 
+    def kernel(self, channel: int) -> Array:
+        return self.kernels[channel % len(self.kernels)][0]
+
     def forward(self, x: Array) -> Array:
         return self.canvas.crop(self.canvas.filter(x, self.transfers))
 

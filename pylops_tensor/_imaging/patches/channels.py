@@ -59,9 +59,10 @@ class ChannelBasis:
         scales, rotation = self.scales * noise / unit, spectra.astype(np.float32)
         return replace(self, scales=scales, rotation=rotation, dropped=unit), unit * frames
 
-    def unit(self, channel: int) -> float:
-        """What 1 in a scaled channel is on the image's scale."""
-        return float(self.scales[channel] * self.peak)
+    @property
+    def units(self) -> Array:
+        """What 1 in each scaled channel is on the image's scale."""
+        return self.scales * self.peak
 
     def scale_all(self, stack: Array) -> Array:
         return np.stack([self.scale(frames, c) for c, frames in enumerate(stack)])
@@ -104,6 +105,11 @@ def principal_axes(stack: Array) -> Array | None:
     places = np.arange(0, flat.shape[1] - 2, max(1, flat.shape[1] // _SAMPLE_ENTRIES) | 1)
     steps = (flat[:, places + 2] - flat[:, places]).astype(np.float64)
     return np.linalg.eigh(steps @ steps.T).eigenvectors.T[::-1].astype(np.float32)
+
+
+def per_channel(values: ArrayLike, stack: Array) -> Array:
+    """In the type of `stack`, and in a shape that broadcasts against it."""
+    return np.asarray(values, stack.dtype).reshape((-1,) + (1,) * (stack.ndim - 1))
 
 
 def mix(matrix: Array | None, stack: Array) -> Array:

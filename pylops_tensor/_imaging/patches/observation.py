@@ -70,6 +70,8 @@ class Observation:
         transfers = _for_each(list(self.blur.transfers[:, 0]), components)
         padded = (self.canvas.pad(frames, "edge") for frames in components)
         self.completions = list(map(Completion, _for_each(gaps, components), transfers, padded))
+        whole, neighbours = share_in_whole_patches(good[0, len(good[0]) // 2])
+        self.has_scattered_gaps = whole <= _FEW_WHOLE and neighbours <= _MOSTLY_GOOD
         self._known_noise = self._noise_without_a_spectrum(components)
 
     @property
@@ -85,11 +87,12 @@ class Observation:
         """Its log spectrum in each component: from a cube's bands, or between scattered gaps."""
         if self._cube_noise is not None:
             return [log_spectrum(self._periodograms[0], self._cube_noise)] * len(components)
-        whole, neighbours = share_in_whole_patches(self.good[0, len(self.good[0]) // 2])
-        if whole > _FEW_WHOLE or neighbours > _MOSTLY_GOOD:
+        if not self.has_scattered_gaps:
             return None
-        parts = zip(components, self.good, _for_each(self.blur.kernels, components), strict=True)
-        return [np.log(Neighbourhoods(x, good, kernel).variance) for x, good, (kernel, _) in parts]
+        return [
+            np.log(Neighbourhoods(frames, self.good[c], self.blur.kernel(c)).variance)
+            for c, frames in enumerate(components)
+        ]
 
     def trend(self) -> Array:
         """A smooth scene that, unlike a Fourier series, may jump where the canvas wraps around."""

@@ -10,7 +10,7 @@ from ..._boundary.bounds import Bounds
 from ..._solvers.info import SolveInfo, Status, Verdict
 from ..._typing import Array, Shape
 from ..noise.estimate import understated
-from ..noise.spectrum import Statistics
+from ..noise.spectrum import COLOURED, Statistics
 from ..psf.orientation import TURNED
 from .observation import Observation
 from .request import Request
@@ -23,8 +23,6 @@ _MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.25
 _RIM, _RIM_MISFIT, _SHORTEST_WITH_A_RIM = 3, 2.5, 24
 _FEWEST_PIXELS = 2**8  # to know the noise better than the caller does
 _NEGLIGIBLE = 1e-6  # as a squared misfit, where the image's range is about 1
-# sigma over the finest noise, from which the noise is worth calling coloured.
-_COLOURED = 1.5
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,6 @@ class Outcome:
             np.resize(observation.basis.deviations(each), channels)
             for each in (sigmas, [each.white_sigma for each in self.statistics])
         )
-        is_weighted = self.uneven is not None and request.weights is not None
         return {
             "noise_norm": observation.total(sigmas),
             "sigma": sigma,
@@ -75,7 +72,7 @@ class Outcome:
             "psf_error": max(each.psf_error for each in self.statistics),
             "photon_noise": self.has_photon_noise,
             "bright_sources": observation.basis.tone is not None,
-            "weights_factor": self.uneven.factor if self.uneven and is_weighted else None,
+            "weights_factor": self.uneven.factor if self.uneven else None,
             "bad_pixels": survey.marked,
             "outliers": request.arrangement.unstack(survey.outliers),
             "clipped_pixels": int(np.count_nonzero(survey.clipped)),
@@ -143,7 +140,7 @@ def _distance(observation: Observation, one: Array, other: Array) -> float:
 def _in_words(assumed: dict[str, Any]) -> str:
     sigma, white = (float(np.median(assumed[key])) for key in ("sigma", "white_sigma"))
     parts = [f"Assumed noise of about {sigma:.3g} a pixel"]
-    if sigma > _COLOURED * white:
+    if sigma > COLOURED * white:
         parts.append(
             f"of which {white:.2g} is white and the rest like an error of the PSF or of compression"
         )

@@ -36,6 +36,7 @@ def restore(
     bounds: Any = "auto",
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    find_defects: bool = True,
     boundary: str = "unknown",
     show: bool = False,
 ) -> tuple[Array, SolveInfo]:
@@ -115,7 +116,7 @@ def restore(
         print(f"restore: estimating the noise of an image of shape {arrangement.shape}", flush=True)
 
     may_regress = noise_norm is None and request.weights is None
-    survey = Survey.of(request, stack, may_regress, max(strength, 1))
+    survey = Survey.of(request, stack, may_regress, find_defects and noise_norm != 0, max(strength, 1))
     del stack
     observation, start = survey.observation, survey.start
     if uneven := prepare(survey, request.weights, noise_norm):

@@ -11,18 +11,20 @@ import scipy.ndimage
 from ..._typing import Array
 from ..noise import defects
 from ..noise.bands import can_regress
-from ..psf.flaws import MOST_COLOURS
 from ..psf.orientation import seems_turned
 from .blur import Blur
 from .channel_relation import ChannelRelation
 from .observation import Observation
-from .outliers import find_outliers
+from .outliers import find_outliers, stuck_pixels
 from .request import Request
 from .start import Start
 
 # Large outliers hide small ones, by raising the estimate of the noise.
 _MOST_PASSES = 6
-_CUBE_PASSES = 3  # to fill a band's gaps from the others
+_SHARP = 0.9  # of a PSF, in its brightest entry
+_EMPTY = 5.0  # sigmas from the first decile to the last. Noise alone has 2.6
+_SETTLED = 0.005  # new outliers over the known ones
+_LENDING = 2  # passes that fill one channel's gaps from the others
 
 
 @dataclass(frozen=True)
@@ -39,49 +41,55 @@ class Survey:
     is_psf_turned: bool
 
     @classmethod
-    def of(cls, request: Request, stack: Array, may_regress: bool, strength: float) -> Survey:
+    def of(cls, request: Request, stack: Array, may_regress: bool, finds_defects: bool, strength: float) -> Survey:
         """`stack` has NaN at its bad pixels, and is overwritten."""
         blur = Blur(request.canvas(), [request.arrangement.kernel(each) for each in request.psfs])
         is_aligned = request.relation is ChannelRelation.ALIGNED
         is_cube = may_regress and is_aligned and len(blur.kernels) == 1 and can_regress(stack)
         marked = int(np.isnan(stack).sum())
-        margin = _in_each_channel(defects.margin, stack)
+        find = _in_each_channel if finds_defects else lambda *_: np.zeros(stack.shape, bool)
+        outliers = find(defects.dead_lines, stack)
+        margin = find(defects.margin, stack) & ~outliers
         margin_values = stack[margin]
         stack[margin] = np.nan
-        missing, outliers = np.isnan(stack), np.zeros(stack.shape, bool)
-        for frames, gaps in zip(stack, missing, strict=True):
+        missing = np.isnan(stack)
+        for frames, gaps in zip(stack, missing | outliers, strict=True):
             _fill_from_nearest(frames, gaps)
 
         for turn in range(_MOST_PASSES):
-            clipped = _in_each_channel(defects.clipped, stack, missing | outliers)
+            clipped = find(defects.clipped, stack, missing | outliers)
             unknown = missing | clipped | outliers
-            good = _usable(missing | clipped, outliers, is_aligned, is_cube)
+            good = ~unknown
+            # Channels must share their gaps to be rotated, so they lend each other single pixels.
+            if is_cube:
+                good |= good.any(axis=0)
+            elif is_aligned:
+                good |= outliers & good.any(axis=0)
             observation = Observation(
                 stack, good, blur, is_aligned, is_cube, request.boundary == "zero"
             )
             start = Start.from_data(observation, strength)
-            found, excess = find_outliers(observation, start.scene)
+            found, excess = find_outliers(observation, start.scene, outliers)
+            found &= finds_defects and not _may_be_point_stars(observation, start)
             guessed = good & unknown
-            if turn == _MOST_PASSES - 1 or not (found.any() or (guessed.any() and turn < _CUBE_PASSES)):
+            is_settled = np.count_nonzero(found) <= _SETTLED * np.count_nonzero(outliers)
+            if turn == _MOST_PASSES - 1 or (is_settled and (turn >= _LENDING or not guessed.any())):
                 break
+            found |= _in_each_channel(stuck_pixels, stack, found) & ~unknown
             outliers |= found & ~unknown
             for c, mended in enumerate(guessed | found):
-                stack[c][mended] -= excess[c][mended] * observation.basis.unit(c)
+                stack[c][mended] -= excess[c][mended] * observation.basis.units[c]
         frames = observation.canvas.crop(start.scene[0])
-        is_turned = seems_turned(frames, blur.kernels[0][0], ~(missing | clipped).any(axis=0))
+        is_turned = seems_turned(frames, blur.kernel(0), ~(missing | clipped).all(axis=0), clipped.any())
         return cls(observation, start, marked, margin, margin_values, clipped, outliers, is_turned)
 
 
-def _usable(bad: Array, outliers: Array, is_aligned: bool, is_cube: bool) -> Array:
-    """Aligned channels must share their gaps to be rotated.
-
-    So colours give up a whole pixel for an outlier, and bands take it from the other bands.
-    """
-    if is_cube:
-        return np.broadcast_to(~(bad | outliers).all(axis=0), bad.shape)
-    if is_aligned:
-        return ~bad & ~outliers.any(axis=0) if len(bad) <= MOST_COLOURS else ~bad
-    return ~bad & ~outliers
+def _may_be_point_stars(observation: Observation, start: Start) -> bool:
+    """Without a blur, single pixels on an empty sky are all that there is to restore."""
+    if any(kernel.max() < _SHARP for kernel, _ in observation.blur.kernels):
+        return False
+    low, high = np.quantile(observation.components[0], [0.1, 0.9])
+    return bool(high - low < _EMPTY * start.statistics[0].sigma)
 
 
 def _in_each_channel(find: Callable[..., Array | None], *stacks: Array) -> Array:

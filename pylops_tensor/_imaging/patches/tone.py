@@ -35,9 +35,8 @@ class Tone:
         shape = (-1,) + (1,) * (stack.ndim - 1)
         return cls(*(each.astype(np.float32).reshape(shape) for each in (dark + span, span)))
 
-    def has_bright_sources(self, stack: Array) -> bool:
-        peaks = stack.max(axis=tuple(range(1, stack.ndim)), keepdims=True)
-        return bool((peaks > self.knee + _BRIGHT * self.span).any())
+    def has_bright_sources(self, stack: Array, good: Array) -> bool:
+        return bool((stack > self.knee + _BRIGHT * self.span).any(where=good))
 
     def excess(self, x: Array) -> Array:
         return np.maximum(x - self.knee, 0)

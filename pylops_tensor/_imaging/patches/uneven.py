@@ -14,7 +14,8 @@ from ..._typing import Array
 from ..noise.model import NoiseModel
 from ..noise.neighbourhoods import Neighbourhoods
 from ..noise.periodogram import LEAST_POWER
-from .blur import Blur
+from ..noise.spectrum import COLOURED
+from .channels import per_channel
 from .observation import Observation
 from .start import Start
 from .survey import Survey
@@ -23,122 +24,119 @@ from .tone import Tone
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
 _RICHARDSON_LUCY_STEPS = 30
-_PEDESTAL = 2.0  # spans below the dark level, from which Richardson-Lucy counts
+_PEDESTAL = 2.0  # spans below the darkest pixel, from which Richardson-Lucy counts at most
 _LEAST_LIGHT = 1e-3  # spans
 _GLARE_IN_DOUBT = 0.5  # after those steps
 # Weights are taken at their word unless the noise that the image shows is this far from them.
 _BELIEVED = 1.5
-_COLOURED = 1.5  # sigma over the white noise, from which the excess counts
 
 
 @dataclass(frozen=True)
 class Uneven:
-    """`factor` is that by which the noise exceeds 1 / weights."""
+    """The noise is `factor` over any weights that were given."""
 
-    observation: Observation
     start: Start
     noise: NoiseModel
-    factor: float
+    factor: float | None
 
 
 def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> Uneven | None:
-    """None if one weight serves all pixels."""
+    """None if one weight serves all pixels. Otherwise the observation gets a new basis."""
     observation = survey.observation
     data, basis, blur = observation.data, observation.basis, observation.blur
-    if basis.dropped:
+    if basis.dropped or noise_norm == 0:
         return None
-    sigmas = np.sqrt(basis.variances([each.white_sigma**2 for each in survey.start.statistics]))
-    tone: Tone | None = Tone.of(data, sigmas)
-    is_clipped = bool(survey.clipped.any())
-    is_bright = is_clipped or tone.has_bright_sources(data)
+    finest = basis.variances([each.white_sigma**2 for each in survey.start.statistics])
+    rough_tone = Tone.of(data, np.sqrt(finest))
+    is_bright = bool(survey.clipped.any()) or rough_tone.has_bright_sources(data, observation.good)
     is_mosaic = observation.can_rotate and not observation.shares_gaps
-    is_needed = is_bright or is_mosaic or weights is not None
-    if not is_needed and len(blur.canvas.frame) > 1 and not FORCE:
+    is_needed = is_bright or is_mosaic or weights is not None or FORCE
+    is_signal = data.ndim == 3  # too short for the even method to see photon noise
+    if not (is_needed or is_signal):
         return None
-    noise, factor = _noise_model(survey, weights, noise_norm)
-    if not (is_needed or np.any(noise.gain) or FORCE):  # a signal is too short to show photon noise otherwise
+    noise, factor = _noise_model(observation, weights, noise_norm)
+    if not (is_needed or np.any(noise.gain)):
         return None
 
-    x, doubt = basis.to_channels(survey.start.scene), 0.0
+    noise = replace(noise, clipped=survey.clipped)
     typical = _typical(noise.variance(data), noise.good)
+    x, tone, doubt = basis.to_channels(survey.start.scene), None, np.zeros(())
     if is_bright:
-        x = _richardson_lucy(blur, noise, tone, observation)
+        x = _richardson_lucy(observation, noise, rough_tone)
         tone = Tone.of(blur.canvas.crop(x), np.sqrt(typical.ravel()))
         doubt = _GLARE_IN_DOUBT * blur.forward(tone.excess(x))
-    else:
-        tone = None
     predicted = blur.forward(x)
     even = np.sqrt(typical * noise.weights(predicted, doubt)) * (data - predicted)
     even += predicted if tone is None else blur.forward(tone.compress(x))
     seen = noise.good | survey.clipped
-    evened = observation.with_data(even, seen | seen.any(axis=0) if observation.can_rotate else seen)
-    statistics = Start.from_data(evened, 1.0).statistics
+    evened = observation.with_data(even, seen | (seen.any(axis=0) & observation.can_rotate))
+    start = Start.from_data(evened, 1.0)
 
-    basis = replace(evened.basis, tone=tone)
-    white = np.sqrt(basis.matrix**2 @ typical.ravel())
-    may_be_coloured = is_clipped and weights is None and noise_norm is None
-    is_coloured = may_be_coloured and statistics[0].sigma > _COLOURED * white[0]
-    if is_coloured:
-        extra = np.maximum([each.sigma**2 for each in statistics] - white**2, 0)
-        floor = noise.floor + basis.variances(extra).astype(np.float32).reshape(typical.shape)
-        noise = replace(noise, floor=floor, error=float(np.sqrt(extra[0]) / statistics[0].contrast))
+    observation.basis = basis = replace(evened.basis, tone=tone)
+    white, statistics = basis.matrix**2 @ typical.ravel(), start.statistics
+    is_estimated = weights is None and noise_norm is None
+    if is_estimated and not observation.has_scattered_gaps and statistics[0].sigma ** 2 > COLOURED**2 * white[0]:
+        excess = np.maximum([each.sigma**2 for each in statistics] - white, 0)
+        floor = noise.floor + per_channel(basis.variances(excess), data)
+        noise = replace(noise, floor=floor, error=float(excess[0] ** 0.5 / statistics[0].contrast))
     else:
-        statistics = [each.with_white_noise(s) for each, s in zip(statistics, white, strict=True)]
-    observation.basis = basis
-    return Uneven(observation, Start(statistics, basis.to_components(x)), noise, factor)
+        statistics = [each.with_white_noise(v**0.5) for each, v in zip(statistics, white, strict=True)]
+    linear = basis.to_channels(start.scene)
+    if tone is not None:
+        linear = np.where(x > tone.knee + tone.span, x, linear)
+    return Uneven(Start(statistics, basis.to_components(linear)), noise, factor)
 
 
 FORCE = False
 
 
 def _noise_model(
-    survey: Survey, weights: Array | None, noise_norm: float | None
-) -> tuple[NoiseModel, float]:
-    observation = survey.observation
-    data, good, kernels = observation.data, observation.good, observation.blur.kernels
-    shape = (-1,) + (1,) * (data.ndim - 1)
-    units = np.reshape([observation.basis.unit(c) for c in range(len(data))], shape)
-
-    def model(*parts: Array) -> NoiseModel:
-        floor, *rest = (np.asarray(part, np.float32) for part in parts)
-        floor = np.maximum(floor, LEAST_POWER)
-        return replace(NoiseModel(data, good, floor, *rest), clipped=survey.clipped)
+    observation: Observation, weights: Array | None, noise_norm: float | None
+) -> tuple[NoiseModel, float | None]:
+    """With it comes the noise over ``1 / weights``."""
+    data, good = observation.data, observation.good
 
     def neighbourhoods(relative: Array) -> list[Neighbourhoods]:
-        psfs = (kernels[c % len(kernels)][0] for c in range(len(data)))
-        return list(map(Neighbourhoods, data, relative, psfs))
+        return [
+            Neighbourhoods(data[c], relative[c], observation.blur.kernel(c))
+            for c in range(len(data))
+        ]
 
     if weights is None and noise_norm is None:
         lines = np.transpose([each.photon_line() for each in neighbourhoods(good)])
-        return model(*(part.reshape(shape) for part in lines)), 1.0
-    stated = 1 / (units * (1.0 if weights is None else np.where(weights > 0, weights, weights.max())))
-    if noise_norm is not None:
-        factor = noise_norm / np.sqrt(good.sum())
-    else:
+        floor, gain, dark = (per_channel(part, data) for part in lines)
+        return NoiseModel(data, good, floor, gain, dark), None
+    units = np.reshape(observation.basis.units, (-1,) + (1,) * (data.ndim - 1))
+    stated = 1 / units if weights is None else 1 / (units * np.where(good, weights, weights.max()))
+    if noise_norm is None:
         middle = _typical(stated, good)
-        shown = [each.variance for each in neighbourhoods(good * middle / stated)]
-        factor = float(np.median(np.sqrt(shown) / middle.ravel()))
+        shown = np.sqrt([each.variance for each in neighbourhoods(good * middle / stated)])
+        factor = float(np.median(shown / middle.ravel()))
         factor = 1.0 if 1 / _BELIEVED < factor < _BELIEVED else factor
-    return model(np.minimum(factor * stated, 1 / LEAST_POWER) ** 2), factor
+    else:
+        factor = noise_norm / good.sum() ** 0.5
+    deviations = np.clip(factor * stated, LEAST_POWER**0.5, LEAST_POWER**-0.5)
+    noise = NoiseModel(data, good, deviations.astype(np.float32) ** 2)
+    return noise, None if weights is None else factor
 
 
 def _typical(values: Array, good: Array) -> Array:
-    """The median over each channel's good pixels, in a shape that broadcasts."""
-    values = np.broadcast_to(values, good.shape)
-    medians = [np.median(each[kept]) for each, kept in zip(values, good, strict=True)]
+    """The median over each channel's good pixels."""
+    pairs = zip(np.broadcast_to(values, good.shape), good, strict=True)
+    medians = [np.median(each[kept] if kept.any() else each) for each, kept in pairs]
     return np.reshape(medians, (-1,) + (1,) * (good.ndim - 1))
 
 
-def _richardson_lucy(blur: Blur, noise: NoiseModel, tone: Tone, observation: Observation) -> Array:
+def _richardson_lucy(observation: Observation, noise: NoiseModel, tone: Tone) -> Array:
     """It gathers the light of bright sources without ringing, which a linear estimate cannot."""
-    least = _LEAST_LIGHT * tone.span
+    blur, least = observation.blur, _LEAST_LIGHT * tone.span
     black = observation.basis.scale_all(np.zeros(least.shape))
-    lowest = noise.data.min(axis=tuple(range(1, least.ndim)), keepdims=True)
-    base = np.clip(black, lowest - _PEDESTAL * tone.span, lowest) - least
+    darkest = per_channel([each.min() for each in noise.data], noise.data)
+    base = np.clip(black, darkest - _PEDESTAL * tone.span, darkest) - least
     light = np.maximum(noise.data - base, least)
     x = blur.canvas.pad(light, "edge")
     for _ in range(_RICHARDSON_LUCY_STEPS):
         predicted = np.maximum(blur.forward(x), least)
-        counts = noise.weights(predicted + base) > 0
-        x *= np.maximum(1 + blur.adjoint(counts * (light / predicted - 1)), 0)
+        surplus = noise.counts(predicted + base) * (light / predicted - 1)
+        x *= np.maximum(1 + blur.adjoint(surplus), 0)
     return x + base

@@ -14,26 +14,30 @@ TURNED = (
     "Pass np.flip(psf), over the axes that it blurs."
 )
 
-_SAMPLE_ENTRIES = 2**18
-_BLOCKS = 64
-# The turned PSF must lower the gradient's 1-norm by this share, and by so many standard errors.
-_SPARSER, _SIGNIFICANT = 0.01, 2.0
+# The constants were chosen on the cases that docs/benchmarks.md names.
+
 _SYMMETRIC = 1e-3
+_SAMPLE_ENTRIES, _FEWEST_ENTRIES = 2**18, 2**10
+# The turned PSF must make the gradient sparser by this share, and by more than chance can.
+_SPARSER, _CHANCE = 0.007, 1.0  # the second over the root of the number of pixels
+_SPARSER_IF_CLIPPED = 0.03  # the rings of lamps have little to say
 
 
-def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
+def seems_turned(estimate: Array, kernel: Array, good: Array, is_clipped: bool) -> bool:
     """`estimate` holds frames that a linear filter has made with `kernel`."""
-    if abs(kernel - np.flip(kernel)).sum() < _SYMMETRIC:
-        return False
     side = round(_SAMPLE_ENTRIES ** (1 / kernel.ndim))
-    middle = (len(estimate) // 2, *(slice(max(0, (n - side) // 2), (n + side) // 2) for n in estimate.shape[1:]))
-    frame = estimate[middle]
+    middle = (slice(max(0, (n - side) // 2), (n + side) // 2) for n in estimate.shape[1:])
+    sample = len(estimate) // 2, *middle
+    frame, good = estimate[sample], good[sample]
+    if abs(kernel - np.flip(kernel)).sum() < _SYMMETRIC or good.sum() < _FEWEST_ENTRIES:
+        return False
     canvas = Canvas.around(frame.shape, [2 * n for n in kernel.shape])
     centre = np.average(np.argwhere(kernel > 0), 0, kernel[kernel > 0])
     transfer = canvas.transfer(kernel, np.round(centre).astype(int).tolist(), frame.dtype)
-    axes = [axis for axis, n in enumerate(frame.shape) if n > 1]
-    steps = np.stack([np.gradient(frame, axis=axis) for axis in axes])
+    steps = np.stack([np.gradient(frame, axis=a) for a, n in enumerate(frame.shape) if n > 1])
     turned = canvas.filter(canvas.pad(steps, "constant"), np.exp(2j * np.angle(transfer)))
-    given, other = (np.linalg.norm(each, axis=0) for each in (steps, canvas.crop(turned)))
-    seems_turned.last = float(other.sum() / np.linalg.norm(other) / (given.sum() / np.linalg.norm(given) + 1e-30))
-    return seems_turned.last < 1 - _SPARSER
+    given, other = (np.linalg.norm(each, axis=0)[good] for each in (steps, canvas.crop(turned)))
+    needed = max(_SPARSER_IF_CLIPPED if is_clipped else _SPARSER, _CHANCE / np.sqrt(good.sum()))
+    return bool(
+        other.sum() * np.linalg.norm(given) < (1 - needed) * given.sum() * np.linalg.norm(other)
+    )
