@@ -28,7 +28,8 @@ _POWERS = 0.8, 1.0, 1.5  # of K, as some places are rougher or smoother than the
 _STEPS = 4.0, 1.4, 1.05  # of the variance, on its way down to the likeliest
 # Twice the gain in log-likelihood, and the growth of the variance, that prove photon noise.
 _EVIDENCE, _LEAST_GROWTH = 30.0, 2.0
-_FIT_TOLERANCE = 0.02  # of a log variance
+_FIT_TOLERANCE = 0.01  # of the fourth roots that are fitted, which keep the variances positive
+_QUIETEST = 0.9  # a quantile of the neighbourhoods
 
 
 class Neighbourhoods:
@@ -79,6 +80,14 @@ class Neighbourhoods:
             v *= step
         return float(v / _STEPS[-1])
 
+    def certainty(self) -> float:
+        """From 0 to 1: the noise's share in the quietest places and patterns. Texture has the rest."""
+        if not self.centres.size:
+            return 1.0
+        likeliest = np.argmin(self._energy / self.variance + self._log_determinant, axis=1)
+        shares = self._precisions[np.arange(likeliest.size), likeliest]
+        return float(np.quantile(shares[:, : self._freedom // 4 + 1].mean(axis=1), _QUIETEST))
+
     def photon_line(self) -> tuple[float, float, float]:
         """The least variance, its slope against the brightness or 0, and where that begins."""
         if self.centres.size < _LEVELS or np.ptp(self._brightness) == 0:
@@ -86,17 +95,16 @@ class Neighbourhoods:
         dark, span = self._brightness.min(), np.ptp(self._brightness)
         share = (self._brightness - dark) / span
         fit = scipy.optimize.minimize(
-            lambda logs: self._deviance(np.exp(logs[0]) + np.exp(logs[1]) * share),
-            np.log([self.variance / 2, self.variance]),
+            lambda roots: self._deviance(self.variance * (roots[0] ** 4 + roots[1] ** 4 * share)),
+            [0.8, 1.2],
             method="Nelder-Mead",
-            bounds=[(math.log(LEAST_POWER), -math.log(LEAST_POWER))] * 2,
             options={"xatol": _FIT_TOLERANCE, "fatol": 1.0},
         )
-        least, growth = np.exp(fit.x)
+        least, growth = self.variance * fit.x**4 + LEAST_POWER
         is_evident = fit.fun < self._deviance(self.variance) - _EVIDENCE
-        if is_evident and least + growth > _LEAST_GROWTH * least:
-            return float(least), float(growth / span), float(dark)
-        return self.variance, 0.0, 0.0
+        if not (is_evident and least + growth > _LEAST_GROWTH * least):
+            return self.variance, 0.0, 0.0
+        return least, growth / span, dark
 
     def surprise(self) -> tuple[Array, Array]:
         """Student's t of each centre, given the others; and the best one for a point near it."""

@@ -27,6 +27,10 @@ class Blur:
     def adjoint(self, y: Array) -> Array:
         return self.canvas.filter(self.canvas.pad(y, "constant"), self._conjugates)
 
+    def glare(self, x: Array) -> Array:
+        """The light that is spread, and so depends on the PSF being right."""
+        return self.forward(x) * float(1 - min(weights.max() for weights, _ in self.kernels))
+
     def diagonal(self, weights: Array) -> Array:
         padded = self.canvas.pad(weights, "constant")
         return np.maximum(self.canvas.filter(padded, self._squares), 0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._typing import Array
+from .channels import ChannelBasis
 from .observation import Observation
 
 
@@ -10,9 +11,10 @@ class Constraints:
     """`bounds` has each channel's on the image's scale, as numbers or stacks; or it is empty."""
 
     def __init__(
-        self, observation: Observation, boundary: str, bounds: list[tuple[Array, Array]]
+        self, observation: Observation, basis: ChannelBasis, boundary: str, bounds: list[tuple[Array, Array]]
     ) -> None:
-        canvas, basis = self._canvas, self._basis = observation.canvas, observation.basis
+        canvas = self._canvas = observation.canvas
+        self._basis = basis
         self._boundary, self._outside = boundary, observation.outside
         self._sides = [
             [basis.scale(canvas.pad(side, "edge") if side.ndim else side, c) for side in pair]

@@ -72,7 +72,16 @@ class Observation:
         self.completions = list(map(Completion, _for_each(gaps, components), transfers, padded))
         whole, neighbours = share_in_whole_patches(good[0, len(good[0]) // 2])
         self.has_scattered_gaps = whole <= _FEW_WHOLE and neighbours <= _MOSTLY_GOOD
-        self._known_noise = self._noise_without_a_spectrum(components)
+        self._known_noise: list[Array] | None = None  # each component's log spectrum
+        self.certainty = 1.0  # that the noise which was found is no texture
+        if self._cube_noise is not None:
+            spectrum = log_spectrum(self._periodograms[0], self._cube_noise)
+            self._known_noise = [spectrum] * len(components)
+        elif self.has_scattered_gaps:
+            kernels = map(self.blur.kernel, range(len(components)))
+            around = list(map(Neighbourhoods, components, good, kernels))
+            self._known_noise = [np.log(each.variance) for each in around]
+            self.certainty = around[0].certainty()
 
     @property
     def components(self) -> Array:
@@ -82,17 +91,6 @@ class Observation:
     def needs_filling(self) -> bool:
         """Whether the estimate of the noise depends on what stands in the gaps."""
         return self._known_noise is None and not self.good.all()
-
-    def _noise_without_a_spectrum(self, components: Array) -> list[Array] | None:
-        """Its log spectrum in each component: from a cube's bands, or between scattered gaps."""
-        if self._cube_noise is not None:
-            return [log_spectrum(self._periodograms[0], self._cube_noise)] * len(components)
-        if not self.has_scattered_gaps:
-            return None
-        return [
-            np.log(Neighbourhoods(frames, self.good[c], self.blur.kernel(c)).variance)
-            for c, frames in enumerate(components)
-        ]
 
     def trend(self) -> Array:
         """A smooth scene that, unlike a Fourier series, may jump where the canvas wraps around."""
@@ -134,11 +132,11 @@ class Observation:
                 stack[c] = self.basis.unscale(self.canvas.crop(frames), c)
         return stack
 
-    def total(self, deviations: list[float]) -> float:
+    def total(self, deviations: list[float], basis: ChannelBasis | None = None) -> float:
         """The norm over the good pixels, on the image's scale, of errors in the components."""
         counts = self.good.reshape(len(self.good), -1).sum(axis=1)
-        peak = self.basis.peak
-        return float(norm(self.basis.deviations(deviations) / peak * np.sqrt(counts))) * peak
+        basis = basis or self.basis
+        return float(norm(basis.deviations(deviations) / basis.peak * np.sqrt(counts))) * basis.peak
 
     def misfit(self, scene: Array) -> Array:
         """The blurred `scene` less the data, both in scaled channels; 0 at the bad pixels."""

@@ -6,14 +6,14 @@ import numpy as np
 import scipy.ndimage
 
 from ..._typing import Array
-from ..noise.model import NoiseModel
 from ..noise.spectrum import Statistics
-from .channels import principal_axes
+from .channels import ChannelBasis, principal_axes
 from .constraints import Constraints
 from .data_steps import BoundedStep, FreeStep, Rho, prior_weights
 from .observation import Observation
 from .rounds import LEAST_STRENGTH, Rounds
 from .start import Start
+from .uneven import Uneven
 from .weighted_step import WeightedStep
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
@@ -28,11 +28,20 @@ _TILT, _TILT_FLOOR = 0.28, 0.05
 # The denoiser follows photon noise's variance to this power: bright parts have more contrast too.
 _SPREAD_POWER = 0.5
 
+_SLIGHT_BLUR = 0.3  # of a PSF, in its brightest entry
+_MOST_CAUTION = 0.1
+
 # Where this share of the linear start is out of bounds, they are worth the steps of ADMM.
 _OFTEN_OUT_OF_BOUNDS = 0.15
 # Bounds regularise too. So the denoiser's variance has this power of the share of pixels, in a
 # window of this width, that is within them.
 _BOUNDS_POWER, _BOUNDS_WINDOW = 1.5, 13
+
+
+def caution(observation: Observation) -> float:
+    """A factor on the strength. Under a slight blur, too little of it cannot do much harm."""
+    is_slight = observation.blur.kernel(0).max() > _SLIGHT_BLUR
+    return max(observation.certainty**2, _MOST_CAUTION) if is_slight else 1.0
 
 
 def even_rounds(
@@ -62,37 +71,28 @@ def even_rounds(
         return step(prior, prior_weights(statistics, rho, shapes, max(strength, LEAST_STRENGTH)))
 
     levels = _levels(statistics, start.scene.size, darkness)
-    return _rounds(observation, constraints, start, fit, levels, strength, spread)
+    scene, is_aligned = start.scene.copy(), observation.is_aligned
+    rounds = Rounds(scene, fit, constraints.project, levels, strength, is_aligned, spread)
+    return _with_shared_prior(rounds, observation.basis)
 
 
 def weighted_rounds(
-    observation: Observation,
-    constraints: Constraints,
-    start: Start,
-    noise: NoiseModel,
-    strength: float,
+    observation: Observation, constraints: Constraints, uneven: Uneven, strength: float
 ) -> Rounds:
-    basis, levels = observation.basis, _levels(start.statistics, start.scene.size, 0.0)
-    x = basis.to_channels(start.scene.copy())
-    fit = WeightedStep(observation.blur, noise, basis, x, len(levels) + 1)
-    return _rounds(observation, constraints, start, fit, levels, strength, None)
+    basis, scene = uneven.basis, uneven.start.scene
+    levels = _levels(uneven.start.statistics, scene.size, darkness=0.0)
+    x = basis.to_channels(scene.copy())
+    fit = WeightedStep(observation.blur, uneven.noise, basis, x, len(levels) + 1)
+    rounds = Rounds(scene.copy(), fit, constraints.project, levels, strength, observation.is_aligned)
+    return _with_shared_prior(rounds, basis)
 
 
-def _rounds(
-    observation: Observation,
-    constraints: Constraints,
-    start: Start,
-    fit: Callable[[Array, Array], Array],
-    levels: Array,
-    strength: float,
-    spread: Array | None,
-) -> Rounds:
-    scene, is_aligned, rotation = start.scene.copy(), observation.is_aligned, None
-    # Aligned channels that could not be rotated as data still help each other in the prior.
-    if is_aligned and observation.basis.rotation is None:
-        rotation = principal_axes(scene)
-        levels[:] = np.exp(np.log(levels).mean(axis=1, keepdims=True))
-    return Rounds(scene, fit, constraints.project, levels, strength, is_aligned, spread, rotation)
+def _with_shared_prior(rounds: Rounds, basis: ChannelBasis) -> Rounds:
+    """Aligned channels that could not be rotated as data still help each other in the prior."""
+    if rounds.are_aligned and basis.rotation is None:
+        rounds.rotation = principal_axes(rounds.scene)
+        rounds.levels[:] = np.exp(np.log(rounds.levels).mean(axis=1, keepdims=True))
+    return rounds
 
 
 def _levels(statistics: list[Statistics], entries: int, darkness: float) -> Array:

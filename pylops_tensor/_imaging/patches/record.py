@@ -13,6 +13,7 @@ from ..noise.estimate import understated
 from ..noise.spectrum import COLOURED, Statistics
 from ..psf.orientation import TURNED
 from .observation import Observation
+from .channels import ChannelBasis
 from .request import Request
 from .survey import Survey
 from .uneven import Uneven
@@ -27,19 +28,20 @@ _NEGLIGIBLE = 1e-6  # as a squared misfit, where the image's range is about 1
 
 @dataclass(frozen=True)
 class Outcome:
-    """`scene` is in components, and was made with these `statistics`."""
+    """`scene` is in scaled channels, and was made with these `statistics` in this `basis`."""
 
     request: Request
     survey: Survey
     statistics: list[Statistics]
+    basis: ChannelBasis
     scene: Array
     uneven: Uneven | None
     has_photon_noise: bool
     noise_norm: float | None
 
-    def record(self, rhos: list[float], is_finite: bool) -> SolveInfo:
+    def record(self, rhos: Array, is_finite: bool) -> SolveInfo:
         observation, assumed = self.survey.observation, self._assumed()
-        misfit = observation.misfit(observation.basis.to_channels(self.scene))
+        misfit = observation.misfit(self.scene)
         residual_norm = observation.norm_of(misfit)
         failure = self._failure(misfit, residual_norm, is_finite)
         status, message = failure or (Status.CONVERGED, _in_words(assumed))
@@ -52,7 +54,7 @@ class Outcome:
             status=status,
             message=message,
             rule="spectrum" if self.noise_norm is None else "noise_norm",
-            history={"mu": np.array(rhos)},
+            history={"mu": rhos},
             assumed=assumed,
         )
 
@@ -62,16 +64,16 @@ class Outcome:
         bounds, shape = request.bounds, request.arrangement.shape
         channels = 1 if (axis := request.arrangement.channel_axis) is None else shape[axis]
         sigma, white_sigma = (
-            np.resize(observation.basis.deviations(each), channels)
+            np.resize(self.basis.deviations(each), channels)
             for each in (sigmas, [each.white_sigma for each in self.statistics])
         )
         return {
-            "noise_norm": observation.total(sigmas),
+            "noise_norm": observation.total(sigmas, self.basis),
             "sigma": sigma,
             "white_sigma": white_sigma,
             "psf_error": max(each.psf_error for each in self.statistics),
             "photon_noise": self.has_photon_noise,
-            "bright_sources": observation.basis.tone is not None,
+            "bright_sources": self.basis.tone is not None,
             "weights_factor": self.uneven.factor if self.uneven else None,
             "bad_pixels": survey.marked,
             "outliers": request.arrangement.unstack(survey.outliers),
@@ -79,7 +81,7 @@ class Outcome:
             "margin_pixels": survey.margin_values.size,
             "bounds": None if bounds is None else _as_given(bounds, shape),
             "channels": request.relation.value,
-            "components": len(self.scene),
+            "components": len(self.statistics),
             "boundary": request.boundary,
         }
 
@@ -93,12 +95,11 @@ class Outcome:
         if self.survey.is_psf_turned:
             return Status.SUSPECT_PSF, TURNED
         shown = observation.total([each.sigma for each in estimated.statistics])
-        contrast = observation.total([each.contrast for each in estimated.statistics])
         is_judged = request.weights is None and observation.good[0].size >= _FEWEST_PIXELS
         verdict = None if self.noise_norm is None else understated(self.noise_norm, shown)
-        if verdict and is_judged and _distance(observation, self.scene, estimated.scene) > contrast:
+        if verdict and is_judged and self._strays_from_the_estimate():
             return verdict
-        noise = max(shown, observation.total([each.sigma for each in self.statistics]))
+        noise = max(shown, observation.total([each.sigma for each in self.statistics], self.basis))
         variation = observation.norm_of(observation.good * observation.data)
         if residual_norm > max(_MOST_RESIDUAL * noise, _MOST_UNEXPLAINED * variation):
             return Status.NOISE_UNREACHABLE, (
@@ -114,6 +115,13 @@ class Outcome:
             )
         return None
 
+    def _strays_from_the_estimate(self) -> bool:
+        """By more than the contrast, from the linear one for the noise that the data shows."""
+        observation, estimated = self.survey.observation, self.survey.start
+        gap = observation.canvas.crop(self.scene - observation.basis.to_channels(estimated.scene))
+        contrast = observation.total([each.contrast for each in estimated.statistics])
+        return observation.norm_of(observation.good * gap) > contrast
+
 
 def _as_given(bounds: Bounds, shape: Shape) -> tuple[Any, ...]:
     return tuple(
@@ -128,13 +136,6 @@ def _is_worse_at_the_rim(misfit: Array) -> bool:
     ]
     rim = (energy.sum(dtype=float) - inside.sum(dtype=float)) / max(energy.size - inside.size, 1)
     return bool(rim > _RIM_MISFIT**2 * max(inside.mean(), _NEGLIGIBLE))
-
-
-def _distance(observation: Observation, one: Array, other: Array) -> float:
-    crop = observation.canvas.crop
-    return observation.total(
-        [float(np.std(a - b)) for a, b in zip(crop(one), crop(other), strict=True)]
-    )
 
 
 def _in_words(assumed: dict[str, Any]) -> str:

@@ -1,8 +1,6 @@
 """Nonlinear deblurring with nothing to tune."""
 
 import math
-import time
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,10 +12,10 @@ from ..._solvers.info import SolveInfo, warn_unless_converged
 from ..._typing import Array
 from ..noise.photons import relative_variance
 from .constraints import Constraints
-from .plan import even_rounds, weighted_rounds
+from .plan import caution, even_rounds, weighted_rounds
 from .record import Outcome
 from .request import Request
-from .rounds import Rounds
+from .rounds import with_progress
 from .start import Start
 from .survey import Survey
 from .uneven import prepare
@@ -118,42 +116,34 @@ def restore(
     may_regress = noise_norm is None and request.weights is None
     survey = Survey.of(request, stack, may_regress, find_defects and noise_norm != 0, max(strength, 1))
     del stack
-    observation, start = survey.observation, survey.start
-    if uneven := prepare(survey, request.weights, noise_norm):
-        start, has_photon_noise = uneven.start, bool(np.any(uneven.noise.gain))
-        constraints = Constraints(observation, boundary, request.stacked_bounds())
-        rounds = weighted_rounds(observation, constraints, start, uneven.noise, strength)
+    observation, uneven = survey.observation, prepare(survey, request.weights, noise_norm)
+    basis, start = (uneven.basis, uneven.start) if uneven else (observation.basis, survey.start)
+    strength *= 1.0 if noise_norm is not None else caution(observation)
+    constraints = Constraints(observation, basis, boundary, request.stacked_bounds())
+    if uneven:
+        has_photon_noise = bool(np.any(uneven.noise.gain))
+        rounds = weighted_rounds(observation, constraints, uneven, strength)
     else:
         if noise_norm is not None:
             statistics = observation.with_noise_norm(start.statistics, noise_norm)
             start = Start.for_statistics(observation, statistics, max(strength, 1))
         variance = relative_variance(observation.data.mean(axis=0), observation.good.all(axis=0))
         has_photon_noise = variance is not None
-        constraints = Constraints(observation, boundary, request.stacked_bounds())
         rounds = even_rounds(observation, constraints, start, variance, strength)
-    rhos = [rho[0] * start.statistics[0].sigma ** 2 for rho in (_with_progress(rounds) if show else rounds)]
-    stack = observation.to_image(observation.basis.to_channels(rounds.scene), request.dtype)
+    rhos = np.array(list(with_progress(rounds) if show else rounds))
+    scene = basis.to_channels(rounds.scene)
+    del rounds
+    stack = observation.to_image(scene, request.dtype)
     stack[survey.margin] = survey.margin_values
     restored = arrangement.unstack(stack)
     if request.bounds is not None:  # exactly, after the rounding errors of the change of basis
         request.bounds.clip(restored.reshape(-1), out=restored.reshape(-1))
 
-    outcome = Outcome(request, survey, start.statistics, rounds.scene, uneven, has_photon_noise, noise_norm)
-    info = outcome.record(rhos, bool(np.isfinite(restored).all()))
+    outcome = Outcome(request, survey, start.statistics, basis, scene, uneven, has_photon_noise, noise_norm)
+    info = outcome.record(rhos[:, 0] * start.statistics[0].sigma ** 2, bool(np.isfinite(restored).all()))
     if show:
         print(info.message)
     warn_unless_converged(info)
     return restored, info
 
 
-def _with_progress(rounds: Rounds) -> Iterator[Array]:
-    times = [time.perf_counter()]
-    for done, rho in enumerate(rounds, 1):
-        times.append(time.perf_counter())
-        # The first round may have compiled the loops, so the latest ones are the better guide.
-        left = (len(rounds) - done) * float(np.median(np.diff(times)[min(done - 1, 1) :]))
-        spent = times[-1] - times[0]
-        print(
-            f"round {done:2d} of {len(rounds)}: {spent:.1f} s, about {left:.1f} s left", flush=True
-        )
-        yield rho

@@ -8,6 +8,7 @@ s falls from round to round, and ``rho`` is proportional to ``1 / s^2``. A last 
 the data knows better than the denoiser does.
 """
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -77,6 +78,19 @@ class Rounds:
                 uncertainty = s * min(strength / self.strength, _MOST_SHARPENING)
                 self.scene = self.project(self.fit(self.scene, strength / uncertainty**2))
             yield rho
+
+
+def with_progress(rounds: Rounds) -> Iterator[Array]:
+    times = [time.perf_counter()]
+    for done, rho in enumerate(rounds, 1):
+        times.append(time.perf_counter())
+        # The first round may have compiled the loops, so the latest ones are the better guide.
+        left = (len(rounds) - done) * float(np.median(np.diff(times)[min(done - 1, 1) :]))
+        spent = times[-1] - times[0]
+        print(
+            f"round {done:2d} of {len(rounds)}: {spent:.1f} s, about {left:.1f} s left", flush=True
+        )
+        yield rho
 
 
 def _blend(start: Array, end: Array, share: float, out: Array) -> Array:

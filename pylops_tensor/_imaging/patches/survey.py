@@ -22,7 +22,8 @@ from .start import Start
 # Large outliers hide small ones, by raising the estimate of the noise.
 _MOST_PASSES = 6
 _SHARP = 0.9  # of a PSF, in its brightest entry
-_EMPTY = 5.0  # sigmas from the first decile to the last. Noise alone has 2.6
+# From the first decile to the last, over the upper quartile of the steps. Noise alone has 1.6.
+_EMPTY = 2.5
 _SETTLED = 0.005  # new outliers over the known ones
 _LENDING = 2  # passes that fill one channel's gaps from the others
 
@@ -70,7 +71,7 @@ class Survey:
             )
             start = Start.from_data(observation, strength)
             found, excess = find_outliers(observation, start.scene, outliers)
-            found &= finds_defects and not _may_be_point_stars(observation, start)
+            found &= finds_defects and not _may_be_point_stars(observation)
             guessed = good & unknown
             is_settled = np.count_nonzero(found) <= _SETTLED * np.count_nonzero(outliers)
             if turn == _MOST_PASSES - 1 or (is_settled and (turn >= _LENDING or not guessed.any())):
@@ -84,12 +85,13 @@ class Survey:
         return cls(observation, start, marked, margin, margin_values, clipped, outliers, is_turned)
 
 
-def _may_be_point_stars(observation: Observation, start: Start) -> bool:
+def _may_be_point_stars(observation: Observation) -> bool:
     """Without a blur, single pixels on an empty sky are all that there is to restore."""
     if any(kernel.max() < _SHARP for kernel, _ in observation.blur.kernels):
         return False
-    low, high = np.quantile(observation.components[0], [0.1, 0.9])
-    return bool(high - low < _EMPTY * start.statistics[0].sigma)
+    values = observation.data[0][observation.good[0]]
+    low, high = np.quantile(values, [0.1, 0.9])
+    return bool(high - low <= _EMPTY * np.quantile(abs(np.diff(values, append=low)), 0.75))
 
 
 def _in_each_channel(find: Callable[..., Array | None], *stacks: Array) -> Array:

@@ -15,7 +15,7 @@ from ..noise.model import NoiseModel
 from ..noise.neighbourhoods import Neighbourhoods
 from ..noise.periodogram import LEAST_POWER
 from ..noise.spectrum import COLOURED
-from .channels import per_channel
+from .channels import ChannelBasis, per_channel
 from .observation import Observation
 from .start import Start
 from .survey import Survey
@@ -35,13 +35,14 @@ _BELIEVED = 1.5
 class Uneven:
     """The noise is `factor` over any weights that were given."""
 
+    basis: ChannelBasis
     start: Start
     noise: NoiseModel
     factor: float | None
 
 
 def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> Uneven | None:
-    """None if one weight serves all pixels. Otherwise the observation gets a new basis."""
+    """None if one weight serves all pixels."""
     observation = survey.observation
     data, basis, blur = observation.data, observation.basis, observation.blur
     if basis.dropped or noise_norm == 0:
@@ -64,7 +65,7 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
     if is_bright:
         x = _richardson_lucy(observation, noise, rough_tone)
         tone = Tone.of(blur.canvas.crop(x), np.sqrt(typical.ravel()))
-        doubt = _GLARE_IN_DOUBT * blur.forward(tone.excess(x))
+        doubt = _GLARE_IN_DOUBT * blur.glare(tone.excess(x))
     predicted = blur.forward(x)
     even = np.sqrt(typical * noise.weights(predicted, doubt)) * (data - predicted)
     even += predicted if tone is None else blur.forward(tone.compress(x))
@@ -72,7 +73,7 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
     evened = observation.with_data(even, seen | (seen.any(axis=0) & observation.can_rotate))
     start = Start.from_data(evened, 1.0)
 
-    observation.basis = basis = replace(evened.basis, tone=tone)
+    basis = replace(evened.basis, tone=tone)
     white, statistics = basis.matrix**2 @ typical.ravel(), start.statistics
     is_estimated = weights is None and noise_norm is None
     if is_estimated and not observation.has_scattered_gaps and statistics[0].sigma ** 2 > COLOURED**2 * white[0]:
@@ -84,7 +85,7 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
     linear = basis.to_channels(start.scene)
     if tone is not None:
         linear = np.where(x > tone.knee + tone.span, x, linear)
-    return Uneven(Start(statistics, basis.to_components(linear)), noise, factor)
+    return Uneven(basis, Start(statistics, basis.to_components(linear)), noise, factor)
 
 
 FORCE = False

@@ -34,6 +34,9 @@ class Operator(Protocol):
 
     def adjoint(self, y: Array) -> Array: ...
 
+    def glare(self, x: Array) -> Array:
+        """The part of `forward` that errs with the operator."""
+
     def diagonal(self, weights: Array) -> Array:
         """That of ``op' diag(weights) op``, or an estimate."""
 
@@ -55,7 +58,7 @@ class WeightedStep:
         op, basis, tone, x = self._op, self._basis, self._basis.tone, self._x
         error = self._errors.pop(0)
         predicted = op.forward(x)
-        glare = 0.0 if tone is None else op.forward(tone.excess(x))
+        glare = 0.0 if tone is None else op.glare(tone.excess(x))
         weights = self._noise.weights(predicted, error * glare)
         slope = 1.0 if tone is None else tone.slope(x)
         pull = basis.matrix.T * precisions.astype(np.float32)

@@ -20,7 +20,7 @@ _SYMMETRIC = 1e-3
 _SAMPLE_ENTRIES, _FEWEST_ENTRIES = 2**18, 2**10
 # The turned PSF must make the gradient sparser by this share, and by more than chance can.
 _SPARSER, _CHANCE = 0.007, 1.0  # the second over the root of the number of pixels
-_SPARSER_IF_CLIPPED = 0.03  # the rings of lamps have little to say
+_IF_CLIPPED = 4  # times as much, as the rings of lamps mislead
 
 
 def seems_turned(estimate: Array, kernel: Array, good: Array, is_clipped: bool) -> bool:
@@ -37,7 +37,7 @@ def seems_turned(estimate: Array, kernel: Array, good: Array, is_clipped: bool) 
     steps = np.stack([np.gradient(frame, axis=a) for a, n in enumerate(frame.shape) if n > 1])
     turned = canvas.filter(canvas.pad(steps, "constant"), np.exp(2j * np.angle(transfer)))
     given, other = (np.linalg.norm(each, axis=0)[good] for each in (steps, canvas.crop(turned)))
-    needed = max(_SPARSER_IF_CLIPPED if is_clipped else _SPARSER, _CHANCE / np.sqrt(good.sum()))
+    needed = max(_SPARSER, _CHANCE / np.sqrt(good.sum())) * (_IF_CLIPPED if is_clipped else 1)
     return bool(
         other.sum() * np.linalg.norm(given) < (1 - needed) * given.sum() * np.linalg.norm(other)
     )
