@@ -183,6 +183,7 @@ class Minimum:
         is_interpolated = trace[0] < max(1, self.curve.size / _INTERPOLATED)
         if self._criterion.name == "upre":  # which can still tell whether what is left is noise
             is_interpolated &= self._residual[0] <= (_CHANCE + trace[0]) * self._variance
+        is_interpolated &= not (self._span.is_cheap and self.is_at_the_bottom)
         is_fitted = is_interpolated or self._residual[0] <= self.curve.rounding**2
         if mu[0] <= self._span.lowest or is_fitted or self._has_found_noise():
             return None

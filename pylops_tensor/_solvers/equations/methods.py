@@ -29,6 +29,7 @@ from ..._operators.base import is_plain, kernels_of
 from ..._operators.reading import read
 from ..._structure.assembly import dense_matrix, sparse_matrix
 from ..._structure.direct import LARGEST_DENSE, DirectInverse
+from ..._structure.inverses import may_be_singular
 from ..._structure.kronecker_sum import KroneckerSum
 from ..._structure.lu import equilibrate, estimated_fill, reciprocal
 from ..._structure.preconditioning import approximate_inverse
@@ -218,7 +219,8 @@ class Equation:
         outcome = structure.short_gmres(op).solve(op, b, short, np.zeros_like(b))
         history = outcome.history
         is_done = outcome.is_accurate(goal) and not outcome.is_out_of_steps
-        if outcome.is_precise(goal) or (outcome.is_out_of_steps and len(history) == goal.maxiter):
+        is_done &= not may_be_singular(outcome.condition, goal.entry_eps)
+        if (is_done and outcome.is_precise(goal)) or (outcome.is_out_of_steps and len(history) == goal.maxiter):
             return outcome
         if by_lu := self._by_lu(b, goal, _CHEAP_FILL):
             return replace(by_lu, history=history)
