@@ -34,7 +34,7 @@ def dot(x: Array, y: Array) -> complex:
 
 
 def sum_of_squares(x: Array) -> float:
-    parts = as_real(x)
+    parts = as_real(np.ascontiguousarray(x) if x.dtype.kind == "c" else x)
     return dot(parts, parts).real
 
 
@@ -45,7 +45,7 @@ def norm(x: Array, squares: float | None = None) -> float:
     limits = np.finfo(x.dtype)
     if x.size * float(limits.tiny / limits.eps) <= squares < math.inf:
         return math.sqrt(squares)
-    parts = as_real(x)
+    parts = as_real(np.ascontiguousarray(x) if x.dtype.kind == "c" else x)
     largest = float(np.maximum(parts.max(), -parts.min()))
     if not 0.0 < largest < math.inf:
         return abs(largest)

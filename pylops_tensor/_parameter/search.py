@@ -129,7 +129,7 @@ class Minimum:
         return self._above() or self._below() or self._in_a_gap() or self._beside_the_choice()
 
     def choice(self) -> float:
-        """The minimum or, on a rough curve, nearly the largest mu that is as good but for chance."""
+        """The minimum or, on a rough curve, about the largest mu that is as good but for chance."""
         mu, best = self._mu, self._best
         between = np.geomspace(
             mu[max(best - 1, 0)], mu[min(best + 1, mu.size - 1)], _POINTS_NEAR_THE_BEST

@@ -26,10 +26,10 @@ from ..._structure.decompositions import Decomposition, decompose, once_each, ro
 from ..._structure.diagonalisation import Diagonalisation
 from ..._typing import Array
 from ..canvas import PADDING
-from ..noise.estimate import SHORTEST_AXIS, estimate_noise, understated, visible_deviation
 from ..psf.checked import Psf, require_picture
 from ..psf.flaws import mixed_colours
 from .fourier_tikhonov import solve_by_completion, suits_completion
+from .grain import check_noise_norm, check_sky
 from .model import FourierBlur, convolution_factor, correction_factor, first_guess
 from .picard import picard_limit
 
@@ -42,7 +42,6 @@ _ETA = 1.01  # as in gkb_tikhonov
 # Decomposing an axis takes its length cubed. It may take this long, or this long for each pixel.
 _DECOMPOSITION, _PER_PIXEL = 2**33, 2**15
 _BYTES_PER_FACTOR_ENTRY = 40
-_AMPLIFIED = 10  # times the noise: grain that only fitting it can have caused
 _RESOLVED = 1e-12  # of the largest eigenvalue of a Gram matrix
 
 
@@ -93,7 +92,8 @@ def deblur(
     -----
     ConvergenceWarning
         If the solve fails, or `psf` seems to be in FFT order, on a background or off its centre,
-        or would blur colours together because `channel_axis` is missing.
+        or would blur colours together because `channel_axis` is missing; or if bright sources
+        make it amplify the noise of the background.
 
     Examples
     --------
@@ -154,7 +154,9 @@ def deblur(
     if flaw := mixed_colours(shape, -1) if mixes_rgb else blur.flaw:
         info = replace(info, converged=False, status=Status.SUSPECT_PSF, message=flaw)
     if noise_norm and info.converged:
-        info = _check_noise_norm(finite_array(image, "image"), restored, noise_norm, info)
+        info = check_noise_norm(finite_array(image, "image"), restored, noise_norm, info)
+    if info.rule and noise_norm is None and info.converged:
+        info = check_sky(finite_array(image, "image"), restored, info)
     warn_unless_converged(info)
     return restored, info
 
@@ -210,33 +212,6 @@ def _in_terms_of_pictures(info: SolveInfo, image_norm: float) -> SolveInfo:
         share = 100 * (info.residual_norm / image_norm)
         message = re.sub(r"\S+% of b", f"{share:.3g}% of the image", info.message)
     return replace(info, message=message)
-
-
-def _check_noise_norm(
-    image: Array, restored: Array, noise_norm: float, info: SolveInfo
-) -> SolveInfo:
-    """A blur can fit any noise_norm, however small. Too small a one blows the picture up."""
-    if max(image.shape) < SHORTEST_AXIS:
-        return info
-    is_blown_up = norm(restored.ravel()) >= 2 * norm(image.ravel())
-    if not is_blown_up and not _is_grainy(image, restored):
-        return info
-    if (verdict := understated(noise_norm, estimate_noise(image))) is None:
-        return info
-    return replace(info, converged=False, status=verdict[0], message=verdict[1])
-
-
-def _is_grainy(image: Array, restored: Array) -> bool:
-    """Whether the result is mostly grain, amplified from what flat patches prove to be noise.
-
-    A scene of fine texture is mostly grain too, but leaves no flat patches.
-    """
-    unit = float(np.abs(image).max())
-    noise, grain = (estimate_noise(each / unit) / image.size**0.5 for each in (image, restored))
-    longest = np.argsort(image.shape)[-2:]
-    plane = tuple(slice(None) if a in longest else n // 2 for a, n in enumerate(image.shape))
-    is_noise = visible_deviation(image[plane]) / unit > noise / 2
-    return bool(is_noise and grain > max(np.std(image / unit) / 2, _AMPLIFIED * noise))
 
 
 def _diagonalise(op: Any) -> Diagonalisation:

@@ -40,7 +40,10 @@ def factors(scaled: Array, good: Array) -> tuple[Array, Array, Array]:
     scatter = np.quantile(abs(steps), _QUANTILE, axis=1) / _NORMAL_QUANTILE
     left = np.maximum(scatter / np.sqrt(2 - 2 * bands / places.size), least)
 
-    noise, edge = left, (1 + np.sqrt(_CORRELATED * bands / places.size)) ** 2  # Marchenko and Pastur
+    noise, edge = (
+        left,
+        (1 + np.sqrt(_CORRELATED * bands / places.size)) ** 2,
+    )  # Marchenko and Pastur
     for _ in range(_REFINEMENTS):
         strengths, spectra = np.linalg.eigh(covariance / np.outer(noise, noise))
         count = max(np.count_nonzero(strengths > edge), 1)

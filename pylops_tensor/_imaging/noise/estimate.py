@@ -155,7 +155,7 @@ def visible_deviation(channel: Array, good: Array | None = None) -> float:
 
 
 def share_in_whole_patches(good: Array) -> tuple[float, float]:
-    """Of the patches around good pixels: the share without a gap, and that of good pixels in all."""
+    """Of the patches around good pixels: the share without a gap, and that of good pixels."""
     if good.all() or min(good.shape) < _side(good.ndim):
         return 1.0, 1.0
     patches = _patches(good, _FEW_PATCHES)

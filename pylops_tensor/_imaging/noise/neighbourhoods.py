@@ -81,7 +81,7 @@ class Neighbourhoods:
         return float(v / _STEPS[-1])
 
     def certainty(self) -> float:
-        """From 0 to 1: the noise's share in the quietest places and patterns. Texture has the rest."""
+        """The noise's share in the quietest places and patterns. Texture has the rest."""
         if not self.centres.size:
             return 1.0
         likeliest = np.argmin(self._energy / self.variance + self._log_determinant, axis=1)
@@ -122,7 +122,9 @@ class Neighbourhoods:
             places = np.moveaxis(self._offsets + brightest + shift - 1, -1, 0)
             image = padded.take(np.ravel_multi_index(tuple(places), padded.shape, mode="clip"))
             source = np.einsum("ni,nij->nj", image, self._patterns)
-            overlap, energy = (np.sum(source * each * precisions, 1) for each in (self._parts, source))
+            overlap, energy = (
+                np.sum(source * each * precisions, 1) for each in (self._parts, source)
+            )
             as_source = np.maximum(as_source, overlap**2 / (energy + np.finfo(float).tiny))
         return np.sqrt(gain / rest)[likeliest], np.sqrt(as_source / rest[likeliest])
 

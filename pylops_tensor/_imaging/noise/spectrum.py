@@ -98,7 +98,7 @@ def fit_statistics(
     weight = (1 / samples + _MISFIT**2) ** -0.5
     if known is None:
         visible = visible_deviation(frames[len(frames) // 2], good[len(frames) // 2])
-        # A slight blur shows the noise at no frequency. The more it keeps, the more flat places count.
+        # A slight blur shows the noise at no frequency. Then flat places count the more.
         trust = _FLAT_TRUST * periodogram.gain.min() * (visible > 0)
         flat = math.log(visible**2 + LEAST_POWER)
         scene, noise, favour = _fit(periodogram, observed, weight, flat, trust, np.log(shown))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..._typing import Array
 from ..noise import bands
 from ..noise.estimate import fine_detail
-from .tone import Tone
+from ..tone import Tone
 
 _SAMPLE_ENTRIES = 2**18
 # Of a channel's range. Below this, single precision holds nothing.
@@ -85,7 +85,9 @@ class ChannelBasis:
     @property
     def matrix(self) -> Array:
         """`rotation`, or the identity."""
-        return np.eye(len(self.scales), dtype=np.float32) if self.rotation is None else self.rotation
+        return (
+            np.eye(len(self.scales), dtype=np.float32) if self.rotation is None else self.rotation
+        )
 
     def variances(self, of_components: ArrayLike, rest: float = 0.0) -> Array:
         """Those of the scaled channels. The components that were left out have the `rest`."""

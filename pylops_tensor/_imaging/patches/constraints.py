@@ -11,7 +11,11 @@ class Constraints:
     """`bounds` has each channel's on the image's scale, as numbers or stacks; or it is empty."""
 
     def __init__(
-        self, observation: Observation, basis: ChannelBasis, boundary: str, bounds: list[tuple[Array, Array]]
+        self,
+        observation: Observation,
+        basis: ChannelBasis,
+        boundary: str,
+        bounds: list[tuple[Array, Array]],
     ) -> None:
         canvas = self._canvas = observation.canvas
         self._basis = basis

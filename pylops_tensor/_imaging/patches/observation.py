@@ -52,14 +52,14 @@ class Observation:
         if is_cube:
             self.basis, self._cube_noise = self.basis.of_cube(stack, good[0])
         self._periodograms = [Periodogram(self.canvas.frame, k[0]) for k in blur.kernels]
-        self._load(self.basis.scale_all(stack), good)
+        self.load(self.basis.scale_all(stack), good)
 
     def with_data(self, data: Array, good: Array) -> Observation:
         other = copy.copy(self)
-        other._load(data, good)
+        other.load(data, good)
         return other
 
-    def _load(self, data: Array, good: Array) -> None:
+    def load(self, data: Array, good: Array) -> None:
         self.data, self.good = data, good
         self.shares_gaps = bool((good == good[0]).all())
         self.can_rotate = self.is_aligned and len(self.blur.kernels) == 1
@@ -115,7 +115,7 @@ class Observation:
                 probe = good * np.random.default_rng(0).standard_normal(good.shape, np.float32)
                 filled = completion.of(probe, _PROBE_TOLERANCE * good.sum(), _PROBE_STEPS)
                 shown, _ = periodogram(filled)
-            known = self._known_noise and self._known_noise[c]
+            known = None if self._known_noise is None else self._known_noise[c]
             statistics.append(fit_statistics(periodogram, frames, good, shown, known))
         return statistics
 

@@ -41,8 +41,10 @@ def find_outliers(observation: Observation, scene: Array, known: Array) -> tuple
     for c, residual in enumerate(excess):
         shares = basis.matrix[:, c] ** 2
         left_out = max(1 - shares.sum(), 0) if basis.dropped else 0  # and so wholly in the residual
-        symbols = (share * each.symbol for share, each in zip(shares, completions, strict=True) if share)
-        symbol = sum(symbols, np.float32(left_out))
+        symbols = (
+            share * each.symbol for share, each in zip(shares, completions, strict=True) if share
+        )
+        symbol = sum(symbols, np.array(left_out, np.float32))
         _score(observation, c, residual, symbol, out=prominence[c])
     if not prominence.max() > (_PROMINENT if known.any() else _CERTAIN):
         return np.zeros_like(known), excess
@@ -73,7 +75,9 @@ def _score(observation: Observation, c: int, residual: Array, symbol: Array, out
     kernel = _around(canvas.synthesise(symbol.astype(np.complex64)), window[1:])
     peak = kernel[kernel.size // 2]
 
-    sample = np.flatnonzero(good.reshape(-1)[:: (stride := good.size // _SAMPLE_ENTRIES | 1)]) * stride
+    sample = (
+        np.flatnonzero(good.reshape(-1)[:: (stride := good.size // _SAMPLE_ENTRIES | 1)]) * stride
+    )
     step = np.diff(np.unique(observation.data[c].take(sample))).min(initial=1)
     scatter = robust_deviation(residual.take(sample)) if sample.size else np.inf
     least = max(_SIGNIFICANT * scatter, _LEAST_STEPS * step * peak)

@@ -83,7 +83,9 @@ def weighted_rounds(
     levels = _levels(uneven.start.statistics, scene.size, darkness=0.0)
     x = basis.to_channels(scene.copy())
     fit = WeightedStep(observation.blur, uneven.noise, basis, x, len(levels) + 1)
-    rounds = Rounds(scene.copy(), fit, constraints.project, levels, strength, observation.is_aligned)
+    rounds = Rounds(
+        scene.copy(), fit, constraints.project, levels, strength, observation.is_aligned
+    )
     return _with_shared_prior(rounds, basis)
 
 

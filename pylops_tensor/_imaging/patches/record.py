@@ -12,7 +12,6 @@ from ..._typing import Array, Shape
 from ..noise.estimate import understated
 from ..noise.spectrum import COLOURED, Statistics
 from ..psf.orientation import TURNED
-from .observation import Observation
 from .channels import ChannelBasis
 from .request import Request
 from .survey import Survey

@@ -36,7 +36,14 @@ class Request:
 
     @classmethod
     def checked(
-        cls, image: Any, psf: Any, channel_axis: Any, bounds: Any, mask: Any, boundary: Any, weights: Any
+        cls,
+        image: Any,
+        psf: Any,
+        channel_axis: Any,
+        bounds: Any,
+        mask: Any,
+        boundary: Any,
+        weights: Any,
     ) -> tuple[Request, Array]:
         """With it comes a stacked copy of the image, which has NaN at its bad pixels."""
         one_of(boundary, "boundary", tuple(PADDING))
@@ -122,7 +129,9 @@ def _good_pixels(mask: Any, shape: Shape, channel_axis: int | None) -> Array:
 
 
 def _weights(weights: Any, pixels: Array, channel_axis: int | None) -> Array:
-    entries = _for_each_pixel(array_with_gaps(weights, "weights"), pixels.shape, channel_axis, "weights")
+    entries = _for_each_pixel(
+        array_with_gaps(weights, "weights"), pixels.shape, channel_axis, "weights"
+    )
     is_pixel = ~np.isnan(pixels)
     if entries.dtype.kind == "c" or not (entries >= 0).all(where=is_pixel):
         raise ValueError(

@@ -114,7 +114,9 @@ def restore(
         print(f"restore: estimating the noise of an image of shape {arrangement.shape}", flush=True)
 
     may_regress = noise_norm is None and request.weights is None
-    survey = Survey.of(request, stack, may_regress, find_defects and noise_norm != 0, max(strength, 1))
+    survey = Survey.of(
+        request, stack, may_regress, find_defects and noise_norm != 0, max(strength, 1)
+    )
     del stack
     observation, uneven = survey.observation, prepare(survey, request.weights, noise_norm)
     basis, start = (uneven.basis, uneven.start) if uneven else (observation.basis, survey.start)
@@ -127,7 +129,9 @@ def restore(
         if noise_norm is not None:
             statistics = observation.with_noise_norm(start.statistics, noise_norm)
             start = Start.for_statistics(observation, statistics, max(strength, 1))
-        variance = relative_variance(observation.data.mean(axis=0), observation.good.all(axis=0))
+        variance = relative_variance(
+            observation.data.mean(axis=0), np.all(observation.good, axis=0)
+        )
         has_photon_noise = variance is not None
         rounds = even_rounds(observation, constraints, start, variance, strength)
     rhos = np.array(list(with_progress(rounds) if show else rounds))
@@ -139,11 +143,13 @@ def restore(
     if request.bounds is not None:  # exactly, after the rounding errors of the change of basis
         request.bounds.clip(restored.reshape(-1), out=restored.reshape(-1))
 
-    outcome = Outcome(request, survey, start.statistics, basis, scene, uneven, has_photon_noise, noise_norm)
-    info = outcome.record(rhos[:, 0] * start.statistics[0].sigma ** 2, bool(np.isfinite(restored).all()))
+    outcome = Outcome(
+        request, survey, start.statistics, basis, scene, uneven, has_photon_noise, noise_norm
+    )
+    info = outcome.record(
+        rhos[:, 0] * start.statistics[0].sigma ** 2, bool(np.isfinite(restored).all())
+    )
     if show:
         print(info.message)
     warn_unless_converged(info)
     return restored, info
-
-

@@ -42,7 +42,9 @@ class Survey:
     is_psf_turned: bool
 
     @classmethod
-    def of(cls, request: Request, stack: Array, may_regress: bool, finds_defects: bool, strength: float) -> Survey:
+    def of(
+        cls, request: Request, stack: Array, may_regress: bool, finds_defects: bool, strength: float
+    ) -> Survey:
         """`stack` has NaN at its bad pixels, and is overwritten."""
         blur = Blur(request.canvas(), [request.arrangement.kernel(each) for each in request.psfs])
         is_aligned = request.relation is ChannelRelation.ALIGNED
@@ -81,7 +83,7 @@ class Survey:
             for c, mended in enumerate(guessed | found):
                 stack[c][mended] -= excess[c][mended] * observation.basis.units[c]
         frames = observation.canvas.crop(start.scene[0])
-        is_turned = seems_turned(frames, blur.kernel(0), ~(missing | clipped).all(axis=0), clipped.any())
+        is_turned = seems_turned(frames, blur.kernel(0), ~np.all(missing | clipped, axis=0))
         return cls(observation, start, marked, margin, margin_values, clipped, outliers, is_turned)
 
 

@@ -15,14 +15,16 @@ from ..noise.model import NoiseModel
 from ..noise.neighbourhoods import Neighbourhoods
 from ..noise.periodogram import LEAST_POWER
 from ..noise.spectrum import COLOURED
+from ..tone import BRIGHT, Tone
 from .channels import ChannelBasis, per_channel
 from .observation import Observation
 from .start import Start
 from .survey import Survey
-from .tone import Tone
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
+# Spans above the knee. In a volume, most is dark beside any object, and the bounds serve for that.
+_BRIGHT_IN_VOLUMES = 40.0
 _RICHARDSON_LUCY_STEPS = 30
 _PEDESTAL = 2.0  # spans below the darkest pixel, from which Richardson-Lucy counts at most
 _LEAST_LIGHT = 1e-3  # spans
@@ -49,9 +51,10 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
         return None
     finest = basis.variances([each.white_sigma**2 for each in survey.start.statistics])
     rough_tone = Tone.of(data, np.sqrt(finest))
-    is_bright = bool(survey.clipped.any()) or rough_tone.has_bright_sources(data, observation.good)
+    bright = _BRIGHT_IN_VOLUMES if data.ndim > 4 else BRIGHT
+    is_bright = bool(survey.clipped.any()) or rough_tone.reach(data, observation.good) > bright
     is_mosaic = observation.can_rotate and not observation.shares_gaps
-    is_needed = is_bright or is_mosaic or weights is not None or FORCE
+    is_needed = is_bright or is_mosaic or weights is not None
     is_signal = data.ndim == 3  # too short for the even method to see photon noise
     if not (is_needed or is_signal):
         return None
@@ -76,19 +79,22 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
     basis = replace(evened.basis, tone=tone)
     white, statistics = basis.matrix**2 @ typical.ravel(), start.statistics
     is_estimated = weights is None and noise_norm is None
-    if is_estimated and not observation.has_scattered_gaps and statistics[0].sigma ** 2 > COLOURED**2 * white[0]:
+    if (
+        is_estimated
+        and not observation.has_scattered_gaps
+        and statistics[0].sigma ** 2 > COLOURED**2 * white[0]
+    ):
         excess = np.maximum([each.sigma**2 for each in statistics] - white, 0)
         floor = noise.floor + per_channel(basis.variances(excess), data)
         noise = replace(noise, floor=floor, error=float(excess[0] ** 0.5 / statistics[0].contrast))
     else:
-        statistics = [each.with_white_noise(v**0.5) for each, v in zip(statistics, white, strict=True)]
+        statistics = [
+            each.with_white_noise(v**0.5) for each, v in zip(statistics, white, strict=True)
+        ]
     linear = basis.to_channels(start.scene)
     if tone is not None:
         linear = np.where(x > tone.knee + tone.span, x, linear)
     return Uneven(basis, Start(statistics, basis.to_components(linear)), noise, factor)
-
-
-FORCE = False
 
 
 def _noise_model(

@@ -19,15 +19,15 @@ TURNED = (
 _SYMMETRIC = 1e-3
 _SAMPLE_ENTRIES, _FEWEST_ENTRIES = 2**18, 2**10
 # The turned PSF must make the gradient sparser by this share, and by more than chance can.
-_SPARSER, _CHANCE = 0.007, 1.0  # the second over the root of the number of pixels
-_IF_CLIPPED = 4  # times as much, as the rings of lamps mislead
+_SPARSER, _CHANCE = 0.007, 0.35  # the second over the root of the pixels that hold its energy
+_SPARSER_IF_WIDE = 0.03  # a PSF that reaches across the frame turns light out of it
 
 
-def seems_turned(estimate: Array, kernel: Array, good: Array, is_clipped: bool) -> bool:
+def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
     """`estimate` holds frames that a linear filter has made with `kernel`."""
     side = round(_SAMPLE_ENTRIES ** (1 / kernel.ndim))
     middle = (slice(max(0, (n - side) // 2), (n + side) // 2) for n in estimate.shape[1:])
-    sample = len(estimate) // 2, *middle
+    sample: tuple[int | slice, ...] = len(estimate) // 2, *middle
     frame, good = estimate[sample], good[sample]
     if abs(kernel - np.flip(kernel)).sum() < _SYMMETRIC or good.sum() < _FEWEST_ENTRIES:
         return False
@@ -37,7 +37,9 @@ def seems_turned(estimate: Array, kernel: Array, good: Array, is_clipped: bool) 
     steps = np.stack([np.gradient(frame, axis=a) for a, n in enumerate(frame.shape) if n > 1])
     turned = canvas.filter(canvas.pad(steps, "constant"), np.exp(2j * np.angle(transfer)))
     given, other = (np.linalg.norm(each, axis=0)[good] for each in (steps, canvas.crop(turned)))
-    needed = max(_SPARSER, _CHANCE / np.sqrt(good.sum())) * (_IF_CLIPPED if is_clipped else 1)
-    return bool(
-        other.sum() * np.linalg.norm(given) < (1 - needed) * given.sum() * np.linalg.norm(other)
-    )
+    if not (given.any() and other.any()):
+        return False
+    given, other = given / np.linalg.norm(given), other / np.linalg.norm(other)
+    is_wide = any(2 * m > n for m, n in zip(kernel.shape, frame.shape, strict=True))
+    needed = max(_SPARSER_IF_WIDE if is_wide else _SPARSER, _CHANCE * np.linalg.norm(given**2))
+    return bool(other.sum() < (1 - needed) * given.sum())

@@ -220,7 +220,9 @@ class Equation:
         history = outcome.history
         is_done = outcome.is_accurate(goal) and not outcome.is_out_of_steps
         is_done &= not may_be_singular(outcome.condition, goal.entry_eps)
-        if (is_done and outcome.is_precise(goal)) or (outcome.is_out_of_steps and len(history) == goal.maxiter):
+        if (is_done and outcome.is_precise(goal)) or (
+            outcome.is_out_of_steps and len(history) == goal.maxiter
+        ):
             return outcome
         if by_lu := self._by_lu(b, goal, _CHEAP_FILL):
             return replace(by_lu, history=history)

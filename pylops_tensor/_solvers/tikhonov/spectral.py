@@ -29,7 +29,7 @@ SPECTRAL_RULES = ("discrepancy", "quadrature", *criteria.NAMES)
 _LONGEST_UNBINNED = 2**13
 # Of the noise. To aim lower still, for fear of rounding errors, would be to fit it.
 _WIDEST_MARGIN = 0.1
-# Times the precision: the error of a true residual. Each is assumed if the one before was too small.
+# Times the precision: the error of a true residual. Each is tried if the one before was too small.
 _ROUNDINGS = 0.5, 2, 8
 _REAL_TENSORS, _COMPLEX_TENSORS = 4, 7  # that a change of basis takes
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._typing import Array
+from .._typing import Array
 
 _SAMPLE_ENTRIES = 2**16
 _DARK, _KNEE = 0.05, 0.95  # quantiles
 _LEAST_SPAN = 5.0  # times the noise
-_BRIGHT = 2.0  # spans above the knee
+BRIGHT = 2.0  # spans above the knee, from which one contrast cannot serve
 _LARGEST_EXPONENT = 20.0
 
 
@@ -35,8 +35,9 @@ class Tone:
         shape = (-1,) + (1,) * (stack.ndim - 1)
         return cls(*(each.astype(np.float32).reshape(shape) for each in (dark + span, span)))
 
-    def has_bright_sources(self, stack: Array, good: Array) -> bool:
-        return bool((stack > self.knee + _BRIGHT * self.span).any(where=good))
+    def reach(self, stack: Array, good: Array | bool = True) -> float:
+        """How many spans the brightest good pixel is above the knee."""
+        return float(((stack - self.knee) / self.span).max(where=good, initial=0))
 
     def excess(self, x: Array) -> Array:
         return np.maximum(x - self.knee, 0)

@@ -1,0 +1,70 @@
+"""Whether `deblur` has mostly amplified the noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._kernels.vectors import norm
+from ..._solvers.info import SolveInfo, Status
+from ..._typing import Array
+from ..noise.estimate import (
+    SHORTEST_AXIS,
+    estimate_noise,
+    robust_deviation,
+    understated,
+    visible_deviation,
+)
+from ..tone import BRIGHT, Tone
+
+_AMPLIFIED = 10  # times the noise: grain that only fitting it can have caused
+# A background drowns if its scatter grows so many times, to this share of the faint parts' range.
+_DROWNED, _VISIBLE = 5.0, 0.1
+_SAMPLE_ENTRIES, _NOISELESS = 2**16, 1e-6  # the second of the peak
+
+
+def check_noise_norm(
+    image: Array, restored: Array, noise_norm: float, info: SolveInfo
+) -> SolveInfo:
+    """A blur can fit any noise_norm, however small. Too small a one blows the picture up."""
+    if max(image.shape) < SHORTEST_AXIS:
+        return info
+    is_blown_up = norm(restored.ravel()) >= 2 * norm(image.ravel())
+    if not is_blown_up and not _is_grainy(image, restored):
+        return info
+    if (verdict := understated(noise_norm, estimate_noise(image))) is None:
+        return info
+    return replace(info, converged=False, status=verdict[0], message=verdict[1])
+
+
+def check_sky(image: Array, restored: Array, info: SolveInfo) -> SolveInfo:
+    """One mu serves the bright sources, and may drown all that is faint."""
+    stride = image.size // _SAMPLE_ENTRIES | 1
+    places, unit = np.arange(0, image.size - 1, stride), float(np.abs(image).max()) or 1.0
+    before, after = (
+        robust_deviation(each.take(places + 1) / unit - each.take(places) / unit) / 2**0.5
+        for each in (image, restored)
+    )
+    if before < _NOISELESS or after < _DROWNED * before:
+        return info
+    sample = np.append(image.take(places), image.max())[None] / unit
+    tone = Tone.of(sample, np.array([before]))
+    if tone.reach(sample) < BRIGHT or after < _VISIBLE * tone.span.item():
+        return info
+    message = (
+        f"The scatter of the background has grown {after / before:.0f} times, as one mu has to "
+        "serve the bright sources too. Use restore, which weighs each pixel, or give a larger mu."
+    )
+    return replace(info, converged=False, status=Status.NOISE_UNREACHABLE, message=message)
+
+
+def _is_grainy(image: Array, restored: Array) -> bool:
+    """Whether the result is mostly grain, amplified from what flat patches prove to be noise.
+
+    A scene of fine texture is mostly grain too, but leaves no flat patches.
+    """
+    unit = float(np.abs(image).max())
+    noise, grain = (estimate_noise(each / unit) / image.size**0.5 for each in (image, restored))
+    longest = np.argsort(image.shape)[-2:]
+    plane = tuple(slice(None) if a in longest else n // 2 for a, n in enumerate(image.shape))
+    is_noise = visible_deviation(image[plane]) / unit > noise / 2
+    return bool(is_noise and grain > max(np.std(image / unit) / 2, _AMPLIFIED * noise))
