@@ -70,7 +70,7 @@ class Status(enum.IntEnum):
     OVERDAMPED = 11
     """The equation looks well-posed, and GCV has taken a part of `b` for noise."""
     SUSPECT_PSF = 12
-    """The PSF seems to be in FFT order, on a background, off its centre, or across the colours."""
+    """The PSF seems to be in FFT order, on a background, off centre, turned, or across colours."""
 
 
 Verdict: TypeAlias = tuple[Status, str]
@@ -117,7 +117,8 @@ class SolveInfo:
         relative). They come from the small projected problem. `restore` records "mu" alone.
     assumed : dict
         Empty, except from `restore`: "sigma" and "white_sigma" for each channel, "noise_norm",
-        "psf_error", "photon_noise", "bad_pixels", "bounds", "channels" and "boundary".
+        "psf_error", "photon_noise", "bright_sources", "weights_factor", "bad_pixels", "outliers",
+        "clipped_pixels", "margin_pixels", "bounds", "channels", "components" and "boundary".
 
     Examples
     --------

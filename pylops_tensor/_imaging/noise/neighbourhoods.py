@@ -47,6 +47,7 @@ class Neighbourhoods:
         if not self.centres.size:
             return
         values, weights = frames.take(pixels).astype(float), weights.take(pixels).astype(float)
+        self._weights = weights
         self._brightness = np.average(values, 1, weights**2)
         strengths, self._patterns = _patterns(self._offsets, weights, kernel)
         contrast = weights * (values - self._brightness[:, None])
@@ -121,7 +122,7 @@ class Neighbourhoods:
         for shift in np.ndindex((3,) * ndim):
             places = np.moveaxis(self._offsets + brightest + shift - 1, -1, 0)
             image = padded.take(np.ravel_multi_index(tuple(places), padded.shape, mode="clip"))
-            source = np.einsum("ni,nij->nj", image, self._patterns)
+            source = np.einsum("ni,nij->nj", self._weights * image, self._patterns)
             overlap, energy = (
                 np.sum(source * each * precisions, 1) for each in (self._parts, source)
             )

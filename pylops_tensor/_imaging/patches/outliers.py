@@ -16,7 +16,7 @@ from .observation import Observation
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
 _REACH = {1: 10, 2: 3}  # of the window around a pixel, by the number of axes; else 2
-_SIGNIFICANT = 5.0  # deviations of the whole residual
+_SIGNIFICANT, _WORTH_A_LOOK = 5.0, 3.5  # deviations of the whole residual
 _LEAST_STEPS = 4  # between the image's values: a single count in the dark is no outlier
 # A pixel's prominence is its residual over this quantile of the rest of its window. One must be
 # certain before any is set aside, and less will do where they are common.
@@ -26,26 +26,32 @@ _COMMON = 5e-4  # of the pixels
 _STUCK = 0.2  # of the outliers: if so many share a value, so do others that hide in texture
 _ECHO = 0.6  # of the largest among the channels: less is only its echo
 _SAMPLE_ENTRIES = 2**14
-_MOST_AMONG_GAPS, _AT_ONCE = 2**12, 2**8  # candidates, each of which costs a decomposition
+_MOST_LOOKS, _AT_ONCE = 2**12, 2**8  # candidates, each of which costs a decomposition
 _TIE = 0.999  # without a blur, a point in the scene looks the same
 
 
-def find_outliers(observation: Observation, scene: Array, known: Array) -> tuple[Array, Array]:
+def find_outliers(
+    observation: Observation, scene: Array, weights: Array | None, known: Array
+) -> tuple[Array, Array]:
     """A mask of the new ones, and by how much each pixel exceeds what the others predict.
 
     `scene` is the linear estimate that the completions have just made, without those `known`.
     """
-    basis, completions = observation.basis, observation.completions
-    excess = -observation.misfit(basis.to_channels(scene))
+    excess = -observation.misfit(observation.basis.to_channels(scene))
     prominence = np.zeros_like(excess)
     for c, residual in enumerate(excess):
-        shares = basis.matrix[:, c] ** 2
-        left_out = max(1 - shares.sum(), 0) if basis.dropped else 0  # and so wholly in the residual
-        symbols = (
-            share * each.symbol for share, each in zip(shares, completions, strict=True) if share
-        )
-        symbol = sum(symbols, np.array(left_out, np.float32))
-        _score(observation, c, residual, symbol, out=prominence[c])
+        symbol, good = _symbol(observation, c), observation.good[c]
+        peak = np.sum(symbol * observation.canvas.multiplicity()) / observation.canvas.size
+        if not good.any():
+            continue
+        if weights is None and not observation.has_scattered_gaps:
+            places = _candidates(observation, c, residual, peak, _SIGNIFICANT)
+            prominence[c].flat[places] = _by_kernel(observation, c, residual, symbol, places)
+        else:  # each pixel then has a kernel of its own
+            relative = good if weights is None else good * weights[c] / np.median(weights[c][good])
+            places = _candidates(observation, c, relative * residual, peak, _WORTH_A_LOOK)
+            _by_neighbourhoods(observation, c, relative, places[:_MOST_LOOKS], out=prominence[c])
+        residual /= peak
     if not prominence.max() > (_PROMINENT if known.any() else _CERTAIN):
         return np.zeros_like(known), excess
     if observation.basis.rotation is not None:
@@ -66,46 +72,56 @@ def stuck_pixels(frames: Array, outliers: Array) -> Array:
     return stuck
 
 
-def _score(observation: Observation, c: int, residual: Array, symbol: Array, out: Array) -> None:
-    """Set the prominence of the spikes in one channel, and turn `residual` into the excess."""
+def _symbol(observation: Observation, c: int) -> Array:
+    """The spectrum of G in one channel. Components that were left out are wholly residual."""
+    basis = observation.basis
+    shares = basis.matrix[:, c] ** 2
+    symbol = np.array(max(1 - shares.sum(), 0) if basis.dropped else 0, np.float32)
+    for share, completion in zip(shares, observation.completions, strict=True):
+        symbol = symbol + share * completion.symbol if share else symbol
+    return symbol
+
+
+def _candidates(
+    observation: Observation, c: int, residual: Array, peak: float, deviations: float
+) -> Array:
+    """Flat indices, from the largest residual down."""
+    good = np.flatnonzero(observation.good[c])
+    sample = good[:: good.size // _SAMPLE_ENTRIES | 1]
+    step = np.diff(np.unique(observation.data[c].take(sample))).min(initial=1)
+    least = max(deviations * robust_deviation(residual.take(sample)), _LEAST_STEPS * step * peak)
+    places = np.flatnonzero(abs(residual) > least)
+    return places[np.argsort(-abs(residual.take(places)))]
+
+
+def _by_kernel(
+    observation: Observation, c: int, residual: Array, symbol: Array, flat: Array
+) -> Array:
     canvas, good, ndim = observation.canvas, observation.good[c], residual.ndim - 1
     reach = _REACH.get(ndim, 2)
     window = np.indices((1,) + (2 * reach + 1,) * ndim).reshape(ndim + 1, -1)
     window[1:] -= reach
     kernel = _around(canvas.synthesise(symbol.astype(np.complex64)), window[1:])
     peak = kernel[kernel.size // 2]
+    places, prominence = np.array(np.unravel_index(flat, good.shape)), np.zeros(flat.size)
+    for part in chunks(flat.size, _SAMPLE_ENTRIES):
+        prominence[part] = _prominence(residual, good, places[:, part], window, kernel / peak)
 
-    sample = (
-        np.flatnonzero(good.reshape(-1)[:: (stride := good.size // _SAMPLE_ENTRIES | 1)]) * stride
-    )
-    step = np.diff(np.unique(observation.data[c].take(sample))).min(initial=1)
-    scatter = robust_deviation(residual.take(sample)) if sample.size else np.inf
-    least = max(_SIGNIFICANT * scatter, _LEAST_STEPS * step * peak)
-    places = np.array(np.nonzero(abs(residual) > least))
-    if observation.has_scattered_gaps:  # each pixel then has a kernel of its own
-        _score_among_gaps(observation, c, residual, places, out)
-        places = places[:, :0]
-    for part in chunks(places.shape[1], _SAMPLE_ENTRIES):
-        some = places[:, part]
-        out[tuple(some)] = _prominence(residual, good, some, window, kernel / peak)
-
-    places = places[:, out[tuple(places)] > _PROMINENT_IF_COMMON]
-    if places.size:
+    if (suspects := np.flatnonzero(prominence > _PROMINENT_IF_COMMON)).size:
         corner = np.c_[[0, *(before for before, _ in canvas.padding)]]
-        near = (places + corner)[:, :, None] + window[:, None]
+        near = (places[:, suspects] + corner)[:, :, None] + window[:, None]
         as_source = abs(_around(_source_scores(observation, c, residual, symbol), near)).max(axis=1)
-        as_spike = abs(residual[tuple(places)]) / np.sqrt(peak)
-        out[tuple(places)] *= as_spike >= _TIE * as_source
-    residual /= peak
+        as_spike = abs(residual.take(flat[suspects])) / np.sqrt(peak)
+        prominence[suspects] *= as_spike >= _TIE * as_source
+    return prominence
 
 
-def _score_among_gaps(
-    observation: Observation, c: int, residual: Array, places: Array, out: Array
+def _by_neighbourhoods(
+    observation: Observation, c: int, weights: Array, places: Array, out: Array
 ) -> None:
-    kernel, centres = observation.blur.kernel(c), np.ravel_multi_index(tuple(places), out.shape)
-    centres = centres[np.argsort(-abs(residual.take(centres)))[:_MOST_AMONG_GAPS]]
-    for part in chunks(centres.size, _AT_ONCE):
-        around = Neighbourhoods(observation.data[c], observation.good[c], kernel, centres[part])
+    frames, kernel = observation.data[c], observation.blur.kernel(c)
+    for part in chunks(places.size, _AT_ONCE):
+        around = Neighbourhoods(frames, weights, kernel, places[part])
         if around.centres.size:
             as_spike, as_source = around.surprise()
             out.flat[around.centres] = as_spike / _NORMAL_QUANTILE * (as_spike >= _TIE * as_source)

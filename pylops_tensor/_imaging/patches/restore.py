@@ -41,7 +41,8 @@ def restore(
     """Restore a blurred and noisy picture, cube, video, volume or signal with nothing to tune.
 
     The prior is that small patches recur; it has no trained weights. The noise is estimated from
-    the data, with the errors of a measured PSF, of compression and of photon counting.
+    the data, with the errors of a measured PSF, of compression and of photon counting. Hot and dead
+    pixels, clipped highlights and constant margins are found, and need no mask.
 
     Parameters
     ----------
@@ -53,7 +54,7 @@ def restore(
         An axis of colours, bands or frames that the blur does not mix. They help each other.
     noise_norm : float, optional
         The 2-norm of white noise over the good pixels, in place of what the data shows. It must
-        include the errors of an approximate PSF.
+        include the errors of an approximate PSF. With `weights`, it is that of the weighted noise.
     strength : float, optional
         A factor on the weight of the prior: 2 gives a calmer picture, and 0.5 a sharper one.
     bounds : "auto", None or (low, high), optional
@@ -61,6 +62,11 @@ def restore(
         gives a result with none.
     mask : array_like of bool, optional
         True where a pixel is good. The others are filled in. It may lack `channel_axis`.
+    weights : array_like, optional
+        1 / sigma for each pixel, and 0 for a bad one. It may lack `channel_axis`. If the data shows
+        quite another level of noise, only the proportions count.
+    find_defects : bool, optional
+        With False, no pixel is taken for hot, dead, clipped or a margin.
     boundary : {"unknown", "zero", "reflect", "periodic"}, optional
         The scene beyond the frame, as in `deblur`.
     show : bool, optional
@@ -71,7 +77,7 @@ def restore(
     restored : numpy.ndarray
         Floats in the shape and on the scale of `image`. Single precision is kept.
     info : SolveInfo
-        Its `message` and `assumed` say what noise and bounds were assumed.
+        Its `message` and `assumed` say what noise was assumed, and which pixels were set aside.
 
     Raises
     ------
@@ -82,7 +88,8 @@ def restore(
     -----
     ConvergenceWarning
         If the result contradicts the data or `boundary`, `noise_norm` is far below the noise that
-        the data shows, or `psf` seems to be in FFT order, on a background or off its centre.
+        the data shows, or `psf` seems to be in FFT order, on a background, off its centre or turned
+        by 180 degrees.
 
     See Also
     --------

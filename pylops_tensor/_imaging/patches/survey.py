@@ -72,7 +72,7 @@ class Survey:
                 stack, good, blur, is_aligned, is_cube, request.boundary == "zero"
             )
             start = Start.from_data(observation, strength)
-            found, excess = find_outliers(observation, start.scene, outliers)
+            found, excess = find_outliers(observation, start.scene, request.weights, outliers)
             found &= finds_defects and not _may_be_point_stars(observation)
             guessed = good & unknown
             is_settled = np.count_nonzero(found) <= _SETTLED * np.count_nonzero(outliers)

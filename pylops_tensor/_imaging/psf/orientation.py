@@ -41,5 +41,6 @@ def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
         return False
     given, other = given / np.linalg.norm(given), other / np.linalg.norm(other)
     is_wide = any(2 * m > n for m, n in zip(kernel.shape, frame.shape, strict=True))
-    needed = max(_SPARSER_IF_WIDE if is_wide else _SPARSER, _CHANCE * np.linalg.norm(given**2))
+    chance = max(given.size**-0.5, _CHANCE * float(np.linalg.norm(given**2)))
+    needed = max(_SPARSER_IF_WIDE if is_wide else _SPARSER, chance)
     return bool(other.sum() < (1 - needed) * given.sum())

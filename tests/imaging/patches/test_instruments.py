@@ -1,0 +1,259 @@
+"""`restore` under the noise and the defects of real instruments, with nothing marked."""
+
+import numpy as np
+import pytest
+import scipy.ndimage
+
+from pylops_tensor import ConvergenceWarning, Status, deblur, restore
+
+pytest.importorskip("skimage")
+import random_frames
+import skimage.data
+from random_frames import blurred, disc, gaussian
+
+CAMERA = skimage.data.camera()[60:156, 180:276] / 255
+ASTRONAUT = skimage.data.astronaut()[40:136, 160:256] / 255
+SHAKE = random_frames.shake(np.random.default_rng(4))
+POINT = np.ones((1, 1))
+
+
+def noisy(scene, psf, sigma=0.005):
+    return np.random.default_rng(1).normal(blurred(scene, psf), sigma)
+
+
+def psnr(image, truth):
+    return -10 * np.log10(np.mean((image.clip(0, 1) - truth.clip(0, 1)) ** 2))
+
+
+def richardson_lucy(image, psf, error):
+    """The least `error` of its first 60 steps."""
+    x, errors = np.full(image.shape, image.mean()), []
+    for _ in range(60):
+        x *= blurred(image.clip(0) / blurred(x, psf).clip(1e-9), np.flip(psf))
+        errors.append(error(x))
+    return min(errors)
+
+
+def star_field(psf, seed=0):
+    rng = np.random.default_rng(seed)
+    truth = 100 + 1e3 * random_frames.stars(rng, 96, 14, 3000)
+    return truth, 1.0 * rng.poisson(blurred(truth, psf))
+
+
+@pytest.mark.parametrize(
+    ("truth", "psf"),
+    [
+        (CAMERA, disc(3)),
+        pytest.param(CAMERA, gaussian(0.8), marks=pytest.mark.slow),
+        pytest.param(ASTRONAUT, SHAKE, marks=pytest.mark.slow),
+    ],
+)
+def test_hot_and_dead_pixels_cost_next_to_nothing(truth, psf):
+    clean, rng, axis = noisy(truth, psf), np.random.default_rng(2), -1 if truth.ndim > 2 else None
+    is_wrong = rng.random(clean.shape) < 0.005
+    image = np.where(is_wrong, rng.choice([0, 1], clean.shape), clean)
+    (restored, info), (best, other) = (restore(b, psf, channel_axis=axis) for b in (image, clean))
+    assert psnr(restored, truth) > psnr(best, truth) - 0.5
+    assert info.assumed["outliers"][is_wrong].mean() > 0.9 and "hot or dead" in info.message
+    assert info.assumed["outliers"][~is_wrong].mean() < 1e-3 and not other.assumed["outliers"].any()
+
+
+def test_defects_can_be_taken_at_their_word():
+    image = noisy(CAMERA[:48, :48], POINT)
+    image[20, 20] = 5
+    assert restore(image, POINT)[0][20, 20] < 1
+    assert restore(image, POINT, find_defects=False)[0][20, 20] == pytest.approx(5, rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [0, 3])
+def test_a_dead_column_is_filled(level):
+    image = noisy(CAMERA, disc(3))
+    best = psnr(restore(image, disc(3))[0], CAMERA)
+    image[:, 40] = level
+    restored, info = restore(image, disc(3))
+    assert info.assumed["outliers"][:, 40].all() and psnr(restored, CAMERA) > best - 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_sheared", [False, True])
+def test_a_zero_margin_is_as_good_as_a_masked_one(is_sheared):
+    y, x = np.indices(CAMERA.shape)
+    good = (x > 8 + is_sheared * y / 4) & (y < 85)
+    image = good * noisy(CAMERA, disc(3))
+    (restored, info), (masked, _) = restore(image, disc(3)), restore(image, disc(3), mask=good)
+    np.testing.assert_array_equal(restored, good * masked)
+    assert info.assumed["margin_pixels"] == np.sum(~good)
+
+
+@pytest.mark.slow
+def test_a_dark_background_is_no_margin():
+    truth = 30 * np.pad(CAMERA[:48, :48], 16)
+    for sky in 0, 0.3:
+        image = np.random.default_rng(0).poisson(blurred(truth, disc(3)).clip(0) + sky)
+        assumed = restore(image, disc(3))[1].assumed
+        assert not assumed["margin_pixels"] and not assumed["outliers"].any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("psf", [SHAKE, disc(4)])
+def test_clipped_lamps(psf):
+    truth = 0.8 * CAMERA
+    for y, x in (20, 30), (60, 70), (75, 20):
+        truth[y : y + 3, x : x + 3] = 25
+    image = noisy(truth, psf).clip(None, 1)
+    restored, info = restore(image, psf)
+    assert psnr(restored, truth) > 3 - richardson_lucy(image, psf, lambda x: -psnr(x, truth))
+    assert info.assumed["clipped_pixels"] >= np.sum(image == 1) and restored.max() > 5
+
+
+@pytest.mark.parametrize("sigma", [1.5, pytest.param(0.7, marks=pytest.mark.slow)])
+def test_bright_stars_keep_their_flux_and_leave_the_sky_calm(sigma):
+    psf = gaussian(sigma)
+    truth, image = star_field(psf)
+    is_between = ~scipy.ndimage.binary_dilation(truth > 100, disc(4))
+
+    def error(x):
+        return np.std((x - truth)[is_between])
+
+    restored, info = restore(image, psf)
+    assert error(restored) < 0.4 * max(richardson_lucy(image, psf, error), 10)
+    assert restored.sum() == pytest.approx(truth.sum(), rel=0.02)
+    assert info.assumed["bright_sources"] and not info.assumed["outliers"].any()
+    assert info.assumed["sigma"] == pytest.approx([10], rel=0.35)
+
+
+@pytest.mark.slow
+def test_hot_pixels_are_told_from_stars():
+    image = star_field(gaussian(1.0))[1]
+    is_hot = (np.random.default_rng(0).random(image.shape) < 0.005) & (image < 150)
+    info = restore(image + 2000 * is_hot, gaussian(1.0))[1]
+    np.testing.assert_array_equal(info.assumed["outliers"], is_hot)
+
+
+@pytest.mark.parametrize("top", [3e3, 1e5])
+def test_a_counted_spectrum_with_a_strong_line(top):
+    channel, psf = np.arange(512), np.exp(-(np.arange(-12, 13) ** 2) / 32)
+    truth = 300 * np.exp(-((channel - 200) ** 2) / 900) + top * np.exp(-((channel - 60) ** 2) / 4)
+    image = np.random.default_rng(0).poisson(scipy.ndimage.convolve(truth, psf / psf.sum()))
+    restored, info = restore(image, psf)
+    for part in np.s_[:140], np.s_[140:]:
+        assert np.linalg.norm((restored - truth)[part]) < np.linalg.norm((image - truth)[part]) / 2
+    assert info.assumed["photon_noise"]
+
+
+Y, X = np.indices(CAMERA.shape)
+MASKS = {
+    "half": np.random.default_rng(0).random(CAMERA.shape) < 0.5,
+    "a fifth": np.random.default_rng(0).random(CAMERA.shape) < 0.2,
+    "grid": (Y % 2 == 0) & (X % 2 == 0),
+    "rows": Y % 3 == 0,
+    "round field": np.hypot(Y - 48, X - 48) < 40,
+    "no sky": scipy.ndimage.gaussian_filter(CAMERA, 2) < 0.7,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mask", MASKS)
+@pytest.mark.parametrize("psf", [POINT, gaussian(0.6), disc(2)])
+def test_the_noise_is_that_of_the_good_pixels(mask, psf):
+    info = restore(noisy(CAMERA, psf, 0.03), psf, mask=MASKS[mask])[1]
+    assert info.assumed["sigma"] == pytest.approx([0.03], rel=0.35)
+
+
+@pytest.mark.slow
+def test_a_bayer_mosaic():
+    good = np.zeros(ASTRONAUT.shape, bool)
+    good[::2, ::2, 0] = good[1::2, ::2, 1] = good[::2, 1::2, 1] = good[1::2, 1::2, 2] = True
+    tent = np.outer([1, 2, 1], [1, 2, 1.0])[..., None]
+    sums, counts = (scipy.ndimage.convolve(each * good, tent) for each in (ASTRONAUT, 1.0))
+    restored = restore(ASTRONAUT * good, POINT, mask=good, channel_axis=-1)[0]
+    assert psnr(restored, ASTRONAUT) > psnr(np.where(good, ASTRONAUT, sums / counts), ASTRONAUT) + 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("correlation", [0, 0.6])
+def test_a_cube_whose_noise_differs_by_band(correlation):
+    rng = np.random.default_rng(0)
+    spectra = scipy.ndimage.gaussian_filter1d(rng.random((3, 30)), 2)
+    truth, sigmas = ASTRONAUT[:64, :64] @ spectra, rng.uniform(0.01, 0.1, 30)
+    truth[20:30, 20:30, 7] += 0.5  # a line that one band alone shows
+    noise = scipy.ndimage.gaussian_filter(
+        rng.standard_normal(truth.shape), correlation, axes=(0, 1)
+    )
+    image = truth + sigmas * noise / noise.std()
+    image[:, 10, 3], image[40, 40, 12] = np.nan, 50
+    restored, info = restore(image, POINT, channel_axis=-1)
+    errors = np.sqrt(np.mean((restored - truth) ** 2, axis=(0, 1)))
+    assert np.median(errors / sigmas) < 0.25 and (errors < sigmas).all()
+    assert np.median(
+        info.assumed["white_sigma" if not correlation else "sigma"] / sigmas
+    ) == pytest.approx(1, rel=0.35)
+    assert info.assumed["components"] < 8 and info.assumed["outliers"][40, 40, 12]
+    assert np.mean(restored[22:28, 22:28, 7] - truth[22:28, 22:28, 7]) == pytest.approx(0, abs=0.05)
+
+
+def test_a_turned_psf_is_noticed_and_the_remedy_works():
+    image = noisy(CAMERA, SHAKE)
+    with pytest.warns(ConvergenceWarning, match=r"np\.flip\(psf\)"):
+        wrong, info = restore(image, np.flip(SHAKE))
+    assert info.status is Status.SUSPECT_PSF
+    assert psnr(restore(image, SHAKE)[0], CAMERA) > psnr(wrong, CAMERA) + 5
+
+
+SIGMAS = np.where(np.random.default_rng(0).random((64, 64)) < 0.5, 0.004, 0.1)
+UNEVEN = np.random.default_rng(1).normal(blurred(CAMERA[:64, :64], disc(2)), SIGMAS)
+
+
+def test_weights_help_and_only_their_proportions_need_be_right():
+    truth, (restored, info) = CAMERA[:64, :64], restore(UNEVEN, disc(2), weights=1 / SIGMAS)
+    assert psnr(restored, truth) > psnr(restore(UNEVEN, disc(2))[0], truth) + 3
+    assert info.assumed["weights_factor"] == 1
+    scaled, info = restore(1e20 * UNEVEN, disc(2), weights=1e-30 / SIGMAS)
+    assert info.assumed["weights_factor"] == pytest.approx(1e-10, rel=0.2)
+    assert psnr(scaled / 1e20, truth) == pytest.approx(psnr(restored, truth), abs=0.3)
+
+
+@pytest.mark.slow
+def test_noise_norm_is_that_of_the_weighted_noise():
+    info = restore(UNEVEN, disc(2), weights=0.5 / SIGMAS, noise_norm=32)[1]
+    assert info.assumed["weights_factor"] == pytest.approx(0.5)
+
+
+@pytest.mark.slow
+def test_weights_of_zero_and_one_are_a_mask():
+    image, good = noisy(CAMERA, disc(2)), MASKS["round field"]
+    np.testing.assert_array_equal(
+        restore(image, disc(2), weights=1.0 * good)[0], restore(image, disc(2), mask=good)[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        (-SIGMAS, "not negative"),
+        (SIGMAS * np.inf, "finite"),
+        (1j * SIGMAS, "real"),
+        (SIGMAS[1:], "weights has shape"),
+        (0, "without one good pixel"),
+    ],
+)
+def test_bad_weights_are_refused(weights, message):
+    with pytest.raises(ValueError, match=message):
+        restore(UNEVEN, disc(2), weights=weights)
+
+
+@pytest.mark.slow
+def test_deblur_warns_where_stars_drown_the_sky_and_its_remedies_work():
+    image = star_field(gaussian(1.5))[1]
+    with pytest.warns(ConvergenceWarning, match="background has grown"):
+        info = deblur(image, gaussian(1.5))[1]
+    assert deblur(image, gaussian(1.5), mu=1e3 * info.mu)[1].converged
+    assert restore(image, gaussian(1.5))[1].converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
+def test_a_random_frame_is_improved_or_draws_a_warning(seed):
+    description, status, gain = random_frames.run(seed)
+    assert gain >= 0 or status != "CONVERGED", description
