@@ -15,7 +15,6 @@ from .._typing import Array
 _SAMPLE_ENTRIES = 2**16
 _DARK, _KNEE = 0.05, 0.95  # quantiles
 _LEAST_SPAN = 5.0  # times the noise
-BRIGHT = 2.0  # spans above the knee, from which one contrast cannot serve
 _LARGEST_EXPONENT = 20.0
 
 

@@ -14,11 +14,12 @@ from ..noise.estimate import (
     understated,
     visible_deviation,
 )
-from ..tone import BRIGHT, Tone
+from ..tone import Tone
 
 _AMPLIFIED = 10  # times the noise: grain that only fitting it can have caused
 # A background drowns if its scatter grows so many times, to this share of the faint parts' range.
 _DROWNED, _VISIBLE = 5.0, 0.1
+_BRIGHT = 5.0  # such ranges above them
 _SAMPLE_ENTRIES, _NOISELESS = 2**16, 1e-6  # the second of the peak
 
 
@@ -48,7 +49,7 @@ def check_sky(image: Array, restored: Array, info: SolveInfo) -> SolveInfo:
         return info
     sample = np.append(image.take(places), image.max())[None] / unit
     tone = Tone.of(sample, np.array([before]))
-    if tone.reach(sample) < BRIGHT or after < _VISIBLE * tone.span.item():
+    if tone.reach(sample) < _BRIGHT or after < _VISIBLE * tone.span.item():
         return info
     message = (
         f"The scatter of the background has grown {after / before:.0f} times, as one mu has to "

@@ -15,7 +15,7 @@ from ..noise.model import NoiseModel
 from ..noise.neighbourhoods import Neighbourhoods
 from ..noise.periodogram import LEAST_POWER
 from ..noise.spectrum import COLOURED
-from ..tone import BRIGHT, Tone
+from ..tone import Tone
 from .channels import ChannelBasis, per_channel
 from .observation import Observation
 from .start import Start
@@ -24,7 +24,7 @@ from .survey import Survey
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
 # Spans above the knee. In a volume, most is dark beside any object, and the bounds serve for that.
-_BRIGHT_IN_VOLUMES = 40.0
+_BRIGHT, _BRIGHT_IN_VOLUMES = 2.0, 40.0
 _RICHARDSON_LUCY_STEPS = 30
 _PEDESTAL = 2.0  # spans below the darkest pixel, from which Richardson-Lucy counts at most
 _LEAST_LIGHT = 1e-3  # spans
@@ -51,7 +51,7 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
         return None
     finest = basis.variances([each.white_sigma**2 for each in survey.start.statistics])
     rough_tone = Tone.of(data, np.sqrt(finest))
-    bright = _BRIGHT_IN_VOLUMES if data.ndim > 4 else BRIGHT
+    bright = _BRIGHT_IN_VOLUMES if data.ndim > 4 else _BRIGHT
     is_bright = bool(survey.clipped.any()) or rough_tone.reach(data, observation.good) > bright
     is_mosaic = observation.can_rotate and not observation.shares_gaps
     is_needed = is_bright or is_mosaic or weights is not None

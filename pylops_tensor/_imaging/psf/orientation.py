@@ -16,11 +16,12 @@ TURNED = (
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
+_RIM = 3
 _SYMMETRIC = 1e-3
 _SAMPLE_ENTRIES, _FEWEST_ENTRIES = 2**18, 2**10
 # The turned PSF must make the gradient sparser by this share, and by more than chance can.
 _SPARSER, _CHANCE = 0.007, 0.35  # the second over the root of the pixels that hold its energy
-_SPARSER_IF_WIDE = 0.03  # a PSF that reaches across the frame turns light out of it
+_SPARSER_IF_WIDE = 0.03  # for a PSF that reaches across the frame
 
 
 def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
@@ -28,7 +29,10 @@ def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
     side = round(_SAMPLE_ENTRIES ** (1 / kernel.ndim))
     middle = (slice(max(0, (n - side) // 2), (n + side) // 2) for n in estimate.shape[1:])
     sample: tuple[int | slice, ...] = len(estimate) // 2, *middle
-    frame, good = estimate[sample], good[sample]
+    frame = estimate[sample]
+    sides = list(zip(kernel.shape, frame.shape, strict=True))
+    inside = tuple(slice(min(m // 2, _RIM), n - min(m // 2, _RIM)) for m, n in sides)
+    good = good[sample][inside]  # at the rim, turning moves light out of the frame
     if abs(kernel - np.flip(kernel)).sum() < _SYMMETRIC or good.sum() < _FEWEST_ENTRIES:
         return False
     canvas = Canvas.around(frame.shape, [2 * n for n in kernel.shape])
@@ -36,11 +40,12 @@ def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
     transfer = canvas.transfer(kernel, np.round(centre).astype(int).tolist(), frame.dtype)
     steps = np.stack([np.gradient(frame, axis=a) for a, n in enumerate(frame.shape) if n > 1])
     turned = canvas.filter(canvas.pad(steps, "constant"), np.exp(2j * np.angle(transfer)))
-    given, other = (np.linalg.norm(each, axis=0)[good] for each in (steps, canvas.crop(turned)))
+    given, other = (
+        np.linalg.norm(each, axis=0)[inside][good] for each in (steps, canvas.crop(turned))
+    )
     if not (given.any() and other.any()):
         return False
     given, other = given / np.linalg.norm(given), other / np.linalg.norm(other)
-    is_wide = any(2 * m > n for m, n in zip(kernel.shape, frame.shape, strict=True))
     chance = max(given.size**-0.5, _CHANCE * float(np.linalg.norm(given**2)))
-    needed = max(_SPARSER_IF_WIDE if is_wide else _SPARSER, chance)
-    return bool(other.sum() < (1 - needed) * given.sum())
+    needed = _SPARSER_IF_WIDE if any(2 * m > n for m, n in sides) else _SPARSER
+    return bool(other.sum() < (1 - max(needed, chance)) * given.sum())

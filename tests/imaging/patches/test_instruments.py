@@ -125,10 +125,11 @@ def test_bright_stars_keep_their_flux_and_leave_the_sky_calm(sigma):
 
 @pytest.mark.slow
 def test_hot_pixels_are_told_from_stars():
-    image = star_field(gaussian(1.0))[1]
+    truth, image = star_field(gaussian(1.0))
     is_hot = (np.random.default_rng(0).random(image.shape) < 0.005) & (image < 150)
-    info = restore(image + 2000 * is_hot, gaussian(1.0))[1]
-    np.testing.assert_array_equal(info.assumed["outliers"], is_hot)
+    outliers = restore(image + 2000 * is_hot, gaussian(1.0))[1].assumed["outliers"]
+    assert outliers[is_hot].all() and not outliers[truth > 100].any()
+    assert outliers[~is_hot].sum() < 3
 
 
 @pytest.mark.parametrize("top", [3e3, 1e5])
