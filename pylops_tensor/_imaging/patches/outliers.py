@@ -11,6 +11,7 @@ from ..._kernels.vectors import chunks
 from ..._typing import Array
 from ..noise.estimate import robust_deviation
 from ..noise.neighbourhoods import Neighbourhoods
+from ..tone import Tone
 from .observation import Observation
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
@@ -24,6 +25,7 @@ _QUANTILE, _NORMAL_QUANTILE = 0.9, 1.645
 _CERTAIN, _PROMINENT, _PROMINENT_IF_COMMON = 10.0, 4.0, 2.5
 _COMMON = 5e-4  # of the pixels
 _STUCK = 0.2  # of the outliers: if so many share a value, so do others that hide in texture
+_OF_A_SOURCE = 0.5  # the share of its brightness by which a pixel must be wrong
 _ECHO = 0.6  # of the largest among the channels: less is only its echo
 _SAMPLE_ENTRIES = 2**14
 _MOST_LOOKS, _AT_ONCE = 2**12, 2**8  # candidates, each of which costs a decomposition
@@ -52,6 +54,9 @@ def find_outliers(
             places = _candidates(observation, c, relative * residual, peak, _WORTH_A_LOOK)
             _by_neighbourhoods(observation, c, relative, places[:_MOST_LOOKS], out=prominence[c])
         residual /= peak
+    if prominence.any():  # a bright source has more noise than its window
+        glare = Tone.of(observation.data, np.zeros(1)).excess(observation.data - excess)
+        prominence[abs(excess) < _OF_A_SOURCE * glare] = 0
     if not prominence.max() > (_PROMINENT if known.any() else _CERTAIN):
         return np.zeros_like(known), excess
     if observation.basis.rotation is not None:
