@@ -14,6 +14,7 @@ _SAMPLE_ENTRIES = 2**22
 _LAG = 3
 _QUANTILE, _NORMAL_QUANTILE = 0.9, 1.645  # the median would miss the noise of a flickering bit
 _CORRELATED = 4  # pixels that may count as one sample of the noise
+_DEAD = 1e-3  # of the usual noise: what a constant band is taken to have
 _REFINEMENTS = 3
 _LEAST_NOISE = 1e-5  # of a band's deviation. Below this, single precision holds nothing
 
@@ -40,6 +41,7 @@ def factors(scaled: Array, good: Array) -> tuple[Array, Array, Array]:
     scatter = np.quantile(abs(steps), _QUANTILE, axis=1) / _NORMAL_QUANTILE
     left = np.maximum(scatter / np.sqrt(2 - 2 * bands / places.size), least)
 
+    left = np.maximum(left, _DEAD * np.median(left))
     noise, edge = (
         left,
         (1 + np.sqrt(_CORRELATED * bands / places.size)) ** 2,

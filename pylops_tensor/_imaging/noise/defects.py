@@ -1,23 +1,73 @@
-"""Areas that hold no measurement: a filled margin, dead lines, and highlights at the ceiling.
+"""Areas that hold no measurement: fill values, dead lines, a margin, and clipped highlights.
 
-Each function takes one channel's frames, and returns a mask or None.
+Each function takes one channel's frames, with a guess at the bad pixels. It gives a mask or None.
 """
 
 import numpy as np
 import scipy.ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._typing import Array
+
+_SAMPLE_ENTRIES = 2**16
+_ABSURD = 1e7  # times the range of 98% of the pixels. Single precision cannot hold both
 
 # Pixels from a margin: just past an edge that resampling has softened, and well inside.
 _NEAR, _FAR = 2, 6
 _ABRUPT = 0.6  # the step at a margin, over that far inside
 _SOFT = 0.9  # of that step: a first row with less is partly margin
 _SOLID = 0.4  # the far row's length over the first one's. A speckled dark sky has much less
-_LEAST_COUNTS = 4  # in that step
-_SHORTEST_LINE = 16
+_LEAST_COUNTS = 4  # in that step, or in that beside a line
+
+# A dead line is so many pixels wide at most, and shows in so many samples at this stride.
+_WIDEST_LINE, _SAMPLES, _STRIDE = 3, 4, 3
+
 # Of the range. Compression and flat-fielding leave clipped pixels this far below the ceiling.
 _NEAR_THE_CEILING = 0.03
 _SMALLEST_PLATEAU = 3
+_QUIET = 0.25  # of the pixels: if so many equal the next one, a plateau may well be the scene's own
+_STEEPER = 1.2  # it is then clipped only if its rim is so much steeper than a blurred edge
+
+
+def fill_values(frames: Array) -> Array | None:
+    """Huge numbers, by which file formats mark missing data."""
+    low, high = np.quantile(
+        frames.flat[:: frames.size // _SAMPLE_ENTRIES | 1] / _ABSURD, [0.01, 0.99]
+    )
+    return abs(frames / _ABSURD - low) / _ABSURD > high - low if high > low else None
+
+
+def dead_lines(frames: Array) -> Array | None:
+    """Thin stretches of one value along a row or column, which stand out between two that vary."""
+    if frames.ndim != 3 or min(frames.shape[1:]) < _SAMPLES * _STRIDE:
+        return None
+    return _dead_columns(frames) | _dead_columns(frames.swapaxes(1, 2)).swapaxes(1, 2)
+
+
+def _dead_columns(frames: Array) -> Array:
+    rows = frames[:, ::_STRIDE] / 2
+    steps = abs(np.diff(rows, axis=1))
+    is_stuck = np.all(sliding_window_view(steps == 0, _SAMPLES - 1, axis=1), axis=-1)
+    seeds = np.zeros(frames.shape, bool)
+    if not (is_stuck.any() and steps.any()):
+        return seeds
+    least = _LEAST_COUNTS * np.quantile(steps[steps > 0][:_SAMPLE_ENTRIES], 1 / 4)
+    across = np.ones((1, 1, _WIDEST_LINE + 1), bool)
+    frame, row, column = np.nonzero(is_stuck & ~scipy.ndimage.binary_opening(is_stuck, across))
+    stretches, sides = sliding_window_view(rows, _SAMPLES, axis=1), []
+    for direction in -1, 1:
+        side = column
+        for _ in range(_WIDEST_LINE):  # on to the first column that varies
+            side = (side + direction * is_stuck[frame, row, side]) % frames.shape[2]
+        sides.append(stretches[frame, row, side] - stretches[frame, row, column])
+    gaps = np.hstack(sides)
+    stands_out = (gaps > least).all(axis=1) | (gaps < -least).all(axis=1)
+    seeds[frame, _STRIDE * (row + 1), column] = stands_out
+    if not seeds.any():
+        return seeds
+    repeats = np.pad(frames[:, 1:] == frames[:, :-1], [(0, 0), (1, 1), (0, 0)])
+    along = np.pad(np.ones((1, 3, 1), bool), [(1, 1), (0, 0), (1, 1)])
+    return scipy.ndimage.binary_propagation(seeds, along, repeats[:, 1:] | repeats[:, :-1])
 
 
 def margin(frames: Array) -> Array | None:
@@ -25,7 +75,7 @@ def margin(frames: Array) -> Array | None:
     border = np.zeros(frames.shape, bool)
     for axis in range(1, frames.ndim):
         np.moveaxis(border, axis, 0)[[0, -1]] = True
-    levels, counts = np.unique(frames[border], return_counts=True, equal_nan=False)
+    levels, counts = np.unique(frames[border], return_counts=True)
     level = levels[counts.argmax()]
     if counts.max() < (min(frames.shape[1:]) // 2 if frames.ndim > 2 else 1):
         return None
@@ -35,44 +85,52 @@ def margin(frames: Array) -> Array | None:
     rows = []
     for _ in range(_FAR):
         grown, before = scipy.ndimage.binary_dilation(grown, cross), grown
-        rows.append(grown & ~before & ~np.isnan(frames))
+        rows.append(grown & ~before)
     first, near, far = (abs(frames[rows[depth - 1]] / 2 - level / 2) for depth in (1, _NEAR, _FAR))
     if area.sum() < _FAR or not 0 < _SOLID * first.size <= min(near.size, far.size):
         return None
     step = np.median(near)
-    count = np.nanmin(abs(frames[~is_level] / 2 - level / 2))
+    count = np.min(abs(frames[~is_level] / 2 - level / 2))
     is_counted = np.all(first % count == 0) and step / _LEAST_COUNTS < count
     if step <= _ABRUPT * np.median(far) or is_counted:
         return None
     return area | rows[0] if np.median(first) < _SOFT * step else area
 
 
-def dead_lines(frames: Array) -> Array | None:
-    """Rows or columns of one value, between two that vary."""
-    if frames.ndim != 3 or min(frames.shape[1:]) < _SHORTEST_LINE:
-        return None
-    dead = np.zeros(frames.shape, bool)
-    for along, across in (1, 2), (2, 1):
-        is_constant = frames.max(along, keepdims=True) == frames.min(along, keepdims=True)
-        varies = frames.max(along, keepdims=True) > frames.min(along, keepdims=True)
-        dead |= is_constant & np.roll(varies, 1, across) & np.roll(varies, -1, across)
-    return dead
-
-
-def clipped(frames: Array, is_bad: Array) -> Array | None:
+def clipped(frames: Array, is_bad: Array, kernel: Array) -> Array | None:
     """The plateaus at the largest value, and what is nearly as bright around them.
 
-    Bad pixels hold a guess, which may close a plateau but cannot make one.
+    The guess at a bad pixel may close a plateau, but cannot make one.
     """
     high, low = frames.max(where=~is_bad, initial=-np.inf), frames.min()
     is_highest = frames >= high
     if high == low or np.count_nonzero(is_highest) < _SMALLEST_PLATEAU:
         return None
     square = np.ones((1, *(min(2, n) for n in frames.shape[1:])), bool)
-    labels, _ = scipy.ndimage.label(scipy.ndimage.binary_opening(is_highest, square))
-    is_plateau = np.bincount(labels[~is_bad], minlength=labels.max() + 1) >= _SMALLEST_PLATEAU
+    labels, count = scipy.ndimage.label(scipy.ndimage.binary_opening(is_highest, square))
+    is_plateau = np.bincount(labels[~is_bad], minlength=count + 1) >= _SMALLEST_PLATEAU
     is_plateau[0] = False
     if not is_plateau.any():
         return None
-    is_near = frames >= high - 2 * _NEAR_THE_CEILING * (high / 2 - low / 2)
+    depth = (high / 2 - frames / 2) / (high / 2 - low / 2)
+    has_neighbour = ~is_bad[..., 1:] & ~is_bad[..., :-1]
+    if (
+        np.sum(frames[..., 1:] == frames[..., :-1], where=has_neighbour)
+        > _QUIET * has_neighbour.sum()
+    ):
+        cross = scipy.ndimage.generate_binary_structure(frames.ndim - 1, 1)[None]
+        rims = scipy.ndimage.grey_dilation(labels, footprint=cross) * ~is_highest
+        falls = np.bincount(rims.ravel(), depth.ravel()) / np.bincount(rims.ravel()).clip(1)
+        if falls[1:].max(initial=0) <= _STEEPER * _first_fall(kernel):
+            return None
+    is_near = depth <= _NEAR_THE_CEILING
     return scipy.ndimage.binary_propagation(is_plateau[labels], mask=is_near) & ~is_bad
+
+
+def _first_fall(kernel: Array) -> float:
+    """The first clear step by which a blurred edge leaves its plateau, as a share of the edge."""
+    profiles = [
+        np.moveaxis(kernel, a, 0).reshape(n, -1).sum(axis=1) for a, n in enumerate(kernel.shape)
+    ]
+    edges = [np.cumsum(each[::way]) for each in profiles if each.size > 1 for way in (1, -1)]
+    return max((edge[edge > _NEAR_THE_CEILING][0] for edge in edges), default=1.0)

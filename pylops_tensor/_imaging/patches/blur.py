@@ -10,6 +10,8 @@ from ..canvas import Canvas
 
 Kernel = tuple[Array, list[int]]  # weights, and the index of their centre
 
+_SLIGHT = 0.3  # of a PSF, in its brightest entry
+
 
 class Blur:
     """`kernels` has one for all channels, or one for each."""
@@ -17,6 +19,10 @@ class Blur:
     def __init__(self, canvas: Canvas, kernels: list[Kernel]) -> None:
         self.canvas, self.kernels = canvas, kernels
         self.transfers = self._transfers(power=1)
+
+    @property
+    def is_slight(self) -> bool:
+        return bool(self.kernel(0).max() > _SLIGHT)
 
     def kernel(self, channel: int) -> Array:
         return self.kernels[channel % len(self.kernels)][0]

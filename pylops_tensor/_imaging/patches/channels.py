@@ -36,7 +36,8 @@ class ChannelBasis:
     dropped: float = 0.0
 
     @classmethod
-    def whitening(cls, stack: Array) -> ChannelBasis:
+    def whitening(cls, stack: Array, shows_noise: bool) -> ChannelBasis:
+        """Unless the finest detail `shows_noise`, each channel is scaled by its range."""
         lows, highs = (extreme(stack, tuple(range(1, stack.ndim))) for extreme in (np.min, np.max))
         peak = float(max(-lows.min(), highs.max())) or 1.0
         lows, highs = lows / np.float64(peak), highs / np.float64(peak)
@@ -46,7 +47,7 @@ class ChannelBasis:
             offsets[channel] = np.mean(frames / peak, dtype=np.float64)
             sample = ((frames[0] / peak - offsets[channel]) / ranges[channel]).astype(np.float32)
             details[channel] = np.sqrt(np.mean(fine_detail(sample) ** 2))
-        details = np.maximum(details, _LEAST_DETAIL)
+        details = np.maximum(details * shows_noise, _LEAST_DETAIL)
         return cls(peak, offsets, ranges * details / details.min())
 
     def rotated_to(self, scaled: Array) -> ChannelBasis:
@@ -55,7 +56,7 @@ class ChannelBasis:
     def of_cube(self, stack: Array, good: Array) -> tuple[ChannelBasis, Array]:
         """With it come frames of the components' noise."""
         noise, spectra, frames = bands.factors(self.scale_all(stack), good)
-        unit = float(noise.min())
+        unit = float(np.median(noise))
         scales, rotation = self.scales * noise / unit, spectra.astype(np.float32)
         return replace(self, scales=scales, rotation=rotation, dropped=unit), unit * frames
 

@@ -47,7 +47,9 @@ class Observation:
         if is_dark_outside:
             stack = stack.copy()
             self.outside = list(map(_light_the_outside, stack, _for_each(blur.kernels, stack)))
-        self.basis = ChannelBasis.whitening(stack)
+        self.basis = ChannelBasis.whitening(
+            stack, shows_noise=not (is_cube or _are_scattered(good))
+        )
         self._cube_noise = None
         if is_cube:
             self.basis, self._cube_noise = self.basis.of_cube(stack, good[0])
@@ -70,8 +72,7 @@ class Observation:
         transfers = _for_each(list(self.blur.transfers[:, 0]), components)
         padded = (self.canvas.pad(frames, "edge") for frames in components)
         self.completions = list(map(Completion, _for_each(gaps, components), transfers, padded))
-        whole, neighbours = share_in_whole_patches(good[0, len(good[0]) // 2])
-        self.has_scattered_gaps = whole <= _FEW_WHOLE and neighbours <= _MOSTLY_GOOD
+        self.has_scattered_gaps = _are_scattered(good)
         self._known_noise: list[Array] | None = None  # each component's log spectrum
         self.certainty = 1.0  # that the noise which was found is no texture
         if self._cube_noise is not None:
@@ -86,6 +87,11 @@ class Observation:
     @property
     def components(self) -> Array:
         return mix(self.basis.rotation, self.data)
+
+    @property
+    def is_mosaic(self) -> bool:
+        """Whether aligned channels were measured in different places."""
+        return self.can_rotate and not self.shares_gaps
 
     @property
     def needs_filling(self) -> bool:
@@ -150,6 +156,11 @@ class Observation:
         """On the image's scale."""
         norms = np.array([norm(each.reshape(-1)) for each in channels])
         return float(norm(norms * self.basis.scales)) * self.basis.peak
+
+
+def _are_scattered(good: Array) -> bool:
+    whole, neighbours = share_in_whole_patches(good[0, len(good[0]) // 2])
+    return whole <= _FEW_WHOLE and neighbours <= _MOSTLY_GOOD
 
 
 def _for_each(shared: list, channels: Array) -> list:

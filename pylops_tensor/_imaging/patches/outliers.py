@@ -26,6 +26,7 @@ _CERTAIN, _PROMINENT, _PROMINENT_IF_COMMON = 10.0, 4.0, 2.5
 _COMMON = 5e-4  # of the pixels
 _STUCK = 0.2  # of the outliers: if so many share a value, so do others that hide in texture
 _OF_A_SOURCE = 0.5  # the share of its brightness by which a pixel must be wrong
+_IN_A_MOSAIC = 0.5  # each colour is sampled so coarsely that a glint is a single pixel too
 _ECHO = 0.6  # of the largest among the channels: less is only its echo
 _SAMPLE_ENTRIES = 2**14
 _MOST_LOOKS, _AT_ONCE = 2**12, 2**8  # candidates, each of which costs a decomposition
@@ -54,6 +55,8 @@ def find_outliers(
             places = _candidates(observation, c, relative * residual, peak, _WORTH_A_LOOK)
             _by_neighbourhoods(observation, c, relative, places[:_MOST_LOOKS], out=prominence[c])
         residual /= peak
+    if observation.is_mosaic and observation.blur.is_slight:
+        prominence *= _IN_A_MOSAIC
     if prominence.any():  # a bright source has more noise than its window
         glare = Tone.of(observation.data, np.zeros(1)).excess(observation.data - excess)
         prominence[abs(excess) < _OF_A_SOURCE * glare] = 0
@@ -67,13 +70,14 @@ def find_outliers(
     return found, excess
 
 
-def stuck_pixels(frames: Array, outliers: Array) -> Array:
+def stuck_pixels(frames: Array, outliers: Array, is_guess: Array) -> Array:
     """Those at a value that the `outliers` share, and that the picture has no more often."""
     values, counts = np.unique(frames[outliers], return_counts=True)
     stuck = np.zeros_like(outliers)
     for value, count in zip(values, counts, strict=True):
-        if count > max(_STUCK * counts.sum(), 2) and (frames == value).sum() < count / _STUCK:
-            stuck |= frames == value
+        if count > max(_STUCK * counts.sum(), 2):
+            alike = (frames == value) & ~is_guess
+            stuck |= alike & (alike.sum() < count / _STUCK)
     return stuck
 
 
@@ -81,7 +85,8 @@ def _symbol(observation: Observation, c: int) -> Array:
     """The spectrum of G in one channel. Components that were left out are wholly residual."""
     basis = observation.basis
     shares = basis.matrix[:, c] ** 2
-    symbol = np.array(max(1 - shares.sum(), 0) if basis.dropped else 0, np.float32)
+    left_out = max(1 - shares.sum(), 0) if basis.dropped else 0
+    symbol = np.full_like(observation.completions[0].symbol, left_out)
     for share, completion in zip(shares, observation.completions, strict=True):
         symbol = symbol + share * completion.symbol if share else symbol
     return symbol

@@ -28,7 +28,8 @@ _TILT, _TILT_FLOOR = 0.28, 0.05
 # The denoiser follows photon noise's variance to this power: bright parts have more contrast too.
 _SPREAD_POWER = 0.5
 
-_SLIGHT_BLUR = 0.3  # of a PSF, in its brightest entry
+# Factors on s in a sharp mosaic, whose start has good detail and false colours.
+_MOSAIC_DETAIL, _MOSAIC_COLOUR = 0.3, 1.5
 _MOST_CAUTION = 0.1
 
 # Where this share of the linear start is out of bounds, they are worth the steps of ADMM.
@@ -40,8 +41,7 @@ _BOUNDS_POWER, _BOUNDS_WINDOW = 1.5, 13
 
 def caution(observation: Observation) -> float:
     """A factor on the strength. Under a slight blur, too little of it cannot do much harm."""
-    is_slight = observation.blur.kernel(0).max() > _SLIGHT_BLUR
-    return max(observation.certainty**2, _MOST_CAUTION) if is_slight else 1.0
+    return max(observation.certainty**2, _MOST_CAUTION) if observation.blur.is_slight else 1.0
 
 
 def even_rounds(
@@ -81,6 +81,9 @@ def weighted_rounds(
 ) -> Rounds:
     basis, scene = uneven.basis, uneven.start.scene
     levels = _levels(uneven.start.statistics, scene.size, darkness=0.0)
+    if observation.is_mosaic and observation.blur.is_slight:
+        levels[:, 1:] *= _MOSAIC_COLOUR
+        levels[:, 0] = np.geomspace(_MOSAIC_DETAIL * levels[0, 0], levels[-1, 0], len(levels))
     x = basis.to_channels(scene.copy())
     fit = WeightedStep(observation.blur, uneven.noise, basis, x, len(levels) + 1)
     rounds = Rounds(

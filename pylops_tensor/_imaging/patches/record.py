@@ -159,12 +159,12 @@ def _in_words(assumed: dict[str, Any]) -> str:
         sentences.append(f"Took the noise to be {factor:.3g} / weights")
     if assumed["bright_sources"]:
         sentences.append("Let the prior give way at bright sources")
-    for action, count, kind in (
-        ("Filled in", assumed["bad_pixels"], "bad"),
-        ("Set aside", np.count_nonzero(assumed["outliers"]), "hot or dead"),
-        ("Took as lower bounds", assumed["clipped_pixels"], "clipped"),
-        ("Left alone a margin of", assumed["margin_pixels"], "constant"),
+    for count, sentence in (
+        (assumed["bad_pixels"], "Filled in {} bad {}"),
+        (np.count_nonzero(assumed["outliers"]), "Set aside {} hot or dead {}"),
+        (assumed["clipped_pixels"], "Took {} clipped {} as lower bounds"),
+        (assumed["margin_pixels"], "Left alone a margin of {} constant {}"),
     ):
         if count:
-            sentences.append(f"{action} {count} {kind} pixel{'s' * int(count > 1)}")
+            sentences.append(sentence.format(count, "pixel" if count == 1 else "pixels"))
     return ". ".join(sentences) + "."

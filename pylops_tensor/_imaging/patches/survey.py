@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
@@ -24,6 +25,7 @@ _MOST_PASSES = 6
 _SHARP = 0.9  # of a PSF, in its brightest entry
 # From the first decile to the last, over the upper quartile of the steps. Noise alone has 1.6.
 _EMPTY = 2.5
+_MOST_CLIPPED = 0.005  # of a cube's pixels, for the other bands to stand in for them
 _SETTLED = 0.005  # new outliers over the known ones
 _LENDING = 2  # passes that fill one channel's gaps from the others
 
@@ -49,18 +51,21 @@ class Survey:
         blur = Blur(request.canvas(), [request.arrangement.kernel(each) for each in request.psfs])
         is_aligned = request.relation is ChannelRelation.ALIGNED
         is_cube = may_regress and is_aligned and len(blur.kernels) == 1 and can_regress(stack)
-        marked = int(np.isnan(stack).sum())
-        find = _in_each_channel if finds_defects else lambda *_: np.zeros(stack.shape, bool)
-        outliers = find(defects.dead_lines, stack)
-        margin = find(defects.margin, stack) & ~outliers
-        margin_values = stack[margin]
-        stack[margin] = np.nan
         missing = np.isnan(stack)
-        for frames, gaps in zip(stack, missing | outliers, strict=True):
-            _fill_from_nearest(frames, gaps)
+        marked, find = int(missing.sum()), _in_each_channel if finds_defects else _nowhere
+        _fill_from_nearest(stack, missing)
+        outliers = (find(defects.fill_values, stack) | find(defects.dead_lines, stack)) & ~missing
+        _fill_from_nearest(stack, outliers)
+        margin = find(defects.margin, stack)
+        margin_values = stack[margin]
+        missing |= margin
+        _fill_from_nearest(stack, (missing | outliers) & margin.any())
+        clipped, kernels = np.zeros(stack.shape, bool), list(map(blur.kernel, range(len(stack))))
 
         for turn in range(_MOST_PASSES):
-            clipped = find(defects.clipped, stack, missing | outliers)
+            if not clipped.any():  # hot pixels may have hidden the ceiling so far
+                clipped = find(defects.clipped, stack, missing | outliers, kernels)
+            is_cube &= bool(clipped.mean() < _MOST_CLIPPED)
             unknown = missing | clipped | outliers
             good = ~unknown
             # Channels must share their gaps to be rotated, so they lend each other single pixels.
@@ -68,20 +73,20 @@ class Survey:
                 good |= good.any(axis=0)
             elif is_aligned:
                 good |= outliers & good.any(axis=0)
-            observation = Observation(
-                stack, good, blur, is_aligned, is_cube, request.boundary == "zero"
-            )
+            is_dark_outside = request.boundary == "zero"
+            observation = Observation(stack, good, blur, is_aligned, is_cube, is_dark_outside)
             start = Start.from_data(observation, strength)
             found, excess = find_outliers(observation, start.scene, request.weights, outliers)
-            found &= finds_defects and not _may_be_point_stars(observation)
-            guessed = good & unknown
+            found &= ~unknown & (finds_defects and not _may_be_point_stars(observation))
+            lent = good & unknown
             is_settled = np.count_nonzero(found) <= _SETTLED * np.count_nonzero(outliers)
-            if turn == _MOST_PASSES - 1 or (is_settled and (turn >= _LENDING or not guessed.any())):
+            if turn == _MOST_PASSES - 1 or (is_settled and (turn >= _LENDING or not lent.any())):
                 break
-            found |= _in_each_channel(stuck_pixels, stack, found) & ~unknown
-            outliers |= found & ~unknown
-            for c, mended in enumerate(guessed | found):
-                stack[c][mended] -= excess[c][mended] * observation.basis.units[c]
+            found |= _in_each_channel(stuck_pixels, stack, found, unknown)
+            outliers |= found
+            for c, unit in enumerate(observation.basis.units):
+                stack[c][lent[c]] -= unit * excess[c][lent[c]]
+            _fill_from_nearest(stack, found | (unknown & ~lent & ~clipped))
         frames = observation.canvas.crop(start.scene[0])
         is_turned = seems_turned(frames, blur.kernel(0), ~np.all(missing | clipped, axis=0))
         return cls(observation, start, marked, margin, margin_values, clipped, outliers, is_turned)
@@ -96,15 +101,20 @@ def _may_be_point_stars(observation: Observation) -> bool:
     return bool(high - low <= _EMPTY * np.quantile(abs(np.diff(values, append=low)), 0.75))
 
 
-def _in_each_channel(find: Callable[..., Array | None], *stacks: Array) -> Array:
-    found = np.zeros(stacks[0].shape, bool)
-    for c, frames in enumerate(zip(*stacks, strict=True)):
-        if (area := find(*frames)) is not None:
+def _in_each_channel(find: Callable[..., Array | None], stack: Array, *others: Any) -> Array:
+    found = np.zeros(stack.shape, bool)
+    for c, arguments in enumerate(zip(stack, *others, strict=True)):
+        if (area := find(*arguments)) is not None:
             found[c] = area
     return found
 
 
-def _fill_from_nearest(frames: Array, gaps: Array) -> None:
-    if gaps.any():
-        nearest = scipy.ndimage.distance_transform_edt(gaps, None, False, True)
-        frames[gaps] = frames[tuple(nearest[:, gaps])]
+def _nowhere(find: Callable[..., Array | None], stack: Array, *others: Any) -> Array:
+    return np.zeros(stack.shape, bool)
+
+
+def _fill_from_nearest(stack: Array, gaps: Array) -> None:
+    for frames, gap in zip(stack, gaps, strict=True):
+        if gap.any():
+            nearest = scipy.ndimage.distance_transform_edt(gap, None, False, True)
+            frames[gap] = frames[tuple(nearest[:, gap])]

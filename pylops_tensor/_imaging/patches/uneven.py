@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.ndimage
 
 from ..._typing import Array
 from ..noise.model import NoiseModel
@@ -16,7 +17,7 @@ from ..noise.neighbourhoods import Neighbourhoods
 from ..noise.periodogram import LEAST_POWER
 from ..noise.spectrum import COLOURED
 from ..tone import Tone
-from .channels import ChannelBasis, per_channel
+from .channels import ChannelBasis, mix, per_channel, principal_axes
 from .observation import Observation
 from .start import Start
 from .survey import Survey
@@ -31,6 +32,7 @@ _LEAST_LIGHT = 1e-3  # spans
 _GLARE_IN_DOUBT = 0.5  # after those steps
 # Weights are taken at their word unless the noise that the image shows is this far from them.
 _BELIEVED = 1.5
+_SHARED_BELOW, _SHARING_STEPS = 1.0, 2  # the first is the width of a Gaussian, in pixels
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,7 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
     rough_tone = Tone.of(data, np.sqrt(finest))
     bright = _BRIGHT_IN_VOLUMES if data.ndim > 4 else _BRIGHT
     is_bright = bool(survey.clipped.any()) or rough_tone.reach(data, observation.good) > bright
-    is_mosaic = observation.can_rotate and not observation.shares_gaps
-    is_needed = is_bright or is_mosaic or weights is not None
+    is_needed = is_bright or observation.is_mosaic or weights is not None
     is_signal = data.ndim == 3  # too short for the even method to see photon noise
     if not (is_needed or is_signal):
         return None
@@ -73,6 +74,8 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
     even = np.sqrt(typical * noise.weights(predicted, doubt)) * (data - predicted)
     even += predicted if tone is None else blur.forward(tone.compress(x))
     seen = noise.good | survey.clipped
+    if observation.is_mosaic:
+        even = _with_shared_detail(even, seen)
     evened = observation.with_data(even, seen | (seen.any(axis=0) & observation.can_rotate))
     start = Start.from_data(evened, 1.0)
 
@@ -132,6 +135,18 @@ def _typical(values: Array, good: Array) -> Array:
     pairs = zip(np.broadcast_to(values, good.shape), good, strict=True)
     medians = [np.median(each[kept] if kept.any() else each) for each, kept in pairs]
     return np.reshape(medians, (-1,) + (1,) * (good.ndim - 1))
+
+
+def _with_shared_detail(filled: Array, good: Array) -> Array:
+    """Where a channel was not measured, it takes its fine detail from those that were."""
+    axes = tuple(range(2, filled.ndim))
+    strongest = principal_axes(scipy.ndimage.gaussian_filter(filled, _SHARED_BELOW, axes=axes))
+    assert strongest is not None
+    along = np.outer(strongest[0], strongest[0])
+    for _ in range(_SHARING_STEPS):
+        smooth = scipy.ndimage.gaussian_filter(filled, _SHARED_BELOW, axes=axes)
+        filled = np.where(good, filled, smooth + mix(along, filled - smooth))
+    return filled
 
 
 def _richardson_lucy(observation: Observation, noise: NoiseModel, tone: Tone) -> Array:

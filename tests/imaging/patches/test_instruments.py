@@ -67,12 +67,13 @@ def test_defects_can_be_taken_at_their_word():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("level", [0, 3])
-def test_a_dead_column_is_filled(level):
+@pytest.mark.parametrize("line", [np.s_[:, 40], np.s_[50:, 40], np.s_[20:22]])
+def test_a_dead_line_is_filled(level, line):
     image = noisy(CAMERA, disc(3))
     best = psnr(restore(image, disc(3))[0], CAMERA)
-    image[:, 40] = level
+    image[line] = level
     restored, info = restore(image, disc(3))
-    assert info.assumed["outliers"][:, 40].all() and psnr(restored, CAMERA) > best - 0.5
+    assert info.assumed["outliers"][line].all() and psnr(restored, CAMERA) > best - 0.5
 
 
 @pytest.mark.slow
@@ -88,8 +89,8 @@ def test_a_zero_margin_is_as_good_as_a_masked_one(is_sheared):
 
 @pytest.mark.slow
 def test_a_dark_background_is_no_margin():
-    truth = 30 * np.pad(CAMERA[:48, :48], 16)
-    for sky in 0, 0.3:
+    for flux, sky in (30, 0), (30, 0.3), (0, 0.02):
+        truth = flux * np.pad(CAMERA[:48, :48], 16)
         image = np.random.default_rng(0).poisson(blurred(truth, disc(3)).clip(0) + sky)
         assumed = restore(image, disc(3))[1].assumed
         assert not assumed["margin_pixels"] and not assumed["outliers"].any()
@@ -258,3 +259,44 @@ def test_deblur_warns_where_stars_drown_the_sky_and_its_remedies_work():
 def test_a_random_frame_is_improved_or_draws_a_warning(seed):
     description, status, gain = random_frames.run(seed)
     assert gain >= 0 or status != "CONVERGED", description
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("psf", [gaussian(2), disc(4), np.ones((5, 5)) / 25])
+@pytest.mark.parametrize("is_rounded", [False, True])
+def test_a_plateau_of_a_clean_drawing_is_not_clipped(psf, is_rounded):
+    truth = 255.0 * (np.hypot(Y - 40, X - 50) < 20)[8:72, 18:82]
+    image = scipy.ndimage.convolve(truth, psf)
+    restored, info = restore(image.round() if is_rounded else image, psf)
+    assert np.linalg.norm(restored - truth) < np.linalg.norm(image - truth) / 1.3
+    assert not info.assumed["clipped_pixels"] and not info.assumed["outliers"].any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("value", [1e10, 9.97e36])
+def test_a_huge_value_costs_no_precision(value):
+    image = noisy(CAMERA[:64, :64], disc(2)).astype("f4")
+    best = restore(image, disc(2))[0]
+    image[9, 9] = image[40, 20] = value
+    assert psnr(restore(image, disc(2))[0], best) > 50
+
+
+@pytest.mark.slow
+def test_a_margin_is_found_under_a_mask():
+    image, good = np.pad(noisy(CAMERA[:80, :80], disc(2)), 8), MASKS["half"]
+    restored = restore(image, disc(2), mask=good)[0]
+    assert not restored[:6].any() and psnr(restored[12:-12, 12:-12], CAMERA[4:76, 4:76]) > 26
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flaw", ["dead band", "saturation"])
+def test_a_flawed_cube(flaw):
+    truth = ASTRONAUT[:40, :40] @ np.random.default_rng(0).random((3, 16))
+    image = noisy(truth, gaussian(1.0), 0.01)
+    if flaw == "dead band":
+        image[..., 5] = truth[..., 5] = 0
+    else:
+        image = image.clip(None, np.quantile(image, 0.95))
+    restored, info = restore(image, gaussian(1.0), channel_axis=-1)
+    assert np.linalg.norm(restored - truth) < 0.9 * np.linalg.norm(image - truth)
+    assert np.median(info.assumed["sigma"]) == pytest.approx(0.01, rel=0.35)
