@@ -58,7 +58,7 @@ def _dead_columns(frames: Array) -> Array:
     for direction in -1, 1:
         side = column
         for _ in range(_WIDEST_LINE):  # on to the first column that varies
-            side = (side + direction * is_stuck[frame, row, side]) % frames.shape[2]
+            side = np.clip(side + direction * is_stuck[frame, row, side], 0, frames.shape[2] - 1)
         sides.append(stretches[frame, row, side] - stretches[frame, row, column])
     gaps = np.hstack(sides)
     stands_out = (gaps > least).all(axis=1) | (gaps < -least).all(axis=1)

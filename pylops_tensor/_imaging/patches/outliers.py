@@ -6,6 +6,7 @@ better than the trace of a point in the scene would, such as a star.
 """
 
 import numpy as np
+import scipy.ndimage
 
 from ..._kernels.vectors import chunks
 from ..._typing import Array
@@ -25,7 +26,7 @@ _QUANTILE, _NORMAL_QUANTILE = 0.9, 1.645
 _CERTAIN, _PROMINENT, _PROMINENT_IF_COMMON = 10.0, 4.0, 2.5
 _COMMON = 5e-4  # of the pixels
 _STUCK = 0.2  # of the outliers: if so many share a value, so do others that hide in texture
-_OF_A_SOURCE = 0.5  # the share of its brightness by which a pixel must be wrong
+_OF_A_SOURCE = 0.5  # the share of the brightness around it by which a pixel must be wrong
 _IN_A_MOSAIC = 0.5  # each colour is sampled so coarsely that a glint is a single pixel too
 _ECHO = 0.6  # of the largest among the channels: less is only its echo
 _SAMPLE_ENTRIES = 2**14
@@ -58,7 +59,8 @@ def find_outliers(
     if observation.is_mosaic and observation.blur.is_slight:
         prominence *= _IN_A_MOSAIC
     if prominence.any():  # a bright source has more noise than its window
-        glare = Tone.of(observation.data, np.zeros(1)).excess(observation.data - excess)
+        around = scipy.ndimage.minimum_filter(observation.data, 3, axes=observation.canvas.axes)
+        glare = Tone.of(observation.data, np.zeros(1)).excess(around)
         prominence[abs(excess) < _OF_A_SOURCE * glare] = 0
     if not prominence.max() > (_PROMINENT if known.any() else _CERTAIN):
         return np.zeros_like(known), excess

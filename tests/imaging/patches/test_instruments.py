@@ -174,6 +174,16 @@ def test_a_bayer_mosaic():
 
 
 @pytest.mark.slow
+def test_hot_pixels_in_a_blurred_mosaic():
+    truth, rng = ASTRONAUT[:64, :64], np.random.default_rng(2)
+    good = np.eye(3, dtype=bool)[(Y % 2 + X % 2)[:64, :64]]
+    is_hot = good & (rng.random(good.shape) < 0.005)
+    image = np.where(is_hot, 4, noisy(truth, gaussian(1.0), 0.01))
+    restored, info = restore(image, gaussian(1.0), mask=good, channel_axis=-1)
+    assert info.assumed["outliers"][is_hot].all() and psnr(restored, truth) > 28
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0, 0.6])
 def test_a_cube_whose_noise_differs_by_band(correlation):
     rng = np.random.default_rng(0)
