@@ -22,6 +22,7 @@ _MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.25
 # A boundary is wrong if the misfit in a rim of this width is this many times that inside it.
 _RIM, _RIM_MISFIT, _SHORTEST_WITH_A_RIM = 3, 2.5, 24
 _FEWEST_PIXELS = 2**8  # to know the noise better than the caller does
+_FEW_SAMPLES = 10  # pixels under a PSF, of which gaps may leave one or none
 _NEGLIGIBLE = 1e-6  # as a squared misfit, where the image's range is about 1
 
 
@@ -93,6 +94,13 @@ class Outcome:
                 return Status.SUSPECT_PSF, psf.flaw
         if self.survey.is_psf_turned:
             return Status.SUSPECT_PSF, TURNED
+        has_points = self.basis.tone is not None and not self.survey.clipped.any()
+        is_coarse = observation.has_scattered_gaps and not observation.is_mosaic
+        if has_points and is_coarse and np.sum(observation.blur.kernel(0) ** 2) > 1 / _FEW_SAMPLES:
+            return Status.INACCURATE, (
+                "The image has bright sources, and a PSF that is no wider than the gaps between "
+                "its good pixels. Their places and fluxes are guesses. Mask fewer pixels."
+            )
         shown = observation.total([each.sigma for each in estimated.statistics])
         is_judged = request.weights is None and observation.good[0].size >= _FEWEST_PIXELS
         verdict = None if self.noise_norm is None else understated(self.noise_norm, shown)

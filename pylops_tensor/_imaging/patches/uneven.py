@@ -15,7 +15,7 @@ from ..._typing import Array
 from ..noise.model import NoiseModel
 from ..noise.neighbourhoods import Neighbourhoods
 from ..noise.periodogram import LEAST_POWER
-from ..noise.spectrum import COLOURED
+from ..noise.spectrum import COLOURED, Statistics
 from ..tone import Tone
 from .channels import ChannelBasis, mix, per_channel, principal_axes
 from .observation import Observation
@@ -49,7 +49,7 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
     """None if one weight serves all pixels."""
     observation = survey.observation
     data, basis, blur = observation.data, observation.basis, observation.blur
-    if basis.dropped or noise_norm == 0:
+    if basis.dropped or (noise_norm == 0 and not observation.is_mosaic):
         return None
     finest = basis.variances([each.white_sigma**2 for each in survey.start.statistics])
     rough_tone = Tone.of(data, np.sqrt(finest))
@@ -65,39 +65,46 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
 
     noise = replace(noise, clipped=survey.clipped)
     typical = _typical(noise.variance(data), noise.good)
-    x, tone, doubt = basis.to_channels(survey.start.scene), None, np.zeros(())
+    is_estimated = weights is None and noise_norm is None
+    if is_estimated and blur.is_slight and survey.clipped.any():
+        # Texture passes for noise here, and flat patches are the more cautious witness.
+        share = per_channel(np.minimum(finest / typical.ravel(), 1), data)
+        noise = replace(noise, floor=share * noise.floor, gain=share * noise.gain)
+        typical = share * typical
+    x, tone = basis.to_channels(survey.start.scene), None
     if is_bright:
         x = _richardson_lucy(observation, noise, rough_tone)
         tone = Tone.of(blur.canvas.crop(x), np.sqrt(typical.ravel()))
-        doubt = _GLARE_IN_DOUBT * blur.glare(tone.excess(x))
-    predicted = blur.forward(x)
-    even = np.sqrt(typical * noise.weights(predicted, doubt)) * (data - predicted)
-    even += predicted if tone is None else blur.forward(tone.compress(x))
-    seen = noise.good | survey.clipped
-    if observation.is_mosaic:
-        even = _with_shared_detail(even, seen)
-    evened = observation.with_data(even, seen | (seen.any(axis=0) & observation.can_rotate))
-    start = Start.from_data(evened, 1.0)
+    evened = _evened(observation, noise, typical, x, tone)
+    start, basis = Start.from_data(evened, 1.0), replace(evened.basis, tone=tone)
 
-    basis = replace(evened.basis, tone=tone)
     white, statistics = basis.matrix**2 @ typical.ravel(), start.statistics
-    is_estimated = weights is None and noise_norm is None
-    if (
-        is_estimated
-        and not observation.has_scattered_gaps
-        and statistics[0].sigma ** 2 > COLOURED**2 * white[0]
-    ):
+    shows_colour = is_estimated and not (observation.has_scattered_gaps or blur.is_slight)
+    if shows_colour and statistics[0].sigma ** 2 > COLOURED**2 * white[0]:
         excess = np.maximum([each.sigma**2 for each in statistics] - white, 0)
         floor = noise.floor + per_channel(basis.variances(excess), data)
         noise = replace(noise, floor=floor, error=float(excess[0] ** 0.5 / statistics[0].contrast))
     else:
-        statistics = [
-            each.with_white_noise(v**0.5) for each, v in zip(statistics, white, strict=True)
-        ]
-    linear = basis.to_channels(start.scene)
+        statistics = list(map(Statistics.with_white_noise, statistics, np.sqrt(white)))
+    guess = basis.to_channels(start.scene)  # calmer than Richardson-Lucy, but for the sources
     if tone is not None:
-        linear = np.where(x > tone.knee + tone.span, x, linear)
-    return Uneven(basis, Start(statistics, basis.to_components(linear)), noise, factor)
+        guess = np.where(x > tone.knee + tone.span, x, guess)
+    return Uneven(basis, Start(statistics, basis.to_components(guess)), noise, factor)
+
+
+def _evened(
+    observation: Observation, noise: NoiseModel, typical: Array, x: Array, tone: Tone | None
+) -> Observation:
+    """What the scene x would show under the `tone`, with its misfit at the `typical` variance."""
+    blur = observation.blur
+    predicted = blur.forward(x)
+    doubt = 0.0 if tone is None else _GLARE_IN_DOUBT * blur.glare(tone.excess(x))
+    even = np.sqrt(typical * noise.weights(predicted, doubt)) * (noise.data - predicted)
+    even += predicted if tone is None else blur.forward(tone.compress(x))
+    seen = noise.good if noise.clipped is None else noise.good | noise.clipped
+    if observation.is_mosaic:
+        even = _with_shared_detail(even, seen)
+    return observation.with_data(even, seen | (seen.any(axis=0) & observation.can_rotate))
 
 
 def _noise_model(

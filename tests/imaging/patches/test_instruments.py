@@ -164,6 +164,14 @@ def test_the_noise_is_that_of_the_good_pixels(mask, psf):
 
 
 @pytest.mark.slow
+def test_stars_between_the_good_pixels_draw_a_warning():
+    image = star_field(gaussian(0.6))[1]
+    with pytest.warns(ConvergenceWarning, match="Mask fewer"):
+        restore(image, gaussian(0.6), mask=MASKS["grid"])
+    assert restore(image, gaussian(0.6), mask=MASKS["round field"])[1].converged
+
+
+@pytest.mark.slow
 def test_a_bayer_mosaic():
     good = np.zeros(ASTRONAUT.shape, bool)
     good[::2, ::2, 0] = good[1::2, ::2, 1] = good[::2, 1::2, 1] = good[1::2, 1::2, 2] = True
