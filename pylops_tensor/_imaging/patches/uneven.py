@@ -32,6 +32,8 @@ _LEAST_LIGHT = 1e-3  # spans
 _GLARE_IN_DOUBT = 0.5  # after those steps
 # Weights are taken at their word unless the noise that the image shows is this far from them.
 _BELIEVED = 1.5
+# Weights cannot follow the colour of noise, so they allow for more of it, the more coloured it is.
+_MOST_CROWDING = 3.0
 _SHARED_BELOW, _SHARING_STEPS = 1.0, 2  # the first is the width of a Gaussian, in pixels
 
 
@@ -82,7 +84,8 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
     shows_colour = is_estimated and not (observation.has_scattered_gaps or blur.is_slight)
     if shows_colour and statistics[0].sigma ** 2 > COLOURED**2 * white[0]:
         excess = np.maximum([each.sigma**2 for each in statistics] - white, 0)
-        floor = noise.floor + per_channel(basis.variances(excess), data)
+        crowding = np.clip(np.sqrt(excess[0] / white[0]) / COLOURED, 1, _MOST_CROWDING)
+        floor = noise.floor + per_channel(basis.variances(crowding * excess), data)
         noise = replace(noise, floor=floor, error=float(excess[0] ** 0.5 / statistics[0].contrast))
     else:
         statistics = list(map(Statistics.with_white_noise, statistics, np.sqrt(white)))
