@@ -46,7 +46,8 @@ def megapixels() -> None:
     # The peak never falls, so it is an upper bound for all but the hungriest.
     for method, rows in ((restore, 750), (restore, 1500), (deblur, 3000), (restore, 3000)):
         part = np.s_[:rows, : rows * 4 // 3]
-        (restored, _), seconds = timed(functools.partial(method, image[part], psf, channel_axis=-1))
+        options = {"channel_axis": -1} | ({"find_defects": False} if method is restore else {})
+        (restored, _), seconds = timed(functools.partial(method, image[part], psf, **options))
         peak = f"{peak_resident_bytes() / 1e9:.2f} GB" if rows == 3000 else ""
         scores = (f"{psnr(sharp[part] / 255, each / 255):.2f}" for each in (image[part], restored))
         row(

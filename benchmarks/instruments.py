@@ -21,7 +21,7 @@ from photographs import disc, gaussian, psnr
 
 from pylops_tensor import ConvergenceWarning, Status, restore
 
-# None of them served to choose a constant for this.
+# They served to choose constants only for the mosaic.
 PICTURES = {
     "rocket": (220, 240),
     "immunohistochemistry": (100, 100),

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.ndimage
 
+from ... import _memory
 from ..._typing import Array
 from ..noise.model import NoiseModel
 from ..noise.neighbourhoods import Neighbourhoods
@@ -25,7 +26,8 @@ from .survey import Survey
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
 # Spans above the knee. In a volume, most is dark beside any object, and the bounds serve for that.
-_BRIGHT, _BRIGHT_IN_VOLUMES = 2.0, 40.0
+_BRIGHT, _BRIGHT_IN_VOLUMES = 10.0, 40.0
+_BYTES_PER_ENTRY = 120  # of the canvas, beyond what the survey holds
 _RICHARDSON_LUCY_STEPS = 30
 _PEDESTAL = 2.0  # spans below the darkest pixel, from which Richardson-Lucy counts at most
 _LEAST_LIGHT = 1e-3  # spans
@@ -48,7 +50,7 @@ class Uneven:
 
 
 def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> Uneven | None:
-    """None if one weight serves all pixels."""
+    """None if one weight serves all pixels, or has to for lack of memory."""
     observation = survey.observation
     data, basis, blur = observation.data, observation.basis, observation.blur
     if basis.dropped or (noise_norm == 0 and not observation.is_mosaic):
@@ -60,6 +62,11 @@ def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> 
     is_needed = is_bright or observation.is_mosaic or weights is not None
     is_signal = data.ndim == 3  # too short for the even method to see photon noise
     if not (is_needed or is_signal):
+        return None
+    needed = _BYTES_PER_ENTRY * data.shape[0] * data.shape[1] * blur.canvas.size
+    if weights is not None:
+        _memory.require(needed, "restore with weights", "Restore it in parts, or crop the PSF.")
+    elif needed > _memory.available_bytes():
         return None
     noise, factor = _noise_model(observation, weights, noise_norm)
     if not (is_needed or np.any(noise.gain)):
