@@ -129,7 +129,7 @@ class Minimum:
         return self._above() or self._below() or self._in_a_gap() or self._beside_the_choice()
 
     def choice(self) -> float:
-        """The minimum or, on a rough curve, about the largest mu that is as good but for chance."""
+        """The minimum or, on a rough curve, the largest mu that is as good but for chance."""
         mu, best = self._mu, self._best
         between = np.geomspace(
             mu[max(best - 1, 0)], mu[min(best + 1, mu.size - 1)], _POINTS_NEAR_THE_BEST
@@ -140,9 +140,7 @@ class Minimum:
             chance = min(self._span.chance, _MOST_CHANCE * self.curve.size) * self._variance
             above = np.geomspace(between[values.argmin()], mu[-1], _POINTS_PER_SAMPLE * mu.size)
             is_worse = self._criterion(self.curve, above) > values.min() + chance
-            chosen = mu[-1]
-            if is_worse.any():
-                chosen = max(above[0], above[is_worse.argmax() - 1] / _NEAR)
+            chosen = above[max(is_worse.argmax() - 1, 0)] if is_worse.any() else mu[-1]
         return float(min(chosen, self._saturation()))
 
     def _saturation(self) -> float:
