@@ -48,6 +48,7 @@ class Span:
     is_cheap: bool = False  # whether a small mu costs no more than a large one
     is_rough: bool = False  # whether the degrees of freedom jump, or are noisy
     chance: float = _CHANCE  # variances by which a rough curve may dip in vain
+    retreat: float = 1.0  # a ratio of mu, from the largest that is as good but for chance
 
     def clip(self, mu: float) -> float:
         return min(max(float(mu), self.lowest), self.highest)
@@ -76,6 +77,8 @@ class Minimum:
         freedom = max(self._trace[best], curve.size / 2)
         self._variance = criterion.variance or self._least / freedom  # in the criterion's units
         self._excess = (values - self._least) / self._variance
+        # GCV is positive, and with few data cannot fall by many variances.
+        self._clear_gain = _CHANCE if criterion.variance else min(_CHANCE, freedom / 2)
 
     def _best_sample(self, values: Array) -> int:
         last, dips = self._mu.size - 1, local_minima(values[::-1])
@@ -141,6 +144,7 @@ class Minimum:
             above = np.geomspace(between[values.argmin()], mu[-1], _POINTS_PER_SAMPLE * mu.size)
             is_worse = self._criterion(self.curve, above) > values.min() + chance
             chosen = above[max(is_worse.argmax() - 1, 0)] if is_worse.any() else mu[-1]
+            chosen = max(chosen / self._span.retreat, above[0]) if is_worse.any() else chosen
         return float(min(chosen, self._saturation()))
 
     def _saturation(self) -> float:
@@ -156,7 +160,7 @@ class Minimum:
         """
         bound = self._criterion.of(np.asarray(residual), np.asarray(trace))
         given_up = np.asarray(trace) - self._trace[self._best]
-        allowed = np.where(given_up > 0, luck(given_up), -_CHANCE)
+        allowed = np.where(given_up > 0, luck(given_up), -self._clear_gain)
         return (bound - self._least) / self._variance < allowed
 
     def _above(self) -> float | None:
@@ -178,7 +182,9 @@ class Minimum:
 
     def _below(self) -> float | None:
         mu, trace = self._mu, self._trace
-        is_interpolated = trace[0] < max(1, self.curve.size / _INTERPOLATED)
+        # Unknowns that come to rest on a bound give their freedom back, so one sample is no proof.
+        witnesses = 2 if self._span.is_rough and self._span.is_exact else 1
+        is_interpolated = trace[:witnesses].max() < max(1, self.curve.size / _INTERPOLATED)
         if self._criterion.name == "upre":  # which can still tell whether what is left is noise
             is_interpolated &= self._residual[0] <= (_CHANCE + trace[0]) * self._variance
         is_interpolated &= not (self._span.is_cheap and self.is_at_the_bottom)

@@ -17,6 +17,7 @@ from .probes import smallest_singular_value
 # A rule knows mu to within a factor at best, which moves x by more than this.
 RULE_ACCURACY = 0.05
 ROUNDING = 10  # times the precision: the relative error of a product
+_ROW_SLACK = 2  # on rtol, since the length of a row is only estimated
 
 
 def rounding_limit(eps: float) -> float:
@@ -92,7 +93,8 @@ class ErrorBound:
         """A bound on the relative error of x, refined only until it meets the tolerance."""
         op, subspace, tolerance = self._system.op, self._subspace, self.tolerance
         is_equation, system = mu == 0 and op.shape[0] <= op.shape[1], self._system
-        if is_equation and not solves_every_row(op, iterate.x, system.b, system.x0_norm, tolerance):
+        by_row = max(_ROW_SLACK * self._rtol, op.margin)
+        if is_equation and not solves_every_row(op, iterate.x, system.b, system.x0_norm, by_row):
             return math.inf
         if iterate.curve is None:
             return 0.0

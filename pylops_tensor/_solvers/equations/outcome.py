@@ -46,7 +46,7 @@ class Goal:
         `terms` is about ``|op| |x| + |b|``, and the `weights` even out the rows.
         """
         typical = vectors.norm(weights * terms) / math.sqrt(b.size) / weights
-        rounding = ROUNDING_ERRORS * EPS * (terms + typical)
+        rounding = ROUNDING_ERRORS * max(EPS, self.product_eps) * (terms + typical)
         # The rounding errors of long rows would hide the residual of short ones.
         excess = np.where(abs(residual) > rounding, abs(residual), 0)
         # Least squares moves errors from row to row, but keeps their part along the residual.

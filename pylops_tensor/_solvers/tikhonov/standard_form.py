@@ -58,8 +58,10 @@ def _by_decomposition(problem: ScaledProblem) -> Steps:
     grid = criteria.search_grid(svd.curve.top or 1.0, run.system.op.eps)
     mu = criteria.Criterion("lcurve").choose(svd.curve, grid)[0]
     yield from svd.solve(mu, 0.0)
-    has_corner = grid[-1] < mu < grid[0]
-    return verdicts.success(run.history.latest, run.choice) if has_corner else verdicts.NO_CORNER
+    if not grid[-1] < mu < grid[0]:
+        return verdicts.NO_CORNER
+    iterate = run.history.latest
+    return verdicts.contradiction(iterate) or verdicts.success(iterate, run.choice)
 
 
 def _may_have_missed_a_column(iterate: Iterate) -> bool:
