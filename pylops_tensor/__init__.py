@@ -5,11 +5,12 @@ from ._conditioning import ConditionBounds, condition_bounds
 from ._imaging.linear.deblur import deblur
 from ._imaging.noise.estimate import estimate_noise
 from ._imaging.patches.restore import restore
+from ._imaging.reconstruction.reconstruct import reconstruct
 from ._operators.equations import KroneckerProduct, Stein, Sylvester
 from ._operators.products import Einstein, ModeProduct, contracted_product, mode_product
 from ._solvers.equations.interface import inverse, solve
 from ._solvers.info import ConvergenceWarning, SolveInfo, Status
-from ._solvers.proximal.interface import bounded_tikhonov, total_variation
+from ._solvers.proximal.interface import bounded_tikhonov, sparse_inversion, total_variation
 from ._solvers.tikhonov.gkb import GKBTikhonov, gkb_tikhonov
 from ._solvers.tikhonov.hessenberg import hessenberg_tikhonov
 from ._solvers.tikhonov.processes import (
@@ -47,8 +48,10 @@ __all__ = [
     "inverse",
     "mode_product",
     "problems",
+    "reconstruct",
     "restore",
     "solve",
+    "sparse_inversion",
     "spectral_tikhonov",
     "total_variation",
 ]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._checks import one_of, real_type
+from .._checks import axis_index, one_of, real_type
 from .._kernels.factor import Factor, identity
 from .._kernels.formula import Form, Formula
 from .._krylov.maps import FusedMap, LinearMap
@@ -20,7 +20,7 @@ from .._structure import expressions
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array, Shape
 from .structured_map import StructuredMap
-from .system import LinearSystem, as_map, declared_shape
+from .system import HOW_TO_GIVE_DIMS, LinearSystem, as_map, declared_shape
 
 ORDERS = {"gradient": 1, "curvature": 2}
 
@@ -88,16 +88,36 @@ def needs_complex_unknowns(penalty: Any) -> bool:
     )
 
 
-def check_penalty(penalty: Any, system: LinearSystem, accelerate: bool = True) -> Penalty:
+def check_axes(axes: Any, dims: Shape) -> Shape:
+    """Those that are longer than 1. By default all."""
+    given = range(len(dims)) if axes is None else axes
+    given = given if np.iterable(given) else [given]
+    if len(dims) == 1 and axes is not None and np.size(axes) > 1:
+        raise ValueError(f"axes is {axes}, but op.dims is {dims}. {HOW_TO_GIVE_DIMS}")
+    found = [axis_index(axis, len(dims), "axes") for axis in given]
+    if len(set(found)) < len(found) or not any(dims[axis] > 1 for axis in found):
+        raise ValueError(f"axes must name distinct axes of {dims}, one of them longer than 1.")
+    return tuple(axis for axis in found if dims[axis] > 1)
+
+
+def require_named_penalty(penalty: Any, axes: Any) -> None:
+    if axes is not None and not any(isinstance(each, str) for each in as_list(penalty)):
+        raise ValueError("axes limits a named penalty. Give penalty='gradient' or 'curvature'.")
+
+
+def check_penalty(
+    penalty: Any, system: LinearSystem, accelerate: bool = True, axes: Any = None
+) -> Penalty:
     with system.comm.collectively():
         given = as_list(penalty)
+        axes = None if axes is None else check_axes(axes, system.dims)
         for each in given:
             if isinstance(each, str):
                 one_of(each, "penalty", tuple(ORDERS))
             elif system.is_distributed:
                 raise TypeError("For a distributed problem, penalty is 'gradient' or 'curvature'.")
     pieces = [
-        difference_penalty(ORDERS[each], system)
+        difference_penalty(ORDERS[each], system, axes)
         if isinstance(each, str)
         else _given(each, system, accelerate)
         for each in given
@@ -116,7 +136,7 @@ def check_penalty(penalty: Any, system: LinearSystem, accelerate: bool = True) -
 def difference_penalty(order: int, system: LinearSystem, axes: Shape | None = None) -> Penalty:
     """Of order 0 it is the identity, which needs just one of the `axes`."""
     dims, domain = system.dims, system.op.domain
-    if max(dims) <= order:
+    if max(dims if axes is None else [dims[axis] for axis in axes]) <= order:
         raise ValueError(
             f"The unknowns have shape {dims}, too short for differences of order {order}."
         )

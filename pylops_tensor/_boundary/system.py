@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._checks import (
     finite_array,
     numeric_array,
     same_but_for_unit_axes,
+    tensor_shape,
     with_precision,
 )
 from .._kernels import vectors
@@ -37,12 +38,10 @@ from .structured_map import (
     structured_map,
 )
 
-HOW_TO_GIVE_DIMS = (
-    "To give x a grid, use op @ pylops.Identity(dims), with a matrix in pylops.MatrixMult."
-)
+HOW_TO_GIVE_DIMS = "To give x a grid, pass its shape as dims, or use op @ pylops.Identity(dims)."
 _FOR_GAPS = (
     "Replace those entries. If they are missing data, give weights=np.isfinite(b) to gkb_tikhonov, "
-    "total_variation or bounded_tikhonov."
+    "or to any other solver that takes weights."
 )
 FAINT = 0.05  # of the data: a weaker signal lies on a background
 
@@ -62,6 +61,8 @@ class LinearSystem:
     is_diagonalisable: Callable[[], bool] = lambda: False  # for the advice in a message
     in_double: Callable[[], LinearSystem] | None = None  # the same problem, if this one is single
     data_unit: float | None = None  # stands for `data_norm`, where that is no measure of the data
+    given_shape: Shape | None = None  # of the caller's b
+    rows: Array | None = None  # of it that are here, if weights have left any out
 
     @classmethod
     def of(cls, op: LinearMap, b: Array, x0: Array | None, *rest: Any) -> LinearSystem:
@@ -78,11 +79,11 @@ class LinearSystem:
     def is_distributed(self) -> bool:
         return self.local_part is not None
 
-    @cached_property
+    @functools.cached_property
     def b_norm(self) -> float:
         return self.op.range.norm(self.b)
 
-    @cached_property
+    @functools.cached_property
     def contrast(self) -> float:
         """The share of b that is left without its mean, if that is more than rounding errors."""
         space = self.op.range
@@ -103,11 +104,17 @@ class LinearSystem:
             whole = broadcast(array, self.data_shape, name, "b")
         return whole.ravel() if len(held) == whole.size else whole.flat[held.start : held.stop]
 
+    def in_shape_of_b(self, flags: Array) -> Array:
+        """One for each datum here, as an array like the caller's b."""
+        whole = np.zeros(self.given_shape or self.data_shape, bool)
+        whole.reshape(-1)[slice(None) if self.rows is None else self.rows] = flags
+        return whole
+
     @property
     def comm(self) -> Communicator:
         return self.op.range.comm
 
-    @cached_property
+    @functools.cached_property
     def data_norm(self) -> float:
         """That of ``b - op x0``, the data that the solvers see. NaN if it is not finite."""
         if self.data_unit is not None:
@@ -117,7 +124,7 @@ class LinearSystem:
         except NonFiniteError:
             return math.nan
 
-    @cached_property
+    @functools.cached_property
     def x0_norm(self) -> float:
         return 0.0 if self.x0 is None else self.op.domain.norm(self.x0)
 
@@ -156,11 +163,12 @@ def check_system(
     accelerate: bool = True,
     has_gaps: bool = False,
     least_type: DTypeLike = np.float32,
+    grid: Any = None,
 ) -> LinearSystem:
     """Check a problem on one machine. The data's precision becomes that of the solve.
 
     If it `has_gaps`, b keeps a NaN for each missing datum, for the weights to remove. The
-    solve is complex, or in double precision, if the `least_type` is.
+    solve is complex, or in double precision, if the `least_type` is. A `grid` replaces `op.dims`.
     """
     if any(map(is_distributed, (op, b, x0))):
         raise TypeError("Of the solvers, only gkb_tikhonov takes distributed problems.")
@@ -169,7 +177,12 @@ def check_system(
     rows, columns = map(int, op.shape)
     dims, dimsd = declared_shape(op, "dims", columns), declared_shape(op, "dimsd", rows)
     b = array_with_gaps(b, "b") if has_gaps else numeric_array(b, "b")
+    if grid is not None and len(dimsd) == 1 and b.size == rows:  # it may have a grid too
+        dimsd = b.shape
     shape, data_shape = solution_shape(b.shape, dims, dimsd), b.shape if b.ndim > 1 else dimsd
+    given_shape = b.shape
+    if grid is not None:
+        shape = dims = _checked_grid(grid, columns)
     b = (b if has_gaps else finite_array(b, "b", _FOR_GAPS)).reshape(-1)
     if x0 is not None:
         x0 = numeric_array(x0, "x0")
@@ -180,7 +193,14 @@ def check_system(
     dtype = working_type(np.result_type(b.dtype, least_type), guess_type, b.dtype)
     linear_map = as_map(op, "op", dtype, needs_adjoint, accelerate)
     system = LinearSystem.of(linear_map, b, x0, lambda x: x.reshape(shape), dims, data_shape)
-    return replace(system, is_diagonalisable=lambda: _is_diagonalisable(op, linear_map))
+    is_diagonalisable = functools.partial(_is_diagonalisable, op, linear_map)
+    return replace(system, is_diagonalisable=is_diagonalisable, given_shape=given_shape)
+
+
+def _checked_grid(dims: Any, size: int) -> Shape:
+    if math.prod(grid := tensor_shape(dims)) != size:
+        raise ValueError(f"dims is {grid}, but op has {size} columns.")
+    return grid
 
 
 def as_map(

@@ -9,7 +9,7 @@ import pylops
 import scipy.sparse
 
 from .._checks import real_type, with_precision
-from .._krylov.maps import FusedMap, LinearMap
+from .._krylov.maps import Composed, FusedMap, LinearMap, RealUnknowns
 from .._krylov.spaces import Space
 from .._operators.foreign import finite_matrix, is_operator
 from .._structure.expressions import Elementwise, Expression, Product, Selection
@@ -33,32 +33,9 @@ def _diagonal(data: Space, weights: Array) -> LinearMap:
     return FusedMap(None, (scaling, scaling.adjoint()), data, present)
 
 
-class _Weighted(LinearMap):
-    def __init__(self, weight: LinearMap, op: LinearMap) -> None:
-        super().__init__(op.domain, weight.range)
-        self._weight, self._op, self._between = weight, op, op.range.empty()
-        self.eps, self.path = max(weight.eps, op.eps), op.path
-        self.adjoint_is_wrong = weight.adjoint_is_wrong or op.adjoint_is_wrong
-
-    @property
-    def is_complex_linear(self) -> bool:  # type: ignore[override]
-        return self._op.is_complex_linear and self._weight.is_complex_linear
-
-    def residual(self, x: Array, b: Array, out: Array) -> float:
-        self._op.residual(x, self._op.range.zeros(), self._between)
-        return self._weight.forward(self._between, out, 1.0, b, 1.0)
-
-    def _update(
-        self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
-    ) -> float:
-        first, second = (self._weight.H, self._op.H) if adjoint else (self._op, self._weight)
-        first.update(x, self._between, a, None, 0.0)
-        return second.update(self._between, out, 1.0, y, c)
-
-
 def with_rows_scaled(op: LinearMap, scales: Array) -> LinearMap:
     """Rows with a scale of 0 are left out."""
-    return _Weighted(_diagonal(op.range, scales.astype(real_type(op.range.dtype))), op)
+    return Composed(_diagonal(op.range, scales.astype(real_type(op.range.dtype))), op)
 
 
 def is_matrix(weights: Any, data_shape: tuple[int, ...]) -> bool:
@@ -73,21 +50,42 @@ def is_matrix(weights: Any, data_shape: tuple[int, ...]) -> bool:
 
 
 def check_weighted_system(
-    op: Any, b: Any, x0: Any, weights: Any, penalty: Any, accelerate: bool
+    op: Any,
+    b: Any,
+    x0: Any,
+    weights: Any,
+    penalty: Any,
+    accelerate: bool,
+    dims: Any = None,
+    is_real: bool = False,
+    is_complex: bool = False,
 ) -> LinearSystem:
-    """`check_system`, complex if the penalty or the weights make it so, and then `weighted`."""
+    """`check_system`, complex if the penalty or the weights make it so, and then `weighted`.
+
+    If x `is_real`, it stays so whatever the data is. If it `is_complex`, so is the solve.
+    """
     others = [penalty, weights if is_operator(weights) or scipy.sparse.issparse(weights) else None]
-    is_complex = any(needs_complex_unknowns(each) for each in others if each is not None)
+    is_complex |= any(needs_complex_unknowns(each) for each in others if each is not None)
 
     def check(op: Any, precision: type) -> LinearSystem:
         least_type = with_precision(complex if is_complex else float, precision)
-        system = check_system(op, b, x0, True, accelerate, weights is not None, least_type)
+        system = check_system(op, b, x0, True, accelerate, weights is not None, least_type, dims)
+        system = _with_real_unknowns(system) if is_real else system
         return system if weights is None else weighted(system, weights, accelerate)
 
     system = check(op, np.float32)
     if np.finfo(system.b.dtype).bits == 64:
         return system
     return replace(system, in_double=lambda: check(_in_double(op), np.float64))
+
+
+def _with_real_unknowns(system: LinearSystem) -> LinearSystem:
+    if not system.op.domain.is_complex:
+        return system
+    if system.x0 is not None and system.x0.imag.any():
+        raise ValueError("x0 is complex, but within bounds the solution is real.")
+    x0 = None if system.x0 is None else system.x0.real.copy()
+    return replace(system, op=RealUnknowns(system.op), x0=x0)
 
 
 def _in_double(op: Any) -> Any:
@@ -122,7 +120,24 @@ def weighted(system: LinearSystem, weights: Any, accelerate: bool = True) -> Lin
     diagonal.update(b, data := diagonal.range.empty(), 1.0, None, 0.0)
     if not np.isfinite(diagonal.range.norm(data)):
         raise ValueError("weights times b overflows. Scale one of them down.")
-    return replace(system, op=_Weighted(diagonal, op), b=data, is_diagonalisable=lambda: False)
+    rows = None if entries.all() else np.flatnonzero(entries)
+    op = Composed(diagonal, op)
+    return replace(system, op=op, b=data, rows=rows, is_diagonalisable=lambda: False)
+
+
+def reweighted(system: LinearSystem, scales: Array, data: Array) -> LinearSystem:
+    """With other `data`, and each row times one of the `scales`. Those of 0 are left out."""
+    scales = scales.astype(real_type(system.b.dtype))
+    b = (scales * data).astype(system.b.dtype)[scales > 0]
+    precise = system.in_double
+    return replace(
+        system,
+        op=with_rows_scaled(system.op, scales),
+        b=b,
+        data_unit=None,
+        is_diagonalisable=lambda: False,
+        in_double=precise and (lambda: reweighted(precise(), scales, data)),
+    )
 
 
 def _mixed(
@@ -142,4 +157,4 @@ def _mixed(
         if weight.forward(probe * is_missing, image):
             raise ValueError(f"{_UNWEIGHTED_GAP} Leave them out of that operator.")
     weight.forward(b, image)
-    return _Weighted(weight, system.op), image
+    return Composed(weight, system.op), image

@@ -118,3 +118,52 @@ class FusedMap(LinearMap):
             setattr(self._op, counter, getattr(self._op, counter, 0) + 1)
         with np.errstate(over="ignore", invalid="ignore"):
             return self._kernels[adjoint].update(x, out, a, y, c)
+
+
+class Composed(LinearMap):
+    """``outer @ inner``."""
+
+    def __init__(self, outer: LinearMap, inner: LinearMap) -> None:
+        super().__init__(inner.domain, outer.range)
+        self._outer, self._inner, self._between = outer, inner, inner.range.empty()
+        self.eps, self.path = max(outer.eps, inner.eps), inner.path
+        self.adjoint_is_wrong = outer.adjoint_is_wrong or inner.adjoint_is_wrong
+
+    @property
+    def is_complex_linear(self) -> bool:  # type: ignore[override]
+        return self._inner.is_complex_linear and self._outer.is_complex_linear
+
+    def residual(self, x: Array, b: Array, out: Array) -> float:
+        self._inner.residual(x, self._inner.range.zeros(), self._between)
+        return self._outer.forward(self._between, out, 1.0, b, 1.0)
+
+    def _update(
+        self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
+    ) -> float:
+        first, second = (self._outer.H, self._inner.H) if adjoint else (self._inner, self._outer)
+        first.update(x, self._between, a, None, 0.0)
+        return second.update(self._between, out, 1.0, y, c)
+
+
+class RealUnknowns(LinearMap):
+    """A complex operator on real vectors. Its adjoint keeps the real part."""
+
+    is_complex_linear = False
+
+    def __init__(self, op: LinearMap) -> None:
+        self._op, self._complex = op, op.domain.empty()
+        super().__init__(op.domain.of_type(self._complex.real.dtype), op.range)
+        self.eps, self.path, self.adjoint_is_wrong = op.eps, op.path, op.adjoint_is_wrong
+
+    def residual(self, x: Array, b: Array, out: Array) -> float:
+        self._complex[:] = x
+        return self._op.residual(self._complex, b, out)
+
+    def _update(
+        self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
+    ) -> float:
+        if adjoint:
+            self._op.H.update(x, self._complex, a, None, 0.0)
+            return vectors.combine(1, self._complex.real, c, y, out)
+        self._complex[:] = x
+        return self._op.update(self._complex, out, a, y, c)

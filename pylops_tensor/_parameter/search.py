@@ -48,6 +48,7 @@ class Span:
     is_cheap: bool = False  # whether a small mu costs no more than a large one
     is_rough: bool = False  # whether the degrees of freedom jump, or are noisy
     chance: float = _CHANCE  # variances by which a rough curve may dip in vain
+    has_harmless_end: bool = False  # whether x is as good at the lowest mu as at any below
     retreat: float = 1.0  # a ratio of mu, from the largest that is as good but for chance
 
     def clip(self, mu: float) -> float:

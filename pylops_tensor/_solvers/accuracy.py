@@ -78,7 +78,7 @@ class ErrorBound:
         """
         system, scale, norm = self._system, self._subspace.scale, self._subspace.operator_norm
         op, residual = system.op, system.op.range.empty()
-        iterate.residual_norm = system.residual(iterate.x, residual)
+        iterate.measure(residual)
         vectors.divide(residual, system.data_norm, residual)
         step = iterate.x.copy() if system.x0 is None else iterate.x - system.x0
         size = op.domain.norm(vectors.divide(step, system.data_norm / scale, step))

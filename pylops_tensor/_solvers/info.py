@@ -116,9 +116,13 @@ class SolveInfo:
         "lower_bound" (the Gauss bound; 0 where there is none) and "change" (between iterates,
         relative). They come from the small projected problem. `restore` records "mu" alone.
     assumed : dict
-        Empty, except from `restore`: "sigma" and "white_sigma" for each channel, "noise_norm",
+        With ``loss="robust"``: "outliers", which marks them in the shape of `b`, and
+        "outlier_threshold", the misfit that made one. From `reconstruct`: "noise_norm" and "sigma".
+        From `restore`: "sigma" and "white_sigma" for each channel, "noise_norm",
         "psf_error", "photon_noise", "bright_sources", "weights_factor", "bad_pixels", "outliers",
         "clipped_pixels", "margin_pixels", "bounds", "channels", "components" and "boundary".
+    coefficients : numpy.ndarray or None
+        From `sparse_inversion`: c, in the shape that `transform` takes.
 
     Examples
     --------
@@ -140,6 +144,7 @@ class SolveInfo:
     history: dict[str, Array] = field(repr=False)
     _search: ParameterCurve | None = field(default=None, repr=False)
     assumed: dict[str, Any] = field(default_factory=dict, repr=False)
+    coefficients: Array | None = field(default=None, repr=False)
 
 
 HISTORY_KEYS = ("mu", "residual_norm", "lower_bound", "change")

@@ -16,6 +16,9 @@ from .._parameter.curves import Curve
 from .._typing import Array
 
 _LEAST_SQUARE = 1e-32  # of a norm that has cancelled
+_CLOSE_FIT = 1e-2  # of the data. What is left of exact data has long tails too
+# Outliers are plain if they are so many times the median, and hold this share of the energy.
+_PLAIN, _PLAIN_SHARE, _SAMPLED = 10.0, 0.5, 2**12
 
 
 @dataclass
@@ -32,6 +35,7 @@ class Iterate:
     length: float = 0.0  # of x - x0
     change: float = 1.0  # from the last step, relative
     curve: Curve | None = None
+    outliers: int = 0  # in the residual, once that is known
 
     @cached_property
     def x(self) -> Array:
@@ -42,11 +46,33 @@ class Iterate:
         """The true one, in the caller's units."""
         if self.form is None and self.system.data_unit is None:
             return self.system.data_norm
-        return self.system.residual(self.x, self.system.op.range.empty())
+        return self.measure(self.system.op.range.empty())
+
+    def measure(self, residual: Array) -> float:
+        """Set the true `residual`, and return its norm. While it is at hand, count its outliers."""
+        self.residual_norm = norm = self.system.residual(self.x, residual)
+        if not self.system.is_distributed and norm > _CLOSE_FIT * self.system.data_norm:
+            self.outliers = plain_outliers(residual, norm)
+        return norm
+
+    def trace(self) -> float:
+        """The degrees of freedom that are left to the residual; all, unless a rule knows better."""
+        if self.curve is None or not 0 < self.mu < math.inf:
+            return self.system.op.range.real_dimension
+        return float(self.curve.trace(np.array([self.mu]))[0])
 
     @property
     def damp(self) -> float:
         return math.sqrt(self.mu) * self.scale
+
+
+def plain_outliers(residual: Array, norm: float) -> int:
+    typical = float(np.median(abs(residual[:: residual.size // _SAMPLED | 1])))
+    if norm / math.sqrt(residual.size) < 2 * typical:  # as for normal errors, which have 1.5
+        return 0
+    parts = (residual[part] for part in vectors.chunks(residual.size))
+    wild = np.concatenate([part[abs(part) > _PLAIN * typical] for part in parts])
+    return wild.size if wild.size and (vectors.norm(wild) / norm) ** 2 > _PLAIN_SHARE else 0
 
 
 class Subspace(abc.ABC):

@@ -5,7 +5,8 @@ A method is a generator. It records its iterates, yields before each step, and r
 
 import math
 from collections.abc import Callable, Generator
-from typing import TypeAlias, TypeVar
+from dataclasses import replace
+from typing import Any, TypeAlias, TypeVar
 
 from .._boundary.options import ParameterChoice, Stopping
 from .._boundary.system import LinearSystem
@@ -17,6 +18,8 @@ from .info import SolveInfo, Verdict, report
 from .iterate import Iterate
 
 Steps: TypeAlias = Generator[None, None, Verdict]
+
+Method: TypeAlias = Callable[["Run"], Steps]
 
 Result = TypeVar("Result")
 Stepping: TypeAlias = Generator[None, None, Result]
@@ -60,22 +63,31 @@ class History:
 
 
 class Run:
-    """It is over when `verdict` is set. `capacity` is how many vectors a basis may hold."""
+    """It is over when `verdict` is set. `capacity` is how many vectors a basis may hold.
+
+    An iteration may start from the `guess`, which has no part in the problem.
+    """
 
     def __init__(
         self,
-        method: Callable[["Run"], Steps],
+        method: Method,
         system: LinearSystem,
         choice: ParameterChoice,
         stopping: Stopping,
         work_vectors: int = WORK_VECTORS,
+        guess: Array | None = None,
     ) -> None:
+        self.guess, self.assumed = guess, dict[str, Any]()
         self.system, self.choice, self.stopping = system, choice, stopping
         self.capacity = stopping.basis_capacity(system, work_vectors)
         self.history = History(system, stopping.maxiter)
         self.verdict = verdicts.at_the_start(system, choice)
         self._steps = method(self)
         self.advance()  # as far as the first step
+
+    @property
+    def is_running(self) -> bool:
+        return self.verdict is None and len(self.history.rows) < self.history.limit
 
     def advance(self) -> None:
         """Take one step, and set the verdict if it settles the matter."""
@@ -107,9 +119,10 @@ class Run:
         except NonFiniteError:
             iterate.residual_norm, self.verdict = math.nan, verdicts.NON_FINITE
         verdict = self.verdict or verdicts.out_of_steps(iterate, self.choice, self.stopping)
-        return x, report(iterate, self.choice, verdict, self.history.rows)
+        info = report(iterate, self.choice, verdict, self.history.rows)
+        return x, replace(info, assumed=self.assumed)
 
     def complete(self) -> tuple[Array, SolveInfo]:
-        while self.verdict is None and len(self.history.rows) < self.history.limit:
+        while self.is_running:
             self.advance()
         return self.finish()

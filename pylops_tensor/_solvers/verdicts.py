@@ -139,6 +139,16 @@ def background(iterate: Iterate) -> str:
     )
 
 
+def outliers(iterate: Iterate) -> str:
+    """What to add under the squared loss."""
+    if not (iterate.residual_norm and iterate.outliers):
+        return ""
+    return (
+        f" Most of the residual lies in {iterate.outliers} of the data. If those are outliers, "
+        "give loss='robust'; if b holds counts, loss='poisson'."
+    )
+
+
 def unreachable(iterate: Iterate, choice: ParameterChoice, has_bounds: bool = False) -> Verdict:
     bounds = "The bounds may keep it there: check them. If they are right, " if has_bounds else ""
     remedy = "leave it out" if choice.is_ill_posed else "use gkb_tikhonov without it"

@@ -15,7 +15,7 @@ from .constraints import Constraints
 from .plan import caution, even_rounds, weighted_rounds
 from .record import Outcome
 from .request import Request
-from .rounds import with_progress
+from .rounds import check_strength, with_progress
 from .start import Start
 from .survey import Survey
 from .uneven import prepare
@@ -111,8 +111,7 @@ def restore(
     """
     if noise_norm is not None:
         noise_norm = real_number(noise_norm, "noise_norm")
-    if (strength := real_number(strength, "strength", at_least=-math.inf)) <= 0:
-        raise ValueError("strength must be positive. 1 is the default, and 0.5 is already sharp.")
+    strength = check_strength(strength)
     request, stack = Request.checked(image, psf, channel_axis, bounds, mask, boundary, weights)
     arrangement, canvas = request.arrangement, request.canvas()
     entries = math.prod(stack.shape[:2]) * canvas.size

@@ -8,12 +8,15 @@ s falls from round to round, and ``rho`` is proportional to ``1 / s^2``. A last 
 the data knows better than the denoiser does.
 """
 
+import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..._checks import real_number
 from ..._kernels.patches import denoise
 from ..._kernels.vectors import combine
 from ..._typing import Array
@@ -27,11 +30,24 @@ _COUPLING = 0.35
 LEAST_STRENGTH, _MOST_SHARPENING = 0.6, 10
 # The denoiser's variance over s^2. In a signal, the error of x crowds into fewer patterns.
 _RIDGE, _RIDGE_OF_SIGNALS = 1.25, 4.0
-_MOMENTUM = 0.75
 # The pilot is u, with this share of what the data has just added to it.
 _PILOT_DATA_SHARE = 0.27
-# Patches are matched on x of this round. Later ones would only confirm their own groups.
-_GUIDING_ROUND = 3
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Patches are matched on the start, and then on x of each of the `guiding_rounds`.
+
+    `ridge` is a factor on the denoiser's variance.
+    """
+
+    momentum: float
+    guiding_rounds: Container[int]
+    ridge: float = 1.0
+
+
+# Under a blur, x of later rounds would only confirm its own groups.
+_UNDER_A_BLUR = Pace(0.75, (3,))
 
 
 @dataclass
@@ -41,7 +57,7 @@ class Rounds:
     `fit` takes u, which it may overwrite, and a rho for each component; `project` enforces what is
     known of the scene. `levels` holds s for each round and component, and `spread` is a factor on
     its square at each pixel. The first component guides all if they `are_aligned`, and the prior
-    sees them after a further `rotation`.
+    sees them after a further `rotation`. A `denoiser` of x and s replaces ours.
     """
 
     scene: Array
@@ -52,6 +68,8 @@ class Rounds:
     are_aligned: bool
     spread: Array | None = None
     rotation: Array | None = None
+    pace: Pace = _UNDER_A_BLUR
+    denoiser: Callable[[Array, Array], Array] | None = None
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -60,7 +78,7 @@ class Rounds:
         rotation = self.rotation
         back = None if rotation is None else rotation.T
         guiding = slice(1 if self.are_aligned else None)
-        ridge = _RIDGE if self.scene.ndim > 3 else _RIDGE_OF_SIGNALS
+        ridge = self.pace.ridge * (_RIDGE if self.scene.ndim > 3 else _RIDGE_OF_SIGNALS)
         strength = max(self.strength, LEAST_STRENGTH)
 
         ahead, pilot = self.scene.copy(), np.empty_like(self.scene)
@@ -68,19 +86,29 @@ class Rounds:
         for turn, s in enumerate(self.levels):
             rho = strength * _COUPLING / s**2
             fitted = mix(rotation, self.fit(ahead, rho))
-            if turn == _GUIDING_ROUND:
+            if turn in self.pace.guiding_rounds:
                 guides = fitted[guiding].copy()
-            _blend(mix(rotation, self.scene), fitted, _PILOT_DATA_SHARE, out=pilot)
-            denoise(fitted, pilot, guides, ridge * s**2, self.spread, turn, out=fitted)
+            if self.denoiser:
+                fitted = self.denoiser(fitted, s)
+            else:
+                _blend(mix(rotation, self.scene), fitted, _PILOT_DATA_SHARE, out=pilot)
+                denoise(fitted, pilot, guides, ridge * s**2, self.spread, turn, out=fitted)
             previous, self.scene = self.scene, self.project(mix(back, fitted))
-            ahead = _blend(self.scene, previous, -_MOMENTUM, out=previous)
+            ahead = _blend(self.scene, previous, -self.pace.momentum, out=previous)
             if turn == len(self) - 1:
                 uncertainty = s * min(strength / self.strength, _MOST_SHARPENING)
                 self.scene = self.project(self.fit(self.scene, strength / uncertainty**2))
             yield rho
 
 
-def with_progress(rounds: Rounds) -> Iterator[Array]:
+def check_strength(strength: Any) -> float:
+    if (strength := real_number(strength, "strength", at_least=-math.inf)) <= 0:
+        raise ValueError("strength must be positive. 1 is the default, and 0.5 is already sharp.")
+    return strength
+
+
+def with_progress(rounds: Any) -> Iterator[Any]:
+    """`rounds` has a length, and yields once for each."""
     times = [time.perf_counter()]
     for done, rho in enumerate(rounds, 1):
         times.append(time.perf_counter())

@@ -45,28 +45,35 @@ class Operator(Protocol):
 
 
 class WeightedStep:
-    """`x` is the first guess, in channels. The step will be taken so many `times`."""
+    """`x` is the first guess, in channels. The step will be taken so many `times`, or more."""
 
     def __init__(
-        self, op: Operator, noise: NoiseModel, basis: ChannelBasis, x: Array, times: int
+        self,
+        op: Operator,
+        noise: NoiseModel,
+        basis: ChannelBasis,
+        x: Array,
+        times: int,
+        steps: int = _MOST_STEPS,
     ) -> None:
-        self._op, self._noise, self._basis, self._x = op, noise, basis, x
+        self._op, self.noise, self._basis, self.x = op, noise, basis, x
         last = min(max(noise.error, _LEAST_ERROR), _FIRST_ERROR)
         self._errors = np.geomspace(_FIRST_ERROR, last, times).tolist()
+        self._steps = steps
 
     def __call__(self, prior: Array, precisions: Array) -> Array:
-        op, basis, tone, x = self._op, self._basis, self._basis.tone, self._x
-        error = self._errors.pop(0)
+        op, basis, tone, x = self._op, self._basis, self._basis.tone, self.x
+        error = self._errors.pop(0) if len(self._errors) > 1 else self._errors[0]
         predicted = op.forward(x)
         glare = 0.0 if tone is None else op.glare(tone.excess(x))
-        weights = self._noise.weights(predicted, error * glare)
+        weights = self.noise.weights(predicted, error * glare)
         slope = 1.0 if tone is None else tone.slope(x)
         pull = basis.matrix.T * precisions.astype(np.float32)
         coupling = pull @ basis.matrix
         shape = (-1,) + (1,) * (x.ndim - 1)
 
         gap = mix(pull, prior - basis.to_components(x))
-        descent = op.adjoint(weights * (self._noise.data - predicted)) + slope * gap
+        descent = op.adjoint(weights * (self.noise.data - predicted)) + slope * gap
         of_data, of_prior = op.diagonal(weights), coupling.diagonal().reshape(shape) * slope**2
         scale = 1 / np.sqrt(of_data + of_prior)
         ratios = np.median((of_data / of_prior).reshape(len(x), -1)[:, ::_STRIDE], axis=1)
@@ -82,10 +89,10 @@ class WeightedStep:
             (scale * descent).reshape(-1),
             atol=_TOLERANCE * x.size**0.5,
             rtol=0,
-            maxiter=_MOST_STEPS,
+            maxiter=self._steps,
             M=_on_stacks(op.preconditioner(ratios.reshape(shape)), x),
         )
-        self._x = x = x + scale * step.reshape(x.shape)
+        self.x = x = x + scale * step.reshape(x.shape)
         if tone is not None:  # where a source's own pixels ring, the linear model has ended
             lowest = np.minimum(basis.to_channels(prior), tone.knee) - _DEEPEST * tone.span
             np.maximum(x, lowest, out=x)

@@ -38,11 +38,13 @@ def iterate_or_decompose(
     exact: Callable[[], Estimator],
     most_unknowns: int,
     patience: int,
+    iterates_if_small: bool = False,
 ) -> Steps:
     """The exact method, up to `most_unknowns`, takes what is small, uneven, or slow to converge."""
     pencil, choice = problem.pencil, problem.run.choice
     is_feasible = not problem.system.is_distributed and dense_pair.fits(pencil, most_unknowns)
-    if not (dense_pair.is_small(pencil) or (is_feasible and pencil.is_uneven)):
+    is_small = dense_pair.is_small(pencil) and not iterates_if_small
+    if not (is_small or (is_feasible and pencil.is_uneven)):
         steps = at_most(patience if is_feasible else math.inf, regularise(iterative()))
         if verdict := (yield from steps):
             return verdict
@@ -162,6 +164,7 @@ class _Search:
         mu, curve = minimum.choice(), minimum.curve
         residual = yield from self._within_budget(self._solve(mu))
         is_at_the_edge = minimum.is_at_the_bottom and min(curve.samples) <= self._span.lowest
+        is_at_the_edge &= not self._span.has_harmless_end
         self._is_cut_short = is_at_the_edge and not self._is_exact and residual > curve.rounding
         self._is_overdamped = self._gives_up_signal(minimum)
         noise = self.run.choice.stated_noise(self._system)

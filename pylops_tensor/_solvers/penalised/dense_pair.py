@@ -7,6 +7,7 @@ from ..._boundary.bounds import Bounds
 from ..._krylov.maps import LinearMap
 from ..._krylov.spaces import Space
 from ..._typing import Array
+from .null_space import shared_ramps
 from .pencil import Pencil
 
 # Real unknowns. Decomposing so few takes about 0.2 s on two cores, and is done at once.
@@ -51,6 +52,14 @@ def _matrix(op: LinearMap, domain: Space) -> Array:
         op.forward(scatter(domain, np.eye(1, size, column)[0]), image)
         matrix[:, column] = gather(op.range, image)
     return matrix
+
+
+def unseen_directions(pencil: Pencil) -> Array:
+    """Orthonormal rows that A and L both annihilate."""
+    domain = pencil.op.domain
+    phases = (1, 1j) if domain.is_complex else (1,)
+    rows = [gather(domain, phase * ramp) for ramp in shared_ramps(pencil) for phase in phases]
+    return np.reshape(rows, (-1, domain.real_dimension))
 
 
 def bounds_of(bounds: Bounds | None, size: int) -> tuple[Array, Array]:

@@ -58,6 +58,8 @@ class ConjugateGradients(Estimator):
             NormalEquations, pencil, inverses_of(preconditioner)
         )
         self._equations = self._equations_for(self._copy_data)
+        if problem.run.guess is not None:
+            self._equations.x = problem.first_guess()
         lowest = pencil.least_mu * max(pencil.least_share, self._op.margin)
         self.span = Span(lowest, 1 / pencil.least_mu)
 

@@ -103,6 +103,14 @@ class ScaledProblem:
             self.scale = math.sqrt(data_unit) * math.sqrt(pencil.op_scale)
         self.origin_norm = 0.0 if self._origin is None else op.domain.norm(self._origin) / self.unit
 
+    def first_guess(self) -> Array:
+        """A new y from which an iteration may start."""
+        y = self.pencil.op.domain.zeros()
+        if self.run.guess is not None:
+            y += self.run.guess if self._origin is None else self.run.guess - self._origin
+            vectors.divide(y, self.unit, y)
+        return y if self.bounds is None else self.bounds.clip(y)
+
     def record(
         self, form: Callable[[], Array], mu: float, residual: float, change: float, is_step: bool
     ) -> None:

@@ -12,9 +12,8 @@ import numpy as np
 from ..._parameter.sampled import Sample
 from ..._parameter.search import Span
 from ..._typing import Array
-from ..penalised.dense_pair import bounds_of, penalty_matrix
+from ..penalised.dense_pair import bounds_of, penalty_matrix, unseen_directions
 from ..penalised.estimator import Estimator
-from ..penalised.null_space import shared_ramps
 from ..penalised.scaled_problem import ScaledProblem
 from ..run import Stepping
 from .compression import Compressed
@@ -38,8 +37,8 @@ class ActiveSet(Estimator):
         super().__init__(problem)
         self._squares, self._outside = LeastSquares(data.matrix, data.data), data.outside
         if not is_standard:
-            shared = (_TIE_BREAK * ramp for ramp in shared_ramps(problem.pencil))
-            ell = np.vstack([penalty_matrix(problem.pencil), *shared])
+            unseen = _TIE_BREAK * unseen_directions(problem.pencil)
+            ell = np.vstack([penalty_matrix(problem.pencil), unseen])
             self._squares = self._squares.with_penalty(ell)
         self._low, self._high = bounds_of(problem.bounds, data.matrix.shape[1])
         self._move_to(np.clip(0, self._low, self._high))
@@ -47,11 +46,11 @@ class ActiveSet(Estimator):
 
     @property
     def x(self) -> Array:
-        return self._x
+        return self._x.view(complex) if self.problem.pencil.op.domain.is_complex else self._x
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         face = yield from self._follow_path(mu)
-        trace = face.trace(self.problem.b.size)
+        trace = face.trace(self.problem.pencil.op.range.real_dimension)
         return Sample(self._residual**2, self._roughness, trace)
 
     def solve(self, mu: float, rtol: float) -> Stepping[float]:
@@ -129,7 +128,7 @@ class ActiveSet(Estimator):
         yield
         fixed = np.where(side < 0, self._low, np.where(side > 0, self._high, 0.0))
         face = self._squares.minimise(fixed, np.flatnonzero(side == 0), mu)
-        self.problem.record(self._x.copy, mu, self._residual, 0.0, is_step=True)
+        self.problem.record(self.x.copy, mu, self._residual, 0.0, is_step=True)
         return face
 
     def _side(self, x: Array) -> Array:
@@ -145,7 +144,7 @@ class ActiveSet(Estimator):
     def _accept(self, x: Array, mu: float) -> None:
         change = float(np.linalg.norm(x - self._x) / (np.linalg.norm(x) or 1.0))
         self._move_to(x)
-        self.problem.record(x.copy, mu, self._residual, change, is_step=False)
+        self.problem.record(self.x.copy, mu, self._residual, change, is_step=False)
 
     def _move_to(self, x: Array) -> None:
         self._x, (misfit, self._roughness) = x, self._squares.terms(x)

@@ -12,7 +12,7 @@ import scipy.linalg
 from ..._kernels.formula import Form, Formula
 from ..._structure.decompositions import decompose
 from ..._typing import Array
-from ..penalised.dense_pair import operator_matrix
+from ..penalised.dense_pair import gather, operator_matrix
 from ..penalised.pencil import Pencil
 
 _ROUNDING = 1e-14  # of the largest singular value
@@ -34,7 +34,7 @@ class Compressed:
     @classmethod
     def by_qr(cls, pencil: Pencil, b: Array) -> Compressed:
         """With the longest rows first, Householder's method keeps the digits of the short ones."""
-        rows = np.column_stack([operator_matrix(pencil), b])
+        rows = np.column_stack([operator_matrix(pencil), gather(pencil.op.range, b)])
         rows = rows[np.argsort(-np.linalg.norm(rows[:, :-1], axis=1))]
         if len(rows) < rows.shape[1]:
             return cls(np.asfortranarray(rows[:, :-1]), rows[:, -1], 0.0)
@@ -46,6 +46,8 @@ class Compressed:
         cls, pencil: Pencil, b: Array, known: tuple[complex, Formula] | None
     ) -> Compressed | None:
         """None if the rank is not low. A is a multiple of a formula, if that is `known`."""
+        if pencil.op.range.is_complex:
+            return None
         b = np.asarray(b, float)
         if known is not None and known[1].form is Form.PRODUCT and len(known[1].present) > 1:
             multiple, formula = known

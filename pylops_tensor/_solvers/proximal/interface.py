@@ -1,4 +1,4 @@
-"""`total_variation` and `bounded_tikhonov` as users call them. The methods are in `methods`."""
+"""`total_variation`, `bounded_tikhonov` and `sparse_inversion` as users call them."""
 
 import functools
 from collections.abc import Callable
@@ -9,28 +9,28 @@ import numpy as np
 
 from ..._boundary.bounds import Bounds, check_bounds
 from ..._boundary.options import ParameterChoice, Stopping
-from ..._boundary.penalty import Penalty, check_penalty, difference_penalty, identity_penalty
+from ..._boundary.penalty import (
+    Penalty,
+    check_axes,
+    check_penalty,
+    difference_penalty,
+    identity_penalty,
+    require_named_penalty,
+)
 from ..._boundary.structured_map import formula_behind
-from ..._boundary.system import HOW_TO_GIVE_DIMS, LinearSystem
+from ..._boundary.synthesis import check_synthesis
+from ..._boundary.system import LinearSystem
 from ..._boundary.weights import check_weighted_system
-from ..._checks import axis_index, whole_number
+from ..._checks import whole_number
 from ..._operators.foreign import is_operator
-from ..._typing import Array, Shape
+from ..._typing import Array
 from ..info import SolveInfo
+from ..losses.interface import check_loss, run_with_loss
+from ..losses.robust import Judges
 from ..penalised.scaled_problem import Regulariser
-from ..run import Run
 from ..solver import solve_watched
-from .methods import WORK_VECTORS, bounded_method, total_variation_method
-
-_NEEDS_REAL = (
-    "Total variation and bounds need a real problem, but this one is complex. For a complex x use "
-    "gkb_tikhonov. For a real one, with a matrix in pylops.MatrixMult(A, dtype=complex), use "
-)
-_REAL_PART = "op.toreal() @ pylops.Identity(dims)."
-_TWO_PARTS = (
-    "pylops.VStack([op, -1j * op]).toreal() @ pylops.Identity(dims) on the data "
-    "np.concatenate([b.real, b.imag], axis=None); or b.real alone, if op is real."
-)
+from .methods import WORK_VECTORS, bounded_method, total_variation_method, variation_judges
+from .sparsity import mu_per_sigma, sparse_method
 
 
 def total_variation(
@@ -43,12 +43,15 @@ def total_variation(
     axes: Any = None,
     bounds: Any = None,
     weights: Any = None,
+    x0: Any = None,
+    dims: Any = None,
+    loss: str = "squared",
     maxiter: int = 5000,
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
     accelerate: bool = True,
 ) -> tuple[Array, SolveInfo]:
-    """Minimise ``||W (op x - b)||^2 + mu TV(x)``, which keeps edges, choosing `mu` along the way.
+    """Minimise ``||W (op x - b)||^2 + mu TV(x - x0)``, which keeps edges, choosing `mu`.
 
     ``TV(x)`` is the sum over the entries of the 2-norm of their forward differences along `axes`,
     none across a border. The other axes share that norm, so colours share their edges.
@@ -56,9 +59,9 @@ def total_variation(
     Parameters
     ----------
     op : operator or matrix
-        Real, with an adjoint. ``op.dims`` is the shape of x; a matrix has one axis.
+        With an adjoint. ``op.dims`` is the shape of x; a matrix has one axis.
     b : array_like
-        Real data, shaped as in `gkb_tikhonov`. Single precision is kept.
+        The data, real or complex, shaped as in `gkb_tikhonov`. Single precision is kept.
     noise_norm : float, optional
         The 2-norm of the noise in `b`. With it UPRE chooses `mu`, and without it GCV.
     eta : float, optional
@@ -68,8 +71,8 @@ def total_variation(
     axes : int or tuple of int, optional
         The axes of ``op.dims`` along which x is blocky. By default all.
     bounds : pair of numbers, arrays or None, optional
-        ``(low, high)``, which hold exactly. Arrays broadcast to ``op.dims``.
-    weights, maxiter, callback, show, accelerate : optional
+        ``(low, high)``, which hold exactly. Arrays broadcast to ``op.dims``. They make x real.
+    weights, x0, dims, loss, maxiter, callback, show, accelerate : optional
         As in `gkb_tikhonov`. The steps that choose `mu` count too.
 
     Returns
@@ -96,12 +99,16 @@ def total_variation(
     (True, array([0., 2., 1.]))
     """
     choice, stopping = _options(noise_norm, eta, mu, maxiter)
-    system, limits = _check(op, b, None, weights, None, bounds, accelerate)
-    along = _check_axes(axes, system.dims)
+    system, limits = _check(op, b, x0, weights, None, bounds, accelerate, dims)
+    check_loss(loss, system, choice, weights)
+    if max(system.dims) == 1:
+        raise ValueError("Total variation needs at least two unknowns.")
+    along = check_axes(axes, system.dims)
     penalty_for = functools.partial(difference_penalty, 1, axes=along)
-    regulariser = Regulariser(penalty_for(system), penalty_for, None, limits, degree=1)
+    regulariser = Regulariser(penalty_for(system), penalty_for, system.x0, limits, degree=1)
     method = functools.partial(total_variation_method, regulariser=regulariser, axes=along)
-    run = Run(method, _starting_inside(system, limits), choice, stopping, WORK_VECTORS)
+    judges, system = variation_judges(regulariser), _starting_inside(system, limits)
+    run = run_with_loss(loss, method, judges, system, choice, stopping, WORK_VECTORS)
     return solve_watched(op, b, run, "Total variation", callback, show)
 
 
@@ -116,6 +123,9 @@ def bounded_tikhonov(
     penalty: Any = None,
     weights: Any = None,
     x0: Any = None,
+    dims: Any = None,
+    axes: Any = None,
+    loss: str = "squared",
     maxiter: int = 5000,
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
@@ -128,10 +138,11 @@ def bounded_tikhonov(
     op, b, noise_norm, eta
         As in `total_variation`.
     bounds : pair of numbers, arrays or None, optional
-        ``(low, high)``, which hold exactly. By default x is not negative.
+        ``(low, high)``, which hold exactly. By default x is not negative. It is real, even for
+        complex data.
     mu : float, optional
         A fixed parameter, instead of `noise_norm`. 0 asks for bounded least squares.
-    penalty, weights, x0, maxiter, callback, show, accelerate : optional
+    penalty, weights, x0, dims, axes, loss, maxiter, callback, show, accelerate : optional
         As in `gkb_tikhonov`. `x0` may lie outside the bounds.
 
     Returns
@@ -155,19 +166,95 @@ def bounded_tikhonov(
     array([1., 0., 2.])
     """
     choice, stopping = _options(noise_norm, eta, mu, maxiter)
-    system, limits = _check(op, b, x0, weights, penalty, bounds, accelerate)
+    require_named_penalty(penalty, axes)
+    system, limits = _check(op, b, x0, weights, penalty, bounds, accelerate, dims)
+    check_loss(loss, system, choice, weights)
+    is_as_given = weights is None and loss == "squared" and is_operator(op)
     penalty_for: Callable[[LinearSystem], Penalty] = identity_penalty
     if penalty is not None:
-        penalty_for = functools.partial(check_penalty, penalty, accelerate=accelerate)
+        penalty_for = functools.partial(check_penalty, penalty, accelerate=accelerate, axes=axes)
     regulariser = Regulariser(penalty_for(system), penalty_for, system.x0, limits)
     method = functools.partial(
         bounded_method,
         regulariser=regulariser,
         is_standard=penalty is None,
-        formula=lambda: formula_behind(op) if weights is None and is_operator(op) else None,
+        formula=lambda: formula_behind(op) if is_as_given else None,
     )
-    run = Run(method, _starting_inside(system, limits), choice, stopping, WORK_VECTORS)
+    system = _starting_inside(system, limits)
+    run = run_with_loss(loss, method, Judges(method), system, choice, stopping, WORK_VECTORS)
     return solve_watched(op, b, run, "Bounded Tikhonov", callback, show)
+
+
+def sparse_inversion(
+    op: Any,
+    b: Any,
+    noise_norm: float | None = None,
+    eta: float = 1.01,
+    *,
+    transform: Any = None,
+    mu: float | None = None,
+    reweight: bool = False,
+    weights: Any = None,
+    loss: str = "squared",
+    maxiter: int = 10_000,
+    callback: Callable[[Any], object] | None = None,
+    show: bool = False,
+    accelerate: bool = True,
+) -> tuple[Array, SolveInfo]:
+    """Minimise ``||W (op S c - b)||^2 + mu ||c||_1``, choosing `mu`, and return ``x = S c``.
+
+    This is the lasso, or basis pursuit if the data is exact. It needs no step size, and no count of
+    steps.
+
+    Parameters
+    ----------
+    op, b, noise_norm, eta
+        As in `total_variation`.
+    transform : operator or matrix, optional
+        S, which makes x from its coefficients, as PyLops' ``SOp``: for example ``DWT2D(dims).H``.
+        It may be redundant, or linear over the reals only. By default x itself is sparse.
+    mu : float, optional
+        A fixed, positive parameter, instead of `noise_norm`. It is ``eps`` in PyLops' ``fista``.
+    reweight : bool, optional
+        Solve three more times, with less weight on the large coefficients. That is more accurate
+        if few of them matter.
+    weights, loss, maxiter, callback, show, accelerate : optional
+        As in `gkb_tikhonov`. The steps that choose `mu` count too.
+
+    Returns
+    -------
+    x : numpy.ndarray
+        The solution, shaped as in `gkb_tikhonov`.
+    info : SolveInfo
+        Its `coefficients` are c. If it has converged, a duality gap has proved the objective to be
+        within 0.1% of its minimum. The message says if `b` was taken to be exact instead.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `maxiter` is used up, or `noise_norm` cannot be reached.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_tensor import sparse_inversion
+    >>> op = np.random.default_rng(0).standard_normal((30, 100))
+    >>> x, info = sparse_inversion(op, 2 * op[:, 7] - op[:, 60])
+    >>> np.flatnonzero(x.round(3)), x[[7, 60]].round(3)
+    (array([ 7, 60]), array([ 2., -1.]))
+    """
+    choice, stopping = _options(noise_norm, eta, mu, maxiter)
+    if choice.mu == 0:
+        raise ValueError("mu must be positive. For basis pursuit, give noise_norm=0 instead.")
+    system = check_synthesis(op, b, transform, weights, accelerate)
+    check_loss(loss, system, choice, weights)
+    regulariser = Regulariser(identity_penalty(system), identity_penalty, None, degree=1)
+    method = functools.partial(sparse_method, regulariser=regulariser, reweight=bool(reweight))
+    judges = Judges(None, mu_per_sigma(*system.op.shape))
+    run = run_with_loss(loss, method, judges, system, choice, stopping, WORK_VECTORS)
+    x, info = solve_watched(op, b, run, "Sparse inversion", callback, show)
+    coefficients = x.copy() if transform is None else run.solution().reshape(system.dims)
+    return x, replace(info, coefficients=coefficients)
 
 
 def _options(noise_norm: Any, eta: Any, mu: Any, maxiter: Any) -> tuple[ParameterChoice, Stopping]:
@@ -177,30 +264,13 @@ def _options(noise_norm: Any, eta: Any, mu: Any, maxiter: Any) -> tuple[Paramete
 
 
 def _check(
-    op: Any, b: Any, x0: Any, weights: Any, penalty: Any, bounds: Any, accelerate: bool
+    op: Any, b: Any, x0: Any, weights: Any, penalty: Any, bounds: Any, accelerate: bool, dims: Any
 ) -> tuple[LinearSystem, Bounds | None]:
-    system = check_weighted_system(op, b, x0, weights, penalty, accelerate)
-    if system.op.range.is_complex or system.op.domain.is_complex:
-        system.op.domain.fill_with_noise(0, x := system.op.domain.empty())
-        system.op.forward(x, image := system.op.range.empty())
-        is_stacked = not (image.imag.any() or system.b.imag.any())
-        raise TypeError(_NEEDS_REAL + (_REAL_PART if is_stacked else _TWO_PARTS))
-    dims = max(system.dims, tuple(getattr(penalty, "dims", ())), key=len)
-    limits = check_bounds(bounds, dims, system.b.dtype)
+    is_real = bounds is not None
+    system = check_weighted_system(op, b, x0, weights, penalty, accelerate, dims, is_real)
+    grid = max(system.dims, tuple(getattr(penalty, "dims", ())), key=len)
+    limits = check_bounds(bounds, grid, system.op.domain.dtype)
     return replace(system, is_diagonalisable=lambda: False), limits
-
-
-def _check_axes(axes: Any, dims: Shape) -> Shape:
-    given = range(len(dims)) if axes is None else axes
-    given = given if np.iterable(given) else [given]
-    if max(dims) == 1:
-        raise ValueError("Total variation needs at least two unknowns.")
-    if len(dims) == 1 and axes is not None and np.size(axes) > 1:
-        raise ValueError(f"axes is {axes}, but op.dims is {dims}. {HOW_TO_GIVE_DIMS}")
-    found = [axis_index(axis, len(dims), "axes") for axis in given]
-    if len(set(found)) < len(found) or not any(dims[axis] > 1 for axis in found):
-        raise ValueError(f"axes must name distinct axes of {dims}, one of them longer than 1.")
-    return tuple(axis for axis in found if dims[axis] > 1)
 
 
 def _starting_inside(system: LinearSystem, bounds: Bounds | None) -> LinearSystem:

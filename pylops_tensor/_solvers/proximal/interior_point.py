@@ -1,4 +1,4 @@
-"""Total variation within bounds, for a small problem: Newton's method along the central path.
+"""A sum of norms within bounds, for a small problem: Newton's method along the central path.
 
 A logarithmic barrier of weight tau rounds each norm ``|g|`` to ``t = r + sqrt(r^2 + |g|^2)``, with
 ``r = tau / mu``, and keeps x off the bounds. Its minimiser is within tau of the true one, in the
@@ -11,17 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..._parameter.sampled import Sample
-from ..._typing import Array, Shape
-from ..penalised.dense_pair import bounds_of
+from ..._typing import Array
+from ..penalised.dense_pair import bounds_of, unseen_directions
 from ..penalised.estimator import TYPICAL_NOISE, Estimator
-from ..penalised.null_space import shared_ramps
 from ..penalised.scaled_problem import ScaledProblem
 from ..run import Stepping
 from .compression import Compressed
 from .faces import FaceMinimiser, LeastSquares
+from .groups import Groups
 from .variation import variation_span
 
 # Duality gaps, relative to the objective: at the start of each mu, and at its end.
@@ -40,80 +39,47 @@ _EPS = float(np.finfo(float).eps)
 _CLEARLY_INSIDE = 0.999  # a multiplier of smaller norm belongs to a flat piece
 
 
-class Edges:
-    """The differences ``x[head] - x[tail]`` along some axes, and which of them share a norm."""
-
-    def __init__(self, dims: Shape, axes: Shape) -> None:
-        index = np.arange(math.prod(dims)).reshape(dims)
-        first_channel = index[tuple(slice(None if n in axes else 1) for n in range(len(dims)))]
-        place = np.broadcast_to(first_channel, dims).ravel()
-        self.tail = np.concatenate([np.delete(index, -1, axis).ravel() for axis in axes])
-        self.head = np.concatenate([np.delete(index, 0, axis).ravel() for axis in axes])
-        self.group = np.unique(place[self.tail], return_inverse=True)[1]
-        self.size, self.count = index.size, int(self.group.max()) + 1
-        rows = np.arange(self.tail.size)
-        members = scipy.sparse.csr_array((np.ones(rows.size), (rows, self.group)))
-        self.pairs = (members @ members.T).nonzero()  # of differences under one norm
-
-    def of(self, x: Array) -> Array:
-        return x[self.head] - x[self.tail]
-
-    def dot(self, one: Array, other: Array) -> Array:
-        """Within each group."""
-        return np.bincount(self.group, one * other)
-
-    def lengths(self, x: Array) -> Array:
-        return np.sqrt(self.dot(slope := self.of(x), slope))
-
-    def flattened(self, x: Array, is_flat: Array) -> Array:
-        """With each piece that these groups join replaced by its mean."""
-        joins = is_flat[self.group]
-        ends = self.head[joins], self.tail[joins]
-        graph = scipy.sparse.coo_array((np.ones(joins.sum()), ends), (self.size, self.size))
-        piece = connected_components(graph, directed=False)[1]
-        return (np.bincount(piece, x) / np.bincount(piece))[piece]
-
-
 class InteriorPoint(Estimator):
     """A wall is a finite bound on an unknown that can move: ``sign * (x[index] - bound) > 0``."""
 
-    def __init__(self, problem: ScaledProblem, data: Compressed, axes: Shape) -> None:
+    def __init__(self, problem: ScaledProblem, data: Compressed, groups: Groups) -> None:
         super().__init__(problem)
         pencil = problem.pencil
-        self._data, self._edges = data, Edges(pencil.penalty.dims, axes)
+        self._data, self._groups = data, groups
+        self._data_size = pencil.op.range.real_dimension
         self._squares = LeastSquares(data.matrix, data.data)
-        self._low, self._high = low, high = bounds_of(problem.bounds, self._edges.size)
+        self._low, self._high = low, high = bounds_of(problem.bounds, self._groups.size)
         self._free = np.flatnonzero(low < high)
         lower, upper = (self._free[np.isfinite(side[self._free])] for side in (low, high))
         self._wall_index, self._wall = np.r_[lower, upper], np.r_[low[lower], high[upper]]
         self._wall_sign = np.r_[np.ones(lower.size), -np.ones(upper.size)]
-        self._unseen = np.reshape(shared_ramps(pencil), (-1, low.size))  # by data and penalty alike
-        self._sides = 2 * self._edges.count + self._wall.size
+        self._unseen = unseen_directions(pencil)
+        self._sides = 2 * self._groups.count + self._wall.size
 
-        room = np.minimum((high - low) / 2, self._edges.size**-0.5)
+        room = np.minimum((high - low) / 2, self._groups.size**-0.5)
         self._x = np.clip(0, low + room, high - room)
-        self._direction = np.zeros(self._edges.group.size)  # the multipliers of the norms, over mu
+        self._direction = np.zeros(self._groups.group.size)  # the multipliers of the norms, over mu
         self._push = np.zeros(self._wall.size)  # those of the walls
         self._solved = {math.inf: (self._x, self._direction, self._push)}
         self._lengths = np.linalg.norm(data.matrix, axis=0)
-        span = variation_span(_LEAST_MU, self._edges.size)
+        span = variation_span(_LEAST_MU, self._groups.size)
         self.span = replace(span, is_exact=True, chance=_CHANCE, retreat=_RETREAT)
 
     def first_mu(self, noise: float) -> Stepping[float]:
         yield from ()
         typical_noise = TYPICAL_NOISE * math.sqrt(self.problem.pencil.typical_share)
-        return (noise or typical_noise) / math.sqrt(self.problem.system.op.range.size)
+        return (noise or typical_noise) / math.sqrt(self._data_size)
 
     @property
     def x(self) -> Array:
-        return self._x
+        return self._x.view(complex) if self.problem.pencil.op.domain.is_complex else self._x
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         newton, is_solved = yield from self._follow_path(mu)
         if not is_solved and mu < min(self._solved):
             self.span = replace(self.span, lowest=mu)
-        trace = newton.trace(self.problem.b.size)
-        return Sample(self._misfit(self._x), float(self._edges.lengths(self._x).sum()), trace)
+        trace = newton.trace(self._data_size)
+        return Sample(self._misfit(self._x), float(self._groups.lengths(self._x).sum()), trace)
 
     def solve(self, mu: float, rtol: float) -> Stepping[float]:
         _, is_solved = yield from self._follow_path(min(max(mu, _LEAST_MU), self.span.highest))
@@ -159,7 +125,7 @@ class InteriorPoint(Estimator):
         """Far below the variance of the noise, so that the residual and its freedom are exact."""
         objective, variance = (
             self._objective(self._x, mu),
-            self._misfit(self._x) / self.problem.b.size,
+            self._misfit(self._x) / self._data_size,
         )
         wanted = np.clip(
             _OF_THE_VARIANCE * variance, _LAST_GAP**2 * objective, _LAST_GAP * objective
@@ -173,38 +139,36 @@ class InteriorPoint(Estimator):
 
     def _newton_step(self, mu: float, tau: float) -> tuple[FaceMinimiser, float, float]:
         """Moves x and the multipliers. Returns the linear model, its gain and the change of x."""
-        edges, x, slack = self._edges, self._x, self._slack(self._x)
-        slope, length = edges.of(x), edges.lengths(x)
+        groups, x, slack = self._groups, self._x, self._slack(self._x)
+        slope, length = groups.of(x), groups.lengths(x)
         rounded = np.hypot(length, tau / mu)
-        height = (rounded + tau / mu)[edges.group]
+        height = (rounded + tau / mu)[groups.group]
         # Each norm has the Hessian (I - alignment u u') / height, where u is its unit slope.
-        alignment = np.clip(edges.dot(self._direction, slope) / rounded, 0, _MOST_ALIGNMENT)
-        unit = slope / np.where(length > 0, length, 1)[edges.group]
-        softness = np.sqrt(1 - alignment)[edges.group]
-        rows, columns = edges.pairs
+        alignment = np.clip(groups.dot(self._direction, slope) / rounded, 0, _MOST_ALIGNMENT)
+        unit = slope / np.where(length > 0, length, 1)[groups.group]
+        softness = np.sqrt(1 - alignment)[groups.group]
+        rows, columns = groups.pairs
         root = (rows == columns) - (1 - softness[rows]) * unit[rows] * unit[columns]
         scale, stiffness = np.sqrt(mu / 2 / height), np.sqrt(self._push / 2 / slack)
         root *= scale[rows]
-        entries = np.r_[root, -root, stiffness * self._wall_sign]
-        places = (
-            np.r_[rows, rows, slope.size + np.arange(slack.size)],
-            np.r_[edges.head[columns], edges.tail[columns], self._wall_index],
-        )
-        ell = scipy.sparse.csc_array((entries, places), (slope.size + slack.size, x.size))
+        roots = scipy.sparse.csr_array((root, groups.pairs))
+        places = np.arange(slack.size), self._wall_index
+        walls = scipy.sparse.csr_array((stiffness * self._wall_sign, places), (slack.size, x.size))
+        ell = scipy.sparse.vstack([roots @ groups.matrix, walls], "csr")
         pull = np.r_[-scale * slope / softness, tau / 2 / slack / stiffness]
         if len(self._unseen):
             anchor = self._anchor(tau)
-            ell, pull = scipy.sparse.vstack([ell, anchor], "csc"), np.r_[pull, -anchor @ x]
+            ell, pull = scipy.sparse.vstack([ell, anchor], "csr"), np.r_[pull, -anchor @ x]
         newton = self._squares.with_penalty(ell).step(x, pull, self._free)
 
         step, wall_step = newton.x, self._wall_sign * newton.x[self._wall_index]
         decrement = float(np.sum((self._data.matrix @ step) ** 2) + np.sum((ell @ step) ** 2))
-        turn = edges.of(step)
-        along = edges.dot(slope, turn) / rounded
-        direction = (slope + turn - self._direction * along[edges.group]) / height
-        size = np.sqrt(edges.dot(direction, direction))
-        longest = 1 - _ROOM_KEPT * (1 - np.sqrt(edges.dot(self._direction, self._direction)))
-        self._direction = direction / np.maximum(size / longest, 1)[edges.group]
+        turn = groups.of(step)
+        along = groups.dot(slope, turn) / rounded
+        direction = (slope + turn - self._direction * along[groups.group]) / height
+        size = np.sqrt(groups.dot(direction, direction))
+        longest = 1 - _ROOM_KEPT * (1 - np.sqrt(groups.dot(self._direction, self._direction)))
+        self._direction = direction / np.maximum(size / longest, 1)[groups.group]
         push = (tau - self._push * wall_step) / slack
         self._push = np.maximum(push, (1 - _TO_THE_BOUNDARY) * self._push)
 
@@ -219,9 +183,9 @@ class InteriorPoint(Estimator):
 
     def _on_its_face(self, x: Array, mu: float) -> Array:
         """Exactly flat, and exactly on the bounds, where the barrier alone has prevented it."""
-        edges = self._edges
-        is_flat = edges.dot(self._direction, self._direction) < _CLEARLY_INSIDE**2
-        flat = np.clip(edges.flattened(x, is_flat), self._low, self._high)
+        groups = self._groups
+        is_flat = groups.dot(self._direction, self._direction) < _CLEARLY_INSIDE**2
+        flat = np.clip(groups.flattened(x, is_flat), self._low, self._high)
         x = min(x, flat, key=lambda each: self._objective(each, mu))
         is_pushed = self._push * _LAST_GAP**0.5 * np.ptp(np.r_[x, 0]) > mu * self._slack(x)
         snapped = x.copy()
@@ -236,12 +200,12 @@ class InteriorPoint(Estimator):
         return float(np.sum((self._data.matrix @ x - self._data.data) ** 2)) + self._data.outside
 
     def _objective(self, x: Array, mu: float) -> float:
-        return self._misfit(x) + mu * float(self._edges.lengths(x).sum())
+        return self._misfit(x) + mu * float(self._groups.lengths(x).sum())
 
     def _barrier(self, x: Array, mu: float, tau: float) -> float:
         if not ((slack := self._slack(x)) > 0).all():
             return math.inf
-        height = np.hypot(self._edges.lengths(x), tau / mu) + tau / mu
+        height = np.hypot(self._groups.lengths(x), tau / mu) + tau / mu
         logs = np.log(height).sum() + np.log(slack).sum()
         drift = np.sum((self._anchor(tau) @ x) ** 2)
         return self._misfit(x) + float(mu * height.sum() - tau * logs + drift)
@@ -252,14 +216,14 @@ class InteriorPoint(Estimator):
 
     def _gap(self, mu: float) -> float:
         """That between x and the multipliers."""
-        edges, x = self._edges, self._x
+        groups, x = self._groups, self._x
         return float(
-            mu * (edges.lengths(x).sum() - self._direction @ edges.of(x))
+            mu * (groups.lengths(x).sum() - self._direction @ groups.of(x))
             + self._push @ self._slack(x)
         )
 
     def _record(self, mu: float, change: float, is_step: bool) -> None:
-        self.problem.record(self._x.copy, mu, math.sqrt(self._misfit(self._x)), change, is_step)
+        self.problem.record(self.x.copy, mu, math.sqrt(self._misfit(self._x)), change, is_step)
 
 
 def _longest_step(positive: Array, change: Array) -> float:

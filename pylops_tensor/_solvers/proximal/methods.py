@@ -9,21 +9,25 @@ from ..._kernels.formula import Formula
 from ..._typing import Shape
 from .. import verdicts
 from ..info import Status
+from ..losses.robust import Judges
 from ..penalised.choice_of_mu import iterate_or_decompose, regularise
 from ..penalised.dense_pair import MOST_UNKNOWNS, MOST_UNKNOWNS_TO_DECOMPOSE, is_small
+from ..penalised.general_form import general_form_tikhonov
 from ..penalised.scaled_problem import Regulariser, ScaledProblem
 from ..probes import equilibrated, is_well_conditioned
 from ..run import Run, Steps
 from .active_set import ActiveSet
 from .compression import Compressed
+from .groups import Edges
 from .interior_point import InteriorPoint
 from .quadratic import Quadratic
 from .splitting import Splitting
-from .variation import Variation
+from .variation import Variation, real_grid
 
 FormulaOfOperator: TypeAlias = Callable[[], tuple[complex, Formula] | None]
 
 WORK_VECTORS = 40
+_MU_PER_SIGMA = 1.4  # at which total variation flattens a lone outlier, but no edge
 # The steps of ADMM that take about as long as the exact method: for bounds, one for each unknown.
 _VARIATION_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 3000, 500, 2000
 
@@ -31,15 +35,25 @@ _VARIATION_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 3000, 500, 2000
 def total_variation_method(run: Run, regulariser: Regulariser, axes: Shape) -> Steps:
     problem = ScaledProblem(run, regulariser)
     prior_at = functools.partial(Variation, problem.pencil, axes)
+
+    def exact() -> InteriorPoint:
+        edges = Edges(real_grid(problem.pencil), axes)
+        return InteriorPoint(problem, Compressed.by_qr(problem.pencil, problem.b), edges)
+
     return (
         yield from iterate_or_decompose(
             problem,
             lambda: Splitting(problem, prior_at),
-            lambda: InteriorPoint(problem, Compressed.by_qr(problem.pencil, problem.b), axes),
+            exact,
             MOST_UNKNOWNS_TO_DECOMPOSE,
             _VARIATION_PATIENCE,
         )
     )
+
+
+def variation_judges(regulariser: Regulariser) -> Judges:
+    smooth = replace(regulariser, bounds=None, degree=2)
+    return Judges(functools.partial(general_form_tikhonov, regulariser=smooth), _MU_PER_SIGMA)
 
 
 def bounded_method(

@@ -41,8 +41,7 @@ class Splitting(Estimator):
     def __init__(self, problem: ScaledProblem, prior_at: Callable[[Array, float], Prior]) -> None:
         super().__init__(problem)
         pencil, bounds, inverse = problem.pencil, problem.bounds, ShiftedInverse(problem.pencil)
-        x = pencil.op.domain.zeros()
-        x = x if bounds is None else bounds.clip(x)
+        x = problem.first_guess()
         self._prior = prior = prior_at(x, inverse.peak)
         box = None if bounds is None else Box(bounds, prior, x, inverse.peak)
         self._admm = Admm(pencil, inverse, SquaredLoss(pencil, problem.b, x), prior, box, x)
@@ -83,7 +82,7 @@ class Splitting(Estimator):
         space.fill_with_signs(2, signs := space.empty())
         noise = min(self._noise, 2 * admm.loss.residual)
         noise = max(noise, self._op.eps**_LEAST_NUDGE * self._least_row)
-        nudge = _NUDGE * noise / math.sqrt(space.size)
+        nudge = _NUDGE * noise / math.sqrt(space.real_dimension)
         if self._twin is None:
             self._twin, self._nudge = admm.perturbed(nudge * signs), nudge
         elif nudge < self._nudge / 2:
@@ -93,7 +92,7 @@ class Splitting(Estimator):
 
     def solve(self, mu: float, rtol: float) -> Stepping[float]:
         self._twin = None
-        if self._prior.needs_continuation and not self._steps:
+        if self._prior.needs_continuation and not self._steps and self.problem.run.guess is None:
             for noise in _CONTINUATION:
                 if (larger := self._prior.mu_for(noise * self._least_row)) > _FAR_ABOVE * mu:
                     yield from self._iterate(larger, _TRIAL_GAP, _CONTINUATION_STEPS)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._kernels import vectors
 from ..._kernels.differences import Differences
+from ..._kernels.vectors import as_real
 from ..._parameter.search import Span
 from ..._typing import Array, Shape
 from ..penalised.pencil import Pencil
@@ -21,16 +22,19 @@ def variation_span(lowest: float, unknowns: int) -> Span:
     return Span(lowest, _FLAT_MU * unknowns, stride=3.0, is_rough=True)
 
 
+def real_grid(pencil: Pencil) -> Shape:
+    """The parts of a complex unknown lie along one more axis, and so share their edges."""
+    return (*pencil.penalty.dims, 2) if pencil.op.domain.is_complex else pencil.penalty.dims
+
+
 class Variation(Split, Prior):
     """The pencil's L is D. `peak` is about the largest eigenvalue of A'A."""
 
     box_power, needs_continuation = 1.0, True
 
     def __init__(self, pencil: Pencil, axes: Shape, x: Array, peak: float) -> None:
-        self._differences, self._data_size = (
-            Differences(pencil.penalty.dims, axes),
-            pencil.op.range.size,
-        )
+        self._differences = Differences(real_grid(pencil), axes)
+        self._data_size, x = pencil.op.range.real_dimension, as_real(x)
         self.t, self._mu = self._differences.field(x), 1.0
         self.rho = self.box_rho = _FIRST_RHO * math.sqrt(x.size * peak)
         self._shrink(self._differences.lengths(self.t))
@@ -46,12 +50,13 @@ class Variation(Split, Prior):
 
     def pull(self, x: Array, descent: Array) -> None:
         weights = self.rho, -2 * self.rho, -self.rho
-        self._differences.add_adjoint(self.t, self._share, x, weights, descent)
+        self._differences.add_adjoint(self.t, self._share, as_real(x), weights, as_real(descent))
 
     def update(self, x: Array) -> None:
-        self._shrink(self._differences.relax(self.t, self._share, x, RELAXATION))
+        self._shrink(self._differences.relax(self.t, self._share, as_real(x), RELAXATION))
 
     def certify(self, x: Array, descent: Array) -> tuple[float, float]:
+        x, descent = as_real(x), as_real(descent)
         field = self._differences.field(x)
         value = self._mu * float(self._differences.lengths(field).sum(dtype=float))
         pairing = 2 * self.rho * vectors.dot(self.parts()[1].ravel(), field.ravel()).real

@@ -8,13 +8,15 @@ from typing import Any
 
 from ..._boundary.backends import is_distributed
 from ..._boundary.options import RULES, ParameterChoice, Stopping
-from ..._boundary.penalty import as_list, check_penalty
+from ..._boundary.penalty import as_list, check_penalty, require_named_penalty
 from ..._boundary.weights import check_weighted_system, weighted
 from ..._krylov.spaces import Communicator
 from ..info import SolveInfo
+from ..losses.interface import check_loss, run_with_loss
+from ..losses.robust import Judges
 from ..penalised import general_form
 from ..penalised.scaled_problem import Regulariser
-from ..run import WORK_VECTORS, Run
+from ..run import WORK_VECTORS
 from ..solver import IterativeSolver
 from .standard_form import standard_form_tikhonov
 
@@ -69,6 +71,9 @@ class GKBTikhonov(IterativeSolver):
         accelerate: bool = True,
         penalty: Any = None,
         weights: Any = None,
+        dims: Any = None,
+        axes: Any = None,
+        loss: str = "squared",
     ) -> Any:
         """Check the problem, start the process, and return the first iterate.
 
@@ -78,7 +83,7 @@ class GKBTikhonov(IterativeSolver):
             The data, `b` in `gkb_tikhonov`.
         noise_norm, eta, rule, mu, x0, maxiter, xtol, rtol, reorth, max_memory, show : optional
             As in `gkb_tikhonov`.
-        accelerate, penalty, weights : optional
+        accelerate, penalty, weights, dims, axes, loss : optional
             As there too.
         preallocate : bool, optional
             Accepted for PyLops' sake: the solver always works in place.
@@ -94,7 +99,11 @@ class GKBTikhonov(IterativeSolver):
             stopping = Stopping.checked(choice, maxiter, xtol, rtol, max_memory)
             if penalty is not None and choice.rule == "lcurve":
                 raise ValueError("With a penalty there is no rule 'lcurve'. Use 'gcv'.")
-        extras = weights is None, tuple(p for p in as_list(penalty) if isinstance(p, str))
+            require_named_penalty(penalty, axes)
+            if backend and dims is not None:
+                raise TypeError("A distributed operator has its own dims.")
+        extras: Any = weights is None, tuple(p for p in as_list(penalty) if isinstance(p, str))
+        extras += str(axes), str(loss)
         if not comm.agree((choice, replace(stopping, max_memory=None), bool(reorth), extras)):
             raise ValueError(
                 "The ranks were given different options. noise_norm is the norm of the noise in "
@@ -104,12 +113,15 @@ class GKBTikhonov(IterativeSolver):
             system = backend.check_system(self.Op, y, x0, weights is not None)
             system = system if weights is None else weighted(system, weights)
         else:
-            system = check_weighted_system(self.Op, y, x0, weights, penalty, accelerate)
+            system = check_weighted_system(self.Op, y, x0, weights, penalty, accelerate, dims)
+        check_loss(loss, system, choice, weights)
         is_watched = self._is_watched(comm)
         method = functools.partial(standard_form_tikhonov, reorth=reorth, needs_basis=is_watched)
         work_vectors = WORK_VECTORS
         if penalty is not None:
-            penalty_for = functools.partial(check_penalty, penalty, accelerate=accelerate)
+            penalty_for = functools.partial(
+                check_penalty, penalty, accelerate=accelerate, axes=axes
+            )
             regulariser = Regulariser(penalty_for(system), penalty_for, system.x0)
             if choice.mu != 0:  # which leaves no penalty
                 method = functools.partial(
@@ -117,7 +129,7 @@ class GKBTikhonov(IterativeSolver):
                 )
                 work_vectors = general_form.WORK_VECTORS
                 system = dataclasses.replace(system, is_diagonalisable=lambda: False)
-        run = Run(method, system, choice, stopping, work_vectors)
+        run = run_with_loss(loss, method, Judges(method), system, choice, stopping, work_vectors)
         return self._begin(y, run, "GKBTikhonov", show=show)
 
 
@@ -140,6 +152,9 @@ def gkb_tikhonov(
     accelerate: bool = True,
     penalty: Any = None,
     weights: Any = None,
+    dims: Any = None,
+    axes: Any = None,
+    loss: str = "squared",
 ) -> tuple[Any, SolveInfo]:
     """Minimise ``||W (op x - b)||^2 + mu ||L (x - x0)||^2``, choosing `mu` along the way.
 
@@ -195,6 +210,15 @@ def gkb_tikhonov(
     weights : array_like or operator, optional
         W: 1 / sigma for each datum, in any shape that broadcasts to `b`. Zero marks a missing
         datum, where `b` may be NaN or masked. `noise_norm` and ``info.residual_norm`` are weighted.
+    dims : tuple of int, optional
+        The grid of the unknowns, in place of ``op.dims``. `x` comes in this shape.
+    axes : int or tuple of int, optional
+        The axes along which a named `penalty` takes differences. By default all.
+    loss : {"squared", "robust", "poisson"}, optional
+        "robust" leaves out the data that the rest contradict, and marks them in
+        ``info.assumed["outliers"]``; `noise_norm` then excludes them. With "poisson", `b` holds
+        counts, and their deviance replaces the squared misfit. Both take several solves, and
+        `maxiter` holds for each.
 
     Returns
     -------
@@ -246,5 +270,8 @@ def gkb_tikhonov(
         accelerate=accelerate,
         penalty=penalty,
         weights=weights,
+        dims=dims,
+        axes=axes,
+        loss=loss,
         **limits,
     )

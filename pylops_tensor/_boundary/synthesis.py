@@ -1,0 +1,58 @@
+"""A system whose unknowns are the coefficients c of ``x = S c``."""
+
+from dataclasses import replace
+from typing import Any
+
+from .._checks import real_type
+from .._krylov.maps import Composed, LinearMap, RealUnknowns
+from .._operators.foreign import finite_matrix, is_operator
+from .._typing import Array
+from .system import LinearSystem, as_map, declared_shape
+from .weights import check_weighted_system
+
+
+def check_synthesis(
+    op: Any, b: Any, transform: Any, weights: Any, accelerate: bool
+) -> LinearSystem:
+    """Its `dims` are those of c, and `to_caller` turns c into x."""
+    system = check_weighted_system(op, b, None, weights, None, accelerate)
+    if transform is None:
+        return replace(system, is_diagonalisable=lambda: False)
+    transform = transform if is_operator(transform) else finite_matrix(transform, "transform")
+    if transform.shape[0] != system.op.domain.size:
+        raise ValueError(
+            f"transform has shape {transform.shape}, but must make the {system.op.domain.size} "
+            "unknowns of op from their coefficients. If it analyses them, give transform.H."
+        )
+    alone = as_map(transform, "transform", real_type(system.b.dtype), accelerate=accelerate)
+    if alone.adjoint_is_wrong:
+        raise ValueError(
+            "transform's rmatvec is not its matvec's adjoint. Check it with pylops.utils.dottest."
+        )
+    is_real = alone.domain.is_complex and not alone.range.is_complex  # as from a real FFT
+    if alone.domain.is_complex or alone.range.is_complex:
+        system = check_weighted_system(
+            op, b, None, weights, None, accelerate, is_real=is_real, is_complex=not is_real
+        )
+    return _on_coefficients(system, transform, accelerate)
+
+
+def _on_coefficients(system: LinearSystem, transform: Any, accelerate: bool) -> LinearSystem:
+    op = system.op
+    synthesis: LinearMap = as_map(transform, "transform", op.domain.dtype, accelerate=accelerate)
+    if synthesis.range.is_complex and not op.domain.is_complex:  # op takes real vectors only
+        synthesis = RealUnknowns(synthesis.H).H
+
+    def to_caller(coefficients: Array) -> Any:
+        synthesis.forward(coefficients, x := op.domain.empty())
+        return system.to_caller(x)
+
+    precise = system.in_double
+    return replace(
+        system,
+        op=Composed(op, synthesis),
+        to_caller=to_caller,
+        dims=declared_shape(transform, "dims", synthesis.domain.size),
+        is_diagonalisable=lambda: False,
+        in_double=precise and (lambda: _on_coefficients(precise(), transform, accelerate)),
+    )

@@ -1,0 +1,1 @@
+"""The patch prior under any operator."""

@@ -1,0 +1,86 @@
+"""Any linear system as the rounds see it: an operator from stacks of channels to real data."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.ndimage
+
+from ..._boundary.system import LinearSystem
+from ..._kernels import vectors
+from ..._solvers.probes import typical_gain
+from ..._typing import Array
+from ..patches.channels import per_channel
+from .layout import Layout
+
+_PROBES = 4
+_AVERAGED = 81  # squares of each probe's image, which leaves an error of 8%
+_AGREEMENT = 1e-3  # of probes that show the lengths themselves
+_UNIFORM = 0.2  # a deviation over the mean
+
+
+class Measurement:
+    """In single precision, in units where the operator has a gain of 1 and `start` a size of 1.
+
+    A complex datum is two real ones. The mean of each channel is taken out, in full precision.
+    """
+
+    def __init__(self, system: LinearSystem, layout: Layout, start: Array) -> None:
+        self._op, self.layout, self.gain = system.op, layout, typical_gain([system.op]) or 1.0
+        stack = layout.stack(start)
+        means = [np.mean(each / (abs(each).max() or 1)) * abs(each).max() for each in stack]
+        self._means = per_channel(means, stack)
+        self._origin = layout.flat(np.broadcast_to(self._means, stack.shape))
+        varying = vectors.norm(start - self._origin)
+        least = system.op.eps * vectors.norm(start) or system.data_norm / self.gain
+        self.unit = max(varying, least) / start.size**0.5
+        system.residual(self._origin, data := system.op.range.empty())
+        self.data = self.scaled_data(data)
+        self._lengths = self._column_lengths()
+
+    @property
+    def data_unit(self) -> float:
+        return self.unit * self.gain
+
+    def scaled_data(self, data: Array) -> Array:
+        return vectors.as_real(vectors.divide(data, self.data_unit, data.copy())).astype(np.float32)
+
+    def scaled(self, x: Array) -> Array:
+        relative = x - self._origin
+        vectors.divide(relative, self.unit, relative)
+        return np.ascontiguousarray(self.layout.stack(relative), np.float32)
+
+    def unscaled(self, stack: Array) -> Array:
+        return self._origin + self.unit * self.layout.flat(stack)
+
+    def forward(self, x: Array) -> Array:
+        self._op.forward(self.layout.flat(x), image := self._op.range.empty(), 1 / self.gain)
+        return vectors.as_real(image).astype(np.float32, copy=False)
+
+    def adjoint(self, y: Array) -> Array:
+        vectors.as_real(data := self._op.range.empty())[:] = y
+        self._op.adjoint(data, image := self._op.domain.empty(), 1 / self.gain)
+        return np.ascontiguousarray(self.layout.stack(image), np.float32)
+
+    def glare(self, x: Array) -> Array:
+        return np.zeros_like(self.data)
+
+    def diagonal(self, weights: Array) -> Array:
+        return self._lengths * weights.mean()
+
+    def preconditioner(self, ratios: Array) -> Callable[[Array], Array]:
+        """None is needed: a step starts with what the data cannot see in its place."""
+        return lambda x: x
+
+    def _column_lengths(self) -> Array:
+        """Their squares. They are exact where each column meets one row, and else smoothed."""
+        rng = np.random.default_rng(0)
+        probes = (rng.choice(np.float32([-1, 1]), self.data.size) for _ in range(_PROBES))
+        first = self.adjoint(next(probes)) ** 2
+        mean = sum((self.adjoint(each) ** 2 for each in probes), first) / _PROBES
+        if np.allclose(first, mean, _AGREEMENT, 0):
+            return mean
+        axes = tuple(range(2, mean.ndim))
+        smooth = scipy.ndimage.uniform_filter(mean, round(_AVERAGED ** (1 / len(axes))), axes=axes)
+        level = smooth.mean(axes, keepdims=True)
+        is_uniform = smooth.std(axes, keepdims=True) < _UNIFORM * level
+        return np.where(is_uniform, level, smooth.clip(0))

@@ -1,0 +1,162 @@
+"""The rounds that `reconstruct` takes, from its start to the picture."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..._boundary.bounds import Bounds
+from ..._boundary.system import LinearSystem
+from ..._boundary.weights import reweighted
+from ..._kernels import vectors
+from ..._solvers.penalised.pencil import LENGTH_PROBES
+from ..._typing import Array
+from ..noise.model import NoiseModel
+from ..patches.channels import ChannelBasis
+from ..patches.rounds import Pace, Rounds
+from .fitting import LEAST_SIGMA, Fitting
+from .layout import Layout
+from .measurement import Measurement
+from .start import Smoother
+
+# The constants were chosen on the pictures that docs/benchmarks.md names.
+
+_ROUNDS = 20
+# The first and the last s over the contrast, and their shares of sigma.
+_FIRST, _LAST, _FIRST_OF_SIGMA, _LAST_OF_SIGMA = 1.0, 0.05, 0.5, 0.05
+PACE = Pace(momentum=0.8, guiding_rounds=(8,), ridge=0.64)
+_STEPS, _UNEVEN_STEPS = 5, 20  # of conjugate gradients in a round, at most
+_FIRST_MU, _MU_PER_VARIANCE = 1.0, 10.0  # of the start; the variance is over the squared contrast
+_GAUGE_EVERY = 3  # rounds, for as long as s is above sigma. Below it, the scene absorbs noise
+_GAUGE_ABOVE, _LEAST_MU, _UNEVEN = 1.0, 0.01, 5
+_FIRST_ACQUITTAL = 6  # a round
+_LONGEST_ROW = 30.0  # times the median. A few steps could not honour more precise data
+_LEAST_COUNTS = 0.1  # a variance, as a share of the mean count or of 1
+
+Denoiser = Callable[[Array, float], Array]
+
+
+class Reconstruction:
+    """Iterating takes the rounds, and yields each one's mu. `sigma` is that of a real datum."""
+
+    def __init__(
+        self,
+        system: LinearSystem,
+        layout: Layout,
+        sigma: float | None,
+        loss: str,
+        bounds: Bounds | None,
+        strength: float,
+        denoiser: Denoiser | None,
+    ) -> None:
+        self._is_gauged, self._bounds = sigma is None and loss != "poisson", bounds
+        tempered = system if loss == "poisson" else _tempered(system)
+        smoother, self._suspects = Smoother(tempered, layout), np.zeros(system.b.size, bool)
+        self.limit = 0.0
+        if loss == "robust":
+            self._suspects, self.limit = smoother.outliers()
+            smoother = Smoother(reweighted(tempered, ~self._suspects, tempered.b), layout)
+
+        start = smoother.fit(_FIRST_MU)
+        if sigma is None:
+            is_counted = loss == "poisson"
+            sigma = math.sqrt(system.b.mean()) if is_counted else smoother.noise(start, _FIRST_MU)
+        self._op = op = Measurement(tempered, layout.related_as_in(start), start)
+        sigma = max(sigma / op.data_unit, LEAST_SIGMA)
+        contrast = op.layout.components(op.scaled(start))[1].max()
+        x = op.scaled(
+            smoother.fit(max(_MU_PER_VARIANCE * (sigma / contrast) ** 2, _LEAST_MU), start)
+        )
+
+        rotation, contrasts = op.layout.components(x)
+        if denoiser:
+            rotation, contrasts = None, np.full(len(x), math.sqrt(np.mean(contrasts**2)))
+        self._basis = ChannelBasis(1.0, np.zeros(len(x)), np.ones(len(x)), rotation)
+        noise = self._counted(system.b) if loss == "poisson" else self._white(sigma)
+        steps = _STEPS if tempered is system and loss != "poisson" else _UNEVEN_STEPS
+        self._fit = Fitting(op, noise, self._basis, x, steps)
+        first = np.hypot(_FIRST * contrasts, _FIRST_OF_SIGMA * sigma * contrasts / contrasts.max())
+        last = np.hypot(_LAST * contrasts, _LAST_OF_SIGMA * sigma)
+        self._rounds = Rounds(
+            self._basis.to_components(x.copy()),
+            self._fit,
+            self._project,
+            np.geomspace(np.maximum(first, last), last, _ROUNDS),
+            strength,
+            op.layout.is_aligned,
+            pace=PACE,
+            denoiser=denoiser and (lambda stack, s: self._denoised(denoiser, stack, float(s[0]))),
+        )
+
+    def __len__(self) -> int:
+        return len(self._rounds)
+
+    def __iter__(self) -> Iterator[float]:
+        rounds, fit = self._rounds, self._fit
+        for turn, rho in enumerate(rounds):
+            if self._suspects.any() and _FIRST_ACQUITTAL <= turn < len(self) - 1:
+                fit.acquit(rounds.scene, self._suspects, self.limit / self._op.data_unit)
+            is_due = self._is_gauged and turn % _GAUGE_EVERY == 0 and turn < len(self) - 2
+            if is_due and rounds.levels[turn].max() > _GAUGE_ABOVE * fit.sigma:
+                fit.gauge(rounds.scene, rho)
+            yield float(rho[0]) * (fit.sigma * self._op.gain) ** 2
+
+    @property
+    def x(self) -> Array:
+        x = self._op.unscaled(self._basis.to_channels(self._rounds.scene))
+        return x if self._bounds is None else self._bounds.clip(x, x)
+
+    @property
+    def sigma(self) -> float:
+        return self._fit.sigma * self._op.data_unit
+
+    @property
+    def outliers(self) -> Array:
+        return ~self._fit.noise.good.reshape(self._suspects.size, -1)[:, 0]
+
+    def misfit(self) -> tuple[float, float]:
+        """Its root mean square over the good data: in deviations, and relative to the data."""
+        noise, misfit = self._fit.noise, self._fit.misfit(self._rounds.scene)
+        weights = noise.weights(noise.data - misfit)
+        left, whole = (vectors.norm(weights**0.5 * each) for each in (misfit, noise.data))
+        return left / math.sqrt(max(noise.good.sum(), 1)), left / (whole or 1.0)
+
+    def _white(self, sigma: float) -> NoiseModel:
+        good = ~self._suspects.repeat(self._op.data.size // self._suspects.size)
+        return NoiseModel(self._op.data, good, np.array(sigma**2, np.float32))
+
+    def _counted(self, counts: Array) -> NoiseModel:
+        op, least = self._op, _LEAST_COUNTS * min(float(counts.mean()), 1)
+        floor = np.array(least / op.data_unit**2, np.float32)
+        dark = op.data - op.scaled_data(counts)
+        return NoiseModel(op.data, np.ones(counts.size, bool), floor, 1 / op.data_unit, dark)
+
+    def _project(self, components: Array) -> Array:
+        if self._bounds is None:
+            return components
+        x = self._op.unscaled(self._basis.to_channels(components))
+        return self._basis.to_components(self._op.scaled(self._bounds.clip(x, x)))
+
+    def _denoised(self, denoiser: Denoiser, stack: Array, s: float) -> Array:
+        """It sees a real picture on the caller's scale; of a complex one, each part in turn."""
+        shape = self._op.layout.arrangement.shape
+
+        def apply(part: Array) -> Array:
+            result = np.asarray(denoiser(part.reshape(shape).copy(), s * self._op.unit))
+            if result.shape != shape or not np.isfinite(result).all():
+                raise ValueError(f"denoiser must return a finite array of shape {shape}.")
+            return result.reshape(-1)
+
+        x = self._op.unscaled(stack)
+        return self._op.scaled(
+            apply(x.real) + 1j * apply(x.imag) if np.iscomplexobj(x) else apply(x)
+        )
+
+
+def _tempered(system: LinearSystem) -> LinearSystem:
+    lengths = system.op.row_norms(LENGTH_PROBES)
+    seen = lengths[lengths > system.op.eps * lengths.max()]
+    longest = _LONGEST_ROW * float(np.median(seen)) if seen.size else math.inf
+    if lengths.max() <= longest / _UNEVEN:
+        return system
+    return reweighted(system, longest / np.maximum(lengths, longest), system.b)

@@ -1,0 +1,87 @@
+"""Where `reconstruct` starts: Tikhonov's estimate, with a penalty on the gradient."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from ..._boundary.options import ParameterChoice, Stopping
+from ..._boundary.penalty import difference_penalty
+from ..._boundary.system import LinearSystem
+from ..._kernels import vectors
+from ..._krylov.maps import NonFiniteError
+from ..._solvers.info import Status
+from ..._solvers.losses import robust
+from ..._solvers.losses.fits import Fits
+from ..._solvers.penalised.general_form import ConjugateGradients
+from ..._solvers.penalised.scaled_problem import Regulariser, ScaledProblem
+from ..._solvers.proximal.methods import total_variation_method, variation_judges
+from ..._solvers.run import Method, Run, Steps
+from ..._typing import Array
+from .gauge import noise_over_probe
+from .layout import Layout
+
+_MOST_STEPS, _STEPS_TO_SCREEN = 30, 2000
+_DONE = Status.CONVERGED, ""
+
+
+class Smoother:
+    """Its mu is relative to the operator's gain."""
+
+    def __init__(self, system: LinearSystem, layout: Layout) -> None:
+        self.system, self._layout = system, layout
+        axes = layout.arrangement.frame_axes
+        penalty_for = functools.partial(difference_penalty, 1, axes=axes)
+        self._regulariser = Regulariser(penalty_for(system), penalty_for, system.x0)
+
+    def fit(self, mu: float, guess: Array | None = None) -> Array:
+        def method(run: Run) -> Steps:
+            if (problem := ScaledProblem(run, self._regulariser)).signal:
+                yield from ConjugateGradients(problem).trial(mu, needs_trace=False)
+                return _DONE
+            return problem.stay_at_the_origin()
+
+        return self._complete(method, _MOST_STEPS, guess)
+
+    def noise(self, x: Array, mu: float) -> float:
+        """At most this deviation is in each real datum, given x as `fit` has found it."""
+        space = self.system.op.range
+        space.fill_with_signs(0, signs := space.empty())
+        twin = Smoother(replace(self.system, b=signs, x0=None, in_double=None), self._layout)
+        size, *left = self._left_over(x)
+        twin_size, *twin_left = twin._left_over(twin.fit(mu))
+        return noise_over_probe(*left, *twin_left) * size / twin_size
+
+    def outliers(self) -> tuple[Array, float]:
+        """Those that `total_variation` would find, and the error that makes one."""
+        found = [(np.zeros(self.system.b.size, bool), 0.0)]
+        blocky, axes = replace(self._regulariser, degree=1), self._layout.arrangement.frame_axes
+
+        def method(run: Run) -> Steps:
+            variation = functools.partial(total_variation_method, regulariser=blocky, axes=axes)
+            fits = Fits(run, variation, _STEPS_TO_SCREEN)
+            found.append((yield from robust.find_outliers(fits, variation_judges(blocky))))
+            return _DONE
+
+        self._complete(method, 2 * robust.MOST_STAGES * _STEPS_TO_SCREEN)
+        return found[-1]
+
+    def _left_over(self, x: Array) -> tuple[float, Array, Array]:
+        """The residual's norm. Over that, the residual, and the picture that it projects back to."""
+        op = self.system.op
+        size = self.system.residual(x, residual := op.range.empty())
+        vectors.divide(residual, size or 1.0, residual)
+        op.adjoint(residual, picture := op.domain.empty())
+        return (
+            size or 1e-300,
+            residual,
+            self._layout.stack(picture.astype(np.result_type(picture, float))),
+        )
+
+    def _complete(self, method: Method, steps: int, guess: Array | None = None) -> Array:
+        choice = ParameterChoice("gcv", None, None, 1.0)
+        system = replace(self.system, in_double=None)
+        x, info = Run(method, system, choice, Stopping(steps), guess=guess).complete()
+        if info.status is Status.NON_FINITE:
+            raise NonFiniteError
+        return x

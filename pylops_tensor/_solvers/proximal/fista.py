@@ -1,0 +1,126 @@
+"""FISTA for ``||A x - b||^2 + mu sum(weights |x|)``, real or complex (Beck and Teboulle).
+
+The step length follows the curvature along the steps, which on a sparse support is far below the
+norm of A. The momentum starts anew whenever it points uphill (O'Donoghue and Candes). Residual and
+gradient are linear in x, so those of the extrapolated point cost no product.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels import vectors
+from ..._typing import Array
+from ..penalised.pencil import Pencil
+
+# Factors on the curvature: after each step, and on what a step that was too long has met.
+_OPTIMISM, _CAUTION = 0.92, 1.4
+_ROUNDING = 30  # of the data's precision: what a residual cannot go below
+
+
+class Point(NamedTuple):
+    x: Array
+    residual: Array
+    descent: Array  # A' residual
+
+    def beyond(self, earlier: Point, share: float) -> Point:
+        if not share:
+            return self
+        point = Point(*map(np.empty_like, self))
+        for own, other, out in zip(self, earlier, point, strict=True):
+            vectors.combine(1 + share, own, -share, other, out)
+        return point
+
+
+class Fista:
+    """The state for one right-hand side. `metric` is about the diagonal of A'A."""
+
+    def __init__(self, pencil: Pencil, b: Array, x: Array, metric: Array | float) -> None:
+        self._pencil, self.b, self._metric = pencil, b, metric
+        self._earlier = self.point = self._at(x)
+        self._curvature, self._share, self.change = 1.0, 0.0, 1.0
+        self.rounding = (_ROUNDING * pencil.op.eps) ** 2 * vectors.sum_of_squares(b)
+        self.set_thresholds(0.0)
+
+    def set_thresholds(self, thresholds: Array | float) -> None:
+        """They are half of mu times the weights."""
+        self._thresholds, self._age, self._steps = thresholds, 0, 0
+        self._mean = self.point.residual.copy(), self.point.descent.copy()
+        self._dual = -math.inf
+
+    def perturbed(self, change: Array) -> Fista:
+        """A twin: the same state for the data ``b + change``."""
+        twin = copy.copy(self)
+        twin.b = self.b + change
+        twin.point = twin._earlier = twin._at(self.point.x)
+        return twin
+
+    def draw_towards(self, leader: Fista, share: float) -> None:
+        """Keep only this `share` of a twin's difference from its `leader`."""
+        self.b = leader.b + share * (self.b - leader.b)
+        self.point = self._earlier = leader.point.beyond(self.point, -share)
+
+    def step(self) -> None:
+        share = self._age / (self._age + 3)
+        start = self.point.beyond(self._earlier, share)
+        while True:
+            x = self._shrunk(start, self._curvature, self._thresholds)
+            move = x - start.x
+            residual = self._residual(x)
+            weighted = self._metric * move
+            length = vectors.dot(move, weighted).real
+            bend = vectors.sum_of_squares(residual - start.residual) - self.rounding
+            if bend <= self._curvature * length or not length:
+                break
+            self._curvature = _CAUTION * min(bend / length, 1 / self._pencil.op.eps)
+        self._earlier, self.point = self.point, Point(x, residual, self._pencil.adjoint(residual))
+        advance = x - self._earlier.x
+        self._age = 0 if vectors.dot(weighted, advance).real < 0 else self._age + 1
+        self.change = vectors.norm(advance) / (vectors.norm(x) or 1.0)
+        self._share, self._taken = share, self._curvature
+        self._curvature *= _OPTIMISM if length else 1.0
+        self._steps += 1
+        for mean, latest in zip(self._mean, self.point[1:], strict=True):
+            vectors.combine(rate := 4 / (self._steps + 3), latest, 1 - rate, mean, mean)
+
+    def follow(self, leader: Fista) -> None:
+        """For a twin: the step that its `leader` has just taken."""
+        start = self.point.beyond(self._earlier, leader._share)
+        x = self._shrunk(start, leader._taken, leader._thresholds)
+        self._earlier, self.point = self.point, self._at(x)
+
+    def objective(self) -> float:
+        penalty = np.sum(self._thresholds * abs(self.point.x), dtype=float)
+        return vectors.sum_of_squares(self.point.residual) + 2 * float(penalty)
+
+    def lower_bound(self) -> float:
+        """On the objective, from the dual problem. The mean residual is often the better guess."""
+        for residual, descent in (self.point[1:], self._mean):
+            excess = float(np.max(abs(descent) / self._thresholds))
+            overlap, squares = vectors.dot(residual, self.b).real, vectors.sum_of_squares(residual)
+            scale = min(1 / (excess or 1.0), max(overlap, 0) / (squares or 1.0))
+            self._dual = max(self._dual, scale * (2 * overlap - scale * squares))
+        return self._dual
+
+    def _shrunk(self, start: Point, curvature: float, thresholds: Array | float) -> Array:
+        lengths = 1 / (curvature * self._metric)
+        x = start.x + lengths * start.descent
+        limits = lengths * thresholds
+        if x.dtype.kind != "c":
+            x -= np.clip(x, -limits, limits)
+        else:
+            x *= 1 - limits / np.maximum(abs(x), limits)
+        return x
+
+    def _residual(self, x: Array) -> Array:
+        op, residual = self._pencil.op, np.empty_like(self.b)
+        op.forward(x, residual, -1 / self._pencil.op_scale, self.b, 1.0)
+        return residual
+
+    def _at(self, x: Array) -> Point:
+        residual = self._residual(x)
+        return Point(x, residual, self._pencil.adjoint(residual))

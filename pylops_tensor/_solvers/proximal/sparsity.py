@@ -1,0 +1,76 @@
+"""The 1-norm, and a sharper prior by reweighting it (Candes, Wakin and Boyd)."""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.special
+
+from ..._typing import Array
+from ..info import Status
+from ..penalised.choice_of_mu import iterate_or_decompose
+from ..penalised.dense_pair import MOST_UNKNOWNS_TO_DECOMPOSE
+from ..penalised.scaled_problem import Regulariser, ScaledProblem
+from ..run import Run, Steps
+from .compression import Compressed
+from .groups import Entries
+from .interior_point import InteriorPoint
+from .shrinkage import Shrinkage
+
+_PATIENCE = 3000  # steps of FISTA, after which a problem is decomposed if it can be
+# The constants were chosen on the problems of benchmarks/sparsity.py with seeds 0 to 3.
+_REWEIGHTINGS = 3
+_KNEE = 2.0  # deviations of a coefficient, at which its weight is a half
+_LEAST_KNEE = 0.02  # of the typical non-zero
+_SHARPER_MU = 1.0
+_CHANCE_NON_ZEROS = 0.45  # for each datum
+
+
+def mu_per_sigma(rows: int, columns: int) -> float:
+    """At this mu, noise alone would take a modest share of the degrees of freedom."""
+    return -2 * float(scipy.special.ndtri(_CHANCE_NON_ZEROS / 2 * min(rows / columns, 1 / 3)))
+
+
+def sparse_method(run: Run, regulariser: Regulariser, reweight: bool) -> Steps:
+    problem = ScaledProblem(run, regulariser)
+    shrinkage = functools.cache(lambda: Shrinkage(problem))
+    domain = problem.pencil.op.domain
+
+    def solve(weights: Array | float) -> Steps:
+        def iterative() -> Shrinkage:
+            shrinkage().weights = weights
+            return shrinkage()
+
+        def exact() -> InteriorPoint:
+            entries = Entries(np.broadcast_to(weights, domain.size), 1 + domain.is_complex)
+            return InteriorPoint(problem, Compressed.by_qr(problem.pencil, problem.b), entries)
+
+        limits = MOST_UNKNOWNS_TO_DECOMPOSE, _PATIENCE
+        return iterate_or_decompose(problem, iterative, exact, *limits, iterates_if_small=True)
+
+    verdict = yield from solve(1.0)
+    if not (reweight and verdict[0] is Status.CONVERGED and run.history.latest.x.any()):
+        return verdict
+    choice, first = run.choice, run.history.latest
+    knee = _knee(problem)
+    mu = choice.mu or _SHARPER_MU * first.damp**2
+    for _ in range(_REWEIGHTINGS):
+        run.choice = replace(choice, rule=None, mu=mu, noise_norm=None)
+        weights = knee / (knee + abs(run.history.latest.x))
+        verdict = yield from solve(weights.astype(problem.b.real.dtype))
+        run.choice = choice
+        if verdict[0] is not Status.CONVERGED:
+            return verdict
+    return Status.CONVERGED, (
+        f"Solved with weights that spare the coefficients above {knee:.3g}, in "
+        f"{_REWEIGHTINGS} more solves."
+    )
+
+
+def _knee(problem: ScaledProblem) -> float:
+    iterate, size = problem.run.history.latest, problem.pencil.op.range.size
+    sizes = abs(iterate.x[iterate.x != 0]).astype(float)
+    sigma = iterate.residual_norm / math.sqrt(max(size - sizes.size, size / 2))
+    typical = float(np.average(sizes, weights=sizes / sizes.max()))
+    return max(_KNEE * sigma / problem.pencil.op_scale, _LEAST_KNEE * typical)
