@@ -164,7 +164,8 @@ def salt_and_pepper() -> Tutorial:
 
 def deblending(gather: np.ndarray) -> Tutorial:
     shots, samples = gather.shape
-    firing = STEP * samples / 2 * np.arange(shots) + np.random.default_rng(10).uniform(-1, 1, shots)
+    dither = np.random.default_rng(10).uniform(-0.5, 0.5, shots)
+    firing = STEP * samples / 2 * (np.arange(shots) + dither)
     firing[0] = 0
     blend = pylops.waveeqprocessing.BlendingContinuous(
         samples, 1, shots, STEP, firing, dtype=complex
@@ -178,11 +179,11 @@ def deblending(gather: np.ndarray) -> Tutorial:
     op, b = Counted(blend), blend @ gather.ravel().astype(float)
 
     def theirs() -> np.ndarray:
-        decay, rough = (
-            (np.exp(-0.05 * np.arange(60)) + 0.2) / 1.2,
-            {"niter": 5, "tol": 1e-2, "ncv": 5},
-        )
-        return patches @ fista(op @ patches, b, niter=60, eps=5, decay=decay, eigsdict=rough)[0]
+        whole, probe = op @ patches, patches.H @ (op.H @ b)
+        for _ in range(5):  # the tutorial takes as many steps of LOBPCG
+            probe = whole.H @ (whole @ (probe / np.linalg.norm(probe)))
+        decay, step = (np.exp(-0.05 * np.arange(60)) + 0.2) / 1.2, 1 / np.linalg.norm(probe)
+        return patches @ fista(whole, b, niter=60, eps=5, alpha=step, decay=decay)[0]
 
     return Tutorial(
         "deblending", op, gather, theirs, lambda: sparse_inversion(op, b, transform=patches)[0]

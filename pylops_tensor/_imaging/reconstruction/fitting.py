@@ -43,7 +43,8 @@ class Fitting:
         """Lower sigma to what this scene leaves, if that is less."""
         sigma, misfit = self.sigma, self.misfit(scene)
         probe = sigma * np.random.default_rng(0).standard_normal(misfit.size, np.float32)
-        ratio = noise_over_probe(*self._fit(misfit, precisions), *self._fit(probe, precisions))
+        fits = *self._fit(misfit, precisions), *self._fit(probe, precisions)
+        ratio = noise_over_probe(*fits, is_sampling=self._op.is_sampling)
         lower = max(sigma * min(ratio, 1), LEAST_SIGMA)
         self.noise = replace(self.noise, floor=np.float32(lower**2))
 

@@ -16,11 +16,18 @@ from ..._typing import Array
 
 _BLOCK_ENTRIES = 144
 _QUIET = 0.2  # a quantile
+# An operator that has small singular values amplifies any noise that was overlooked.
+_MARGIN = 1.4
 _UNSEEN = 0.1  # of the mean energy that noise gives a block
 
 
 def noise_over_probe(
-    residual: Array, picture: Array, probe_residual: Array, probe_picture: Array
+    residual: Array,
+    picture: Array,
+    probe_residual: Array,
+    probe_picture: Array,
+    *,
+    is_sampling: bool = False,
 ) -> float:
     """The lesser of two upper bounds: from the whole residual, and from the quiet blocks."""
     overall = vectors.norm(residual) / (vectors.norm(probe_residual) or 1.0)
@@ -29,7 +36,7 @@ def noise_over_probe(
     if not is_seen.any():
         return overall
     quiet, quiet_probe = (np.quantile(each[is_seen], _QUIET) for each in (energies, expected))
-    return min(overall, math.sqrt(quiet / quiet_probe))
+    return min(overall, (1 if is_sampling else _MARGIN) * math.sqrt(quiet / quiet_probe))
 
 
 def _block_energies(stack: Array) -> Array:

@@ -35,7 +35,7 @@ class Measurement:
         self.unit = max(varying, least) / start.size**0.5
         system.residual(self._origin, data := system.op.range.empty())
         self.data = self.scaled_data(data)
-        self._lengths = self._column_lengths()
+        self._lengths, self.is_sampling = self._column_lengths()
 
     @property
     def data_unit(self) -> float:
@@ -71,16 +71,16 @@ class Measurement:
         """None is needed: a step starts with what the data cannot see in its place."""
         return lambda x: x
 
-    def _column_lengths(self) -> Array:
-        """Their squares. They are exact where each column meets one row, and else smoothed."""
+    def _column_lengths(self) -> tuple[Array, bool]:
+        """Their squares: exact, with True, where each column meets one row; and else smoothed."""
         rng = np.random.default_rng(0)
         probes = (rng.choice(np.float32([-1, 1]), self.data.size) for _ in range(_PROBES))
         first = self.adjoint(next(probes)) ** 2
         mean = sum((self.adjoint(each) ** 2 for each in probes), first) / _PROBES
         if np.allclose(first, mean, _AGREEMENT, 0):
-            return mean
+            return mean, True
         axes = tuple(range(2, mean.ndim))
         smooth = scipy.ndimage.uniform_filter(mean, round(_AVERAGED ** (1 / len(axes))), axes=axes)
         level = smooth.mean(axes, keepdims=True)
         is_uniform = smooth.std(axes, keepdims=True) < _UNIFORM * level
-        return np.where(is_uniform, level, smooth.clip(0))
+        return np.where(is_uniform, level, smooth.clip(0)), False

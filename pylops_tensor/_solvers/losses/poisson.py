@@ -19,8 +19,7 @@ from .fits import Fits
 # Below this mean, or this share of the mean count if that is less, the variance is held.
 _LEAST_MEAN, _LEAST_SHARE = 0.01, 0.01
 # A first fit and a rule need more caution: a datum's weight would depend on its own noise.
-_FIRST_ADDED, _LEAST_FOR_A_RULE = 2.0, 0.2  # counts
-_CHOICES = 2
+_FIRST_ADDED, _LEAST_FOR_A_RULE = 30.0, 0.2  # counts
 MOST_STEPS = 30
 _GAIN = 3e-4  # of the deviance: the last step's
 _ETA = 1.5  # Pearson's statistic scatters widely where counts are few
@@ -44,19 +43,17 @@ def least_mean(counts: Array) -> float:
 def poisson_method(fits: Fits) -> Steps:
     counts, given = fits.system.b.astype(float), fits.run.choice
     floor, few = least_mean(counts), min(float(counts.mean()), 1.0)
-    variances, choice = counts + _FIRST_ADDED * few, given
+    means = yield from fits.fit(choice := given, 1 / (counts + _FIRST_ADDED * few))
     if given.mu is None:
         choice = replace(given, rule="upre", noise_norm=math.sqrt(counts.size), eta=_ETA)
-    for _ in range(_CHOICES if given.mu is None else 1):
-        means = (yield from fits.fit(choice, 1 / variances)).astype(float)
-        variances = np.maximum(means, _LEAST_FOR_A_RULE * few)
+        means = yield from fits.fit(choice, 1 / np.maximum(means, _LEAST_FOR_A_RULE * few))
     if fits.info.status is Status.NOISE_UNREACHABLE:
         return _NOT_COUNTS
     if not (fits.info.converged and math.isfinite(fits.info.mu)):
         return fits.info.status, fits.info.message
 
     fixed = ParameterChoice(None, fits.info.mu, None, 1.0)
-    verdict = yield from _minimise(fits, fixed, counts, means, floor)
+    verdict = yield from _minimise(fits, fixed, counts, means.astype(float), floor)
     fits.run.choice = choice
     return verdict
 

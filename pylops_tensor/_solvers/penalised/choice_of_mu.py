@@ -44,7 +44,8 @@ def iterate_or_decompose(
     pencil, choice = problem.pencil, problem.run.choice
     is_feasible = not problem.system.is_distributed and dense_pair.fits(pencil, most_unknowns)
     is_small = dense_pair.is_small(pencil) and not iterates_if_small
-    if not (is_small or (is_feasible and pencil.is_uneven)):
+    is_cold = problem.run.guess is None
+    if not (is_small or (is_feasible and is_cold and pencil.is_uneven)):
         steps = at_most(patience if is_feasible else math.inf, regularise(iterative()))
         if verdict := (yield from steps):
             return verdict
@@ -141,8 +142,10 @@ class _Search:
         return result
 
     def _note_exactness(self, curve: SampledCurve, is_exact: bool) -> None:
-        is_unresolved = curve.columns()[1][0] <= self._estimator.resolved_residual**2
-        if self._is_exact and is_unresolved and not is_exact:
+        residual = math.sqrt(curve.columns()[1][0])
+        if self._is_exact and not is_exact and residual <= self._estimator.resolved_residual:
+            raise _ExactData
+        if is_exact and residual <= self._estimator.close_fit:
             raise _ExactData
         self._is_exact = is_exact
 

@@ -18,6 +18,7 @@ class Estimator(abc.ABC):
 
     span: Span
     resolved_residual = 0.0  # below which its trials cannot show noise
+    close_fit = 0.0  # a residual at which exact data has no more to give
 
     def __init__(self, problem: ScaledProblem) -> None:
         self.problem = problem

@@ -42,7 +42,7 @@ class Fista:
     def __init__(self, pencil: Pencil, b: Array, x: Array, metric: Array | float) -> None:
         self._pencil, self.b, self._metric = pencil, b, metric
         self._earlier = self.point = self._at(x)
-        self._curvature, self._share, self.change = 1.0, 0.0, 1.0
+        self._curvature = self.change = 1.0
         self.rounding = (_ROUNDING * pencil.op.eps) ** 2 * vectors.sum_of_squares(b)
         self.set_thresholds(0.0)
 
@@ -64,34 +64,42 @@ class Fista:
         self.b = leader.b + share * (self.b - leader.b)
         self.point = self._earlier = leader.point.beyond(self.point, -share)
 
-    def step(self) -> None:
+    def step(self, twin: Fista | None = None) -> None:
+        """A `twin` takes the same step, which must be short enough for their difference too."""
         share = self._age / (self._age + 3)
         start = self.point.beyond(self._earlier, share)
         while True:
-            x = self._shrunk(start, self._curvature, self._thresholds)
-            move = x - start.x
+            curvature = self._curvature
+            x = self._shrunk(start, self._thresholds, curvature)
             residual = self._residual(x)
-            weighted = self._metric * move
-            length = vectors.dot(move, weighted).real
-            bend = vectors.sum_of_squares(residual - start.residual) - self.rounding
-            if bend <= self._curvature * length or not length:
+            move, bend = x - start.x, residual - start.residual
+            if self._has_room_for(move, bend):
                 break
-            self._curvature = _CAUTION * min(bend / length, 1 / self._pencil.op.eps)
         self._earlier, self.point = self.point, Point(x, residual, self._pencil.adjoint(residual))
+        if twin is not None:
+            start = twin.point.beyond(twin._earlier, share)
+            twin._earlier = twin.point
+            twin.point = twin._at(twin._shrunk(start, self._thresholds, curvature))
+            self._has_room_for(
+                twin.point.x - start.x - move, twin.point.residual - start.residual - bend
+            )
+        elif move.any():
+            self._curvature *= _OPTIMISM
         advance = x - self._earlier.x
-        self._age = 0 if vectors.dot(weighted, advance).real < 0 else self._age + 1
+        self._age = 0 if vectors.dot(self._metric * move, advance).real < 0 else self._age + 1
         self.change = vectors.norm(advance) / (vectors.norm(x) or 1.0)
-        self._share, self._taken = share, self._curvature
-        self._curvature *= _OPTIMISM if length else 1.0
         self._steps += 1
         for mean, latest in zip(self._mean, self.point[1:], strict=True):
             vectors.combine(rate := 4 / (self._steps + 3), latest, 1 - rate, mean, mean)
 
-    def follow(self, leader: Fista) -> None:
-        """For a twin: the step that its `leader` has just taken."""
-        start = self.point.beyond(self._earlier, leader._share)
-        x = self._shrunk(start, leader._taken, leader._thresholds)
-        self._earlier, self.point = self.point, self._at(x)
+    def _has_room_for(self, move: Array, image: Array) -> bool:
+        """Whether the curvature along `move` is no more than assumed. If not, assume more."""
+        length = vectors.dot(move, self._metric * move).real
+        curvature = (vectors.sum_of_squares(image) - self.rounding) / (length or math.inf)
+        if curvature <= self._curvature:
+            return True
+        self._curvature = _CAUTION * curvature
+        return False
 
     def objective(self) -> float:
         penalty = np.sum(self._thresholds * abs(self.point.x), dtype=float)
@@ -106,7 +114,7 @@ class Fista:
             self._dual = max(self._dual, scale * (2 * overlap - scale * squares))
         return self._dual
 
-    def _shrunk(self, start: Point, curvature: float, thresholds: Array | float) -> Array:
+    def _shrunk(self, start: Point, thresholds: Array | float, curvature: float) -> Array:
         lengths = 1 / (curvature * self._metric)
         x = start.x + lengths * start.descent
         limits = lengths * thresholds

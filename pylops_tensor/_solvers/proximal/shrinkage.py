@@ -27,9 +27,11 @@ _GAP, _GAP_FOR_A_RULE = 1e-3, 2e-2
 # share of the objective. That ends a trial.
 _LAST_GAIN, _LAST_SHARE, _CHECK_EVERY, _TRIAL_STEPS = 0.02, 2e-4, 5, 80
 _PATH_STRIDE, _PATH_STEPS = 3.0, 8  # on the way down from the mu at which x is 0
-# Times sigma, for columns of length 1. A smaller mu keeps out no noise, and takes ever more steps.
-_FIRST_MU, _LEAST_MU = 3.0, 0.4
+# Times sigma, for columns of length 1. Below the last two, mu keeps out little noise and takes ever
+# more steps: the first of them holds where trials settle in time.
+_FIRST_MU, _LEAST_MU, _LEAST_SLOW_MU = 3.0, 0.5, 1.5
 _MANY_DATA = 2000
+_DENSE_FIT = 1e-3  # of exact data, if so many non-zeros are needed that x cannot be exact
 _NUDGE, _LEAST_NUDGE = 0.2, 0.4  # of the twin's data: in sigmas, and as a power of the precision
 _COMPLEX_PARTS = 1.5  # degrees of freedom
 _LEAST_LEFT, _STEEPNESS = 0.08, 3.0  # the first is a share of the degrees of freedom
@@ -85,14 +87,17 @@ class Shrinkage(Estimator):
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         yield from self._approach(mu)
         may_be_redundant = self._size >= _MANY_DATA or self._pencil.op.domain.is_complex
-        if needs_trace and may_be_redundant and self._counted() > self._size / 2:
+        is_dense = may_be_redundant and self._counted() > self._size / 2
+        if needs_trace and is_dense:
             self._nudge_twin()
-        yield from self._iterate(mu, _GAP, _TRIAL_STEPS, is_trial=True)
+        steps = _TRIAL_STEPS // 2 if self._twin else _TRIAL_STEPS
+        is_steady = yield from self._iterate(mu, _GAP, steps, is_trial=True)
+        self.close_fit = _DENSE_FIT if self._counted() > self._size / 2 else 0.0
         trace = self._size - self._freedom()
-        if needs_trace:
-            sigma = self._residual / math.sqrt(max(trace, self._size / 2))
-            lowest = min(_LEAST_MU * sigma * self._column, mu)
-            self.span = replace(self.span, lowest=max(lowest, self._resolved))
+        sigma = self._residual / math.sqrt(max(trace, self._size / 2))
+        least = _LEAST_MU if is_steady else _LEAST_SLOW_MU
+        if needs_trace and mu <= least * sigma * self._column:
+            self.span = replace(self.span, lowest=mu)
         # Close to interpolation, both residual and trace are mostly the iteration's error.
         trace = min(trace, _STEEPNESS * (trace - _LEAST_LEFT * self._size))
         return Sample(self._residual**2, 1.0, max(trace, LEAST_ROUGH_TRACE))
@@ -136,15 +141,14 @@ class Shrinkage(Estimator):
 
     def _iterate(
         self, mu: float, gap: float, most_steps: float, is_trial: bool = False
-    ) -> Stepping[None]:
+    ) -> Stepping[bool]:
+        """Returns False if the steps have run out."""
         fista, self._mu, count = self._fista, mu, 0
         fista.set_thresholds(float(mu) / 2 * self.weights)
         earlier = fista.objective()
         while count < most_steps:
             yield
-            fista.step()
-            if self._twin:
-                self._twin[0].follow(fista)
+            fista.step(self._twin[0] if self._twin else None)
             count += 1
             self.problem.record(self.x.copy, mu, self._residual, fista.change, is_step=True)
             if count % _CHECK_EVERY:
@@ -153,7 +157,8 @@ class Shrinkage(Estimator):
             small = max(_LAST_GAIN * self._residual**2 / self._size, _LAST_SHARE * objective)
             is_steady = count > _CHECK_EVERY and 0 <= earlier - objective <= small
             if objective <= (1 + _GAP) * bound:
-                return
+                return True
             if is_steady and (is_trial or objective <= (1 + gap) * bound):
-                return
+                return True
             earlier = objective
+        return False
