@@ -10,6 +10,7 @@ os.environ.setdefault("UCX_TLS", "self,sm")  # MPI over shared memory only, with
 _EXTRAS = {
     "numba": ["pylops_tensor/_kernels/fused"],
     "matplotlib": ["pylops_tensor/plotting.py"],
+    "pyproximal": ["pylops_tensor/proximal.py"],
     "pylops_mpi": ["pylops_tensor/distributed"],
 }
 collect_ignore = [

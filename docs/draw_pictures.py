@@ -72,6 +72,26 @@ def bounds(page: SimpleNamespace) -> None:
         ax.set(title=title, xscale="log", yscale="log", xlabel="T2", ylabel="T1")
 
 
+def sparsity(page: SimpleNamespace) -> None:
+    (ax,) = panels()
+    ax.plot(page.x, label="x")
+    ax.plot(np.flatnonzero(page.truth), page.truth[page.truth != 0], "k.", label="truth")
+    ax.legend()
+
+
+def losses(page: SimpleNamespace) -> None:
+    (ax,) = panels()
+    ax.plot(page.t, page.b, ".", color="0.6", label="b")
+    ax.plot(page.t[page.outliers], page.b[page.outliers], "x", color="C3", label="outliers")
+    ax.plot(page.t, page.x, linewidth=2, label="x")
+    ax.legend()
+
+
+def reconstructing(page: SimpleNamespace) -> None:
+    samples = np.reshape(page.op.H @ page.b, page.x.shape)
+    show({"b": samples, "x": page.x}, cmap="gray", vmin=0, vmax=1)
+
+
 def equations(page: SimpleNamespace) -> None:
     show({"x[:, :, 10]": page.x[:, :, 10]}, interpolation="bicubic")
 
@@ -111,7 +131,7 @@ def paper(page: SimpleNamespace) -> None:
 
 
 PAGES = [operators, solvers, rules, penalties, total_variation, bounds, equations, restoring]
-PAGES += [deblurring, conditioning, distributed, paper]
+PAGES += [deblurring, conditioning, distributed, paper, sparsity, losses, reconstructing]
 
 if __name__ == "__main__":
     for draw in PAGES:

@@ -38,7 +38,10 @@ from .structured_map import (
     structured_map,
 )
 
-HOW_TO_GIVE_DIMS = "To give x a grid, pass its shape as dims, or use op @ pylops.Identity(dims)."
+HOW_TO_GIVE_DIMS = (
+    "To give x a grid, pass its shape as dims; or use op @ pylops.Identity(dims), with a matrix in "
+    "pylops.MatrixMult."
+)
 _FOR_GAPS = (
     "Replace those entries. If they are missing data, give weights=np.isfinite(b) to gkb_tikhonov, "
     "or to any other solver that takes weights."

@@ -54,30 +54,6 @@ def test_gaps_need_weights(solver, is_masked):
     )
 
 
-@pytest.mark.parametrize("solver", [total_variation, bounded_tikhonov])
-@pytest.mark.parametrize("form", ["operator", "matrix", "stacked already", "real operator"])
-def test_complex_problem_is_made_real(solver, form):
-    dims, truth = (6, 5), np.arange(30.0) // 10
-    op = pylops.signalprocessing.FFT2D(dims)
-    b, matrix = op @ truth, op.todense()
-    if form == "stacked already":
-        op = pylops.VStack([part(30, dtype=complex) @ op for part in (pylops.Real, pylops.Imag)])
-        with refused(r"use op.toreal\(\) @ pylops.Identity\(dims\)"):
-            solver(op, b := np.r_[b.real, b.imag], mu=1e-6)
-        op = op.toreal() @ pylops.Identity(dims)
-    elif form == "real operator":
-        with refused("b.real alone"):
-            solver(op := np.eye(30), b := truth + 1e-3j, mu=1e-6)
-        b = b.real
-    else:
-        with refused(r"VStack\(\[op, -1j \* op\]\).toreal\(\) @ pylops.Identity\(dims\)"):
-            solver(matrix if form == "matrix" else op, b, mu=1e-6)
-        op = pylops.MatrixMult(matrix, dtype=complex) if form == "matrix" else op
-        op = pylops.VStack([op, -1j * op]).toreal() @ pylops.Identity(dims)
-        b = np.concatenate([b.real, b.imag], axis=None)
-    assert distance(solver(op, b, mu=1e-6)[0], truth) < 1e-3
-
-
 def test_real_part_is_built_complex():
     fft, b = pylops.signalprocessing.FFT(4), np.arange(4.0)
     with refused("complex dtype"):

@@ -46,7 +46,7 @@ class Fitting:
         fits = *self._fit(misfit, precisions), *self._fit(probe, precisions)
         ratio = noise_over_probe(*fits, is_sampling=self._op.is_sampling)
         lower = max(sigma * min(ratio, 1), LEAST_SIGMA)
-        self.noise = replace(self.noise, floor=np.float32(lower**2))
+        self.noise = replace(self.noise, floor=np.array(lower**2, np.float32))
 
     def acquit(self, scene: Array, suspects: Array, limit: float) -> None:
         """Only those `suspects` stay out that this scene misses by more than the `limit`."""

@@ -1,8 +1,8 @@
 """The noise in data that is too scarce to show it by itself.
 
-What an estimate leaves of the data is noise, plus the detail that it has missed. Projected back into
-the picture, that detail gathers at edges and texture, while noise is everywhere. So the quietest
-blocks show the noise, beside those of pure noise that has been treated alike.
+What an estimate leaves of the data is noise, plus the detail that it has missed. Projected back
+into the picture, that detail gathers at edges and texture, while noise is everywhere. So the
+quietest blocks show the noise, beside those of pure noise that has been treated alike.
 """
 
 import math

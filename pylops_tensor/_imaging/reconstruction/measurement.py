@@ -74,7 +74,7 @@ class Measurement:
     def _column_lengths(self) -> tuple[Array, bool]:
         """Their squares: exact, with True, where each column meets one row; and else smoothed."""
         rng = np.random.default_rng(0)
-        probes = (rng.choice(np.float32([-1, 1]), self.data.size) for _ in range(_PROBES))
+        probes = (rng.choice([-1.0, 1.0], self.data.size) for _ in range(_PROBES))
         first = self.adjoint(next(probes)) ** 2
         mean = sum((self.adjoint(each) ** 2 for each in probes), first) / _PROBES
         if np.allclose(first, mean, _AGREEMENT, 0):

@@ -67,7 +67,7 @@ class Smoother:
         return found[-1]
 
     def _left_over(self, x: Array) -> tuple[float, Array, Array]:
-        """The residual's norm. Over that, the residual, and the picture that it projects back to."""
+        """The residual's norm, the residual over that, and its back-projection."""
         op = self.system.op
         size = self.system.residual(x, residual := op.range.empty())
         vectors.divide(residual, size or 1.0, residual)

@@ -227,7 +227,8 @@ def sparse_inversion(
         The solution, shaped as in `gkb_tikhonov`.
     info : SolveInfo
         Its `coefficients` are c. If it has converged, a duality gap has proved the objective to be
-        within 0.1% of its minimum. The message says if `b` was taken to be exact instead.
+        within 0.1% of its minimum, or 2% if `mu` was chosen. The message says if `b` was taken to
+        be exact instead.
 
     Warns
     -----

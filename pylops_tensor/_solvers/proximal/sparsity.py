@@ -23,7 +23,7 @@ _PATIENCE = 3000  # steps of FISTA, after which a problem is decomposed if it ca
 _REWEIGHTINGS = 3
 _KNEE = 2.0  # deviations of a coefficient, at which its weight is a half
 _LEAST_KNEE = 0.02  # of the typical non-zero
-_SHARPER_MU = 1.0
+_SHARPER_MU = 2.0  # over the chosen one, which was kept small so as to spare the large coefficients
 _CHANCE_NON_ZEROS = 0.45  # for each datum
 
 

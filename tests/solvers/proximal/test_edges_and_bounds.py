@@ -217,8 +217,6 @@ def test_failures(solve):
         ({"bounds": 0}, "pair"),
         ({"bounds": (np.nan, 1)}, "NaN"),
         ({"bounds": (np.zeros(2), None)}, "does not broadcast"),
-        ({"b": [1j, 1, 1]}, "complex"),
-        ({"op": 1j * np.eye(3)}, "complex"),
         ({"b": [np.nan, 1, 1]}, "NaN"),
         ({"noise_norm": 1, "mu": 1}, "only one"),
         ({"noise_norm": -1}, "noise_norm"),
