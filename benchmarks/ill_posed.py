@@ -67,9 +67,9 @@ def gaps(n: int = 200, side: int = 32) -> Iterator[Problem]:
     yield "inpainting", picked @ pylops.Identity(picture.shape), picture.ravel()
 
 
-def parallel_beams(n: int, angles: np.ndarray) -> Any:
+def parallel_beams(n: int, angles: np.ndarray, offset: tuple[float, float] = (0, 0)) -> Any:
     """Each pixel casts its value on the two nearest detector cells."""
-    y, x = np.indices((n, n)).reshape(2, -1) - (n - 1) / 2
+    y, x = np.indices((n, n)).reshape(2, -1) - (n - 1) / 2 + np.c_[list(offset)]
     cells, pixels = int(1.5 * n), np.tile(np.arange(n * n), 2)
     views = []
     for angle in angles:

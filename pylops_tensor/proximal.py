@@ -29,8 +29,9 @@ class PatchPrior(pyproximal.ProxOperator):
     channel_axis : int, optional
         As in `reconstruct`.
     sigma : float, optional
-        The weight of the prior, as in pyproximal's own operators. Beside ``L2(Op=op, b=b)``, begin
-        with the variance of the noise in `b`.
+        The weight of the prior, as in pyproximal's own operators. Beside ``L2(Op=op, b=b)``, take
+        the variance of the noise in `b`. Large gaps fill in only if `tau` starts so large that the
+        root of ``tau * sigma`` is the picture's contrast, as ``HQS`` allows.
 
     Examples
     --------

@@ -114,3 +114,18 @@ class Variation(Quadratic):
     def rounded(self, x, mu, rounding):
         lengths = np.hypot(norm(self.rows @ x, axis=0), rounding) - rounding
         return norm(self.a @ x - self.b) ** 2 + mu * lengths.sum()
+
+
+def lasso(a, b, mu, steps=150):
+    """By reweighted least squares, with ``|x|`` rounded ever less."""
+    size = norm(b) / norm(a, axis=0).min()
+    scales = np.full(a.shape[1], size)
+    for rounding in np.geomspace(1e-2, 1e-14, steps):
+        left, values, right = np.linalg.svd(a * scales**0.5, full_matrices=False)
+        x = scales**0.5 * ((values / (values**2 + mu / 2) * (b @ left.conj())) @ right.conj())
+        scales = abs(x) + rounding * size
+    return x
+
+
+def lasso_objective(a, b, x, mu):
+    return norm(a @ x - b) ** 2 + mu * abs(x).sum()

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 
 import differential_equations
 import differential_penalised
+import differential_sparse
 import numpy as np
 import scipy.optimize
 import scipy.sparse
@@ -319,6 +320,7 @@ def summary(seed):
 FAMILIES = {
     "tikhonov": summary,
     "penalised": differential_penalised.run,
+    "sparse": differential_sparse.run,
     "equations": differential_equations.run,
 }
 

@@ -29,6 +29,8 @@ class ParameterChoice:
     is_ill_posed: bool = False  # as the caller knows
     picard: PicardTest | None = None
     stated_noise_norm: float | None = None  # if the data has shown `noise_norm` to be larger
+    is_provisional: bool = False  # whether a later fit will look for any signal that this misses
+    has_silent_data: bool = False  # whether some have no noise, although noise_norm counts them
 
     @classmethod
     def checked(

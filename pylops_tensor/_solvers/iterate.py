@@ -19,6 +19,7 @@ _LEAST_SQUARE = 1e-32  # of a norm that has cancelled
 _CLOSE_FIT = 1e-2  # of the data. What is left of exact data has long tails too
 # Outliers are plain if they are so many times the median, and hold this share of the energy.
 _PLAIN, _PLAIN_SHARE, _SAMPLED = 10.0, 0.5, 2**12
+_FEW = 0.2  # of the data
 
 
 @dataclass
@@ -72,7 +73,8 @@ def plain_outliers(residual: Array, norm: float) -> int:
         return 0
     parts = (residual[part] for part in vectors.chunks(residual.size))
     wild = np.concatenate([part[abs(part) > _PLAIN * typical] for part in parts])
-    return wild.size if wild.size and (vectors.norm(wild) / norm) ** 2 > _PLAIN_SHARE else 0
+    are_few = 0 < wild.size <= _FEW * residual.size
+    return wild.size if are_few and (vectors.norm(wild) / norm) ** 2 > _PLAIN_SHARE else 0
 
 
 class Subspace(abc.ABC):

@@ -65,7 +65,7 @@ def at_the_start(system: LinearSystem, choice: ParameterChoice) -> Verdict | Non
     if system.data_norm == 0:
         return Status.NOTHING_TO_SOLVE, "x0 (zero by default) fits b exactly."
     allowed = (choice.noise_norm or 0.0) * (choice.eta if choice.rule in RESIDUAL_RULES else 1)
-    if system.data_norm <= allowed:
+    if system.data_norm <= allowed and not choice.has_silent_data:
         return Status.NOTHING_TO_SOLVE, (
             f"x0 (zero by default) leaves a residual of {system.data_norm:.4g}, which noise_norm "
             "already explains. noise_norm is the absolute 2-norm of the noise in b."

@@ -33,3 +33,9 @@ def test_penalties_bounds_and_total_variation(seed):
 def test_equations(seed):
     description, _, faults = differential.FAMILIES["equations"](seed)
     assert not faults, description
+
+
+@pytest.mark.parametrize("seed", seeds(6, 50))
+def test_sparsity(seed):
+    description, _, faults = differential.FAMILIES["sparse"](seed)
+    assert not faults, description

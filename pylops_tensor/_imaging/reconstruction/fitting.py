@@ -9,7 +9,7 @@ from ..._typing import Array
 from ..noise.model import NoiseModel
 from ..patches.channels import ChannelBasis
 from ..patches.weighted_step import WeightedStep
-from .gauge import noise_over_probe
+from .gauge import Leftover, noise_over_probe
 from .measurement import Measurement
 
 LEAST_SIGMA = 1e-3  # in the units of the `Measurement`
@@ -42,10 +42,10 @@ class Fitting:
     def gauge(self, scene: Array, precisions: Array) -> None:
         """Lower sigma to what this scene leaves, if that is less."""
         sigma, misfit = self.sigma, self.misfit(scene)
-        probe = sigma * np.random.default_rng(0).standard_normal(misfit.size, np.float32)
-        fits = *self._fit(misfit, precisions), *self._fit(probe, precisions)
-        ratio = noise_over_probe(*fits, is_sampling=self._op.is_sampling)
-        lower = max(sigma * min(ratio, 1), LEAST_SIGMA)
+        probe = np.random.default_rng(0).standard_normal(misfit.size, np.float32)
+        data, pure = self._fit(misfit, precisions), self._fit(sigma * probe, precisions)
+        pure = Leftover(pure.residual / sigma, pure.picture / sigma)
+        lower = np.clip(noise_over_probe(data, pure, self._op.is_sampling), LEAST_SIGMA, sigma)
         self.noise = replace(self.noise, floor=np.array(lower**2, np.float32))
 
     def acquit(self, scene: Array, suspects: Array, limit: float) -> None:
@@ -54,9 +54,9 @@ class Fitting:
         is_good = ~suspects | (errors <= limit)
         self.noise = replace(self.noise, good=is_good.repeat(self.noise.data.size // suspects.size))
 
-    def _fit(self, data: Array, precisions: Array) -> tuple[Array, Array]:
-        """The residual of a step from zero, and the step."""
+    def _fit(self, data: Array, precisions: Array) -> Leftover:
+        """A step from zero."""
         noise, zero = replace(self.noise, data=data), np.zeros_like(self._prior)
         step = WeightedStep(self._op, noise, self._basis, zero, 1, self._steps)
         step(zero, precisions)
-        return noise.good * (data - self._op.forward(step.x)), step.x
+        return Leftover(noise.good * (data - self._op.forward(step.x)), step.x)

@@ -6,6 +6,7 @@ quietest blocks show the noise, beside those of pure noise that has been treated
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,22 +22,29 @@ _MARGIN = 1.4
 _UNSEEN = 0.1  # of the mean energy that noise gives a block
 
 
-def noise_over_probe(
-    residual: Array,
-    picture: Array,
-    probe_residual: Array,
-    probe_picture: Array,
-    *,
-    is_sampling: bool = False,
-) -> float:
-    """The lesser of two upper bounds: from the whole residual, and from the quiet blocks."""
-    overall = vectors.norm(residual) / (vectors.norm(probe_residual) or 1.0)
-    energies, expected = _block_energies(picture), _block_energies(probe_picture)
+class Leftover(NamedTuple):
+    """What a fit leaves of some data, and the `picture` that this projects back to."""
+
+    residual: Array
+    picture: Array
+
+
+def noise_over_probe(data: Leftover, probe: Leftover, is_sampling: bool = False) -> float:
+    """The deviation of the data's noise, for a `probe` of deviation 1.
+
+    The whole residual bounds it from above. It is close to that bound if no x could fit most of the
+    probe, even where a part of the picture is free of noise.
+    """
+    left = vectors.norm(probe.residual)
+    overall = vectors.norm(data.residual) / (left or 1.0)
+    energies, expected = _block_energies(data.picture), _block_energies(probe.picture)
     is_seen = expected > _UNSEEN * expected.mean()
     if not is_seen.any():
         return overall
     quiet, quiet_probe = (np.quantile(each[is_seen], _QUIET) for each in (energies, expected))
-    return min(overall, (1 if is_sampling else _MARGIN) * math.sqrt(quiet / quiet_probe))
+    local = (1 if is_sampling else _MARGIN) * math.sqrt(quiet / quiet_probe)
+    unfitted = left / math.sqrt(vectors.as_real(probe.residual).size)
+    return min(max(local, unfitted * overall), overall)
 
 
 def _block_energies(stack: Array) -> Array:

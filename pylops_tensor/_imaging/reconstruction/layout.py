@@ -15,6 +15,7 @@ from ..patches.channels import mix, principal_axes
 from ..psf.flaws import MOST_COLOURS
 
 _MOST_FRAME_AXES = 3
+_LARGE = 15  # pixels
 _WINDOW = 33  # pixels. What varies more slowly is a background, and adds no contrast
 _LEAST_SHARE = 0.1  # of the strongest component's contrast, in aligned channels
 
@@ -56,6 +57,10 @@ class Layout:
             real, imaginary = np.split(stack, 2)
             stack = real + 1j * imaginary
         return self.arrangement.unstack(stack).astype(self.dtype, copy=False).reshape(-1)
+
+    def large_scales(self, x: Array) -> Array:
+        stack = self.stack(x)
+        return scipy.ndimage.uniform_filter(stack, _LARGE, axes=range(2, stack.ndim))
 
     def components(self, stack: Array) -> tuple[Array | None, Array]:
         """The rotation in which the prior sees the channels, and the contrast of each component."""

@@ -15,6 +15,8 @@ from .layout import Layout
 _PROBES = 4
 _AVERAGED = 81  # squares of each probe's image, which leaves an error of 8%
 _AGREEMENT = 1e-3  # of probes that show the lengths themselves
+_LEAST_UNIT = 1e-3  # of the data that the start leaves
+_FAR = 1e12  # stands for a wild datum, and leaves room for its square
 _UNIFORM = 0.2  # a deviation over the mean
 
 
@@ -30,10 +32,13 @@ class Measurement:
         means = [np.mean(each / (abs(each).max() or 1)) * abs(each).max() for each in stack]
         self._means = per_channel(means, stack)
         self._origin = layout.flat(np.broadcast_to(self._means, stack.shape))
-        varying = vectors.norm(start - self._origin)
-        least = system.op.eps * vectors.norm(start) or system.data_norm / self.gain
-        self.unit = max(varying, least) / start.size**0.5
         system.residual(self._origin, data := system.op.range.empty())
+        sizes = [
+            vectors.norm(start - self._origin) / start.size**0.5,
+            system.op.eps * vectors.norm(start) / start.size**0.5,
+            _LEAST_UNIT * float(np.median(abs(data))) / self.gain,
+        ]
+        self.unit = max(sizes) or system.data_norm / self.gain
         self.data = self.scaled_data(data)
         self._lengths, self.is_sampling = self._column_lengths()
 
@@ -42,7 +47,9 @@ class Measurement:
         return self.unit * self.gain
 
     def scaled_data(self, data: Array) -> Array:
-        return vectors.as_real(vectors.divide(data, self.data_unit, data.copy())).astype(np.float32)
+        with np.errstate(over="ignore"):
+            parts = vectors.as_real(vectors.divide(data, self.data_unit, data.copy()))
+        return parts.clip(-_FAR, _FAR).astype(np.float32)
 
     def scaled(self, x: Array) -> Array:
         relative = x - self._origin

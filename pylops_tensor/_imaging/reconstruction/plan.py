@@ -24,13 +24,19 @@ from .start import Smoother
 _ROUNDS = 20
 # The first and the last s over the contrast, and their shares of sigma.
 _FIRST, _LAST, _FIRST_OF_SIGMA, _LAST_OF_SIGMA = 1.0, 0.05, 0.5, 0.05
-PACE = Pace(momentum=0.8, guiding_rounds=(8,), ridge=0.64)
+_MOMENTUM, _GUIDING_ROUNDS = 0.8, (8,)
+# The more data for each unknown, the more noise a round lets in for the denoiser to stop.
+_RIDGE, _RIDGE_OF_COVERAGE = 0.5, 0.6
 _STEPS, _UNEVEN_STEPS = 5, 20  # of conjugate gradients in a round, at most
-_FIRST_MU, _MU_PER_VARIANCE = 1.0, 10.0  # of the start; the variance is over the squared contrast
-_GAUGE_EVERY = 3  # rounds, for as long as s is above sigma. Below it, the scene absorbs noise
-_GAUGE_ABOVE, _LEAST_MU, _UNEVEN = 1.0, 0.01, 5
+# Of the smooth fits. The variance of the noise is relative to the squared contrast.
+_FIRST_MU, _MU_PER_VARIANCE, _LEAST_SMOOTH_MU = 1.0, 10.0, 0.01
+# Patches move the large scales slowly, so total variation fills those in first. Its mu has shares
+# of sigma and of the contrast.
+_MU_PER_SIGMA, _LEAST_MU = 0.7, 0.4
+# Rounds; and s over the noise in a measured pixel, below which the scene absorbs that noise.
+_GAUGE_EVERY, _ABSORBING = 3, 2.2
 _FIRST_ACQUITTAL = 6  # a round
-_LONGEST_ROW = 30.0  # times the median. A few steps could not honour more precise data
+_UNEVEN, _LONGEST_ROW = 6.0, 30.0  # times the median. A few steps cannot honour more precise data
 _LEAST_COUNTS = 0.1  # a variance, as a share of the mean count or of 1
 
 Denoiser = Callable[[Array, float], Array]
@@ -53,6 +59,7 @@ class Reconstruction:
         tempered = system if loss == "poisson" else _tempered(system)
         smoother, self._suspects = Smoother(tempered, layout), np.zeros(system.b.size, bool)
         self.limit = 0.0
+        self._coverage = min(system.op.range.real_dimension / system.op.domain.real_dimension, 1)
         if loss == "robust":
             self._suspects, self.limit = smoother.outliers()
             smoother = Smoother(reweighted(tempered, ~self._suspects, tempered.b), layout)
@@ -61,12 +68,17 @@ class Reconstruction:
         if sigma is None:
             is_counted = loss == "poisson"
             sigma = math.sqrt(system.b.mean()) if is_counted else smoother.noise(start, _FIRST_MU)
+        start = start if bounds is None else bounds.clip(start)
         self._op = op = Measurement(tempered, layout.related_as_in(start), start)
         sigma = max(sigma / op.data_unit, LEAST_SIGMA)
         contrast = op.layout.components(op.scaled(start))[1].max()
-        x = op.scaled(
-            smoother.fit(max(_MU_PER_VARIANCE * (sigma / contrast) ** 2, _LEAST_MU), start)
-        )
+        if op.is_sampling:
+            x = op.scaled(
+                smoother.fit(_MU_PER_VARIANCE * (sigma / contrast) ** 2 + _LEAST_SMOOTH_MU, start)
+            )
+        else:
+            mu = math.hypot(_MU_PER_SIGMA * sigma, _LEAST_MU * contrast) * op.data_unit * op.gain
+            x = op.scaled(smoother.fit_with_edges(mu, start))
 
         rotation, contrasts = op.layout.components(x)
         if denoiser:
@@ -84,7 +96,7 @@ class Reconstruction:
             np.geomspace(np.maximum(first, last), last, _ROUNDS),
             strength,
             op.layout.is_aligned,
-            pace=PACE,
+            pace=Pace(_MOMENTUM, _GUIDING_ROUNDS, _RIDGE + _RIDGE_OF_COVERAGE * self._coverage),
             denoiser=denoiser and (lambda stack, s: self._denoised(denoiser, stack, float(s[0]))),
         )
 
@@ -97,7 +109,8 @@ class Reconstruction:
             if self._suspects.any() and _FIRST_ACQUITTAL <= turn < len(self) - 1:
                 fit.acquit(rounds.scene, self._suspects, self.limit / self._op.data_unit)
             is_due = self._is_gauged and turn % _GAUGE_EVERY == 0 and turn < len(self) - 2
-            if is_due and rounds.levels[turn].max() > _GAUGE_ABOVE * fit.sigma:
+            absorbing = _ABSORBING * math.sqrt(self._coverage) * fit.sigma
+            if is_due and rounds.levels[turn].max() > absorbing:
                 fit.gauge(rounds.scene, rho)
             yield float(rho[0]) * (fit.sigma * self._op.gain) ** 2
 
@@ -156,7 +169,7 @@ class Reconstruction:
 def _tempered(system: LinearSystem) -> LinearSystem:
     lengths = system.op.row_norms(LENGTH_PROBES)
     seen = lengths[lengths > system.op.eps * lengths.max()]
-    longest = _LONGEST_ROW * float(np.median(seen)) if seen.size else math.inf
-    if lengths.max() <= longest / _UNEVEN:
+    if not seen.size or seen.max() <= _UNEVEN * np.median(seen):
         return system
+    longest = _LONGEST_ROW * float(np.median(seen))
     return reweighted(system, longest / np.maximum(lengths, longest), system.b)

@@ -11,7 +11,7 @@ from ... import _memory
 from ..._boundary.bounds import Bounds, check_bounds
 from ..._boundary.options import ParameterChoice
 from ..._boundary.system import LinearSystem
-from ..._boundary.weights import check_weighted_system
+from ..._boundary.weights import check_weighted_system, reweighted
 from ..._krylov.maps import NonFiniteError
 from ..._solvers import verdicts
 from ..._solvers.info import SolveInfo, Status, Verdict, report, warn_unless_converged
@@ -69,7 +69,7 @@ def reconstruct(
     strength : float, optional
         A factor on the weight of the prior: 2 gives a calmer picture, and 0.5 a sharper one.
     x0 : array_like, optional
-        A first guess. It supplies what neither data nor prior determines, such as the mean.
+        A background. It supplies the large scales that the data does not see, such as the mean.
     denoiser : callable, optional
         ``denoiser(x, sigma)`` replaces ours. It gets a real picture in the shape and on the scale
         of the result, and the deviation of the noise to remove.
@@ -127,6 +127,8 @@ def reconstruct(
     _memory.require(_TENSORS * largest, "reconstruct", "Use single precision, or work in parts.")
 
     x, mus, assumed = _inside(system.first_guess(), limits), [], {}
+    if x.any():  # its detail may be that of op.H @ b, which fits the data and is no picture
+        system = replace(system, x0=layout.flat(layout.large_scales(x)))
     if (verdict := verdicts.at_the_start(system, choice)) is None:
         try:
             if show:
@@ -142,6 +144,8 @@ def reconstruct(
             x, verdict = rounds.x, _verdict(rounds, assumed, loss, sigma is not None)
         except NonFiniteError:
             verdict = verdicts.NON_FINITE
+    if loss == "robust" and mus:
+        system = reweighted(system, ~rounds.outliers, system.b)
     info = _record(system, x, verdict, loss, choice)
     mu = mus[-1] if mus else math.inf
     history = {"mu": np.array(mus)}

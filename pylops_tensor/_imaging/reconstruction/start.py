@@ -15,13 +15,17 @@ from ..._solvers.losses import robust
 from ..._solvers.losses.fits import Fits
 from ..._solvers.penalised.general_form import ConjugateGradients
 from ..._solvers.penalised.scaled_problem import Regulariser, ScaledProblem
+from ..._solvers.probes import typical_gain
 from ..._solvers.proximal.methods import total_variation_method, variation_judges
+from ..._solvers.proximal.splitting import Splitting
+from ..._solvers.proximal.variation import Variation
 from ..._solvers.run import Method, Run, Steps
 from ..._typing import Array
-from .gauge import noise_over_probe
+from .gauge import Leftover, noise_over_probe
 from .layout import Layout
 
-_MOST_STEPS, _STEPS_TO_SCREEN = 30, 2000
+_MOST_STEPS, _MOST_EDGE_STEPS, _STEPS_TO_SCREEN = 30, 400, 2000
+_LOOK_EVERY, _AT_REST = 8, 0.004  # steps; and the relative change in them
 _DONE = Status.CONVERGED, ""
 
 
@@ -29,7 +33,7 @@ class Smoother:
     """Its mu is relative to the operator's gain."""
 
     def __init__(self, system: LinearSystem, layout: Layout) -> None:
-        self.system, self._layout = system, layout
+        self.system, self._layout, self._gain = system, layout, typical_gain([system.op]) or 1.0
         axes = layout.arrangement.frame_axes
         penalty_for = functools.partial(difference_penalty, 1, axes=axes)
         self._regulariser = Regulariser(penalty_for(system), penalty_for, system.x0)
@@ -43,14 +47,35 @@ class Smoother:
 
         return self._complete(method, _MOST_STEPS, guess)
 
+    def fit_with_edges(self, mu: float, guess: Array) -> Array:
+        """Total variation's estimate, until its large scales rest. This mu is in caller's units."""
+
+        def method(run: Run) -> Steps:
+            problem = ScaledProblem(run, replace(self._regulariser, degree=1))
+            if not problem.signal:
+                return problem.stay_at_the_origin()
+            axes = self._layout.arrangement.frame_axes
+            splitting = Splitting(problem, functools.partial(Variation, problem.pencil, axes))
+            earlier = self._layout.large_scales(splitting.x)
+            for count, _ in enumerate(splitting.solve(mu / problem.scale / problem.scale, 0.0)):
+                if count and not count % _LOOK_EVERY:
+                    latest = self._layout.large_scales(splitting.x)
+                    if np.std(latest - earlier) < _AT_REST * np.std(latest):
+                        break
+                    earlier = latest
+                yield
+            return _DONE
+
+        return self._complete(method, _MOST_EDGE_STEPS, guess)
+
     def noise(self, x: Array, mu: float) -> float:
         """At most this deviation is in each real datum, given x as `fit` has found it."""
         space = self.system.op.range
         space.fill_with_signs(0, signs := space.empty())
         twin = Smoother(replace(self.system, b=signs, x0=None, in_double=None), self._layout)
-        size, *left = self._left_over(x)
-        twin_size, *twin_left = twin._left_over(twin.fit(mu))
-        return noise_over_probe(*left, *twin_left) * size / twin_size
+        size = self.system.residual(x, space.empty()) or 1.0
+        probe = twin._left_over(twin.fit(mu), 1.0)
+        return size * noise_over_probe(self._left_over(x, size), probe)
 
     def outliers(self) -> tuple[Array, float]:
         """Those that `total_variation` would find, and the error that makes one."""
@@ -66,17 +91,12 @@ class Smoother:
         self._complete(method, 2 * robust.MOST_STAGES * _STEPS_TO_SCREEN)
         return found[-1]
 
-    def _left_over(self, x: Array) -> tuple[float, Array, Array]:
-        """The residual's norm, the residual over that, and its back-projection."""
+    def _left_over(self, x: Array, unit: float) -> Leftover:
         op = self.system.op
-        size = self.system.residual(x, residual := op.range.empty())
-        vectors.divide(residual, size or 1.0, residual)
-        op.adjoint(residual, picture := op.domain.empty())
-        return (
-            size or 1e-300,
-            residual,
-            self._layout.stack(picture.astype(np.result_type(picture, float))),
-        )
+        self.system.residual(x, residual := op.range.empty())
+        vectors.divide(residual, unit, residual)
+        op.adjoint(residual, picture := op.domain.empty(), 1 / self._gain)
+        return Leftover(residual, self._layout.stack(picture))
 
     def _complete(self, method: Method, steps: int, guess: Array | None = None) -> Array:
         choice = ParameterChoice("gcv", None, None, 1.0)

@@ -16,10 +16,11 @@ from ..info import Status, Verdict
 from ..run import Steps
 from .fits import Fits
 
-# Below this mean, or this share of the mean count if that is less, the variance is held.
-_LEAST_MEAN, _LEAST_SHARE = 0.01, 0.01
+_LEAST_MEAN = 0.01  # counts, or of the mean count if that is less. Below it the variance is held
 # A first fit and a rule need more caution: a datum's weight would depend on its own noise.
-_FIRST_ADDED, _LEAST_FOR_A_RULE = 30.0, 0.2  # counts
+_FIRST_ADDED, _LEAST_FOR_A_RULE = 30.0, 0.2  # counts; and a share of the count, or of 1
+# On the chosen mu. The risk counts errors in deviations, and so gives little to the bright parts.
+_RETREAT = 0.5
 MOST_STEPS = 30
 _GAIN = 3e-4  # of the deviance: the last step's
 _ETA = 1.5  # Pearson's statistic scatters widely where counts are few
@@ -36,23 +37,21 @@ _NOT_COUNTS: Verdict = (
 )
 
 
-def least_mean(counts: Array) -> float:
-    return min(_LEAST_MEAN, _LEAST_SHARE * float(counts.mean()))
-
-
 def poisson_method(fits: Fits) -> Steps:
     counts, given = fits.system.b.astype(float), fits.run.choice
-    floor, few = least_mean(counts), min(float(counts.mean()), 1.0)
-    means = yield from fits.fit(choice := given, 1 / (counts + _FIRST_ADDED * few))
+    floor = _LEAST_MEAN * min(float(counts.mean()), 1.0)
+    means = yield from fits.fit(choice := given, 1 / (counts + _FIRST_ADDED))
     if given.mu is None:
-        choice = replace(given, rule="upre", noise_norm=math.sqrt(counts.size), eta=_ETA)
-        means = yield from fits.fit(choice, 1 / np.maximum(means, _LEAST_FOR_A_RULE * few))
+        noise_norm = math.sqrt(counts.size)
+        choice = replace(given, rule="upre", noise_norm=noise_norm, eta=_ETA, has_silent_data=True)
+        variances = np.maximum(means, _LEAST_FOR_A_RULE * np.maximum(counts, 1))
+        means = yield from fits.fit(choice, 1 / variances)
     if fits.info.status is Status.NOISE_UNREACHABLE:
         return _NOT_COUNTS
     if not (fits.info.converged and math.isfinite(fits.info.mu)):
         return fits.info.status, fits.info.message
 
-    fixed = ParameterChoice(None, fits.info.mu, None, 1.0)
+    fixed = ParameterChoice(None, fits.info.mu * (_RETREAT if given.mu is None else 1), None, 1.0)
     verdict = yield from _minimise(fits, fixed, counts, means.astype(float), floor)
     fits.run.choice = choice
     return verdict

@@ -25,9 +25,10 @@ _HUBER = 1.5  # deviations, beyond which an error pulls no harder
 _DOUBT = 0.6  # of the limit. From there on a datum is left out, so that it cannot hide others
 # The limit falls by at most this factor in a stage, or a peak would be cut off before it is fitted.
 _COOLING = 3.0
-_STRONG = 0.9  # a quantile of the data, at which it starts
+_FIRST_LIMIT, _STRONG = 10.0, 0.9  # it starts at a multiple of this quantile of the errors
 _FLICKER = 0.15  # times the root of their number: good data that cross the limit by chance
-MOST_STAGES = 20
+MOST_STAGES, _CLEAN_STAGES = 20, 3  # the last are those with no gross outlier left in the fit
+_ABSURD = 1e4  # times the limit
 _HUBER_STEPS = 100  # at most
 _SETTLED = 0.02  # of the suspects, that may still change
 _STEADY = 0.9  # a factor in the limit
@@ -35,7 +36,7 @@ _LEAST_SHARE = 1e-3  # of the degrees of freedom
 _LEAST_LIMIT, _ROUNDING = 1e-3, 100  # of the data's spread; and times its precision
 _MOST_OUTLIERS = 0.4
 
-_GCV = ParameterChoice("gcv", None, None, 1.0)
+_GCV = ParameterChoice("gcv", None, None, 1.0, is_provisional=True)
 
 
 @dataclass(frozen=True)
@@ -80,19 +81,22 @@ def find_outliers(fits: Fits, judges: Judges) -> Stepping[tuple[Array, float]]:
 def _by_smoother(fits: Fits, smoother: Method) -> Stepping[tuple[Array, float]]:
     """The error of each datum when the others predict it, and the one that makes an outlier."""
     b, is_kept, limit = fits.system.b, np.ones(fits.system.b.size, bool), math.inf
+    patience = _CLEAN_STAGES
     for _ in range(MOST_STAGES):
         predicted = yield from fits.fit(_GCV, is_kept, method=smoother)
         # A datum draws the fit towards itself. Without it, its error would be this large.
         free = max(fits.free_share(), _LEAST_SHARE)
         errors = np.abs(b - predicted).astype(float) / np.where(is_kept, free, 1)
         final, was_kept = _limit_for(errors, b), is_kept
-        limit = min(limit, float(abs(predicted - predicted.mean()).max()))
+        limit = min(limit, _FIRST_LIMIT * float(np.quantile(errors, _STRONG)))
         while True:
             limit = max(limit / _COOLING, final)
             is_kept = errors <= _DOUBT * limit
             if limit == final or not _agree(~is_kept, ~was_kept):
                 break
-        if _agree(~is_kept, ~was_kept, _FLICKER * math.sqrt(b.size)) and limit == final:
+        is_clean = limit == final and errors[was_kept].max() <= _COOLING * limit
+        patience -= is_clean
+        if is_clean and (not patience or _agree(~is_kept, ~was_kept, _FLICKER * math.sqrt(b.size))):
             break
     return errors, limit
 
@@ -102,15 +106,20 @@ def _by_prior(
 ) -> Stepping[tuple[Array, float]]:
     """Only `suspects` may lose weight. The limit follows the residual, unless it is `known`."""
     system, b = fits.system, fits.system.b
-    gain, guilty, residual = typical_gain([system.op]), suspects, system.op.range.empty()
-    system.residual(system.first_guess() if fits.x is None else fits.x, residual)
-    errors = np.abs(residual).astype(float)
+    gain, guilty, predicted = typical_gain([system.op]), suspects, system.op.range.empty()
+    system.op.forward(system.first_guess() if fits.x is None else fits.x, predicted)
+    errors = np.abs(b - predicted).astype(float)
     limit = known or max(_LIMIT * float(np.quantile(errors, _STRONG)), _limit_for(errors, b))
     for _ in range(MOST_STAGES):
         sigma = limit / _LIMIT
-        weights = np.where(suspects, _HUBER * sigma / np.maximum(errors, _HUBER * sigma), 1)
+        # Huber's loss is the same for all large errors, and the solver is spared the absurd ones.
+        tamed = np.minimum(errors, _ABSURD * limit)
+        data = np.where(
+            tamed < errors, predicted + (b - predicted) * (tamed / np.maximum(errors, limit)), b
+        )
+        weights = np.where(suspects, _HUBER * sigma / np.maximum(tamed, _HUBER * sigma), 1)
         choice = ParameterChoice(None, mu_per_sigma * sigma * gain, None, 1.0)
-        predicted = yield from fits.fit(choice, weights, most_steps=_HUBER_STEPS)
+        predicted = yield from fits.fit(choice, weights, data, most_steps=_HUBER_STEPS)
         earlier, errors = errors, np.abs(b - predicted).astype(float)
         before, limit = limit, known or max(_limit_for(errors, b), limit / _COOLING)
         accused, guilty = guilty, suspects & (errors > limit)

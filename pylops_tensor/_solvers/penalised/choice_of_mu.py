@@ -8,7 +8,7 @@ from ..._checks import is_single
 from ..._parameter.criteria import MOSTLY_NOISE, Criterion
 from ..._parameter.overdamping import NEARLY_ALL
 from ..._parameter.sampled import Sample, SampledCurve
-from ..._parameter.search import EXACT_STEPS, Minimum, Span, looks_exact, next_for_residual
+from ..._parameter.search import Minimum, Span, looks_exact, next_for_residual
 from ..._parameter.stated_noise import StatedNoise
 from .. import verdicts
 from ..accuracy import rounding_limit
@@ -24,7 +24,7 @@ _RULE_ROUNDING = 1e-2  # what rounding errors may add to that
 _RESIDUAL_RTOL = 1e-3  # how closely a residual is matched
 _MARGINS = 8  # of rounding errors, by which it stays inside its band
 _NEAR_THE_TARGET = 1e-2  # where the errors of rough solves would mislead a secant
-_MOST_MATCHES = 40
+_MOST_MATCHES, _FEW_TRIALS = 40, 4
 _FIRST_NOISE = 1e-2  # exact data is first solved as if it had this much, which fills any gaps
 
 
@@ -43,7 +43,7 @@ def iterate_or_decompose(
     """The exact method, up to `most_unknowns`, takes what is small, uneven, or slow to converge."""
     pencil, choice = problem.pencil, problem.run.choice
     is_feasible = not problem.system.is_distributed and dense_pair.fits(pencil, most_unknowns)
-    is_small = dense_pair.is_small(pencil) and not iterates_if_small
+    is_small = dense_pair.is_small(pencil) and (not iterates_if_small or pencil.is_uneven)
     is_cold = problem.run.guess is None
     if not (is_small or (is_feasible and is_cold and pencil.is_uneven)):
         steps = at_most(patience if is_feasible else math.inf, regularise(iterative()))
@@ -72,7 +72,7 @@ class _Search:
         self.run, self._system = estimator.problem.run, estimator.problem.system
         self._mu, self._error = math.nan, 0.0
         self._is_exact = self._is_cut_short = self._is_overdamped = False
-        self._last_exact_step = len(self.run.history.rows) + EXACT_STEPS
+        self._last_exact_step = len(self.run.history.rows) + estimator.exact_steps
 
     @property
     def _span(self) -> Span:
@@ -158,6 +158,8 @@ class _Search:
             curve.samples[mu] = yield from self._within_budget(trial)
             self._problem.curve, minimum = curve, Minimum(criterion, curve, self._span)
             mu = minimum.next_trial()
+            is_swamped = minimum.residual > MOSTLY_NOISE and len(curve.samples) >= _FEW_TRIALS
+            mu = None if is_swamped and self.run.choice.is_provisional else mu
             self._note_exactness(curve, minimum.finds_no_noise)
         return minimum
 

@@ -4,7 +4,7 @@ import abc
 from dataclasses import replace
 
 from ..._parameter.sampled import Sample
-from ..._parameter.search import Span
+from ..._parameter.search import EXACT_STEPS, Span
 from ..._typing import Array
 from ..run import Stepping
 from .null_space import remove_shared_null_vectors
@@ -18,6 +18,7 @@ class Estimator(abc.ABC):
 
     span: Span
     resolved_residual = 0.0  # below which its trials cannot show noise
+    exact_steps: float = EXACT_STEPS  # that it may take once the data looks exact
     close_fit = 0.0  # a residual at which exact data has no more to give
 
     def __init__(self, problem: ScaledProblem) -> None:

@@ -24,8 +24,8 @@ from .fista import Fista
 # Duality gaps. A rule knows mu to within a factor at best, which moves the objective far more.
 _GAP, _GAP_FOR_A_RULE = 1e-3, 2e-2
 # An iteration is steady once a few steps gain less than so many variances of the noise, or this
-# share of the objective. That ends a trial.
-_LAST_GAIN, _LAST_SHARE, _CHECK_EVERY, _TRIAL_STEPS = 0.02, 2e-4, 5, 80
+# share of the misfit. That ends a trial.
+_LAST_GAIN, _LAST_SHARE, _CHECK_EVERY, _TRIAL_STEPS = 0.02, 5e-4, 5, 80
 _PATH_STRIDE, _PATH_STEPS = 3.0, 8  # on the way down from the mu at which x is 0
 # Times sigma, for columns of length 1. Below the last two, mu keeps out little noise and takes ever
 # more steps: the first of them holds where trials settle in time.
@@ -92,7 +92,7 @@ class Shrinkage(Estimator):
             self._nudge_twin()
         steps = _TRIAL_STEPS // 2 if self._twin else _TRIAL_STEPS
         is_steady = yield from self._iterate(mu, _GAP, steps, is_trial=True)
-        self.close_fit = _DENSE_FIT if self._counted() > self._size / 2 else 0.0
+        self.close_fit = _DENSE_FIT if self._twin and self._counted() > self._size / 2 else 0.0
         trace = self._size - self._freedom()
         sigma = self._residual / math.sqrt(max(trace, self._size / 2))
         least = _LEAST_MU if is_steady else _LEAST_SLOW_MU
@@ -154,7 +154,7 @@ class Shrinkage(Estimator):
             if count % _CHECK_EVERY:
                 continue
             objective, bound = fista.objective(), fista.lower_bound() + fista.rounding
-            small = max(_LAST_GAIN * self._residual**2 / self._size, _LAST_SHARE * objective)
+            small = self._residual**2 * max(_LAST_GAIN / self._size, _LAST_SHARE)
             is_steady = count > _CHECK_EVERY and 0 <= earlier - objective <= small
             if objective <= (1 + _GAP) * bound:
                 return True

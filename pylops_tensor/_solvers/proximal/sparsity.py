@@ -9,8 +9,8 @@ import scipy.special
 
 from ..._typing import Array
 from ..info import Status
-from ..penalised.choice_of_mu import iterate_or_decompose
-from ..penalised.dense_pair import MOST_UNKNOWNS_TO_DECOMPOSE
+from ..penalised.choice_of_mu import iterate_or_decompose, regularise
+from ..penalised.dense_pair import MOST_UNKNOWNS_TO_DECOMPOSE, is_small
 from ..penalised.scaled_problem import Regulariser, ScaledProblem
 from ..run import Run, Steps
 from .compression import Compressed
@@ -19,6 +19,7 @@ from .interior_point import InteriorPoint
 from .shrinkage import Shrinkage
 
 _PATIENCE = 3000  # steps of FISTA, after which a problem is decomposed if it can be
+_QUIET, _CLOSE_FIT = 4e-3, 30  # residuals: relative to the data, and in margins of rounding
 # The constants were chosen on the problems of benchmarks/sparsity.py with seeds 0 to 3.
 _REWEIGHTINGS = 3
 _KNEE = 2.0  # deviations of a coefficient, at which its weight is a half
@@ -47,7 +48,11 @@ def sparse_method(run: Run, regulariser: Regulariser, reweight: bool) -> Steps:
             return InteriorPoint(problem, Compressed.by_qr(problem.pencil, problem.b), entries)
 
         limits = MOST_UNKNOWNS_TO_DECOMPOSE, _PATIENCE
-        return iterate_or_decompose(problem, iterative, exact, *limits, iterates_if_small=True)
+        verdict = yield from iterate_or_decompose(problem, iterative, exact, *limits, True)
+        if verdict[0] is Status.CONVERGED and _may_have_stalled(problem):
+            (method := exact()).exact_steps = math.inf
+            return (yield from regularise(method))
+        return verdict
 
     verdict = yield from solve(1.0)
     if not (reweight and verdict[0] is Status.CONVERGED and run.history.latest.x.any()):
@@ -66,6 +71,16 @@ def sparse_method(run: Run, regulariser: Regulariser, reweight: bool) -> Steps:
         f"Solved with weights that spare the coefficients above {knee:.3g}, in "
         f"{_REWEIGHTINGS} more solves."
     )
+
+
+def _may_have_stalled(problem: ScaledProblem) -> bool:
+    """Whether a rule may have taken FISTA's own error for noise, where a surer method is cheap."""
+    latest, choice = problem.run.history.latest, problem.run.choice
+    if choice.mu or choice.noise_norm or not is_small(problem.pencil) or problem.pencil.is_uneven:
+        return False
+    is_sparse = np.count_nonzero(latest.x) <= problem.b.size / 2
+    is_found = is_sparse and latest.predicted <= _CLOSE_FIT * problem.pencil.op.margin
+    return latest.predicted < _QUIET and not is_found
 
 
 def _knee(problem: ScaledProblem) -> float:

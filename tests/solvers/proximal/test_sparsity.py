@@ -1,0 +1,99 @@
+"""`sparse_inversion`, against linear programming and dense reweighted least squares."""
+
+import numpy as np
+import pylops
+import pytest
+import scipy.optimize
+from dense_estimators import lasso, lasso_objective
+from references import distance
+
+from pylops_tensor import ConvergenceWarning, Status, sparse_inversion
+from pylops_tensor.problems import add_noise
+
+RNG = np.random.default_rng(0)
+SENSING = RNG.standard_normal((50, 120))
+SPIKES = RNG.permutation(np.r_[2, -1, 1.5, 0.7, -0.8, 1, np.zeros(114)])
+B, NOISE = add_noise(SENSING @ SPIKES, 0.03, rng=1)
+B.flags.writeable = False
+
+
+@pytest.mark.parametrize("mu", [0.05, 2, 100])
+def test_objective_for_a_given_mu(mu):
+    x, info = sparse_inversion(SENSING, B, mu=mu)
+    least = lasso_objective(SENSING, B, lasso(SENSING, B, mu, 600), mu)
+    assert 0.9999 * least <= lasso_objective(SENSING, B, x, mu) <= 1.001 * least
+    assert info.mu == mu and np.array_equal(info.coefficients, x)
+
+
+def test_mu_is_the_eps_of_fista():
+    theirs = pylops.optimization.sparsity.fista(pylops.MatrixMult(SENSING), B, niter=2000, eps=3)[0]
+    assert distance(sparse_inversion(SENSING, B, mu=3)[0], theirs) < 1e-3
+
+
+@pytest.mark.parametrize("noise_norm", [None, 0])
+def test_exact_data_gives_basis_pursuit(noise_norm):
+    b = SENSING @ SPIKES
+    parts = scipy.optimize.linprog(np.ones(240), A_eq=np.hstack([SENSING, -SENSING]), b_eq=b).x
+    assert distance(sparse_inversion(SENSING, b, noise_norm)[0], parts[:120] - parts[120:]) < 1e-7
+
+
+def test_exact_data_under_a_blur_is_resolved():
+    blur = np.exp(-(np.subtract.outer(np.arange(60), np.arange(60)) ** 2) / 18)
+    truth = 1.0 * np.isin(np.arange(60), [12, 30, 35])
+    assert distance(sparse_inversion(blur, blur @ truth)[0], truth) < 1e-3
+
+
+@pytest.mark.parametrize("noise_norm", [None, NOISE])
+def test_chosen_mu_is_nearly_the_best_and_reweighting_beats_it(noise_norm):
+    best = min(distance(lasso(SENSING, B, mu), SPIKES) for mu in np.geomspace(0.2, 20, 7))
+    assert distance(sparse_inversion(SENSING, B, noise_norm)[0], SPIKES) < 1.4 * best
+    assert distance(sparse_inversion(SENSING, B, noise_norm, reweight=True)[0], SPIKES) < best
+
+
+@pytest.mark.parametrize(("of_op", "of_b"), [(1e-120, 1e100), (1e100, 1e-100)])
+def test_scale(of_op, of_b):
+    expected = sparse_inversion(SENSING, B, reweight=True)[0]
+    x, _ = sparse_inversion(of_op * SENSING, of_b * B, reweight=True)
+    assert distance(x * (of_op / of_b), expected) < 1e-3
+
+
+@pytest.mark.parametrize("is_real", [True, False])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_redundant_fourier_transform(is_real, dtype):
+    fourier = pylops.signalprocessing.FFT(96, nfft=192, real=is_real, engine="scipy")
+    signal = np.cos(2 * np.pi * 17 / 192 * np.arange(96) + 1) + np.sin(np.pi / 2 * np.arange(96))
+    op = pylops.Restriction(96, np.random.default_rng(2).permutation(96)[:40], dtype=dtype)
+    x, info = sparse_inversion(op, add_noise(signal[op.iava], 0.01, 0)[0], transform=fourier.H)
+    assert np.isrealobj(x) == is_real and distance(x, signal) < 0.03
+    assert distance(fourier.H @ info.coefficients, x) < 1e-12
+
+
+def test_shapes_and_callback_follow_the_picture():
+    cosines, seen = pylops.signalprocessing.DCT((8, 6)).H, []
+    truth = cosines @ (np.arange(48.0).reshape(8, 6) == 13).astype(float)
+    x, info = sparse_inversion(
+        pylops.Identity((8, 6)), truth, mu=1e-3, transform=cosines, callback=seen.append
+    )
+    assert x.shape == info.coefficients.shape == (8, 6) and np.count_nonzero(info.coefficients) == 1
+    assert len(seen) == info.iterations and np.array_equal(seen[-1], x)
+
+
+def test_failures_warn():
+    with pytest.warns(ConvergenceWarning):
+        assert sparse_inversion(SENSING, B, maxiter=3)[1].status is Status.MAXITER
+    with pytest.warns(ConvergenceWarning):
+        _, info = sparse_inversion(SENSING[:, :20], B, NOISE)
+    assert info.status is Status.NOISE_UNREACHABLE
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mu": 0}, "noise_norm=0"),
+        ({"transform": np.ones((7, 120))}, r"transform\.H"),
+        ({"loss": "huber"}, "Unknown loss"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        sparse_inversion(SENSING, B, **options)
