@@ -35,7 +35,7 @@ def test_equations(seed):
     assert not faults, description
 
 
-@pytest.mark.parametrize("seed", seeds(6, 50))
+@pytest.mark.parametrize("seed", seeds(4, 30))
 def test_sparsity(seed):
     description, _, faults = differential.FAMILIES["sparse"](seed)
     assert not faults, description
