@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import pylops_tensor as pt
-from pylops_tensor.plotting import plot_convergence
+from pylops_tensor.plotting import plot_band, plot_convergence
 
 FOLDER = Path(__file__).parent
 
@@ -70,6 +70,11 @@ def bounds(page: SimpleNamespace) -> None:
     for ax, title, values in zip(panels(2), ("truth", "x"), (page.truth, page.x), strict=True):
         ax.pcolormesh(page.times, page.times, values, vmin=0, vmax=1)
         ax.set(title=title, xscale="log", yscale="log", xlabel="T2", ylabel="T1")
+
+
+def uncertainty(page: SimpleNamespace) -> None:
+    ax = plot_band(page.post, page.t, panels()[0])
+    ax.plot(page.t, page.b, ".", color="0.6", zorder=0)
 
 
 def sparsity(page: SimpleNamespace) -> None:
@@ -132,6 +137,7 @@ def paper(page: SimpleNamespace) -> None:
 
 PAGES = [operators, solvers, rules, penalties, total_variation, bounds, equations, restoring]
 PAGES += [deblurring, conditioning, distributed, paper, sparsity, losses, reconstructing]
+PAGES += [uncertainty]
 
 if __name__ == "__main__":
     for draw in PAGES:

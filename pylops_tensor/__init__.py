@@ -10,6 +10,8 @@ from ._operators.equations import KroneckerProduct, Stein, Sylvester
 from ._operators.products import Einstein, ModeProduct, contracted_product, mode_product
 from ._solvers.equations.interface import inverse, solve
 from ._solvers.info import ConvergenceWarning, SolveInfo, Status
+from ._solvers.posterior.interface import posterior
+from ._solvers.posterior.result import Posterior
 from ._solvers.proximal.interface import bounded_tikhonov, sparse_inversion, total_variation
 from ._solvers.tikhonov.gkb import GKBTikhonov, gkb_tikhonov
 from ._solvers.tikhonov.hessenberg import hessenberg_tikhonov
@@ -32,6 +34,7 @@ __all__ = [
     "HessenbergReduction",
     "KroneckerProduct",
     "ModeProduct",
+    "Posterior",
     "SolveInfo",
     "Status",
     "Stein",
@@ -47,6 +50,7 @@ __all__ = [
     "hessenberg_tikhonov",
     "inverse",
     "mode_product",
+    "posterior",
     "problems",
     "reconstruct",
     "restore",

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.special
 from numpy.typing import ArrayLike
 
 try:
@@ -22,12 +23,19 @@ from ._checks import axis_index, finite_array, numeric_array, with_precision
 from ._parameter.curves import VANISHING
 from ._parameter.sampled import SampledCurve
 from ._solvers.info import SolveInfo, parameter_curve
+from ._solvers.posterior.result import Posterior
 from ._solvers.tikhonov.processes import golub_kahan
 from ._structure.decompositions import NotNormalError
 from ._structure.diagonalisation import Diagonalisation, can_diagonalise
 from ._typing import Array
 
-__all__ = ["plot_before_after", "plot_convergence", "plot_parameter_choice", "plot_picard"]
+__all__ = [
+    "plot_band",
+    "plot_before_after",
+    "plot_convergence",
+    "plot_parameter_choice",
+    "plot_picard",
+]
 
 _MOST_POINTS = 300
 _GUIDE: dict[str, Any] = {"color": "0.4", "linestyle": ":"}
@@ -70,6 +78,47 @@ def plot_convergence(info: SolveInfo, ax: Axes | None = None) -> Axes:
     if (search := parameter_curve(info)) and search.ceiling:
         ax.axhline(search.ceiling, label="eta * noise_norm", **_GUIDE)
     return _labelled(ax, "step", "residual norm")
+
+
+def plot_band(
+    post: Posterior, t: ArrayLike | None = None, ax: Axes | None = None, *, level: float = 0.95
+) -> Axes:
+    """Plot the mean of a curve, in a band that holds each of its points with a given probability.
+
+    Parameters
+    ----------
+    post : Posterior
+        From `posterior`, for a real x with one axis.
+    t : array_like, optional
+        The place of each entry. By default its index.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    level : float, optional
+        That probability.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pylops_tensor import plotting, posterior
+    >>> post = posterior(np.eye(5), [0, 1, 3, 2, 2], 1, penalty="gradient", mu=1)
+    >>> plotting.plot_band(post).get_legend_handles_labels()[1]
+    ['mean', '95% band']
+    """
+    if post.mean.size != max(post.mean.shape) or post.mean.dtype.kind == "c":
+        raise ValueError("A band needs a real curve. For a picture, show post.std() with imshow.")
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level}.")
+    mean, reach = post.mean.ravel(), scipy.special.ndtri((1 + level) / 2) * post.std().ravel()
+    places, ax = np.arange(mean.size) if t is None else np.ravel(t), _axes(ax)
+    (line,) = ax.plot(places, mean, label="mean")
+    style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    ax.fill_between(places, mean - reach, mean + reach, label=f"{100 * level:g}% band", **style)
+    ax.legend()
+    return ax
 
 
 def plot_parameter_choice(info: SolveInfo, ax: Axes | None = None) -> Axes:

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 
 import differential_equations
 import differential_penalised
+import differential_posterior
 import differential_sparse
 import numpy as np
 import scipy.optimize
@@ -321,6 +322,7 @@ FAMILIES = {
     "tikhonov": summary,
     "penalised": differential_penalised.run,
     "sparse": differential_sparse.run,
+    "posterior": differential_posterior.run,
     "equations": differential_equations.run,
 }
 

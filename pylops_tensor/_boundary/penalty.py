@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ from .._operators.reading import read
 from .._structure import expressions
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array, Shape
+from .smoothness import Term, all_terms, check_smoothness
 from .structured_map import StructuredMap
 from .system import HOW_TO_GIVE_DIMS, LinearSystem, as_map, declared_shape
 
@@ -76,11 +78,15 @@ def as_list(penalty: Any) -> list[Any]:
     if not penalty:
         raise ValueError("penalty is an empty list. Give an operator, or leave it out.")
     first = penalty[0]
-    return list(penalty) if isinstance(first, str) or len(_shape(first)) == 2 else [penalty]
+    if len(penalty) == 1 and is_automatic(first):
+        raise ValueError("Give penalty='auto' by itself, not in a list.")
+    return (
+        list(penalty) if isinstance(first, str | Mapping) or len(_shape(first)) == 2 else [penalty]
+    )
 
 
 def needs_complex_unknowns(penalty: Any) -> bool:
-    operators = (each for each in as_list(penalty) if not isinstance(each, str))
+    operators = (each for each in as_list(penalty) if not isinstance(each, str | Mapping))
     return any(
         declares_complex(each if hasattr(each, "dtype") else np.asarray(each))
         and getattr(each, "clinear", True)
@@ -100,6 +106,20 @@ def check_axes(axes: Any, dims: Shape) -> Shape:
     return tuple(axis for axis in found if dims[axis] > 1)
 
 
+def is_automatic(penalty: Any) -> bool:
+    return isinstance(penalty, str) and penalty == "auto"
+
+
+def is_named(penalty: Any) -> bool:
+    return all(isinstance(each, str) for each in as_list(penalty))
+
+
+def automatic_terms(system: LinearSystem, axes: Any) -> list[Term]:
+    if system.is_distributed:
+        raise TypeError("For a distributed problem, penalty is 'gradient' or 'curvature'.")
+    return all_terms(system.dims, None if axes is None else check_axes(axes, system.dims))
+
+
 def require_named_penalty(penalty: Any, axes: Any) -> None:
     if axes is not None and not any(isinstance(each, str) for each in as_list(penalty)):
         raise ValueError("axes limits a named penalty. Give penalty='gradient' or 'curvature'.")
@@ -113,12 +133,14 @@ def check_penalty(
         axes = None if axes is None else check_axes(axes, system.dims)
         for each in given:
             if isinstance(each, str):
-                one_of(each, "penalty", tuple(ORDERS))
+                one_of(each, "penalty", (*ORDERS, "auto") if len(given) == 1 else tuple(ORDERS))
             elif system.is_distributed:
                 raise TypeError("For a distributed problem, penalty is 'gradient' or 'curvature'.")
     pieces = [
         difference_penalty(ORDERS[each], system, axes)
         if isinstance(each, str)
+        else weighted_differences(check_smoothness(each, system.dims), system)
+        if isinstance(each, Mapping)
         else _given(each, system, accelerate)
         for each in given
     ]
@@ -135,26 +157,30 @@ def check_penalty(
 
 def difference_penalty(order: int, system: LinearSystem, axes: Shape | None = None) -> Penalty:
     """Of order 0 it is the identity, which needs just one of the `axes`."""
-    dims, domain = system.dims, system.op.domain
-    if max(dims if axes is None else [dims[axis] for axis in axes]) <= order:
+    dims = system.dims
+    long = [axis for axis in (range(len(dims)) if axes is None else axes) if dims[axis] > order]
+    if not long:
         raise ValueError(
             f"The unknowns have shape {dims}, too short for differences of order {order}."
         )
-    steps = [
-        differences(n, order if axes is None or axis in axes else n) for axis, n in enumerate(dims)
-    ]
+    return weighted_differences({Term(order, axis): 1.0 for axis in long}, system)
+
+
+def weighted_differences(weights: dict[Term, float], system: LinearSystem) -> Penalty:
+    """The `weights` multiply the squared norms."""
+    dims, domain = system.dims, system.op.domain
 
     def as_fused(formula: Formula) -> LinearMap:
         kernels = system.kernel_for(formula), system.kernel_for(formula.adjoint())
         return FusedMap(None, kernels, domain, domain)
 
     eyes = [identity(n, real_type(float)) for n in dims]
-    parts = [
-        as_fused(Formula(Form.PRODUCT, dims, (*eyes[:axis], Factor(step), *eyes[axis + 1 :])))
-        for axis, step in enumerate(steps)
-        if step.nnz
-    ]
-    gram = Formula(Form.SUM, dims, tuple(Factor(step.T).times(Factor(step)) for step in steps))
+    parts, grams = [], [Factor(differences(n, n)) for n in dims]
+    for (order, axis), weight in weights.items():
+        step = Factor(math.sqrt(weight) * differences(dims[axis], order))
+        parts.append(as_fused(Formula(Form.PRODUCT, dims, (*eyes[:axis], step, *eyes[axis + 1 :]))))
+        grams[axis] = grams[axis].plus(step.adjoint().times(step))
+    gram = Formula(Form.SUM, dims, tuple(grams))
     return Penalty(parts, dims, KroneckerSum.of(gram), as_fused(gram))
 
 

@@ -71,6 +71,8 @@ class Status(enum.IntEnum):
     """The equation looks well-posed, and GCV has taken a part of `b` for noise."""
     SUSPECT_PSF = 12
     """The PSF seems to be in FFT order, on a background, off centre, turned, or across colours."""
+    UNCONSTRAINED = 13
+    """Most of `x` lies in directions that neither the data nor the named penalty holds."""
 
 
 Verdict: TypeAlias = tuple[Status, str]
@@ -116,6 +118,7 @@ class SolveInfo:
         "lower_bound" (the Gauss bound; 0 where there is none) and "change" (between iterates,
         relative). They come from the small projected problem. `restore` records "mu" alone.
     assumed : dict
+        With ``penalty="auto"``: "penalty", the weights that were chosen, which `penalty` takes too.
         With ``loss="robust"``: "outliers", which marks them in the shape of `b`, and
         "outlier_threshold", the misfit that made one. From `reconstruct`: "noise_norm" and "sigma".
         From `restore`: "sigma" and "white_sigma" for each channel, "noise_norm",

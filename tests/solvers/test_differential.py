@@ -39,3 +39,9 @@ def test_equations(seed):
 def test_sparsity(seed):
     description, _, faults = differential.FAMILIES["sparse"](seed)
     assert not faults, description
+
+
+@pytest.mark.parametrize("seed", seeds(12, 60))
+def test_posterior(seed):
+    description, _, faults = differential.FAMILIES["posterior"](seed)
+    assert not faults, description

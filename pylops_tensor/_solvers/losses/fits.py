@@ -42,6 +42,7 @@ class Fits:
         x, self.info = inner.finish()
         self._record(replace(inner.history.latest, form=x.copy), earlier)
         self.x, self.run.choice = x, inner.choice
+        self.run.assumed.update(inner.assumed)
         self.system.op.forward(x, predicted := self.system.op.range.empty())
         return predicted
 

@@ -23,7 +23,9 @@ _DAMPING = 1e-13  # of the diagonal, so that rounding errors cannot make the inv
 
 
 def preconditioner_for(pencil: Pencil) -> Preconditioner:
-    """For an uneven pencil."""
+    """On one machine."""
+    if not pencil.is_uneven:
+        return choose_preconditioner(pencil, is_distributed=False)
     lengths = pencil.op.row_norms(LENGTH_PROBES)
     is_long = lengths > _LONG * np.median(lengths[lengths > 0])
     if 0 < is_long.sum() <= _MOST_LONG_ROWS:

@@ -16,6 +16,7 @@ from ..._parameter.sampled import LEAST_TRACE, Sample
 from ..._parameter.search import Span
 from ..._typing import Array
 from ..accuracy import ROUNDING
+from ..info import Status
 from ..probes import probe_count
 from ..run import Run, Stepping, Steps
 from .choice_of_mu import iterate_or_decompose
@@ -25,6 +26,7 @@ from .estimator import Estimator
 from .generalised_svd import GeneralisedSvd
 from .normal_equations import NormalEquations, inverses_of
 from .preconditioners import choose_preconditioner
+from .run_off import RUNS_OFF, has_run_off
 from .scaled_problem import Regulariser, ScaledProblem
 
 WORK_VECTORS = 16
@@ -36,12 +38,13 @@ _PROBE_ACCURACY = 10 * _TRIAL_ACCURACY**2  # of its objective, which is less cer
 _PATIENCE = 600  # steps, after which a problem is decomposed if it can be
 
 
-def general_form_tikhonov(run: Run, regulariser: Regulariser) -> Steps:
+def general_form_tikhonov(run: Run, regulariser: Regulariser, is_named: bool = False) -> Steps:
     problem = ScaledProblem(run, regulariser)
     methods = (lambda: ConjugateGradients(problem)), (lambda: GeneralisedSvd(problem))
-    return (
-        yield from iterate_or_decompose(problem, *methods, MOST_UNKNOWNS_TO_DECOMPOSE, _PATIENCE)
-    )
+    limits = MOST_UNKNOWNS_TO_DECOMPOSE, _PATIENCE
+    verdict = yield from iterate_or_decompose(problem, *methods, *limits)
+    is_in_doubt = is_named and verdict[0] is Status.CONVERGED and run.choice.mu is None
+    return RUNS_OFF if is_in_doubt and has_run_off(problem) else verdict
 
 
 class ConjugateGradients(Estimator):
@@ -50,8 +53,8 @@ class ConjugateGradients(Estimator):
     def __init__(self, problem: ScaledProblem) -> None:
         super().__init__(problem)
         pencil, self._op = problem.pencil, problem.pencil.op
-        if problem.system.is_distributed or not pencil.is_uneven:
-            preconditioner = choose_preconditioner(pencil, problem.system.is_distributed)
+        if problem.system.is_distributed:
+            preconditioner = choose_preconditioner(pencil, is_distributed=True)
         else:
             preconditioner = preconditioner_for(pencil)
         self._equations_for = functools.partial(

@@ -37,7 +37,7 @@ class Ramps:
             )
         self.data, self.penalty = np.transpose(columns, (1, 2, 0))  # A'A and L'L in this basis
         self._eps = pencil.op.eps
-        self._is_free = np.array(roughness) <= _ROUNDING * self._eps
+        self.is_free = np.array(roughness) <= _ROUNDING * self._eps
         is_charged = np.array(roughness) > 4 * self._eps * self._domain.size**-0.5
         self.penalty *= np.outer(is_charged, is_charged)
 
@@ -63,7 +63,7 @@ class Ramps:
 
     def free_fit(self, gradient: Array) -> Array:
         """Least squares among those that the penalty leaves free, and that A clearly sees."""
-        values, basis = np.linalg.eigh(self.data * np.outer(self._is_free, self._is_free))
+        values, basis = np.linalg.eigh(self.data * np.outer(self.is_free, self.is_free))
         gains = 1 / np.where(values > self._eps**0.5 * max(values[-1], 1), values, np.inf)
         return self.combination(basis @ (gains * (self.coordinates(gradient) @ basis.conj())))
 

@@ -11,10 +11,12 @@ from ..._boundary.bounds import Bounds, check_bounds
 from ..._boundary.options import ParameterChoice, Stopping
 from ..._boundary.penalty import (
     Penalty,
+    automatic_terms,
     check_axes,
     check_penalty,
     difference_penalty,
     identity_penalty,
+    is_automatic,
     require_named_penalty,
 )
 from ..._boundary.structured_map import formula_behind
@@ -27,7 +29,9 @@ from ..._typing import Array
 from ..info import SolveInfo
 from ..losses.interface import check_loss, run_with_loss
 from ..losses.robust import Judges
+from ..penalised.automatic import AutomaticPenalty
 from ..penalised.scaled_problem import Regulariser
+from ..run import Method
 from ..solver import solve_watched
 from .methods import WORK_VECTORS, bounded_method, total_variation_method, variation_judges
 from .sparsity import mu_per_sigma, sparse_method
@@ -171,15 +175,17 @@ def bounded_tikhonov(
     check_loss(loss, system, choice, weights)
     is_as_given = weights is None and loss == "squared" and is_operator(op)
     penalty_for: Callable[[LinearSystem], Penalty] = identity_penalty
-    if penalty is not None:
+    if penalty is not None and not is_automatic(penalty):
         penalty_for = functools.partial(check_penalty, penalty, accelerate=accelerate, axes=axes)
     regulariser = Regulariser(penalty_for(system), penalty_for, system.x0, limits)
-    method = functools.partial(
+    solve = functools.partial(
         bounded_method,
-        regulariser=regulariser,
         is_standard=penalty is None,
         formula=lambda: formula_behind(op) if is_as_given else None,
     )
+    method: Method = functools.partial(solve, regulariser=regulariser)
+    if is_automatic(penalty):
+        method = AutomaticPenalty(solve, regulariser, automatic_terms(system, axes))
     system = _starting_inside(system, limits)
     run = run_with_loss(loss, method, Judges(method), system, choice, stopping, WORK_VECTORS)
     return solve_watched(op, b, run, "Bounded Tikhonov", callback, show)

@@ -1,6 +1,5 @@
 """`gkb_tikhonov` as users call it. The method itself is in `algorithms`."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,15 +7,25 @@ from typing import Any
 
 from ..._boundary.backends import is_distributed
 from ..._boundary.options import RULES, ParameterChoice, Stopping
-from ..._boundary.penalty import as_list, check_penalty, require_named_penalty
+from ..._boundary.penalty import (
+    as_list,
+    automatic_terms,
+    check_penalty,
+    identity_penalty,
+    is_automatic,
+    is_named,
+    require_named_penalty,
+)
+from ..._boundary.system import LinearSystem
 from ..._boundary.weights import check_weighted_system, weighted
 from ..._krylov.spaces import Communicator
 from ..info import SolveInfo
 from ..losses.interface import check_loss, run_with_loss
 from ..losses.robust import Judges
 from ..penalised import general_form
+from ..penalised.automatic import AutomaticPenalty
 from ..penalised.scaled_problem import Regulariser
-from ..run import WORK_VECTORS
+from ..run import WORK_VECTORS, Method
 from ..solver import IterativeSolver
 from .standard_form import standard_form_tikhonov
 
@@ -119,18 +128,25 @@ class GKBTikhonov(IterativeSolver):
         method = functools.partial(standard_form_tikhonov, reorth=reorth, needs_basis=is_watched)
         work_vectors = WORK_VECTORS
         if penalty is not None:
-            penalty_for = functools.partial(
-                check_penalty, penalty, accelerate=accelerate, axes=axes
-            )
-            regulariser = Regulariser(penalty_for(system), penalty_for, system.x0)
+            penalised = _penalised_method(penalty, system, axes, accelerate)
             if choice.mu != 0:  # which leaves no penalty
-                method = functools.partial(
-                    general_form.general_form_tikhonov, regulariser=regulariser
-                )
-                work_vectors = general_form.WORK_VECTORS
-                system = dataclasses.replace(system, is_diagonalisable=lambda: False)
+                method, work_vectors = penalised, general_form.WORK_VECTORS
+                system = replace(system, is_diagonalisable=lambda: False)
+            if is_automatic(penalty) and rule is None and mu is None:
+                choice = replace(choice, rule="evidence")
         run = run_with_loss(loss, method, Judges(method), system, choice, stopping, work_vectors)
         return self._begin(y, run, "GKBTikhonov", show=show)
+
+
+def _penalised_method(penalty: Any, system: LinearSystem, axes: Any, accelerate: bool) -> Method:
+    solve = general_form.general_form_tikhonov
+    if is_automatic(penalty):
+        terms = automatic_terms(system, axes)
+        centred = Regulariser(identity_penalty(system), identity_penalty, system.x0)
+        return AutomaticPenalty(solve, centred, terms)
+    penalty_for = functools.partial(check_penalty, penalty, accelerate=accelerate, axes=axes)
+    regulariser = Regulariser(penalty_for(system), penalty_for, system.x0)
+    return functools.partial(solve, regulariser=regulariser, is_named=is_named(penalty))
 
 
 def gkb_tikhonov(
@@ -203,10 +219,12 @@ def gkb_tikhonov(
     accelerate : bool, optional
         Read the structure of a large PyLops operator, and compute its products with our kernels
         if they agree with its own.
-    penalty : {"gradient", "curvature"}, operator, matrix or list of those, optional
+    penalty : {"auto", "gradient", "curvature"}, dict, operator, matrix or list of those, optional
         L, by default the identity. The names stand for first and second differences along every
         axis of ``op.dims``, none across a border. A list is stacked, as PyLops' ``Regs``. There is
         then no basis, so `reorth` and `max_memory` have no effect, and no rule "lcurve".
+        "auto" weighs x and its two differences along each axis as the data makes most probable, and
+        by default chooses `mu` alike. ``info.assumed["penalty"]`` has the weights, as a dict.
     weights : array_like or operator, optional
         W: 1 / sigma for each datum, in any shape that broadcasts to `b`. Zero marks a missing
         datum, where `b` may be NaN or masked. `noise_norm` and ``info.residual_norm`` are weighted.

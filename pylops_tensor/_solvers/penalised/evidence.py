@@ -1,0 +1,185 @@
+"""The weights of a penalty under which the data is most probable.
+
+At the maximum, each term of the penalty finds the estimate as rough as it would find that from data
+which the model itself had made. Fellner and Schall's update multiplies each weight by the ratio of
+the two (Wood and Fasiolo, 2017). A small problem computes the expected roughness, and a large one
+makes such data.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ..._boundary.penalty import differences, weighted_differences
+from ..._boundary.smoothness import Term
+from ..._boundary.system import LinearSystem
+from ..._kernels import vectors
+from ..._typing import Array
+from .dense_pair import fits, gather, operator_matrix
+from .pencil import Pencil
+from .precision import Precision, white_noise
+from .preconditioners import cosine_transform
+
+# The constants were chosen on the problems of benchmarks/evidence.py with seed 0.
+
+_FEW_UNKNOWNS = 1024
+_FIRST_WEIGHTS = 1e-3, 1e-2, 1e-2  # by order
+# Relative to the operator. Beyond these, rounding errors would decide.
+_LEAST_WEIGHT, _LARGEST_WEIGHT, LEAST_TOTAL = 1e-14, 1e10, 1e-9
+_MOMENTUM, _LONGEST_STEP = 0.5, math.log(30)
+_IDLE = 1e-3  # degrees of freedom that a term takes
+_LAST_GAIN, _LAST_STEP = 0.01, 0.06  # in the logarithms of the evidence, and of the weights
+_STALE = 3.0  # a factor in the weights, up to which a preconditioner is kept
+_SIMULATED_ENTRIES, _MOST_DRAWS = 2**14, 3
+_ROUGH, _STEPS, _STEPS_IF_CHEAP, _CHEAP = 0.05, 6, 25, 2**15  # of conjugate gradients
+
+
+class Moments(NamedTuple):
+    """Each term's squared norm, and then the residual's. `expected` is for noise of variance 1."""
+
+    observed: Array
+    expected: Array
+
+
+def most_probable(
+    system: LinearSystem, terms: list[Term], noise_norm: float | None, start: Array | None
+) -> tuple[Array, float]:
+    """The weights, for an operator of gain 1; and its gain."""
+    orders = [term.order for term in terms]
+    weights = np.take(_FIRST_WEIGHTS, orders) if start is None else start
+    pencil = Pencil.of(system.op, weighted_differences(dict.fromkeys(terms[:1], 1.0), system))
+    size = system.first_residual(b := system.op.range.empty()) or 1.0
+    vectors.divide(b, size, b)
+    is_small = fits(pencil, _FEW_UNKNOWNS)
+    model = _Dense(pencil, b, terms) if is_small else _Simulated(system, pencil, b, terms)
+    step = np.zeros(len(terms))
+    for _ in range(model.most_updates):
+        observed, expected = model.moments(weights)
+        noise = observed[-1] / expected[-1]
+        if noise_norm is not None:
+            noise = (noise_norm / size) ** 2 / system.op.range.real_dimension
+        freedom = np.maximum(weights * expected[:-1], 0)
+        ratios = (noise * freedom + 1e-300) / (weights * observed[:-1] + 1e-300)
+        asked = np.log(ratios).clip(-_LONGEST_STEP, _LONGEST_STEP)
+        asked[freedom < _IDLE] = np.where(ratios < _IDLE, -_LONGEST_STEP, 0)[freedom < _IDLE]
+        step = (asked + _MOMENTUM * step * (step * asked > 0)).clip(-_LONGEST_STEP, _LONGEST_STEP)
+        before = weights
+        weights = (weights * np.exp(step)).clip(_LEAST_WEIGHT, _LARGEST_WEIGHT)
+        weights *= max(LEAST_TOTAL / weights.sum(), 1)
+        gain = freedom @ np.log(weights / before) ** 2 / 2
+        if gain < max(_LAST_GAIN, _LAST_STEP**2 / 2 * freedom.sum() * (not is_small)):
+            break
+    return weights, pencil.op_scale
+
+
+def _roughness(x: Array, terms: list[Term]) -> list[float]:
+    return [vectors.sum_of_squares(np.diff(x, order, axis).ravel()) for order, axis in terms]
+
+
+class _Dense:
+    """Over the real numbers: the parts of a complex unknown lie along one more axis."""
+
+    most_updates = 80
+
+    def __init__(self, pencil: Pencil, b: Array, terms: list[Term]) -> None:
+        self._a, self._b, self._terms = operator_matrix(pencil), gather(pencil.op.range, b), terms
+        self._dims = (*pencil.penalty.dims, 1 + pencil.op.domain.is_complex)
+        self._gram, self._right = self._a.T @ self._a, self._b @ self._a
+        steps = [differences(self._dims[axis], order) for order, axis in terms]
+        self._along = [(step.T @ step).toarray() for step in steps]
+        self._whole = list(map(self._on_the_grid, terms, self._along))
+
+    def _on_the_grid(self, term: Term, matrix: Array) -> scipy.sparse.coo_array:
+        factors = [matrix if n == term.axis else np.eye(m) for n, m in enumerate(self._dims)]
+        return scipy.sparse.coo_array(functools.reduce(scipy.sparse.kron, factors))
+
+    def moments(self, weights: Array) -> Moments:
+        matrix = self._gram + sum(w * each for w, each in zip(weights, self._whole, strict=True))
+        covariance = _inverse(matrix)
+        x = covariance @ self._right
+        misfit = self._b - self._a @ x
+        posterior = np.array([covariance[each.coords] @ each.data for each in self._whole])
+        left = len(misfit) - (x.size - weights @ posterior)
+        return Moments(
+            np.array([*_roughness(x.reshape(self._dims), self._terms), misfit @ misfit]),
+            np.array([*(self._prior_traces(weights) - posterior), max(left, _IDLE)]),
+        )
+
+    def _prior_traces(self, weights: Array) -> Array:
+        """Of each term with the prior's covariance, in the eigenvectors of each axis."""
+        parts = [np.zeros((n, n)) for n in self._dims]
+        for weight, term, matrix in zip(weights, self._terms, self._along, strict=True):
+            parts[term.axis] += weight * matrix * bool(term.order)
+        values, bases = zip(*map(np.linalg.eigh, parts), strict=True)
+        values = [each * (each > len(each) * np.spacing(each[-1])) for each in values]
+        variances = 1 / (weights[0] + functools.reduce(np.add.outer, values))
+        traces = []
+        for order, axis in self._terms:
+            diagonal = np.sum(np.diff(bases[axis], order, 0) ** 2, axis=0)
+            traces.append(np.sum(np.moveaxis(variances, axis, -1) * diagonal))
+        return np.array(traces)
+
+
+def _inverse(matrix: Array) -> Array:
+    diagonal, jitter = matrix.diagonal().copy(), float(np.finfo(float).eps)
+    while True:  # rounding may have made it indefinite
+        np.fill_diagonal(matrix, diagonal * (1 + jitter))
+        factor, failure = scipy.linalg.lapack.dpotrf(matrix)
+        if not failure:
+            upper = scipy.linalg.lapack.dpotri(factor)[0]
+            return upper + np.triu(upper, 1).T
+        jitter *= 10
+
+
+class _Simulated:
+    """Each solve goes on from the last. The draws take cosines for the prior's eigenvectors."""
+
+    most_updates = 25
+
+    def __init__(self, system: LinearSystem, pencil: Pencil, b: Array, terms: list[Term]) -> None:
+        self._system, self._b, self._terms, self._dims = system, b, terms, system.dims
+        domain, rng = pencil.op.domain, np.random.default_rng(0)
+        count = min(math.ceil(_SIMULATED_ENTRIES / domain.size), _MOST_DRAWS)
+        self._draws = [
+            (white_noise(domain, rng), white_noise(pencil.op.range, rng)) for _ in range(count)
+        ]
+        self._x, *self._errors = (domain.zeros() for _ in range(count + 1))
+        self._steps = _STEPS_IF_CHEAP if domain.size < _CHEAP else _STEPS
+        self._pencil, self._built = pencil, (np.zeros(len(terms)), None)
+
+    def moments(self, weights: Array) -> Moments:
+        precision, pencil = self._precision(weights), self._pencil
+        self._x = precision.solve(pencil.adjoint(self._b), _ROUGH, self._steps, self._x)
+        observed = self._sizes(self._x, self._b - pencil.forward(self._x))
+        deviations, expected = self._prior_deviations(weights), np.zeros_like(observed)
+        for number, (white, noise) in enumerate(self._draws):
+            truth = cosine_transform(deviations * white, self._dims, inverse=True)
+            right = precision.of_penalty(truth) - pencil.adjoint(noise)
+            error = precision.solve(right, _ROUGH, self._steps, self._errors[number])
+            expected += self._sizes(truth - error, noise + pencil.forward(error))
+            self._errors[number] = error
+        return Moments(observed, expected / len(self._draws))
+
+    def _sizes(self, x: Array, residual: Array) -> Array:
+        roughness = _roughness(x.reshape(self._dims), self._terms)
+        return np.array([*roughness, vectors.sum_of_squares(residual)])
+
+    def _precision(self, weights: Array) -> Precision:
+        penalty = weighted_differences(dict(zip(self._terms, weights, strict=True)), self._system)
+        pencil = Pencil.of(self._pencil.op, penalty)
+        older, inverse = self._built
+        is_fresh = abs(weights - older).sum() < (1 - 1 / _STALE) * min(weights.sum(), older.sum())
+        precision = Precision(pencil, pencil.penalty_scale**2, inverse if is_fresh else None)
+        self._built = older if is_fresh else weights, precision.inverse
+        return precision
+
+    def _prior_deviations(self, weights: Array) -> Array:
+        parts = [np.zeros(n) for n in self._dims]
+        for weight, (order, axis) in zip(weights, self._terms, strict=True):
+            frequencies = np.pi * np.arange(self._dims[axis]) / self._dims[axis]
+            parts[axis] += weight * (2 - 2 * np.cos(frequencies)) ** order
+        return functools.reduce(np.add.outer, parts).ravel() ** -0.5

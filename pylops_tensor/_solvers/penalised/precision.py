@@ -1,0 +1,54 @@
+"""``H = A'A + mu L'L`` by its products: the inverse of the covariance of x, for noise of size 1."""
+
+import math
+
+import numpy as np
+import scipy.sparse.linalg
+
+from ..._kernels.vectors import as_real
+from ..._krylov.spaces import Space
+from ..._typing import Array
+from .deflation import preconditioner_for
+from .normal_equations import Inverse
+from .pencil import Pencil
+
+
+def white_noise(space: Space, rng: np.random.Generator) -> Array:
+    as_real(noise := space.empty())[:] = rng.standard_normal(space.real_dimension)
+    return noise
+
+
+class Precision:
+    """`inverse` is a preconditioner; by default one is built."""
+
+    def __init__(self, pencil: Pencil, mu: float, inverse: Inverse | None = None) -> None:
+        self.pencil, self.mu, self.has_converged = pencil, mu, True
+        self.inverse = inverse or preconditioner_for(pencil).inverse(mu)
+
+    def of_penalty(self, x: Array) -> Array:
+        product = np.zeros_like(x)
+        self.pencil.penalty.add_gradient(x, product, 1 / self.pencil.penalty_scale, self.mu)
+        return product
+
+    def __call__(self, x: Array) -> Array:
+        return self.pencil.adjoint(self.pencil.forward(x)) + self.of_penalty(x)
+
+    def solve(self, right: Array, rtol: float, steps: int, start: Array | None = None) -> Array:
+        """`rtol` is the factor by which the residual falls, from that of the `start`."""
+        right, dtype = right if start is None else right - self(start), right.dtype
+        matrix, inverse = (
+            scipy.sparse.linalg.LinearOperator((right.size,) * 2, each, dtype=dtype)
+            for each in (self, self.inverse)
+        )
+        x, failure = scipy.sparse.linalg.cg(matrix, right, rtol=rtol, maxiter=steps, M=inverse)
+        self.has_converged &= not failure
+        return x if start is None else start + x
+
+    def noise(self, rng: np.random.Generator) -> Array:
+        """With covariance H. The solution for it is a deviation from the posterior's mean."""
+        pencil = self.pencil
+        total = pencil.adjoint(white_noise(pencil.op.range, rng))
+        size = math.sqrt(self.mu) / pencil.penalty_scale
+        for part in pencil.penalty.parts:
+            part.adjoint(white_noise(part.range, rng), total, size, total, 1.0)
+        return total

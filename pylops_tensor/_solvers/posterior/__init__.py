@@ -1,0 +1,1 @@
+"""Error bars: the Gaussian posterior of a Tikhonov problem."""

@@ -1,0 +1,203 @@
+"""`posterior` as users call it."""
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pylops
+
+from ..._boundary.options import ParameterChoice
+from ..._boundary.penalty import check_penalty, identity_penalty, is_automatic
+from ..._boundary.prior import check_prior
+from ..._boundary.structured_map import structured_map
+from ..._boundary.system import LinearSystem
+from ..._boundary.weights import check_weighted_system, is_matrix
+from ..._checks import real_number, with_precision
+from ..._kernels import vectors
+from ..._operators.equations import KroneckerProduct
+from ..._operators.foreign import finite_matrix, is_operator
+from ..._structure.kronecker_sum import KroneckerSum
+from ..._typing import Array
+from .. import verdicts
+from ..info import SolveInfo, report
+from ..iterate import Iterate
+from ..penalised import dense_pair
+from ..penalised.banded import Banded
+from ..penalised.pencil import Pencil
+from ..tikhonov.gkb import gkb_tikhonov
+from .banded import BandedCovariance
+from .covariance import Covariance, along_axes
+from .dense import Dense
+from .kronecker import Diagonalised
+from .result import Posterior, Units
+from .sampled import Sampled
+
+_LEAST_LEFT = 1e-3  # degrees of freedom
+
+
+def posterior(
+    op: Any,
+    b: Any,
+    noise_norm: float | None = None,
+    *,
+    penalty: Any = "auto",
+    mu: float | None = None,
+    weights: Any = None,
+    x0: Any = None,
+    dims: Any = None,
+    axes: Any = None,
+    prior: Any = None,
+    show: bool = False,
+) -> Posterior:
+    """Tikhonov's solution with error bars: the Gaussian posterior of x.
+
+    The noise ``W (b - op x)`` is white with deviation sigma, and so is ``sqrt(mu) L (x - x0)``. The
+    covariance is then ``sigma^2 (op' W' W op + mu L' L)^-1``.
+
+    Parameters
+    ----------
+    op, b, weights, x0, dims, axes, show
+        As in `gkb_tikhonov`.
+    noise_norm : float, optional
+        ``sigma * sqrt(n)`` for n data: just ``sqrt(n)`` if `weights` are true error bars. By
+        default sigma is estimated from the residual.
+    penalty : optional
+        As in `gkb_tikhonov`, but by default "auto". None is the identity.
+    mu : float, optional
+        By default it is chosen: by the evidence for "auto", and else by GCV or UPRE.
+    prior : list of matrices, optional
+        In place of `penalty`, a covariance for each axis of x, which may be singular. The prior's
+        is their Kronecker product, times ``sigma^2 / mu``.
+
+    Returns
+    -------
+    Posterior
+        With `mean`, `std`, `sample`, `covariance`, `log_evidence` and `info`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        As `gkb_tikhonov` does.
+
+    Examples
+    --------
+    The bar is widest in the middle of a gap:
+
+    >>> import numpy as np
+    >>> from pylops_tensor import posterior
+    >>> b = np.random.default_rng(0).normal(np.sin(np.arange(100) / 10), 0.1)
+    >>> b[40:61] = np.nan
+    >>> post = posterior(np.eye(100), b, weights=np.isfinite(b))
+    >>> int(post.std().argmax()), round(post.info.assumed["sigma"], 1)
+    (50, 0.1)
+    """
+    noise_norm = None if noise_norm is None else real_number(noise_norm, "noise_norm")
+    mu = None if mu is None else real_number(mu, "mu")
+    op = (
+        op
+        if is_operator(op)
+        else pylops.MatrixMult(matrix := finite_matrix(op, "op"), dtype=matrix.dtype)
+    )
+    given = check_weighted_system(op, b, x0, weights, penalty, True, dims)
+    roots, offset = None, 0.0
+    if prior is not None:
+        if not (penalty is None or is_automatic(penalty)) or axes is not None:
+            raise ValueError("prior takes the place of penalty and axes. Give only one.")
+        roots, offset = check_prior(prior, given.dims), given.first_guess()
+        b = b if x0 is None else b - np.reshape(op @ offset, np.shape(b))
+        op, penalty, x0 = op @ KroneckerProduct(roots), None, None
+        dims = tuple(root.shape[1] for root in roots)
+    options = {"weights": weights, "x0": x0, "dims": dims, "show": show}
+
+    x, info = None, None
+    if mu is None or is_automatic(penalty):
+        known = noise_norm if mu is None else None
+        rule = "upre" if known and not is_automatic(penalty) else None
+        x, info = gkb_tikhonov(
+            op, b, known, rule=rule, mu=mu, penalty=penalty, axes=axes, **options
+        )
+        if not math.isfinite(info.mu):
+            raise ValueError(f"The data determines no mu, so give one. {info.message}")
+        mu = info.mu
+        penalty, axes = (
+            (info.assumed["penalty"], None) if is_automatic(penalty) else (penalty, axes)
+        )
+
+    system = check_weighted_system(op, b, x0, weights, penalty, True, dims)
+    with contextlib.suppress(Exception):  # an operator may insist on its own type
+        system = system.in_double() if system.in_double else system
+    if system.op.adjoint_is_wrong:
+        raise ValueError(verdicts.WRONG_ADJOINT[1])
+    rough = (
+        identity_penalty(system) if penalty is None else check_penalty(penalty, system, True, axes)
+    )
+    pencil = Pencil.of(system.op, rough)
+    scale = pencil.op_scale / pencil.penalty_scale
+    covariance = _covariance(op, weights, pencil, mu / scale / scale, roots is None)
+    if not covariance.accuracy:
+        x = _mean(system, pencil, mu / scale / scale, covariance)
+    elif x is None:
+        x, info = gkb_tikhonov(op, b, mu=mu, penalty=penalty, axes=axes, **options)
+    x = np.asarray(x, system.op.domain.dtype).reshape(-1)
+
+    iterate, size = Iterate(system, lambda: x), system.op.range.real_dimension
+    sigma = (noise_norm or 0.0) / math.sqrt(size)
+    if noise_norm is None:
+        sigma = iterate.residual_norm / math.sqrt(max(size - covariance.freedom(), _LEAST_LEFT))
+    roughness = math.sqrt(mu) * rough.norm(x - system.first_guess())
+    objective = (math.hypot(iterate.residual_norm, roughness) / (sigma or 1.0)) ** 2
+    units = Units(sigma, pencil.op_scale, roots, size, objective, _log_weights(weights, system))
+    mean = np.asarray(offset + along_axes(roots, x))
+    mean = given.to_caller(mean.astype(with_precision(mean.dtype, given.b.dtype)))
+    info = _record(info, iterate, mu, sigma * math.sqrt(size / system.b.size), covariance)
+    return Posterior(mean, info, covariance, units)
+
+
+def _covariance(op: Any, weights: Any, pencil: Pencil, mu: float, is_plain: bool) -> Covariance:
+    """The first exact method that applies, or else samples."""
+    is_even = weights is None or (np.ndim(weights) == 0 and not is_operator(weights))
+    if is_even and (read := structured_map(op, pencil.op.domain.dtype, expand=True)):
+        assert isinstance(read.expression, KroneckerSum)
+        whole = read.expression.scaled(1.0 if weights is None else float(weights))
+        if pencil.op.is_complex_linear and (found := Diagonalised.of(pencil, mu, whole)):
+            return found
+    if is_plain and not dense_pair.is_small(pencil) and (bands := Banded.of(pencil)):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return BandedCovariance(pencil, mu, bands)
+    if dense_pair.fits(pencil, dense_pair.MOST_UNKNOWNS_TO_DECOMPOSE):
+        return Dense(pencil, mu)
+    return Sampled(pencil, pencil.representable(mu))
+
+
+def _mean(system: LinearSystem, pencil: Pencil, mu: float, covariance: Covariance) -> Array:
+    """With one step of refinement."""
+    size = system.first_residual(b := system.op.range.empty()) or 1.0
+    vectors.divide(b, size, b)
+    step = covariance.solve(pencil.adjoint(b))
+    descent = pencil.adjoint(b - pencil.forward(step))
+    pencil.penalty.add_gradient(step, descent, 1 / pencil.penalty_scale, -mu)
+    return system.solution(step + covariance.solve(descent), size / pencil.op_scale)
+
+
+def _log_weights(weights: Any, system: LinearSystem) -> float:
+    """The logarithm of their determinant. That of an operator is left out."""
+    if weights is None or is_matrix(weights, system.data_shape):
+        return 0.0
+    entries = np.asarray(getattr(weights, "diag", weights), float)
+    return system.op.range.real_dimension * float(np.log(entries[entries > 0]).mean())
+
+
+def _record(
+    info: SolveInfo | None, iterate: Iterate, mu: float, sigma: float, covariance: Covariance
+) -> SolveInfo:
+    choice = ParameterChoice(None, mu, None, 1.0)
+    info = info or report(iterate, choice, verdicts.success(iterate, choice))
+    how = f" The covariance is exact, by {covariance.method}."
+    if covariance.accuracy:
+        how = f" The deviations come from {covariance.method}, to {covariance.accuracy:.0%}."
+    assumed = info.assumed | {"sigma": sigma}
+    return replace(
+        info, residual_norm=iterate.residual_norm, message=info.message + how, assumed=assumed
+    )
