@@ -115,7 +115,7 @@ def plot_band(
     mean, reach = post.mean.ravel(), scipy.special.ndtri((1 + level) / 2) * post.std().ravel()
     places, ax = np.arange(mean.size) if t is None else np.ravel(t), _axes(ax)
     (line,) = ax.plot(places, mean, label="mean")
-    style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
     ax.fill_between(places, mean - reach, mean + reach, label=f"{100 * level:g}% band", **style)
     ax.legend()
     return ax

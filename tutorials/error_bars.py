@@ -3,7 +3,8 @@ A gappy curve with its error band
 =================================
 
 Samples with known error bars, and two gaps. ``posterior`` finds how smooth the curve is, and says
-how well each part of it is known. Its samples give the error of anything else, such as a peak's place.
+how well each part of it is known. Its samples give the error of anything else, such as the
+place of a peak.
 """
 
 import matplotlib.pyplot as plt

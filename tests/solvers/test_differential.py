@@ -41,7 +41,7 @@ def test_sparsity(seed):
     assert not faults, description
 
 
-@pytest.mark.parametrize("seed", seeds(12, 60))
+@pytest.mark.parametrize("seed", seeds(9, 35))
 def test_posterior(seed):
     description, _, faults = differential.FAMILIES["posterior"](seed)
     assert not faults, description

@@ -18,8 +18,10 @@ from ..._boundary.penalty import differences, weighted_differences
 from ..._boundary.smoothness import Term
 from ..._boundary.system import LinearSystem
 from ..._kernels import vectors
+from ..._parameter.sampled import TINY
 from ..._typing import Array
 from .dense_pair import fits, gather, operator_matrix
+from .normal_equations import Inverse
 from .pencil import Pencil
 from .precision import Precision, white_noise
 from .preconditioners import cosine_transform
@@ -27,12 +29,13 @@ from .preconditioners import cosine_transform
 # The constants were chosen on the problems of benchmarks/evidence.py with seed 0.
 
 _FEW_UNKNOWNS = 1024
-_FIRST_WEIGHTS = 1e-3, 1e-2, 1e-2  # by order
+_FIRST_WEIGHTS = 1e-4, 1e-2, 1e-1  # by order
 # Relative to the operator. Beyond these, rounding errors would decide.
 _LEAST_WEIGHT, _LARGEST_WEIGHT, LEAST_TOTAL = 1e-14, 1e10, 1e-9
 _MOMENTUM, _LONGEST_STEP = 0.5, math.log(30)
 _IDLE = 1e-3  # degrees of freedom that a term takes
-_LAST_GAIN, _LAST_STEP = 0.01, 0.06  # in the logarithms of the evidence, and of the weights
+_LAST_GAIN = 0.01  # in the logarithm of the evidence
+_WAKING = 1.15  # a factor in a weight, and in its freedom
 _STALE = 3.0  # a factor in the weights, up to which a preconditioner is kept
 _SIMULATED_ENTRIES, _MOST_DRAWS = 2**14, 3
 _ROUGH, _STEPS, _STEPS_IF_CHEAP, _CHEAP = 0.05, 6, 25, 2**15  # of conjugate gradients
@@ -56,24 +59,28 @@ def most_probable(
     vectors.divide(b, size, b)
     is_small = fits(pencil, _FEW_UNKNOWNS)
     model = _Dense(pencil, b, terms) if is_small else _Simulated(system, pencil, b, terms)
-    step = np.zeros(len(terms))
+    step = freedom = np.zeros(len(terms))
     for _ in range(model.most_updates):
         observed, expected = model.moments(weights)
         noise = observed[-1] / expected[-1]
         if noise_norm is not None:
             noise = (noise_norm / size) ** 2 / system.op.range.real_dimension
-        freedom = np.maximum(weights * expected[:-1], 0)
-        ratios = (noise * freedom + 1e-300) / (weights * observed[:-1] + 1e-300)
-        asked = np.log(ratios).clip(-_LONGEST_STEP, _LONGEST_STEP)
-        asked[freedom < _IDLE] = np.where(ratios < _IDLE, -_LONGEST_STEP, 0)[freedom < _IDLE]
+        earlier, freedom = freedom, np.maximum(weights * expected[:-1], 0)
+        ratios = (noise * freedom + TINY) / (weights * observed[:-1] + TINY)
+        # A term with little freedom may be too weak as yet, or may already hold all that it can.
+        is_waking = (ratios > _WAKING) & (freedom > _WAKING * earlier)
+        asked = np.log(ratios) * ((freedom > _IDLE) | is_waking | (ratios < _IDLE))
         step = (asked + _MOMENTUM * step * (step * asked > 0)).clip(-_LONGEST_STEP, _LONGEST_STEP)
-        before = weights
-        weights = (weights * np.exp(step)).clip(_LEAST_WEIGHT, _LARGEST_WEIGHT)
-        weights *= max(LEAST_TOTAL / weights.sum(), 1)
+        before, weights = weights, _within_reach(weights * np.exp(step))
         gain = freedom @ np.log(weights / before) ** 2 / 2
-        if gain < max(_LAST_GAIN, _LAST_STEP**2 / 2 * freedom.sum() * (not is_small)):
+        if gain < max(_LAST_GAIN, model.doubt * freedom.sum()) and not is_waking.any():
             break
     return weights, pencil.op_scale
+
+
+def _within_reach(weights: Array) -> Array:
+    weights = weights.clip(_LEAST_WEIGHT, _LARGEST_WEIGHT)
+    return weights * max(LEAST_TOTAL / weights.sum(), 1)
 
 
 def _roughness(x: Array, terms: list[Term]) -> list[float]:
@@ -83,7 +90,7 @@ def _roughness(x: Array, terms: list[Term]) -> list[float]:
 class _Dense:
     """Over the real numbers: the parts of a complex unknown lie along one more axis."""
 
-    most_updates = 80
+    most_updates, doubt = 80, 0.0
 
     def __init__(self, pencil: Pencil, b: Array, terms: list[Term]) -> None:
         self._a, self._b, self._terms = operator_matrix(pencil), gather(pencil.op.range, b), terms
@@ -138,7 +145,7 @@ def _inverse(matrix: Array) -> Array:
 class _Simulated:
     """Each solve goes on from the last. The draws take cosines for the prior's eigenvectors."""
 
-    most_updates = 25
+    most_updates, doubt = 25, 2e-3  # the gain for each degree of freedom that chance hides
 
     def __init__(self, system: LinearSystem, pencil: Pencil, b: Array, terms: list[Term]) -> None:
         self._system, self._b, self._terms, self._dims = system, b, terms, system.dims
@@ -149,7 +156,8 @@ class _Simulated:
         ]
         self._x, *self._errors = (domain.zeros() for _ in range(count + 1))
         self._steps = _STEPS_IF_CHEAP if domain.size < _CHEAP else _STEPS
-        self._pencil, self._built = pencil, (np.zeros(len(terms)), None)
+        self._pencil = pencil
+        self._built: tuple[Array, Inverse | None] = np.zeros(len(terms)), None
 
     def moments(self, weights: Array) -> Moments:
         precision, pencil = self._precision(weights), self._pencil

@@ -101,7 +101,7 @@ def posterior(
         else pylops.MatrixMult(matrix := finite_matrix(op, "op"), dtype=matrix.dtype)
     )
     given = check_weighted_system(op, b, x0, weights, penalty, True, dims)
-    roots, offset = None, 0.0
+    roots, offset = None, np.zeros((), np.float32)
     if prior is not None:
         if not (penalty is None or is_automatic(penalty)) or axes is not None:
             raise ValueError("prior takes the place of penalty and axes. Give only one.")

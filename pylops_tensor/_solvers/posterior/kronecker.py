@@ -40,8 +40,8 @@ class Diagonalised(Covariance):
         gram = op.adjoint().times(op)
         if gram is None or gram.dims != dims or rough.dims != dims:
             return None
-        bases = [_common_basis([gram, rough], axis) for axis in range(len(dims))]
-        if any(basis is None for basis in bases):
+        found = (_common_basis([gram, rough], axis) for axis in range(len(dims)))
+        if len(bases := [basis for basis in found if basis is not None]) < len(dims):
             return None
         data, penalty = (_eigenvalues(each, bases) for each in (gram, rough))
         data, penalty = data / pencil.op_scale**2, penalty * (mu / pencil.penalty_scale**2)

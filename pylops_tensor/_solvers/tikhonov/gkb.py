@@ -125,7 +125,9 @@ class GKBTikhonov(IterativeSolver):
             system = check_weighted_system(self.Op, y, x0, weights, penalty, accelerate, dims)
         check_loss(loss, system, choice, weights)
         is_watched = self._is_watched(comm)
-        method = functools.partial(standard_form_tikhonov, reorth=reorth, needs_basis=is_watched)
+        method: Method = functools.partial(
+            standard_form_tikhonov, reorth=reorth, needs_basis=is_watched
+        )
         work_vectors = WORK_VECTORS
         if penalty is not None:
             penalised = _penalised_method(penalty, system, axes, accelerate)
