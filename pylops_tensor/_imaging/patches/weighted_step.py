@@ -22,6 +22,7 @@ from .channels import ChannelBasis, mix
 _MOST_STEPS = 10
 _TOLERANCE = 0.01  # of an entry's gradient, in its own deviations
 _DEEPEST = 1.5  # spans that a fit may go below the prior, or below the knee
+_MOST_WEIGHT = 1e5  # over the prior's, which single precision would lose beside more
 _STRIDE = 7  # of the entries whose median is taken
 # The share of the glare that is in doubt falls from this, while bright sources find their places.
 _FIRST_ERROR, _LEAST_ERROR = 0.5, 0.005
@@ -67,6 +68,7 @@ class WeightedStep:
         predicted = op.forward(x)
         glare = 0.0 if tone is None else op.glare(tone.excess(x))
         weights = self.noise.weights(predicted, error * glare)
+        weights = np.minimum(weights, _MOST_WEIGHT * float(precisions.max()))
         slope = 1.0 if tone is None else tone.slope(x)
         pull = basis.matrix.T * precisions.astype(np.float32)
         coupling = pull @ basis.matrix

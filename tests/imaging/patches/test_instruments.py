@@ -279,6 +279,11 @@ def test_a_random_frame_is_improved_or_draws_a_warning(seed):
     assert gain >= 0 or status != "CONVERGED", description
 
 
+def test_a_frame_that_shows_no_noise_stays_finite():
+    _, status, gain = random_frames.run(3088)
+    assert status == "CONVERGED" and gain > -0.1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("psf", [gaussian(2), disc(4), np.ones((5, 5)) / 25])
 @pytest.mark.parametrize("is_rounded", [False, True])
