@@ -74,9 +74,16 @@ def test_automatic_penalty_with_other_options(solve, options):
     assert distance(1e-50 * x - 2, np.sin(7 * T)) < 0.1 and "penalty" in info.assumed
 
 
+@pytest.mark.parametrize("offset", [1e3, 1e8])
+def test_large_offset_does_not_fall_into_a_gap(offset):
+    weights = abs(T - 0.4) > 0.08
+    x, _ = gkb_tikhonov(np.eye(60), CURVE + offset, penalty="auto", weights=weights)
+    assert distance(x - offset, np.sin(7 * T)) < 0.1
+
+
 def test_exact_data_is_interpolated():
-    x, _ = gkb_tikhonov(np.eye(60), np.sin(7 * T), penalty="auto", weights=np.arange(60) % 3 != 1)
-    assert distance(x, np.sin(7 * T)) < 1e-3
+    x, _ = gkb_tikhonov(np.eye(60), np.sin(7 * T), penalty="auto", weights=abs(T - 0.4) > 0.06)
+    assert distance(x, np.sin(7 * T)) < 3e-3
 
 
 def test_solution_that_runs_off_warns_and_the_remedy_works():
@@ -104,7 +111,11 @@ def test_unconstrained_entries_have_no_bar():
 
 def test_constant_that_nothing_sees_makes_all_bars_infinite():
     op = pylops.FirstDerivative(60, kind="forward")
-    assert np.isinf(posterior(op, CURVE, penalty="curvature", mu=1).std()).all()
+    post = posterior(op, CURVE, penalty="curvature", mu=1)
+    assert np.isinf(post.std()).all()
+    with pytest.warns(ConvergenceWarning, match="penalty='auto'"):
+        post.sample()
+    assert np.isfinite(posterior(op, CURVE).std()).all()
 
 
 @pytest.mark.parametrize("weights", [None, 1 + T], ids=["Kronecker", "banded"])

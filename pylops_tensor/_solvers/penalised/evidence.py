@@ -16,7 +16,7 @@ import scipy.sparse
 
 from ..._boundary.penalty import differences, weighted_differences
 from ..._boundary.smoothness import Term
-from ..._boundary.system import LinearSystem
+from ..._boundary.system import FAINT, LinearSystem
 from ..._kernels import vectors
 from ..._parameter.sampled import TINY
 from ..._typing import Array
@@ -31,8 +31,8 @@ from .preconditioners import cosine_transform
 _FEW_UNKNOWNS = 1024
 _FIRST_WEIGHTS = 1e-4, 1e-2, 1e-1  # by order
 # Relative to the operator. Beyond these, rounding errors would decide.
-_LEAST_WEIGHT, _LARGEST_WEIGHT, LEAST_TOTAL = 1e-14, 1e10, 1e-9
-_MOMENTUM, _LONGEST_STEP = 0.5, math.log(30)
+_LEAST_WEIGHT, _LARGEST_WEIGHT, LEAST_TOTAL = 1e-30, 1e10, 1e-9
+_MOMENTUM, _FAST, _LONGEST_STEP = 0.5, math.log(1.3), math.log(30)
 _IDLE = 1e-3  # degrees of freedom that a term takes
 _LAST_GAIN = 0.01  # in the logarithm of the evidence
 _WAKING = 1.15  # a factor in a weight, and in its freedom
@@ -57,6 +57,8 @@ def most_probable(
     pencil = Pencil.of(system.op, weighted_differences(dict.fromkeys(terms[:1], 1.0), system))
     size = system.first_residual(b := system.op.range.empty()) or 1.0
     vectors.divide(b, size, b)
+    b, left = _without_background(pencil, b)
+    size *= left
     is_small = fits(pencil, _FEW_UNKNOWNS)
     model = _Dense(pencil, b, terms) if is_small else _Simulated(system, pencil, b, terms)
     step = freedom = np.zeros(len(terms))
@@ -70,12 +72,39 @@ def most_probable(
         # A term with little freedom may be too weak as yet, or may already hold all that it can.
         is_waking = (ratios > _WAKING) & (freedom > _WAKING * earlier)
         asked = np.log(ratios) * ((freedom > _IDLE) | is_waking | (ratios < _IDLE))
-        step = (asked + _MOMENTUM * step * (step * asked > 0)).clip(-_LONGEST_STEP, _LONGEST_STEP)
+        step = asked + _MOMENTUM * step * (step * asked > 0)
+        # Exact data draws all weights down for ever, which must not hide their proportions.
+        common = float(np.average(step, weights=freedom + TINY))
+        step = _shortened(step - common) + _shortened(common)
+        step = _curvature_first(step, terms)
         before, weights = weights, _within_reach(weights * np.exp(step))
         gain = freedom @ np.log(weights / before) ** 2 / 2
         if gain < max(_LAST_GAIN, model.doubt * freedom.sum()) and not is_waking.any():
             break
+    weights[0] = weights[0] if left == 1 or len(terms) == 1 else _LEAST_WEIGHT
     return weights, pencil.op_scale
+
+
+def _without_background(pencil: Pencil, b: Array) -> tuple[Array, float]:
+    """If a constant x explains nearly all of b: what that leaves, normalised, and its norm."""
+    image = pencil.forward(pencil.op.domain.zeros() + 1)
+    rest = b - image * (vectors.dot(image, b) / (vectors.sum_of_squares(image) or 1.0))
+    left = vectors.norm(rest)
+    return (rest / left, left) if 0 < left < FAINT else (b, 1.0)
+
+
+def _curvature_first(step: Array, terms: list[Term]) -> Array:
+    """A gradient that outgrew the curvature would hide it, on a curve that is smooth for long."""
+    growth = {term.axis: each for term, each in zip(terms, step, strict=True) if term.order == 2}
+    limits = [
+        growth[axis] / 2 if order == 1 and growth.get(axis, 0) > _FAST else np.inf
+        for order, axis in terms
+    ]
+    return np.minimum(step, limits)
+
+
+def _shortened(step: Array | float) -> Array:
+    return np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
 
 
 def _within_reach(weights: Array) -> Array:

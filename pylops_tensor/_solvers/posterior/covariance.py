@@ -14,6 +14,7 @@ class Covariance(abc.ABC):
     method: str
     accuracy = 0.0  # the relative error of a deviation
     has_converged = True
+    has_null_space = False  # as far as is known
 
     @abc.abstractmethod
     def solve(self, right: Array) -> Array: ...

@@ -33,7 +33,7 @@ class Dense(Covariance):
             _, values, right = np.linalg.svd(triangle)
             self._values = values[values > max(_NULL, pencil.eps) * values[0]]
             seen, self._null = np.split(right.T, [self._values.size], axis=1)
-            self._root = seen / self._values
+            self._root, self.has_null_space = seen / self._values, bool(self._null.size)
 
     def solve(self, right: Array) -> Array:
         return scatter(self._domain, self._root @ (gather(self._domain, right) @ self._root))

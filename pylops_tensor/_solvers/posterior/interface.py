@@ -157,15 +157,15 @@ def posterior(
 
 def _covariance(op: Any, weights: Any, pencil: Pencil, mu: float, is_plain: bool) -> Covariance:
     """The first exact method that applies, or else samples."""
+    if is_plain and not dense_pair.is_small(pencil) and (bands := Banded.of(pencil)):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return BandedCovariance(pencil, mu, bands)
     is_even = weights is None or (np.ndim(weights) == 0 and not is_operator(weights))
     if is_even and (read := structured_map(op, pencil.op.domain.dtype, expand=True)):
         assert isinstance(read.expression, KroneckerSum)
         whole = read.expression.scaled(1.0 if weights is None else float(weights))
         if pencil.op.is_complex_linear and (found := Diagonalised.of(pencil, mu, whole)):
             return found
-    if is_plain and not dense_pair.is_small(pencil) and (bands := Banded.of(pencil)):
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return BandedCovariance(pencil, mu, bands)
     if dense_pair.fits(pencil, dense_pair.MOST_UNKNOWNS_TO_DECOMPOSE):
         return Dense(pencil, mu)
     return Sampled(pencil, pencil.representable(mu))

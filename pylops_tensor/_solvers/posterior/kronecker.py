@@ -47,7 +47,9 @@ class Diagonalised(Covariance):
         data, penalty = data / pencil.op_scale**2, penalty * (mu / pencil.penalty_scale**2)
         penalty[penalty <= _NULL * penalty.max()] = 0
         data[data <= _NULL * data.max() * (penalty == 0)] = 0
-        return cls(pencil, bases, data, penalty)
+        result = cls(pencil, bases, data, penalty)
+        result.has_null_space = not (data + penalty).all()
+        return result
 
     @functools.cached_property
     def _gains(self) -> Array:
@@ -69,7 +71,7 @@ class Diagonalised(Covariance):
         bases = self.bases if roots is None else list(map(np.matmul, roots, self.bases))
         shares = [abs(basis) ** 2 for basis in bases]
         variances = self._parts * along_axes(shares, self._gains)
-        if not self._gains.all():
+        if self.has_null_space:
             variances[along_axes(shares, 1.0 * (self._gains == 0)) > _TOUCHED] = np.inf
         return variances
 

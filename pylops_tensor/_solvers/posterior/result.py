@@ -15,6 +15,10 @@ from ..._typing import Array
 from ..info import ConvergenceWarning, SolveInfo
 from .covariance import Covariance, along_axes
 
+_LEFT_OUT = (
+    "Nothing constrains x where std() is infinite, and this leaves that uncertainty out. Use "
+    "penalty='auto', which holds all of x."
+)
 _UNCONVERGED = (
     "The solves behind these error bars have not converged, so they may be too small. Use "
     "penalty='auto', a larger mu, or double precision."
@@ -82,12 +86,14 @@ class Posterior:
         for each in samples:
             step = along_axes(units.roots, self._covariance.draw(rng)).reshape(each.shape)
             each[...] = self.mean + units.sigma / units.gain * step
+        self._warn_of_null_space()
         self._warn_unless_converged()
         return samples
 
     @property
     def covariance(self) -> pylops.LinearOperator:
         """The covariance of x, as a PyLops operator. It leaves out unconstrained directions."""
+        self._warn_of_null_space()
         units, is_complex = self._units, self.mean.dtype.kind == "c"
         back = units.roots and [root.conj().T for root in units.roots]
 
@@ -124,6 +130,10 @@ class Posterior:
         np.multiply(deviations, units.sigma / units.gain, deviations, where=deviations < np.inf)
         self._warn_unless_converged()
         return deviations.astype(self.mean.real.dtype).reshape(self.mean.shape)
+
+    def _warn_of_null_space(self) -> None:
+        if self._covariance.has_null_space:
+            warnings.warn(_LEFT_OUT, ConvergenceWarning, stacklevel=3)
 
     def _warn_unless_converged(self) -> None:
         if not self._covariance.has_converged:

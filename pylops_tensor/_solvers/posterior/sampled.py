@@ -47,7 +47,9 @@ class Sampled(Covariance):
         variances = sum(abs(along_axes(roots, self.draw(rng))) ** 2 for _ in range(_SAMPLES))
         variances = np.asarray(variances) / _SAMPLES
         if roots is None:
-            variances[self._are_unconstrained(rng)] = np.inf
+            is_absurd = variances * self._pencil.op.eps**1.5 > 1
+            variances[is_absurd | self._are_unconstrained(rng)] = np.inf
+            self.has_null_space = bool(np.isinf(variances).any())
         return variances
 
     def freedom(self) -> float:
