@@ -114,7 +114,10 @@ def migration() -> Tutorial:
 
 
 def image_domain_migration() -> Tutorial:
-    """Six local PSFs stand for the Hessian, so the error is the operator's."""
+    """Six local PSFs stand for the Hessian, so the error is the operator's.
+
+    The tutorial's eps of 1e5 gives zero on PyLops 2.9. Our gap does not close in 5000 steps.
+    """
     model = kirchhoff(51, 51, 151, wavfilter=True)
     migrate = kirchhoff(51, 51, 151, wavfilter=True, dynamic=True, aperture=2, angleaperture=50).H
     rows, columns, points = np.array([10, 40, 70]), np.array([15, 45]), np.zeros((81, 60))
@@ -127,8 +130,8 @@ def image_domain_migration() -> Tutorial:
         "ilsm",
         op,
         two_reflectors(),
-        lambda: fista(op, b.ravel(), niter=100, eps=1e5, eigsdict={"niter": 5, "tol": 1e-2})[0],
-        lambda: sparse_inversion(op, b)[0],
+        lambda: fista(op, b.ravel(), niter=100, eps=100, eigsdict={"niter": 5, "tol": 1e-2})[0],
+        lambda: sparse_inversion(op, b, maxiter=400)[0],
     )
 
 

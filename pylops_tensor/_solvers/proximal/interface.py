@@ -202,7 +202,7 @@ def sparse_inversion(
     reweight: bool = False,
     weights: Any = None,
     loss: str = "squared",
-    maxiter: int = 10_000,
+    maxiter: int = 5000,
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
     accelerate: bool = True,
