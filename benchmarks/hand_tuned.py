@@ -116,7 +116,7 @@ def migration() -> Tutorial:
 def image_domain_migration() -> Tutorial:
     """Six local PSFs stand for the Hessian, so the error is the operator's.
 
-    The tutorial's eps of 1e5 gives zero on PyLops 2.9. Our gap does not close in 5000 steps.
+    An early version's eps of 1e5 gives zero on PyLops 2.9. Our gap takes thousands of steps.
     """
     model = kirchhoff(51, 51, 151, wavfilter=True)
     migrate = kirchhoff(51, 51, 151, wavfilter=True, dynamic=True, aperture=2, angleaperture=50).H

@@ -91,11 +91,12 @@ def plug_and_play() -> None:
     sigmas = iter(np.geomspace(0.1, 0.015, 40))
 
     def denoiser(x: np.ndarray, _: float) -> np.ndarray:
-        return bm3d.bm3d(x.real, next(sigmas), stage_arg=bm3d.BM3DStages.HARD_THRESHOLDING)
+        return bm3d.bm3d(x.real, next(sigmas), "np", bm3d.BM3DStages.HARD_THRESHOLDING).ravel()
 
     def theirs() -> tuple[np.ndarray, ...]:
-        data = pyproximal.L2(Op=op, b=b, niter=5, warm=True)
-        start, solver = op.H @ b + 0j, pyproximal.optimization.primal.ADMM
+        flat = pylops.FunctionOperator(op.matvec, op.rmatvec, *op.shape, dtype=complex)
+        data = pyproximal.L2(Op=flat, b=b, niter=5, warm=True)
+        start, solver = flat.H @ b + 0j, pyproximal.optimization.primal.ADMM
         return pyproximal.optimization.pnp.PlugAndPlay(
             data, denoiser, (N, N), start, solver=solver, tau=10.0, niter=40
         )
@@ -105,7 +106,6 @@ def plug_and_play() -> None:
         ("`reconstruct`, first call", lambda: reconstruct(op, b, noise_norm)),
         ("`reconstruct`", lambda: reconstruct(op, b, noise_norm)),
         ("`PlugAndPlay` with `bm3d`", theirs),
-        ("`reconstruct` with `bm3d`", lambda: reconstruct(op, b, noise_norm, denoiser=bm3d.bm3d)),
     ):
         result, seconds = timed(run)
         row(name, f"{psnr(truth, result[0].real.reshape(N, N)):.2f}", duration(seconds))

@@ -28,12 +28,14 @@ class Point(NamedTuple):
     descent: Array  # A' residual
 
     def beyond(self, earlier: Point, share: float) -> Point:
-        if not share:
+        """In place of `earlier`, since fresh memory costs as much as the arithmetic."""
+        if earlier is self:
             return self
-        point = Point(*map(np.empty_like, self))
-        for own, other, out in zip(self, earlier, point, strict=True):
-            vectors.combine(1 + share, own, -share, other, out)
-        return point
+        for own, other in zip(self, earlier, strict=True):
+            other -= own
+            other *= -share
+            other += own
+        return earlier
 
 
 class Fista:
@@ -48,7 +50,7 @@ class Fista:
 
     def set_thresholds(self, thresholds: Array | float) -> None:
         """They are half of mu times the weights."""
-        self._thresholds, self._age, self._steps = thresholds, 0, 0
+        self._thresholds, self._age, self._looks = thresholds, 0, 0
         self._mean = self.point.residual.copy(), self.point.descent.copy()
         self._dual = -math.inf
 
@@ -56,7 +58,7 @@ class Fista:
         """A twin: the same state for the data ``b + change``."""
         twin = copy.copy(self)
         twin.b = self.b + change
-        twin.point = twin._earlier = twin._at(self.point.x)
+        twin.point = twin._earlier = twin._at(self.point.x.copy())
         return twin
 
     def draw_towards(self, leader: Fista, share: float) -> None:
@@ -83,23 +85,23 @@ class Fista:
             self._has_room_for(
                 twin.point.x - start.x - move, twin.point.residual - start.residual - bend
             )
-        elif move.any():
+        elif self.change:
             self._curvature *= _OPTIMISM
         advance = x - self._earlier.x
-        self._age = 0 if vectors.dot(self._metric * move, advance).real < 0 else self._age + 1
+        self._age = 0 if vectors.dot(self._weighted(move), advance).real < 0 else self._age + 1
         self.change = vectors.norm(advance) / (vectors.norm(x) or 1.0)
-        self._steps += 1
-        for mean, latest in zip(self._mean, self.point[1:], strict=True):
-            vectors.combine(rate := 4 / (self._steps + 3), latest, 1 - rate, mean, mean)
 
     def _has_room_for(self, move: Array, image: Array) -> bool:
         """Whether the curvature along `move` is no more than assumed. If not, assume more."""
-        length = vectors.dot(move, self._metric * move).real
+        length = vectors.dot(move, self._weighted(move)).real
         curvature = (vectors.sum_of_squares(image) - self.rounding) / (length or math.inf)
         if curvature <= self._curvature:
             return True
         self._curvature = _CAUTION * curvature
         return False
+
+    def _weighted(self, move: Array) -> Array:
+        return move if isinstance(self._metric, float) else self._metric * move
 
     def objective(self) -> float:
         penalty = np.sum(self._thresholds * abs(self.point.x), dtype=float)
@@ -107,6 +109,9 @@ class Fista:
 
     def lower_bound(self) -> float:
         """On the objective, from the dual problem. The mean residual is often the better guess."""
+        self._looks += 1
+        for mean, latest in zip(self._mean, self.point[1:], strict=True):
+            vectors.combine(rate := 4 / (self._looks + 3), latest, 1 - rate, mean, mean)
         for residual, descent in (self.point[1:], self._mean):
             excess = float(np.max(abs(descent) / self._thresholds))
             overlap, squares = vectors.dot(residual, self.b).real, vectors.sum_of_squares(residual)
@@ -116,7 +121,8 @@ class Fista:
 
     def _shrunk(self, start: Point, thresholds: Array | float, curvature: float) -> Array:
         lengths = 1 / (curvature * self._metric)
-        x = start.x + lengths * start.descent
+        x = lengths * start.descent
+        x += start.x
         limits = lengths * thresholds
         if x.dtype.kind != "c":
             x -= np.clip(x, -limits, limits)
