@@ -22,7 +22,7 @@ from ..patches.rounds import check_strength, with_progress
 from .layout import Layout
 from .plan import Reconstruction
 
-_TENSORS = 24  # of the larger of x and b, at the peak
+_TENSORS = 40  # of the larger of x and b, at the peak
 # A misfit above so many deviations of the noise, and this share of the data, does not explain it.
 _MOST_MISFIT, _MOST_UNEXPLAINED = 2.0, 0.05
 _MOSTLY_NOISE = 0.95  # of the data
