@@ -2,6 +2,7 @@
 
 from . import problems
 from ._conditioning import ConditionBounds, condition_bounds
+from ._imaging.blind.estimate_psf import estimate_psf
 from ._imaging.linear.deblur import deblur
 from ._imaging.noise.estimate import estimate_noise
 from ._imaging.patches.restore import restore
@@ -44,6 +45,7 @@ __all__ = [
     "contracted_product",
     "deblur",
     "estimate_noise",
+    "estimate_psf",
     "gkb_tikhonov",
     "golub_kahan",
     "hessenberg",

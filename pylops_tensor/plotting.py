@@ -66,6 +66,8 @@ def plot_convergence(info: SolveInfo, ax: Axes | None = None) -> Axes:
     """
     if info.iterations == 0:
         raise ValueError("This solve took no steps, so it has no convergence to plot.")
+    if list(info.history) == ["change"]:
+        raise ValueError("estimate_psf lowers no residual. Plot info.history['change'] instead.")
     if "residual_norm" not in info.history:
         raise ValueError("restore plans its rounds beforehand, so it has no convergence to plot.")
     ax = _axes(ax)
@@ -234,6 +236,7 @@ def plot_before_after(
     channel_axis: int = -1,
     labels: tuple[str, str] = ("before", "after"),
     limits: tuple[float, float] | None = None,
+    psf: ArrayLike | None = None,
 ) -> Axes:
     """Show two grey or RGB images side by side, on one scale.
 
@@ -249,6 +252,8 @@ def plot_before_after(
         The text above each image.
     limits : tuple of float, optional
         The values shown as black and white. By default the range of `before`.
+    psf : array_like, optional
+        A PSF with two axes, as from `estimate_psf`. It is shown enlarged, beside `after`.
 
     Returns
     -------
@@ -277,9 +282,26 @@ def plot_before_after(
         shown = np.clip((image - black) / (white - black or 1), 0, 1)
         ax.imshow(shown, "gray", vmin=0, vmax=1, extent=(left, left + width, height, 0))
         ax.text(left + width / 2, -0.01 * height, label, ha="center", va="bottom")
-    ax.set(xlim=(0, 2.02 * width), ylim=(height, 0))
+    right = 2.02 * width
+    if psf is not None:
+        right = _draw_psf(ax, psf, right + 0.02 * width, min(height, width) / 2)
+    ax.set(xlim=(0, right), ylim=(height, 0))
     ax.set_axis_off()
     return ax
+
+
+def _draw_psf(ax: Axes, psf: ArrayLike, left: float, side: float) -> float:
+    """In a square of this `side`, whose right edge is returned."""
+    weights = finite_array(psf, "psf")
+    if weights.ndim == 3 and 1 in weights.shape:  # the axis of the colours
+        weights = weights.squeeze(2 - weights.shape[::-1].index(1))
+    if weights.ndim != 2 or weights.size == 0:
+        raise ValueError(f"psf must have two axes, not shape {weights.shape}. Pass one plane.")
+    (rows, columns), width = weights.shape, max(weights.shape) + 2
+    square = np.pad(weights, [((width - n) // 2, (width - n + 1) // 2) for n in weights.shape])
+    ax.imshow(square, "gray", interpolation="nearest", extent=(left, left + side, side, 0))
+    ax.text(left + side / 2, -0.02 * side, f"PSF, {rows} x {columns}", ha="center", va="bottom")
+    return left + side
 
 
 def _singular_expansion(op: Any, b: Any, steps: int) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import skimage.data
 
-from pylops_tensor import deblur, restore
+from pylops_tensor import estimate_psf, restore
 from pylops_tensor.plotting import plot_before_after
 
 image = skimage.data.clock()
@@ -21,17 +21,18 @@ image = skimage.data.clock()
 spectrum = np.abs(np.fft.rfft(np.diff(image.astype(float)), 400)) ** 2
 cepstrum = np.fft.irfft(np.log(spectrum.mean(axis=0)))
 length = 10 + int(cepstrum[10:80].argmin())
-psf = np.ones((1, length))
+guess = np.ones((1, length))
+guessed, _ = restore(image, guess)
 
 # %%
-# ``deblur`` is linear, so it trades grain against detail everywhere alike. ``restore`` smooths
-# where patches recur, and notices that our PSF is not exact. The true movement was not steady,
-# which leaves ghosts of the clock beside it; a higher ``strength`` calms them.
-linear, _ = deblur(image, psf)
-restored, info = restore(image, psf)
-print(f"Blur of {length} pixels. {info.message}")
+# The true movement was neither steady nor level, which leaves ghosts of the clock beside it.
+# ``estimate_psf`` refines the guess, and the ghosts fade. It needs no guess, though a picture with
+# so few edges gains from one.
+psf, info = estimate_psf(image, psf0=guess)
+restored, _ = restore(image, psf)
+print(f"Guessed a line of {length} pixels. {info.message}")
 
-figure, (top, bottom) = plt.subplots(2, figsize=(8, 6.6), layout="constrained")
-plot_before_after(image, linear, top, labels=("as taken", "deblur"))
-plot_before_after(image, restored, bottom, labels=("as taken", "restore"))
+figure, (top, bottom) = plt.subplots(2, figsize=(9, 6.4), layout="constrained")
+plot_before_after(image, guessed, top, labels=("as taken", "with the guess"), psf=guess)
+plot_before_after(image, restored, bottom, labels=("as taken", "with estimate_psf"), psf=psf)
 figure.savefig("clock.png")

@@ -70,9 +70,14 @@ class Status(enum.IntEnum):
     OVERDAMPED = 11
     """The equation looks well-posed, and GCV has taken a part of `b` for noise."""
     SUSPECT_PSF = 12
-    """The PSF seems to be in FFT order, on a background, off centre, turned, or across colours."""
+    """The PSF seems to be in FFT order, on a background, off centre, turned, or across colours.
+
+    Or it was estimated, and does not explain the picture.
+    """
     UNCONSTRAINED = 13
     """Most of `x` lies in directions that neither the data nor the named penalty holds."""
+    FEATURELESS = 14
+    """The picture has too little structure to show its blur."""
 
 
 Verdict: TypeAlias = tuple[Status, str]
@@ -116,7 +121,8 @@ class SolveInfo:
     history : dict of numpy.ndarray
         One value per step of "mu", "residual_norm" (the Gauss-Radau upper bound),
         "lower_bound" (the Gauss bound; 0 where there is none) and "change" (between iterates,
-        relative). They come from the small projected problem. `restore` records "mu" alone.
+        relative). They come from the small projected problem. `restore` records "mu" alone, and
+        `estimate_psf` "change".
     assumed : dict
         With ``penalty="auto"``: "penalty", the weights that were chosen, which `penalty` takes too.
         With ``loss="robust"``: "outliers", which marks them in the shape of `b`, and
@@ -124,6 +130,8 @@ class SolveInfo:
         From `restore`: "sigma" and "white_sigma" for each channel, "noise_norm",
         "psf_error", "photon_noise", "bright_sources", "weights_factor", "bad_pixels", "outliers",
         "clipped_pixels", "margin_pixels", "bounds", "channels", "components" and "boundary".
+        From `estimate_psf`: "model" with its numbers, "extent", "spread", "sigma", "bad_pixels",
+        "clipped_pixels" and "outliers".
     coefficients : numpy.ndarray or None
         From `sparse_inversion`: c, in the shape that `transform` takes.
 

@@ -1,7 +1,10 @@
 """Areas that hold no measurement: fill values, dead lines, a margin, and clipped highlights.
 
-Each function takes one channel's frames, with a guess at the bad pixels. It gives a mask or None.
+Each search takes one channel's frames, with a guess at the bad pixels. It gives a mask or None.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
@@ -134,3 +137,18 @@ def _first_fall(kernel: Array) -> float:
     ]
     edges = [np.cumsum(each[::way]) for each in profiles if each.size > 1 for way in (1, -1)]
     return max((edge[edge > _NEAR_THE_CEILING][0] for edge in edges), default=1.0)
+
+
+def in_each_channel(find: Callable[..., Array | None], stack: Array, *others: Any) -> Array:
+    found = np.zeros(stack.shape, bool)
+    for c, arguments in enumerate(zip(stack, *others, strict=True)):
+        if (area := find(*arguments)) is not None:
+            found[c] = area
+    return found
+
+
+def fill_from_nearest(stack: Array, gaps: Array) -> None:
+    for frames, gap in zip(stack, gaps, strict=True):
+        if gap.any():
+            nearest = scipy.ndimage.distance_transform_edt(gap, None, False, True)
+            frames[gap] = frames[tuple(nearest[:, gap])]

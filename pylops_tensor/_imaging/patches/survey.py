@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
 from ..._typing import Array
 from ..noise import defects
 from ..noise.bands import can_regress
+from ..noise.defects import fill_from_nearest, in_each_channel
 from ..psf.orientation import seems_turned
 from .blur import Blur
 from .channel_relation import ChannelRelation
@@ -52,14 +52,14 @@ class Survey:
         is_aligned = request.relation is ChannelRelation.ALIGNED
         is_cube = may_regress and is_aligned and len(blur.kernels) == 1 and can_regress(stack)
         missing = np.isnan(stack)
-        marked, find = int(missing.sum()), _in_each_channel if finds_defects else _nowhere
-        _fill_from_nearest(stack, missing)
+        marked, find = int(missing.sum()), in_each_channel if finds_defects else _nowhere
+        fill_from_nearest(stack, missing)
         outliers = (find(defects.fill_values, stack) | find(defects.dead_lines, stack)) & ~missing
-        _fill_from_nearest(stack, outliers)
+        fill_from_nearest(stack, outliers)
         margin = find(defects.margin, stack)
         margin_values = stack[margin]
         missing |= margin
-        _fill_from_nearest(stack, (missing | outliers) & margin.any())
+        fill_from_nearest(stack, (missing | outliers) & margin.any())
         clipped, kernels = np.zeros(stack.shape, bool), list(map(blur.kernel, range(len(stack))))
 
         for turn in range(_MOST_PASSES):
@@ -82,11 +82,11 @@ class Survey:
             is_settled = np.count_nonzero(found) <= _SETTLED * np.count_nonzero(outliers)
             if turn == _MOST_PASSES - 1 or (is_settled and (turn >= _LENDING or not lent.any())):
                 break
-            found |= _in_each_channel(stuck_pixels, stack, found, unknown)
+            found |= in_each_channel(stuck_pixels, stack, found, unknown)
             outliers |= found
             for c, unit in enumerate(observation.basis.units):
                 stack[c][lent[c]] -= unit * excess[c][lent[c]]
-            _fill_from_nearest(stack, found | (unknown & ~lent & ~clipped))
+            fill_from_nearest(stack, found | (unknown & ~lent & ~clipped))
         frames = observation.canvas.crop(start.scene[0])
         is_turned = seems_turned(frames, blur.kernel(0), ~np.all(missing | clipped, axis=0))
         return cls(observation, start, marked, margin, margin_values, clipped, outliers, is_turned)
@@ -101,20 +101,5 @@ def _may_be_point_stars(observation: Observation) -> bool:
     return bool(high - low <= _EMPTY * np.quantile(abs(np.diff(values, append=low)), 0.75))
 
 
-def _in_each_channel(find: Callable[..., Array | None], stack: Array, *others: Any) -> Array:
-    found = np.zeros(stack.shape, bool)
-    for c, arguments in enumerate(zip(stack, *others, strict=True)):
-        if (area := find(*arguments)) is not None:
-            found[c] = area
-    return found
-
-
 def _nowhere(find: Callable[..., Array | None], stack: Array, *others: Any) -> Array:
     return np.zeros(stack.shape, bool)
-
-
-def _fill_from_nearest(stack: Array, gaps: Array) -> None:
-    for frames, gap in zip(stack, gaps, strict=True):
-        if gap.any():
-            nearest = scipy.ndimage.distance_transform_edt(gap, None, False, True)
-            frames[gap] = frames[tuple(nearest[:, gap])]
