@@ -71,7 +71,10 @@ def aligned_psnr(truth: np.ndarray, image: np.ndarray) -> float:
     """Without 15 pixels on each side, at the best shift: whole pixels first, then quarters."""
 
     def error(shift: np.ndarray) -> float:
-        moved = scipy.ndimage.shift(image, shift, order=1)
+        if np.all(shift % 1 == 0):
+            moved = np.roll(image, shift.astype(int), (0, 1))
+        else:
+            moved = scipy.ndimage.shift(image, shift, order=1)
         return np.mean((moved - truth)[15:-15, 15:-15] ** 2)
 
     whole = min((np.array(index) - 8 for index in np.ndindex(17, 17)), key=error)

@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import pylops_tensor as pt
-from pylops_tensor.plotting import plot_band, plot_convergence
+from pylops_tensor.plotting import plot_band, plot_before_after, plot_convergence
 
 FOLDER = Path(__file__).parent
 
@@ -49,6 +49,10 @@ def solvers(page: SimpleNamespace) -> None:
         ax.plot(page.truth, "k:", label="truth")
         ax.set_title(title)
     right.legend()
+
+
+def blind(page: SimpleNamespace) -> None:
+    plot_before_after(page.image, page.restored, panels()[0], psf=page.psf)
 
 
 def rules(page: SimpleNamespace) -> None:
@@ -137,7 +141,7 @@ def paper(page: SimpleNamespace) -> None:
 
 PAGES = [operators, solvers, rules, penalties, total_variation, bounds, equations, restoring]
 PAGES += [deblurring, conditioning, distributed, paper, sparsity, losses, reconstructing]
-PAGES += [uncertainty]
+PAGES += [uncertainty, blind]
 
 if __name__ == "__main__":
     for draw in PAGES:

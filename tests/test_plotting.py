@@ -51,3 +51,12 @@ def test_before_and_after_share_one_scale():
     np.testing.assert_allclose(right.get_array(), np.minimum(1.5 * before / 200, 1))
     with pytest.raises(ValueError, match="one band"):
         plotting.plot_before_after(np.ones((4, 4, 9)), np.ones((4, 4, 9)))
+
+
+def test_psf_is_shown_beside_the_result():
+    psf = np.arange(15.0).reshape(3, 5)
+    ax = plotting.plot_before_after(np.eye(8), np.eye(8), psf=psf[..., None])
+    assert np.array_equal(ax.images[2].get_array()[2:5, 1:6], psf)
+    assert ax.get_xlim()[1] == ax.images[2].get_extent()[1] > ax.images[1].get_extent()[1]
+    with pytest.raises(ValueError, match="two axes"):
+        plotting.plot_before_after(np.eye(8), np.eye(8), psf=np.ones((3, 3, 3)))

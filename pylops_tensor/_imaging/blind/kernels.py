@@ -87,7 +87,7 @@ def with_room(kernel: Array, zoom: float = 1.0) -> Array:
 
 
 def core(kernel: Array, floor: float, margin: int, largest: Shape) -> tuple[slice, ...]:
-    """The box around the `body`, with a margin. Where that is too large, the one around the peak."""
+    """The box around the `body`, with a margin. If too large, it is cut around the peak."""
     places = np.argwhere(body(kernel, floor))
     peak = np.array(np.unravel_index(kernel.argmax(), kernel.shape))
     firsts, lasts, half = places.min(axis=0), places.max(axis=0), np.array(largest) // 2
@@ -111,7 +111,7 @@ def differences(x: Array, axes: Shape) -> Array:
 
 def adjoint_differences(gradient: Array, axes: Shape) -> Array:
     terms = (np.roll(part, 1, axis) - part for part, axis in zip(gradient, axes, strict=True))
-    return sum(terms, np.float32(0))
+    return functools.reduce(np.add, terms)
 
 
 def moments(kernel: Array) -> tuple[Array, Array]:
@@ -140,7 +140,7 @@ def level(kernel: Array) -> float:
 
 
 def boxed(kernel: Array, shape: Shape) -> tuple[Array, float]:
-    """Cut or padded to `shape`, and the share of it that is lost. It is shifted only to lose less."""
+    """Cut or padded to `shape`, and the share that is lost. It is shifted only to lose less."""
     padded = np.pad(kernel, [(n, n) for n in shape])
     kept = scipy.ndimage.uniform_filter(padded, shape, float, "constant") * math.prod(shape)
     offsets = np.argwhere(kept >= kept.max() - _NEGLIGIBLE) - np.array(padded.shape) // 2

@@ -54,4 +54,4 @@ def _classes(level: Array, is_seen: Array) -> Array:
     around -= level / _NEIGHBOURHOOD**level.ndim
     sample = around[is_seen]
     limits = np.quantile(sample[:: sample.size // _SAMPLE_ENTRIES | 1], _CLASS_QUANTILES)
-    return sum((around > float(limit) for limit in limits), np.intp(0))
+    return sum((around > float(limit) for limit in limits), np.zeros((), np.intp))

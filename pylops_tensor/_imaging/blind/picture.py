@@ -85,7 +85,7 @@ class Picture:
         pixels, cover = (_block_means(each, stride) for each in (self.pixels, self.good))
         blocks = [n // stride for n in window]
         slopes = (cover * abs(np.gradient(pixels, axis=axis)) for axis in range(pixels.ndim))
-        merit = math.prod(scipy.ndimage.uniform_filter(slope, blocks) for slope in slopes)
+        merit = np.prod([scipy.ndimage.uniform_filter(slope, blocks) for slope in slopes], axis=0)
         fits = [slice(m // 2, n - (m - 1) // 2) for m, n in zip(blocks, merit.shape, strict=True)]
         merit = merit[tuple(fits)]
         corner = stride * np.array(np.unravel_index(merit.argmax(), merit.shape))
@@ -137,7 +137,7 @@ def _block_means(x: Array, stride: int) -> Array:
     for axis, n in enumerate(x.shape):
         lines = np.moveaxis(x, axis, 0)
         parts = (lines[first : n - n % stride : stride] for first in range(stride))
-        x = np.moveaxis(sum(parts, np.float32(0)) / stride, 0, axis)
+        x = np.moveaxis(sum(parts, np.zeros((), np.float32)) / stride, 0, axis)
     return x
 
 
@@ -163,4 +163,4 @@ def _interpolate(x: Array, places: Array, axis: int) -> Array:
         -t * t * (1 - t) / 2,
     )
     terms = (w * lines.take(before + i, -1, mode="clip") for i, w in enumerate(weights, -1))
-    return np.ascontiguousarray(np.moveaxis(sum(terms, np.float32(0)), -1, axis))
+    return np.ascontiguousarray(np.moveaxis(functools.reduce(np.add, terms), -1, axis))

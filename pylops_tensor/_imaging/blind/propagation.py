@@ -42,6 +42,8 @@ class Propagation:
         self._canvas = canvas = self._data.canvas
         self._laplacian = canvas.laplacian()
         self._laplacian.flat[0] = 1 / canvas.size
+        # The spectrum of edges falls faster in a volume than in a picture (Porod's law).
+        self._colour = self._laplacian ** -max(kernel.ndim / 2, 1)
         self._trust = self._laplacian / (self._laplacian + _SHADING)
         self._is_seen = canvas.pad(picture.good, "constant")
         self._seen = int(np.count_nonzero(picture.good))
@@ -75,7 +77,7 @@ class Propagation:
         data.transfer = blur = transfer(canvas, kernel)
         pull = kernels.adjoint_differences(self._message, canvas.axes)
         self._mean = canvas.transform(pull) * (1 / self._laplacian)
-        self._spread = self.variance / self._laplacian
+        self._spread = self.variance * self._colour
         data.weigh(self.noise / self._spread)
         expected = blur * self._mean
         surprise = data.spectrum - expected

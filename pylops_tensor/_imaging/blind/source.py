@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from ..._checks import axis_index, finite_array, numeric_array, whole_number
+from ..._checks import axis_index, finite_array, whole_number
 from ..._typing import Array, Shape
 from ..arrangement import Arrangement
 from ..noise import defects
@@ -177,7 +177,7 @@ def _grey(stack: Array) -> tuple[Picture, dict[str, int]]:
     box = np.full((_SMALL_BLUR,) * (stack.ndim - 2), float(_SMALL_BLUR) ** (2 - stack.ndim))
     clipped = in_each_channel(defects.clipped, stack, missing | outliers, [box] * len(stack))
     masks = {"bad_pixels": missing, "outliers": outliers, "clipped_pixels": clipped}
-    masks = {name: mask.any(axis=(0, 1)) for name, mask in masks.items()}
+    masks = {name: mask[:, 0].max(axis=0) for name, mask in masks.items()}
     glare = scipy.ndimage.maximum_filter(masks["clipped_pixels"], _GLARE)
     if glare.mean() > _MOST_GLARE:
         glare = masks["clipped_pixels"]
