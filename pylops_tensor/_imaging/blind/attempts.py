@@ -13,7 +13,7 @@ from .refinement import Refined, refine, refine_form
 from .search import search
 from .shapes import FORMS, Form, Gaussian
 from .source import Source
-from .streaks import repeated_streak
+from .streaks import is_star_field, repeated_streak
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
@@ -26,7 +26,9 @@ _OWN_SOFTNESS = 0.85  # pixels: the deviation up to which a picture is as sharp 
 _BLOB = 0.5  # the distance within which that deviation describes a kernel
 _LEVELS_FOR_FORMS = 5
 _ROUGH_GUESS = 0.25  # a distance: if a guess moves further, the truth may be out of its reach
+_HELD = 0.7  # the distance by which a streak may move, since clipping has flattened it
 
+_STREAK = "the streak that stars or lamps have drawn"
 _GUESS_KEPT: Verdict = (
     Status.SUSPECT_PSF,
     "psf0 could not be refined, and is returned as it is: the parts of the picture call for "
@@ -50,13 +52,16 @@ class Attempts:
 
     def _from_scratch(self) -> Attempt:
         """The first attempt that passes its checks, or else the very first."""
-        failed = []
+        failed: list[tuple[Refined, Verdict]] = []
         for name, start in self._starts():
             self._say(f"refining {name}")
-            part = self.source.picture.best_part(start.shape)
-            free = refine(part, kernels.with_room(start), 0.0, _STEPS)
+            part, start = self.source.picture.best_part(start.shape), kernels.with_room(start)
+            free = refine(part, start, 0.0, _STEPS)
+            # Where the search is blind to streaks, so is the check that rests on it.
+            is_blind = all(estimate.kernel.size == 1 for estimate, _ in failed)
+            has_held = kernels.distance(start, free.kernel) < _HELD
             free = free.with_kernel(kernels.reframed(free.kernel, _FLOOR, 1))
-            estimate, failure = self._settle(part, free)
+            estimate, failure = self._settle(part, free, name == _STREAK and is_blind and has_held)
             if failure is None:
                 return estimate, None
             failed.append((estimate, failure))
@@ -85,14 +90,18 @@ class Attempts:
 
     def _starts(self) -> Iterator[tuple[str, Array]]:
         picture, largest, levels = self.source.picture, self._largest(), []
+        lamps = self.source.with_lamps.best_part((1,) * len(largest))
+        has_stars = is_star_field(lamps, largest)
+        if has_stars and (star := repeated_streak(lamps, largest)) is not None:
+            yield _STREAK, star
+
         for factor, kernel in search(picture, largest):
             levels.append((factor, kernel))
             self._say(f"searched the picture at {1 / factor:.0%} of its size")
         yield "the result of the search", kernel
 
-        streak = repeated_streak(self.source.with_lamps.best_part(largest), largest)
-        if streak is not None:
-            yield "the streak that lamps have drawn", streak
+        if not has_stars and (streak := repeated_streak(lamps, largest)) is not None:
+            yield _STREAK, streak
 
         # Where edges are few, the finer levels may have spoiled what a coarse one found.
         enlarged = (kernels.reframed(k, 0, 1, factor) for factor, k in levels[-_LEVELS_FOR_FORMS:])
@@ -100,9 +109,11 @@ class Attempts:
         if fits:
             form, _ = min(fits, key=lambda fit: fit[1] / fit[0].tolerance)
             part = picture.best_part(kernel.shape)
-            yield f"a {form.name}", refine_form(part, form.crisp()).kernel
+            yield f"a {form.name}", refine_form(part, form).kernel
 
-    def _settle(self, part: Picture, free: Refined) -> Attempt:
+    def _settle(
+        self, part: Picture, free: Refined, is_confirmed: bool = False
+    ) -> tuple[Refined, Verdict | None]:
         """A point, a form or the `free` kernel, and what speaks against it."""
         blob, distance = Gaussian.nearest(free.kernel)
         if blob.sizes.max() < _OWN_SOFTNESS and distance < _BLOB:
@@ -117,7 +128,7 @@ class Attempts:
             failure = checks.unlike(form.name, max(distance, drift))
             if failure is None or self.model != "auto":
                 return formed, failure
-        return free, checks.disputed(part, free.kernel)
+        return free, None if is_confirmed else checks.disputed(part, free.kernel)
 
     def _fits(self, kernel: Array) -> list[tuple[Form, float]]:
         """The nearest one of each form that the model allows, and its distance."""

@@ -13,10 +13,11 @@ from .search import alternate
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
-_FEWEST_PIXELS = 2**10
+_FEWEST_PIXELS = {1: 2**8, 2: 2**11, 3: 2**12}  # by the number of axes
 _LEAST_CONTRAST = 4.0  # deviations of the noise, which alone has 2.3
 _ROUNDING = 1e-6  # as a contrast, where the picture's range is 1
 _LEAST_KURTOSIS = 3.3  # of the gradient. A Gaussian field has 3
+_TWO_LEVELS = 2.0  # a kurtosis of the pixels. Black and white in equal shares have 1
 _LEAST_ACROSS = 0.01  # the energy of the gradient in its weakest direction, over the strongest
 _SMOOTHING = 1.5
 # The steepest slopes, over those of a picture reduced so many times. A step would give 1.
@@ -37,8 +38,8 @@ def featureless(picture: Picture) -> Verdict | None:
 
 
 def _lack(picture: Picture) -> str | None:
-    if np.count_nonzero(picture.good) < _FEWEST_PIXELS:
-        return f"it has fewer than {_FEWEST_PIXELS} good pixels"
+    if np.count_nonzero(picture.good) < (fewest := _FEWEST_PIXELS[picture.pixels.ndim]):
+        return f"it has fewer than {fewest} good pixels"
     if picture.contrast <= max(_LEAST_CONTRAST * picture.sigma, _ROUNDING):
         return "nothing in it stands out from the noise"
     slopes = _slopes(scipy.ndimage.gaussian_filter(picture.pixels, _SMOOTHING), picture.good)
@@ -46,7 +47,8 @@ def _lack(picture: Picture) -> str | None:
     energies = np.linalg.eigvalsh(slopes @ slopes.T)
     if energies[0] <= _LEAST_ACROSS * energies[-1]:
         return "all of its edges run one way"
-    if np.all(np.mean(slopes**4, axis=1) < _LEAST_KURTOSIS * np.mean(slopes**2, axis=1) ** 2):
+    is_two_level = _kurtosis(picture.pixels[picture.good]) < _TWO_LEVELS
+    if max(map(_kurtosis, slopes)) < _LEAST_KURTOSIS and not is_two_level:
         return "it is an even texture without edges, which any blur would explain"
     return None
 
@@ -80,7 +82,7 @@ def disputed(picture: Picture, kernel: Array) -> Verdict | None:
     return Status.SUSPECT_PSF, (
         f"The estimated PSF does not explain the picture: its parts would change it by "
         f"{disagreement:.0%}. The blur may differ from place to place, or the edges be too few. "
-        "Crop or mask the picture to a part with one blur, or give model or psf0."
+        "Use as large a part with one blur as there is, or give model or psf0."
     )
 
 
@@ -99,6 +101,11 @@ def outgrown(lost: float) -> Verdict | None:
     return Status.SUSPECT_PSF, (
         f"The blur is larger than size, which cuts off at least {lost:.0%} of it. Leave size out."
     )
+
+
+def _kurtosis(samples: Array) -> float:
+    squares = (samples - samples.mean(dtype=float)) ** 2
+    return float(np.mean(squares**2) / np.mean(squares) ** 2)
 
 
 def _slopes(pixels: Array, good: Array) -> Array:

@@ -16,7 +16,9 @@ from ..noise.estimate import robust_deviation
 
 _ANTIALIAS = 0.45  # the deviation of a pixel's own blur, in its widths
 _LEAST_COVER = 0.5  # of a reduced pixel, by good ones
-_SURROUND, _CONTRAST_QUANTILE = 33, 0.98
+_SURROUND, _BOLDEST = 33, 0.98  # pixels, and a quantile
+_ACTIVE = 0.15  # of the boldest relief. Emptier parts would dilute the contrast
+_COARSEST_NOISE = 4.0  # its variance at half size, over that of white noise
 _LEAST_NOISE = 0.014  # over the contrast
 _BLOCK = 8
 _BLOCK_NOISE = 0.15  # its variance, over the square of what the steps add to third differences
@@ -36,8 +38,10 @@ class Picture:
     @functools.cached_property
     def contrast(self) -> float:
         """By how much the boldest features stand out from their surroundings."""
-        relief = self.pixels - scipy.ndimage.uniform_filter(self.pixels, _SURROUND)
-        return float(np.quantile(abs(relief[self.good]), _CONTRAST_QUANTILE))
+        relief = abs(self.pixels - scipy.ndimage.uniform_filter(self.pixels, _SURROUND))
+        activity = scipy.ndimage.uniform_filter(relief, _SURROUND // 2)[self.good]
+        is_active = activity >= _ACTIVE * np.quantile(activity, _BOLDEST)
+        return float(np.quantile(relief[self.good][is_active], _BOLDEST))
 
     @functools.cached_property
     def sigma(self) -> float:
@@ -49,17 +53,22 @@ class Picture:
             is_measured = np.ones_like(is_measured)
         return robust_deviation(detail[is_measured])
 
-    @functools.cached_property
-    def noise(self) -> float:
-        """The variance of all that a blurred scene leaves unexplained.
+    def noise(self, white: float) -> float:
+        """The variance of all that a blurred scene leaves unexplained, given that of `white` noise.
 
         A camera's noise is coarser than its pixels, so the quiet patches at half size count too.
         """
+        coarse, blockiness = self._artefacts
+        least = (_LEAST_NOISE * self.contrast) ** 2
+        return max(white + blockiness, coarse, least)
+
+    @functools.cached_property
+    def _artefacts(self) -> tuple[float, float]:
         squares = _detail(_block_means(self.pixels, 2)) ** 2 * 2**self.pixels.ndim
         patches = _block_means(squares, min(_PATCH, *squares.shape) or 1)
         coarse = float(np.quantile(patches, _QUIET)) if patches.size else 0.0
-        least = (_LEAST_NOISE * self.contrast) ** 2
-        return max(self.sigma**2 + _blockiness(self.pixels), coarse, least)
+        is_scene = coarse > _COARSEST_NOISE * self.sigma**2
+        return 0.0 if is_scene else coarse, _blockiness(self.pixels)
 
     @functools.cached_property
     def roughness(self) -> float:

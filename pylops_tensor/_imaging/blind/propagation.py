@@ -30,6 +30,8 @@ _VARIANCE_STEP, _MESSAGE_STEP, _KERNEL_STEP = 0.7, 0.6, 0.7
 _MOST_VARIANCE = 0.95  # after the shrinkage, over that before it
 _FILLING_STEPS, _FIRST_FILLING_STEPS = 1, 5
 _WARM_UP = 3
+# V falls with this power of the Laplacian in a volume, where surfaces would else pass for blur.
+_VOLUME_POWER = 2.5
 # Below this squared frequency, a scene's shading is no white gradient. Such terms count less.
 _SHADING = 0.3
 
@@ -42,14 +44,13 @@ class Propagation:
         self._canvas = canvas = self._data.canvas
         self._laplacian = canvas.laplacian()
         self._laplacian.flat[0] = 1 / canvas.size
-        # The spectrum of edges falls faster in a volume than in a picture (Porod's law).
-        self._colour = self._laplacian ** -max(kernel.ndim / 2, 1)
+        self._colour = self._laplacian ** -(_VOLUME_POWER if kernel.ndim == 3 else 1.0)
         self._trust = self._laplacian / (self._laplacian + _SHADING)
         self._is_seen = canvas.pad(picture.good, "constant")
         self._seen = int(np.count_nonzero(picture.good))
         self._prior = Mixture(picture.roughness)
         self._message = np.zeros((kernel.ndim, *canvas.shape), np.float32)
-        self.noise = picture.noise
+        self._picture, self.noise = picture, picture.noise(picture.sigma**2)
         self.variance = _FIRST_VARIANCE * picture.roughness
         for turn in range(_WARM_UP):
             self._filter(kernel, _FILLING_STEPS if turn else _FIRST_FILLING_STEPS)
@@ -95,16 +96,19 @@ class Propagation:
         gain, left = self._prior.shrink(noisy, variance, self._is_seen)
         message, _ = _quotient(gain * noisy, min(left, _MOST_VARIANCE * variance), noisy, variance)
         self._message += _MESSAGE_STEP * (message - self._message)
-        self.variance *= math.pow(_SOFTNESS * self._excess(), _VARIANCE_STEP)
+        self._match_residual()
 
-    def _excess(self) -> float:
-        """The squared residual over its variance, where v makes up that variance.
+    def _match_residual(self) -> None:
+        """Scale v and sigma^2 to the residual, each at the frequencies where it prevails.
 
         The shrinkage's own v is far too small, since it takes correlated errors for white ones.
         """
-        weights = self._trust * (1 - self._data.symbol)
         squares = abs(self._innovation) ** 2 / (self._seen * self._precision)
-        return float(np.average(squares, weights=weights))
+        noise_share = self._data.symbol
+        of_scene = float(np.average(squares, weights=self._trust * (1 - noise_share)))
+        of_noise = float(np.average(squares, weights=self._trust * noise_share**2))
+        self.variance *= math.pow(_SOFTNESS * of_scene, _VARIANCE_STEP)
+        self.noise = self._picture.noise(min(of_noise * self.noise, self._picture.sigma**2))
 
 
 def _quotient(

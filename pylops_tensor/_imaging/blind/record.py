@@ -20,18 +20,19 @@ def record(
     """Without an `estimate`, `kernel` is the guess or a point."""
     form = estimate.form if estimate else None
     extent = np.ptp(np.argwhere(kernels.body(kernel, _VISIBLE)), axis=0) + 1
+    sigma = math.sqrt(estimate.likelihood.noise) if estimate else source.picture.sigma
     assumed: dict[str, Any] = {
         "model": form.name if form else "point" if np.count_nonzero(kernel) == 1 else "free",
         **(form.numbers() if form else {}),
         "extent": tuple(extent.tolist()),
         "spread": math.sqrt(np.trace(kernels.moments(kernel)[1])),
-        "sigma": source.scale * source.picture.sigma,
+        "sigma": source.scale * sigma,
         **source.defects,
     }
     if form:
         words = f"The blur is {form}."
     elif assumed["model"] == "point":
-        words = "The picture is sharp, so the PSF is a point."
+        words = "No blur was found, so the PSF is a point."
     else:
         words = f"The blur has no simple form, and spans {' x '.join(map(str, extent))} pixels."
     if count := assumed["clipped_pixels"] + assumed["outliers"]:

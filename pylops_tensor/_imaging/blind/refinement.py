@@ -16,6 +16,7 @@ from .shapes import Form
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
 _FORM_STEPS = 12
+_ROOM = 3  # pixels by which a form can grow on each side
 # Entries whose surroundings, of this width, are fainter than this share of the kernel's level are
 # drawn to the guess, by so many times that height.
 _SURROUNDINGS, _FAINT, _PULL = 0.6, 0.04, 4.0
@@ -51,13 +52,15 @@ def refine(picture: Picture, kernel: Array, guess: Array | float, steps: int) ->
 
 
 def refine_form(picture: Picture, form: Form) -> Refined:
-    kernel = np.pad(form.kernel(), 3)
+    shape = np.pad(form.kernel(), _ROOM).shape
+    form = form.crisp()
+    kernel = form.kernel(shape)
     likelihood, changes = Propagation(picture, kernel), []
     for _ in range(_FORM_STEPS):
         form = form.improved(likelihood.step(kernel))
         previous, kernel = kernel, form.kernel(kernel.shape)
         changes.append(_change(previous, kernel))
-    return Refined(form.kernel(), likelihood, changes, form)
+    return Refined(form.without_softness().kernel(), likelihood, changes, form)
 
 
 def _change(previous: Array, kernel: Array) -> float:

@@ -17,6 +17,7 @@ _THINNEST = 0.3  # pixels, for any length
 _LONGEST_STEP = 0.5  # pixels
 _DIFFERENCE = 0.02
 _SLENDER = 1.5  # a line's length over its width
+_SOFTNESS = 0.35  # pixels of a line's width
 _TAILS = 4.0  # deviations of a Gaussian
 
 
@@ -51,8 +52,12 @@ class Form(abc.ABC):
         return True
 
     def crisp(self) -> Self:
-        """Without the width that a coarse picture has given its edges."""
+        """Without the width that a rough estimate has given its edges."""
         return replace(self, sizes=np.r_[self.sizes[:-1], 1.0])
+
+    def without_softness(self) -> Self:
+        """Less what the edges of a sharp picture would have added to it."""
+        return self
 
     def kernel(self, shape: Shape | None = None, centre: Array | float = 0.0) -> Array:
         shape = shape or tuple(2 * math.ceil(n) + 1 for n in self.reach())
@@ -165,11 +170,15 @@ class Line(Form):
         down, right, width = self.sizes
         half = math.hypot(down, right)
         along, across = (abs(places @ each) / half for each in ([down, right], [right, -down]))
-        sides = np.clip(1 - across / max(width, 2 * _THINNEST), 0, 1)
+        thinnest = max(abs(down), abs(right)) / half  # interpolation between two pixels
+        sides = np.clip(1 - across / max(width, thinnest), 0, 1)
         return sides * np.clip(half + 0.5 - along, 0, 1)
 
     def reach(self) -> Array:
         return abs(self.sizes[:2]) + max(self.sizes[2], 1)
+
+    def without_softness(self) -> Self:
+        return replace(self, sizes=self.sizes - [0, 0, _SOFTNESS])
 
     def is_distinct(self) -> bool:
         down, right, width = self.sizes

@@ -18,6 +18,7 @@ from ..patches.channel_relation import ChannelRelation
 from ..patches.request import Request
 from ..psf.flaws import MOST_COLOURS
 from .picture import Picture
+from .spikes import spikes
 
 _MOST_AXES = 3
 _SAMPLE_ENTRIES = 2**16
@@ -25,8 +26,7 @@ _MOST_FRAMES = 8  # that are compared
 _SHARED = 0.5  # of one channel's good pixels, which all must have for their mean to serve
 _SMALL_BLUR = 5  # pixels: a plateau with a steeper rim than this box gives is clipped
 _GLARE = 7  # pixels across, around a clipped one
-_MOST_GLARE = 0.4  # of the picture. With more, the ground is clipped, and not some lamps
-_SPIKE = 6.0  # deviations of the noise
+_MOST_GROUND = 0.5  # of the picture. A larger margin or clipped area is the scene's own ground
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,8 @@ class Source:
             psf0_or_box = np.ones(_blurred(image.shape, axes, sizes, channel_axis))
         else:
             psf0_or_box = finite_array(psf0, "psf0")
+            if not psf0_or_box.real.sum() > 0:
+                raise ValueError("psf0 sums to zero or less, so it is no blur.")
         request, stack = Request.checked(
             image, psf0_or_box, channel_axis, None, mask, "unknown", None
         )
@@ -170,8 +172,9 @@ def _grey(stack: Array) -> tuple[Picture, dict[str, int]]:
     """With it come the numbers of pixels that were set aside."""
     missing = np.isnan(stack)
     fill_from_nearest(stack, missing)
-    missing |= in_each_channel(defects.margin, stack)
-    outliers = in_each_channel(defects.dead_lines, stack) | in_each_channel(_spikes, stack)
+    margin = in_each_channel(defects.margin, stack)
+    missing |= margin & (margin.mean() <= _MOST_GROUND)
+    outliers = in_each_channel(defects.dead_lines, stack) | in_each_channel(spikes, stack)
     outliers &= ~missing
     fill_from_nearest(stack, missing | outliers)
     box = np.full((_SMALL_BLUR,) * (stack.ndim - 2), float(_SMALL_BLUR) ** (2 - stack.ndim))
@@ -179,34 +182,9 @@ def _grey(stack: Array) -> tuple[Picture, dict[str, int]]:
     masks = {"bad_pixels": missing, "outliers": outliers, "clipped_pixels": clipped}
     masks = {name: mask[:, 0].max(axis=0) for name, mask in masks.items()}
     glare = scipy.ndimage.maximum_filter(masks["clipped_pixels"], _GLARE)
-    if glare.mean() > _MOST_GLARE:
-        glare = masks["clipped_pixels"]
+    if glare.mean() > _MOST_GROUND:
+        glare = masks["clipped_pixels"] = np.zeros_like(glare)
     good = ~(masks["bad_pixels"] | masks["outliers"] | glare)
     pixels = stack.mean(axis=(0, 1))
     picture = Picture(pixels - pixels.mean(), good)
     return picture, {name: int(np.count_nonzero(mask)) for name, mask in masks.items()}
-
-
-def _spikes(frames: Array) -> Array:
-    """Pixels beyond their neighbours by more than those differ, as no blur leaves them.
-
-    The highest and the lowest neighbour do not count, since they may be spikes too.
-    """
-    frame = frames[0]
-    padded = np.pad(frame, 1, "reflect")
-    corners = [corner for corner in np.ndindex((3,) * frame.ndim) if set(corner) != {1}]
-    neighbours = [padded[tuple(map(slice, each, np.add(each, frame.shape)))] for each in corners]
-    high = _second(np.maximum, np.minimum, neighbours)
-    low = _second(np.minimum, np.maximum, neighbours)
-    allowed = abs(high - low) + _SPIKE * Picture(frame, np.ones(frame.shape, bool)).sigma
-    return ((frame > np.maximum(high, low) + allowed) | (frame < np.minimum(high, low) - allowed))[
-        None
-    ]
-
-
-def _second(better: np.ufunc, worse: np.ufunc, arrays: list[Array]) -> Array:
-    first, second = better(*arrays[:2]), worse(*arrays[:2])
-    for array in arrays[2:]:
-        better(second, worse(first, array), out=second)
-        better(first, array, out=first)
-    return second
