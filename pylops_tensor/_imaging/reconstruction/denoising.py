@@ -8,7 +8,7 @@ from ..patches.channels import mix, per_channel
 from ..patches.rounds import Pace, Rounds
 from .layout import Layout
 
-# The constants were chosen on the pictures that docs/benchmarks.md names.
+# The constants were set by judgement.
 _ROUNDS, _FIRST, _LAST = 6, 1.5, 0.3  # s over sigma
 _PACE = Pace(momentum=0.5, guiding_rounds=(), ridge=1.0)
 
