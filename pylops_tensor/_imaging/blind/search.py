@@ -22,6 +22,8 @@ from .picture import Picture, transfer
 _ZOOM = math.sqrt(2)
 _COARSEST = 44  # pixels along the shortest side
 _FIRST_WIDTH, _FIRST_DEVIATION = 9, 0.7
+# Of the picture. A kernel that spreads so far has copied a repeating pattern, and starts again.
+_PATTERN = 0.3
 _ROUNDS = 6
 # The price of a non-zero gradient in the first and the last round, over the squared contrast.
 _PRICES = 0.03, 0.004
@@ -41,8 +43,8 @@ _BAND_SHARE, _DOMINANT = 1 / 40, 4.0
 def search(picture: Picture, largest: Shape) -> Iterator[tuple[float, Array]]:
     """Each level's factor of reduction, and its kernel. The last one fits in `largest`."""
     levels = max(int(math.log(min(picture.pixels.shape) / _COARSEST, _ZOOM)), 0)
-    kernel = kernels.resized(kernels.point(len(largest)), (_FIRST_WIDTH,) * len(largest))
-    kernel = scipy.ndimage.gaussian_filter(kernel, _FIRST_DEVIATION)
+    point = kernels.resized(kernels.point(len(largest)), (_FIRST_WIDTH,) * len(largest))
+    kernel = first = scipy.ndimage.gaussian_filter(point, _FIRST_DEVIATION)
     floors = np.geomspace(_FINEST_FLOOR, _COARSEST_FLOOR, levels + 1).tolist()
     for level in range(levels, -1, -1):
         factor = _ZOOM**level
@@ -51,7 +53,9 @@ def search(picture: Picture, largest: Shape) -> Iterator[tuple[float, Array]]:
         part = picture.reduced(factor).best_part(kernel.shape)
         kernel = alternate(part, kernel / kernel.sum(), floors[level])
         yield factor, kernel
-        kernel = kernels.with_room(kernel, _ZOOM)
+        extent = factor * np.array(kernels.reframed(kernel, 0, 0).shape)
+        is_pattern = (extent >= _PATTERN * np.array(picture.pixels.shape)).all()
+        kernel = first if is_pattern else kernels.with_room(kernel, _ZOOM)
 
 
 def alternate(picture: Picture, kernel: Array, floor: float = _FINEST_FLOOR) -> Array:
