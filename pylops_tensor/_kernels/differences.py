@@ -47,7 +47,7 @@ class Differences:
         for row, (blocks, length, step) in zip(field, self._views, strict=True):
             t, s, v, total = (each.reshape(blocks, length) for each in (row, share, x, squares))
             if self._loops:
-                self._share(self._loops.relax_field, t, s, v, total, step, x.dtype.type(rate))
+                self._share(self._loops.relax_field, t, s, v, total, step, float(rate))
             else:
                 t = t[:, :-step]
                 t += rate * (v[:, step:] - v[:, :-step] - t + s[:, :-step] * t)
@@ -58,7 +58,7 @@ class Differences:
         self, field: Array, share: Array, x: Array, weights: tuple[float, ...], out: Array
     ) -> None:
         """``out += D' ((a + b share) field + c D x)`` for the `weights` a, b and c."""
-        a, b, c = map(x.dtype.type, weights)
+        a, b, c = map(float, weights)
         for row, (blocks, length, step) in zip(field, self._views, strict=True):
             t, s, v, total = (each.reshape(blocks, length) for each in (row, share, x, out))
             if self._loops:
@@ -83,9 +83,11 @@ class Differences:
         return np.sqrt(squares, out=squares)
 
     def _share(self, loop: Any, t: Array, s: Array, v: Array, total: Array, *numbers: Any) -> None:
+        run = loop.on(t, s, v, total, *numbers)
+
         def work(parts: Iterator[slice]) -> None:
             for part in parts:
-                loop(t[part], s[part], v[part], total[part], *numbers)
+                run(part)
 
         count = max(1, min(len(t), t.size // 2**19))
         threads.share(

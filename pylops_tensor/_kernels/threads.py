@@ -87,11 +87,14 @@ if hasattr(os, "register_at_fork"):
 
 def share(worker: Callable[[Iterator[Task]], None], tasks: Sequence[Task], threads: int) -> None:
     """Run `worker` on up to `threads` threads that draw from one queue of `tasks`."""
-    remaining = iter(tasks)
     if min(threads, len(tasks)) <= 1:
-        return worker(remaining)
+        return worker(iter(tasks))
+    threads = min(threads, thread_count(), len(tasks))
+    # Threads work far apart: two that touch one fresh huge page would each wait for its zeros.
+    stride = -(-len(tasks) // threads)
+    remaining = iter([task for first in range(stride) for task in tasks[first::stride]])
     job = [functools.partial(worker, remaining)]
-    helpers = _pool().submit(lambda: job[0](), min(threads, thread_count(), len(tasks)) - 1)
+    helpers = _pool().submit(lambda: job[0](), threads - 1)
     try:
         worker(remaining)
     finally:

@@ -12,8 +12,7 @@ from ..._typing import Array
 from .. import threads, vectors
 from ..factor import Structure
 from ..formula import Form, Formula
-from .layout import VECTOR_BYTES, aligned_zeros
-from .plan import read_only
+from .layout import PANEL_ROWS, VECTOR_BYTES, Update, aligned_zeros
 
 # On Sylvester cubes and two Zen 3 cores, BLAS draws level at about this order.
 _LARGEST_ORDER = 200
@@ -68,9 +67,9 @@ class _Pass:
         from .loops import multiply_panels
 
         rows, depth = matrix.shape
-        self._loop, self._is_last, self.size = multiply_panels, after == 1, before * rows * after
-        self._matrix = read_only(np.ravel(matrix.T if self._is_last else matrix))
-        self._depth, self._step = depth, rows if self._is_last else after
+        self._is_last, self.size = after == 1, before * rows * after
+        self._matrix = np.ravel(matrix.T if self._is_last else matrix)
+        self._depth = depth
         if (
             self._is_last
         ):  # the fibres are rows, and the factor's transpose multiplies from the right
@@ -87,17 +86,20 @@ class _Pass:
             width = np.minimum(after - first, _FIBRES_PER_TASK)
             table = 0, outer * depth + first, outer * rows + first, rows, width  # type: ignore[assignment]
         self._tasks = np.stack(np.broadcast_arrays(*table), axis=-1).reshape(-1, 5)
+        self._loop = multiply_panels.on(self._tasks, depth, rows if self._is_last else after)
 
     def __call__(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
-        operands = (read_only(x), self._matrix)[:: 1 if self._is_last else -1]
-        y, c = (out, 0.0) if y is None else (y, c)
-        update = *operands, self._depth, self._step, float(a), read_only(y), float(c), out
+        operands = (x, self._matrix)[:: 1 if self._is_last else -1]
         squares = np.empty(len(self._tasks))
+        loop = self._loop.on(*operands, Update.of(out, a, y, c), squares)
 
         def work(parts: Iterator[slice]) -> None:
-            scratch = aligned_zeros((self._depth + 6) * VECTOR_BYTES // x.itemsize, x.dtype)
+            scratch = aligned_zeros(
+                (self._depth + PANEL_ROWS) * VECTOR_BYTES // x.itemsize, x.dtype
+            )
+            run = loop.on(scratch)
             for part in parts:
-                self._loop(self._tasks[part], *update, scratch, squares[part])
+                run(part)
 
         parts = list(vectors.chunks(len(squares), max(_TASKS_PER_CALL, len(squares) // 16)))
         threads.share(work, parts, len(parts))

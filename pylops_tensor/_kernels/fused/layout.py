@@ -23,14 +23,28 @@ from ..formula import Form, Formula
 from ..vectors import chunks
 
 BLOCK_ROWS = 4
+PANEL_ROWS = 6  # of a dense factor: their sums fill the registers of AVX2
 VECTOR_BYTES = 64
 
-# Timed on the shapes of benchmarks/speed.py, on two Zen 3 cores: half or twice is within 10%.
-_STRIP_BYTES = 2**14
+# Timed on the shapes of benchmarks/speed.py, on Zen 3 and Skylake: twice is within 10%.
+_STRIP_BYTES = 2**13
 _SMALL_TABLE_BYTES = 2**23
 # A row of a plane: long enough for whole vectors, and short enough that a block stays in the cache.
 _LONG_ROW = 64
 _LONGEST_PLANE_ROW = 2**14
+
+
+class Update(NamedTuple):
+    """``out = a op(x) + c y``. If c is zero, y may hold anything."""
+
+    a: Any
+    y: Any
+    c: Any
+    out: Any
+
+    @classmethod
+    def of(cls, out: Array, a: float, y: Array | None, c: float) -> "Update":
+        return cls(float(a), out, 0.0, out) if y is None else cls(float(a), y, float(c), out)
 
 
 class Layout(NamedTuple):
@@ -52,6 +66,7 @@ class Layout(NamedTuple):
     strips: Array  # (strip, 5): input from, first, and to; output from, and length
     sweeps: Array  # (strip, sweep, 9): see `_Band.sweep`
     shifts: Array
+    tables: Array  # for each vector of a sweep, where its coefficients start
     coefficients: Array
 
     @property
@@ -83,18 +98,21 @@ class _Band:
         spread = np.repeat(band, after if self.per_entry else lanes, axis=0)
         spread = np.pad(spread, ((0, -len(spread) % lanes), (0, 0)))
         by_vector = spread.reshape(len(spread) // lanes, lanes, self.offsets.size)
-        self.coefficients = by_vector.swapaxes(1, 2).ravel()
+        # Neighbours share their coefficients, so that those of a Toeplitz band stay in the cache.
+        is_new = np.r_[True, (by_vector[1:] != by_vector[:-1]).any(axis=(1, 2))]
+        self.coefficients = by_vector[is_new].swapaxes(1, 2).ravel()
+        self.tables = (np.cumsum(is_new) - 1) * by_vector[0].size
         self.lanes = lanes
 
     def sweep(self, fibres: int, span: slice, shift_at: int, table_at: int) -> list[int]:
         """The loop counts and steps that apply rows `span` of the factor to `fibres` fibres."""
         count, diagonals = span.stop - span.start, self.offsets.size
         if self.per_entry:
-            segments, length, advance = 1, count * self.after, diagonals * self.lanes
-            table_at += span.start * self.after * diagonals
+            segments, length, advance = 1, count * self.after, 1
+            table_at += span.start * self.after // self.lanes
         else:
             segments, length, advance = count, self.after, 0
-            table_at += span.start * self.lanes * diagonals
+            table_at += span.start
         steps = self.columns * self.after, self.rows * self.after
         fibres = math.ceil(fibres / self.repeats)
         return [fibres, *steps, segments, length, shift_at, diagonals, table_at, advance]
@@ -139,6 +157,10 @@ def plan_layout(formula: Formula, dtype: np.dtype) -> Layout | None:
     row, rowd = math.prod(dims[1:]) // planes, math.prod(dimsd[1:]) // planesd
     if has_planes:
         strips[0] = 0, 0, row, 0, rowd
+    tables, coefficients = np.zeros(0, np.intp), np.zeros(0, dtype)
+    for band in bands.values():
+        tables = np.r_[tables, band.tables + coefficients.size]
+        coefficients = np.r_[coefficients, band.coefficients]
     return Layout(
         is_sum,
         formula.form is Form.STEIN,
@@ -156,9 +178,8 @@ def plan_layout(formula: Formula, dtype: np.dtype) -> Layout | None:
         strips,
         sweeps,
         shifts[1:].astype(np.intp),
-        aligned_copy(
-            np.concatenate([np.zeros(0, dtype), *(b.coefficients for b in bands.values())])
-        ),
+        tables,
+        aligned_copy(coefficients),
     )
 
 
@@ -213,7 +234,7 @@ def _cut_strips(
                 fibres = count * math.prod(dimsd[2:axis])
                 sweeps.append(band.sweep(fibres, slice(0, band.rows), shift_at, table_at))
             shift_at += band.offsets.size
-            table_at += band.coefficients.size
+            table_at += band.tables.size
     return np.array(strips, np.intp), np.array(sweeps, np.intp).reshape(len(strips), len(bands), 9)
 
 

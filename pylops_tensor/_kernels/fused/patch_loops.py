@@ -8,32 +8,20 @@ import numpy as np
 
 from ..._typing import Array
 from ..blocked.patch_groups import GROUP, LEAST_RIDGE, RUN
-from .cache import compiled, inner
+from .compiler import Loop
 from .layout import aligned_zeros
-from .simd import (
-    add_halves,
-    broadcast,
-    fma,
-    interleave,
-    load,
-    load_halves,
-    multiply,
-    splat,
-    store,
-    store_halves,
-    subtract,
-    total,
-)
+from .tracing import Number, Operand, Tensor, loop, shuffled, total, vector, vectors, where, zeros
 
 _LANES = 2 * RUN
-_ONE = np.float32(1)
+_HALVES = 0, _LANES  # of a group
+_AT_ONCE = 4  # runs of a window, or rows of a product
 
 
 def distances(
     guide: Array, references: Array, corners: Array, patch: Array, window: Array
 ) -> Array:
     out = np.empty((references.size, RUN * window.size), np.float32)
-    _distances(guide, references, corners, patch, window, out.reshape(-1))
+    _distances.on(guide, references, corners, patch, window, out)(slice(0, len(out)))
     return out
 
 
@@ -47,146 +35,146 @@ def filter_groups(
     votes: Array,
 ) -> None:
     scratch = aligned_zeros(3 * GROUP * max(RUN * patch.size, GROUP), noisy.dtype).reshape(3, -1)
-    _filter_groups(noisy, pilot, groups, patch, ridges, sums, votes, *scratch)
+    _filter_groups.on(noisy, pilot, groups, patch, ridges, sums, votes, scratch)(
+        slice(0, len(groups))
+    )
 
 
-@compiled
+@Loop
 def _distances(
-    guide: Array, references: Array, corners: Array, patch: Array, window: Array, out: Array
+    guide: Tensor,
+    references: Tensor,
+    corners: Tensor,
+    patch: Tensor,
+    window: Tensor,
+    out: Tensor,
+    g: Number,
 ) -> None:
-    for g in range(references.size):
-        for w in range(0, window.size, 4):
-            left = right = splat(guide, 0)
-            a, b, c, d = window[w], window[w + 1], window[w + 2], window[w + 3]
-            for run in patch:
-                for entry in range(RUN):
-                    wanted = broadcast(guide, references[g] + run + entry)
-                    at = corners[g] + run + entry
-                    gap = subtract(load_halves(guide, at + a, at + b), wanted)
-                    left = fma(gap, gap, left)
-                    gap = subtract(load_halves(guide, at + c, at + d), wanted)
-                    right = fma(gap, gap, right)
-            store(out, (g * window.size + w) * RUN, left)
-            store(out, (g * window.size + w) * RUN + _LANES, right)
+    for w in loop(0, window.shape[0], _AT_ONCE):
+        a, b, c, d = window[w:].unpack(_AT_ONCE)
+        squares = zeros(), zeros()
+        for r in loop(patch.shape[0]):
+            for entry in range(RUN):
+                wanted = guide[references[g] + patch[r] + entry]
+                at = corners[g] + patch[r] + entry
+                for each, (first, second) in zip(squares, ((a, b), (c, d)), strict=True):
+                    gap = _pair(guide, at + first, at + second) - wanted
+                    each += gap * gap
+        for half, each in zip(_HALVES, squares, strict=True):
+            out[g][vector(w * RUN + half)] = each
 
 
-@compiled
+@Loop
 def _filter_groups(
-    noisy: Array,
-    pilot: Array,
-    groups: Array,
-    patch: Array,
-    ridges: Array,
-    sums: Array,
-    votes: Array,
-    rows: Array,
-    product: Array,
-    mixing: Array,
+    noisy: Tensor,
+    pilot: Tensor,
+    groups: Tensor,
+    patch: Tensor,
+    ridges: Tensor,
+    sums: Tensor,
+    votes: Tensor,
+    work: Tensor,
+    g: Number,
 ) -> None:
-    size = RUN * patch.size
-    for g in range(len(groups)):
-        members = groups[g]
-        _gather(pilot, members, patch, rows)
-        _centre(rows, size)
-        _transpose(rows, size, product)
-        _multiply(rows, product, mixing, size, GROUP)
-        _gram_to_mixing(mixing, ridges[g])
-        _gather(noisy, members, patch, rows)
-        _multiply(mixing, rows, product, GROUP, size)
-        for k in range(GROUP):
-            left, right = load(mixing, k * GROUP), load(mixing, k * GROUP + _LANES)
-            vote = splat(votes, _ONE / total(fma(left, left, multiply(right, right))))
-            for r in range(0, patch.size, 2):
-                first, second = members[k] + patch[r], members[k] + patch[r + 1]
-                add_halves(sums, first, second, multiply(vote, load(product, k * size + r * RUN)))
-                add_halves(votes, first, second, vote)
+    size, (rows, product, mixing) = RUN * patch.shape[0], work.unpack(3)
+    members = groups[g]
+    _gather(pilot, members, patch, rows)
+    _centre(rows, size)
+    _transpose(rows, size, product)
+    _multiply(rows, product, mixing, size, GROUP)
+    _gram_to_mixing(mixing, ridges[g])
+    _gather(noisy, members, patch, rows)
+    _multiply(mixing, rows, product, GROUP, size)
+    for k in loop(GROUP):
+        left, right = (mixing[vector(k * GROUP + half)] for half in _HALVES)
+        vote = 1 / total(left * left + right * right)
+        for r in loop(patch.shape[0]):
+            run = vector(members[k] + patch[r], RUN)
+            sums[run] += vote * product[vector(k * size + r * RUN, RUN)]
+            votes[run] += vote
 
 
-@inner
-def _gather(picture: Array, members: Array, patch: Array, rows: Array) -> None:
-    for k in range(GROUP):
-        for r in range(0, patch.size, 2):
-            pair = load_halves(picture, members[k] + patch[r], members[k] + patch[r + 1])
-            store(rows, (k * patch.size + r) * RUN, pair)
+def _pair(array: Tensor, first: Number, second: Number) -> Number:
+    """A vector of two runs."""
+    return shuffled(array[vector(first, RUN)], array[vector(second, RUN)], range(_LANES))
 
 
-@inner
-def _centre(rows: Array, size: int) -> None:
-    share = splat(rows, 1 / GROUP)
-    for j in range(0, size, _LANES):
-        mean = splat(rows, 0)
-        for k in range(GROUP):
-            mean = fma(share, load(rows, k * size + j), mean)
-        for k in range(GROUP):
-            store(rows, k * size + j, subtract(load(rows, k * size + j), mean))
+def _gather(picture: Tensor, members: Tensor, patch: Tensor, rows: Tensor) -> None:
+    for k in loop(GROUP):
+        member, runs = members[k], patch.shape[0]
+        for r in loop(0, runs, 2):
+            rows[vector((k * runs + r) * RUN)] = _pair(
+                picture, member + patch[r], member + patch[r + 1]
+            )
 
 
-@inner
-def _transpose(rows: Array, size: int, out: Array) -> None:
+def _centre(rows: Tensor, size: Number) -> None:
+    for j in vectors(size):
+        mean = zeros()
+        for k in loop(GROUP):
+            mean += rows[k * size + j] * (1 / GROUP)
+        for k in loop(GROUP):
+            rows[k * size + j] -= mean
+
+
+def _transpose(rows: Tensor, size: Number, out: Tensor) -> None:
     """In squares of eight runs. Three perfect shuffles of a square's entries transpose it."""
-    for k in range(0, GROUP, RUN):
-        for j in range(0, size, RUN):
+    order = [lane + offset for lane in range(_LANES) for offset in (0, _LANES)]
+    for k in loop(0, GROUP, RUN):
+        for j in loop(0, size, RUN):
             at = k * size + j
-            a = load_halves(rows, at, at + size)
-            b = load_halves(rows, at + 2 * size, at + 3 * size)
-            c = load_halves(rows, at + 4 * size, at + 5 * size)
-            d = load_halves(rows, at + 6 * size, at + 7 * size)
+            square = [_pair(rows, at + n * size, at + (n + 1) * size) for n in range(0, RUN, 2)]
             for _ in range(3):
-                (a, b), (c, d) = interleave(a, c), interleave(b, d)
-            at = j * GROUP + k
-            store_halves(out, at, at + GROUP, a)
-            store_halves(out, at + 2 * GROUP, at + 3 * GROUP, b)
-            store_halves(out, at + 4 * GROUP, at + 5 * GROUP, c)
-            store_halves(out, at + 6 * GROUP, at + 7 * GROUP, d)
+                pairs = square[::2], square[1::2]
+                square = [shuffled(a, b, order[h : h + _LANES]) for a, b in pairs for h in _HALVES]
+            for n in range(RUN):
+                pair, first = square[n // 2], n % 2 * RUN
+                out[vector((j + n) * GROUP + k, RUN)] = shuffled(
+                    pair, pair, range(first, first + RUN)
+                )
 
 
-@inner
-def _multiply(left: Array, right: Array, out: Array, depth: int, columns: int) -> None:
-    """A product of row-major matrices with `GROUP` rows, four of them at a time."""
-    for i in range(0, GROUP, 4):
-        for j in range(0, columns, _LANES):
-            a = b = c = d = splat(out, 0)
-            for k in range(depth):
-                row, at = load(right, k * columns + j), i * depth + k
-                a = fma(broadcast(left, at), row, a)
-                b = fma(broadcast(left, at + depth), row, b)
-                c = fma(broadcast(left, at + 2 * depth), row, c)
-                d = fma(broadcast(left, at + 3 * depth), row, d)
-            store(out, i * columns + j, a)
-            store(out, (i + 1) * columns + j, b)
-            store(out, (i + 2) * columns + j, c)
-            store(out, (i + 3) * columns + j, d)
+def _multiply(left: Tensor, right: Tensor, out: Tensor, depth: Operand, columns: Operand) -> None:
+    """A product of row-major matrices with `GROUP` rows."""
+    for i in loop(0, GROUP, _AT_ONCE):
+        for j in vectors(columns):
+            sums = [zeros() for _ in range(_AT_ONCE)]
+            for k in loop(depth):
+                row = right[k * columns + j]
+                for n in range(_AT_ONCE):
+                    sums[n] += left[(i + n) * depth + k] * row
+            for n, each in enumerate(sums):
+                out[(i + n) * columns + j] = each
 
 
-@inner
-def _gram_to_mixing(matrix: Array, ridge: float) -> None:
+def _gram_to_mixing(matrix: Tensor, ridge: Number) -> None:
     """From G to ``I - inv(I + G / ridge) + 1 / GROUP``, by Gauss-Jordan elimination in place.
 
     Elimination by blocks would be faster, but squares the condition number in its errors.
     """
-    trace = np.float32(0)
-    for k in range(GROUP):
-        trace += matrix[k * GROUP + k]
-    scale = splat(matrix, 1 / max(ridge, LEAST_RIDGE * float(trace)))
-    for at in range(0, GROUP * GROUP, _LANES):
-        store(matrix, at, multiply(scale, load(matrix, at)))
-    for k in range(GROUP):
-        matrix[k * GROUP + k] += _ONE
-    for p in range(GROUP):
-        reciprocal = _ONE / matrix[p * GROUP + p]
-        factor = splat(matrix, -reciprocal)
-        left = multiply(factor, load(matrix, p * GROUP))
-        right = multiply(factor, load(matrix, p * GROUP + _LANES))
-        for i in range(GROUP):
-            at, entry = i * GROUP, matrix[i * GROUP + p]
-            factor = splat(matrix, entry)
-            store(matrix, at, fma(factor, left, load(matrix, at)))
-            store(matrix, at + _LANES, fma(factor, right, load(matrix, at + _LANES)))
-            matrix[at + p] = -reciprocal * entry
-        store(matrix, p * GROUP, subtract(splat(matrix, 0), left))
-        store(matrix, p * GROUP + _LANES, subtract(splat(matrix, 0), right))
+    least = zeros(1)
+    for k in loop(GROUP):
+        least += LEAST_RIDGE * matrix[k * GROUP + k]
+    scale = 1 / where(ridge < least, least, ridge)
+    for j in vectors(GROUP * GROUP):
+        matrix[j] *= scale
+    _add_identity(matrix)
+    for p in loop(GROUP):
+        reciprocal = 1 / matrix[p * GROUP + p]
+        pivot_row = {half: reciprocal * matrix[vector(p * GROUP + half)] for half in _HALVES}
+        for i in loop(GROUP):
+            entry = matrix[i * GROUP + p]
+            for half, values in pivot_row.items():
+                matrix[vector(i * GROUP + half)] -= entry * values
+            matrix[i * GROUP + p] = -1 * reciprocal * entry
+        for half, values in pivot_row.items():
+            matrix[vector(p * GROUP + half)] = values
         matrix[p * GROUP + p] = reciprocal
-    for at in range(0, GROUP * GROUP, _LANES):
-        store(matrix, at, subtract(splat(matrix, 1 / GROUP), load(matrix, at)))
-    for k in range(GROUP):
-        matrix[k * GROUP + k] += _ONE
+    for j in vectors(GROUP * GROUP):
+        matrix[j] = 1 / GROUP - matrix[j]
+    _add_identity(matrix)
+
+
+def _add_identity(matrix: Tensor) -> None:
+    for k in loop(GROUP):
+        matrix[k * GROUP + k] += 1

@@ -8,7 +8,7 @@ import numpy as np
 from ..._typing import Array
 from .. import threads
 from ..vectors import chunks
-from .layout import Layout, aligned_zeros
+from .layout import Layout, Update, aligned_zeros
 
 _BYTES_PER_THREAD = 2**19
 _TASKS_PER_THREAD = 8  # on the shapes of benchmarks/speed.py, 2 to 32 are equally fast
@@ -31,7 +31,7 @@ class FusedPlan:
     def __init__(self, layout: Layout, dtype: np.dtype) -> None:
         from .loops import apply_blocks
 
-        self._loops = apply_blocks
+        self._loop = apply_blocks.on(layout)
         self._layout = layout
         self._spare: list[Array] = []
         self._blocks = len(layout.strips) * len(layout.tiles)
@@ -46,8 +46,7 @@ class FusedPlan:
     def __call__(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
         # One sum per block makes the norm independent of how the threads share the work.
         squares = np.empty(self._blocks)
-        y, c = (out, 0.0) if y is None else (y, c)
-        update = read_only(x), float(a), read_only(y), float(c), out
+        loop = self._loop.on(x, Update.of(out, a, y, c), squares)
 
         def work(tasks: Iterator[slice]) -> None:
             try:
@@ -55,17 +54,11 @@ class FusedPlan:
                 scratch.fill(0)  # an earlier input may have left a NaN
             except IndexError:
                 scratch = aligned_zeros(self._layout.scratch_size, x.dtype)
+            run = loop.on(scratch)
             for task in tasks:
-                self._loops(self._layout, (task.start, task.stop), *update, scratch, squares)
+                run(task)
             if scratch.nbytes <= _KEPT_SCRATCH_BYTES:
                 self._spare.append(scratch)
 
         threads.share(work, self._tasks, self._threads)
         return float(squares.sum())
-
-
-def read_only(array: Array) -> Array:
-    """Numba compiles again for read-only arrays, unless they all are."""
-    view = array.view()
-    view.flags.writeable = False
-    return view

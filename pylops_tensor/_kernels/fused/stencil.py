@@ -8,8 +8,7 @@ import numpy as np
 from ..._typing import Array, Shape
 from .. import threads
 from ..vectors import chunks
-from .layout import VECTOR_BYTES
-from .plan import read_only
+from .layout import VECTOR_BYTES, Update
 
 _RUN_ENTRIES = 2**12
 _TASK_ENTRIES = 2**16
@@ -24,12 +23,11 @@ class StencilPlan:
     def __init__(self, weights: Array, origin: Shape, dims: Shape, dimsd: Shape) -> None:
         from .loops import apply_stencil
 
-        self._loop, self._dims = apply_stencil, dims
+        self._dims = dims
         sizes = zip(dims, origin, dimsd, weights.shape, strict=True)
         self._frame = tuple(max(n + o, m + width - 1) for n, o, m, width in sizes)
         self._inside = tuple(slice(o, o + n) for o, n in zip(origin, dims, strict=True))
-        self._weights = weights[weights != 0]
-        self._shifts = np.ravel_multi_index(weights.nonzero(), self._frame)
+        shifts = np.ravel_multi_index(weights.nonzero(), self._frame)
         last = max((n for n in range(len(dims)) if self._frame[n] != dimsd[n]), default=0)
         row, starts = math.prod(dimsd[last:]), np.zeros(1, np.intp)
         for axis in range(last):
@@ -40,6 +38,7 @@ class StencilPlan:
         lengths = np.minimum(row - cuts, _RUN_ENTRIES)
         self._runs = np.stack(np.broadcast_arrays(*columns, lengths), axis=-1).reshape(-1, 3)
         self._tasks = list(chunks(len(self._runs), max(1, _TASK_ENTRIES // int(lengths[0]))))
+        self._loop = apply_stencil.on(weights[weights != 0], shifts, self._runs)
         self._spare: list[Array] = []
 
     def __call__(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
@@ -50,19 +49,16 @@ class StencilPlan:
             framed = np.zeros(size + overrun, x.dtype)
         inside, tensor = framed[:size].reshape(self._frame)[self._inside], x.reshape(self._dims)
         squares = np.empty(len(self._runs))
-        y, c = (out, 0.0) if y is None else (y, c)
-        update = framed, float(a), read_only(y), float(c), out
+        loop = self._loop.on(framed, Update.of(out, a, y, c), squares)
 
         def copy(parts: Iterator[slice]) -> None:
             for part in parts:
                 inside[part] = tensor[part]
 
         def work(tasks: Iterator[slice]) -> None:
-            scratch = np.empty(_RUN_ENTRIES + overrun, x.dtype)
+            run = loop.on(np.empty(_RUN_ENTRIES + overrun, x.dtype))
             for task in tasks:
-                self._loop(
-                    self._weights, self._shifts, self._runs[task], *update, scratch, squares[task]
-                )
+                run(task)
 
         threads.share(copy, list(chunks(len(tensor), -(-len(tensor) // 8))), len(self._tasks) // 2)
         threads.share(work, self._tasks, len(self._tasks))
