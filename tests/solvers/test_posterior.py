@@ -164,3 +164,10 @@ def test_single_precision_is_kept():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         posterior(**{"op": np.eye(60), "b": CURVE} | options)
+
+
+@pytest.mark.parametrize("size", [50, 3000])
+def test_evidence_without_a_penalty_is_that_of_a_flat_prior(size):
+    gains = np.linspace(1, 2, size)
+    post = posterior(pylops.Diagonal(gains), np.sin(gains), 1.0, penalty="curvature", mu=0)
+    assert post.log_evidence == pytest.approx(-np.log(gains).sum(), rel=1e-9)

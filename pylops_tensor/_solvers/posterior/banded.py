@@ -42,6 +42,9 @@ class BandedCovariance(Covariance):
     def volume(self) -> tuple[float, int]:
         """Without its last rows and columns, L'L is regular if those pin down its null space."""
         ramps, band = self._bands.ramps, self._bands.penalty
+        total = 2 * np.log(self._factor[-1].real).sum()
+        if not self._mu:  # which leaves everything free
+            return self._parts * float(total), self._parts * band.shape[1]
         count = int(ramps.is_free.sum())
         rank, unit = band.shape[1] - count, band[-1, 0].real or 1.0
         ends = [
@@ -51,7 +54,7 @@ class BandedCovariance(Covariance):
             held = scipy.linalg.cholesky_banded(np.round(band[:, :rank] / unit, _DIGITS))
         except np.linalg.LinAlgError:
             return math.nan, 0
-        total = 2 * (np.log(self._factor[-1].real).sum() - np.log(held[-1].real).sum())
+        total -= 2 * np.log(held[-1].real).sum()
         total += 2 * np.linalg.slogdet(np.reshape(ends, (count, count))).logabsdet
         return self._parts * float(total - rank * math.log(self._mu * unit)), self._parts * count
 

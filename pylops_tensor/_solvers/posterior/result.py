@@ -117,6 +117,7 @@ class Posterior:
         between penalties that leave the same free.
         """
         units, (volume, free) = self._units, self._covariance.volume()
+        self._warn_unless_converged()
         if not units.sigma:
             return math.inf
         volume += 2 * free * math.log(units.gain)

@@ -57,9 +57,13 @@ class Sampled(Covariance):
 
     def volume(self) -> tuple[float, int]:
         """Its derivative in log(mu) is minus the freedom that the penalty can take away."""
+        if not self._precision.mu:  # there is no path from it to a heavy penalty
+            return math.nan, 0
         mu, freedoms = self._precision.mu, [self.freedom()]
         for stride in range(1, _MOST_STRIDES):
-            freedoms.append(self._freedom(self._at(mu * _STRIDE**stride)))
+            stiffer = self._at(mu * _STRIDE**stride)
+            freedoms.append(self._freedom(stiffer))
+            self._precision.has_converged &= stiffer.has_converged
             if mu * _STRIDE**stride > 1 and freedoms[-2] - freedoms[-1] < _LEVEL:
                 break
         ramps, parts = self._pencil.ramps, 1 + self._pencil.op.domain.is_complex
