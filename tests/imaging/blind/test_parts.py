@@ -9,6 +9,7 @@ import scipy.stats
 
 from pylops_tensor._imaging.blind import kernels, mixture
 from pylops_tensor._imaging.blind.picture import Picture
+from pylops_tensor._imaging.blind.search import search
 from pylops_tensor._imaging.blind.streaks import repeated_streak
 from pylops_tensor._imaging.canvas import Canvas
 
@@ -53,3 +54,12 @@ def test_streak_of_lamps_is_the_kernel():
     path, streak = (scipy.ndimage.gaussian_filter(np.pad(each, 4), 1.5) for each in (path, streak))
     best = scipy.signal.correlate(streak, path).max()
     assert best > 0.95 * np.linalg.norm(streak) * np.linalg.norm(path)
+
+
+@pytest.mark.slow
+def test_search_does_not_copy_a_repeating_pattern():
+    skimage = pytest.importorskip("skimage")
+    tile = skimage.transform.resize(skimage.data.coffee()[..., 1], (94, 125))
+    pixels = scipy.ndimage.gaussian_filter(np.tile(tile, (8, 8)), 1.5).astype(np.float32)
+    levels = search(Picture(pixels, np.ones(pixels.shape, bool)), (250, 333))
+    assert max(next(kernel for factor, kernel in levels if factor < 3).shape) < 30
