@@ -18,7 +18,7 @@ collect_ignore = [
     for module, paths in _EXTRAS.items()
     if importlib.util.find_spec(module) is None
     for path in paths
-] + ["tests/on_ranks.py"]
+] + ["tests/on_ranks.py", "tests/on_jax.py"]
 
 
 def pytest_configure(config):

@@ -136,7 +136,7 @@ def speed(folder: Path) -> None:
     first = timed(lambda: estimate_psf(image))[1]
     ours, peer = race(lambda: estimate_psf(image), lambda: restore(image, psf), warm=True, rounds=3)
     row(size(image.shape), *map(duration, (first, ours, peer)), f"{ours / peer:.2f}")
-    scene = np.tile(skimage.color.rgb2gray(picture((375, 500, 3))), (8, 8))
+    scene = np.tile(skimage.color.rgb2gray(picture((375, 500, 3))), (8, 8))  # a hard, periodic one
     large = np.random.default_rng(0).normal(scipy.ndimage.convolve(scene, psf), 0.005)
     (found, _), ours = timed(lambda: estimate_psf(large))
     peer = timed(lambda: restore(large, found))[1]

@@ -2,17 +2,16 @@
 
     python benchmarks/speed.py [section ...]
 
-It needs numba, scikit-image, 16 GB of memory and an otherwise idle machine.
+It needs numba, JAX, scikit-image, 16 GB of memory and an otherwise idle machine.
 """
 
 import functools
-import os
 import subprocess
 import sys
-import tempfile
 import warnings
 from typing import Any
 
+import colour_blur
 import numpy as np
 import peers
 import photographs
@@ -156,6 +155,30 @@ def theirs() -> None:
         row(name, info.iterations, duration(ours), duration(peer), *gains)
 
 
+def against_jax() -> None:
+    def first_call(*arguments: object) -> float:
+        command = [sys.executable, colour_blur.__file__, *map(str, arguments)]
+        return float(subprocess.check_output(command))
+
+    header("blur", "JAX by", "call", "`gkb_tikhonov`", "JAX", "gain")
+    for blur, way in (("Gaussian", "slices of each axis"), ("disc", "FFTs"), ("disc", "slices")):
+        op, b, noise_norm = colour_blur.problem(blur)
+        x, info = gkb_tikhonov(op, b, noise_norm)
+        told = blur, way, info.mu, info.iterations
+        rival = partial(colour_blur.peer(*told), b)
+        assert np.linalg.norm(rival() - x) < 1e-10 * np.linalg.norm(x)
+        calls = {"warm": partial(gkb_tikhonov, op, b, noise_norm)}
+        if blur == "Gaussian":
+            calls["warm, by GCV"] = partial(gkb_tikhonov, op, b)
+        *times, peer = race(*calls.values(), rival, rounds=5 if len(calls) > 1 else 2, warm=True)
+        pairs = {name: (time, peer) for name, time in zip(calls, times, strict=True)}
+        if blur == "Gaussian":
+            first = np.median([(first_call(blur), first_call(*told)) for _ in range(5)], axis=0)
+            pairs |= {"first": first, "first, against JAX's warm": (first[0], peer)}
+        for name, (ours, theirs) in pairs.items():
+            row(blur, way, name, duration(ours), duration(theirs), f"{theirs / ours:.2f}x")
+
+
 def large() -> None:
     steps, small = 20, (319, 427, 33)
     cases = [(scenes.CUBE, "float64"), (scenes.CUBE, "float32"), (small, "float64")]
@@ -185,15 +208,11 @@ def one_off() -> None:
         "start = time.perf_counter(); op @ x; print(time.perf_counter() - start)"
     )
     header("one-off cost", "time")
-    with tempfile.TemporaryDirectory() as cache:
-        for name, engine in (
-            ("numba, compiling", "numba"),
-            ("numba, cached", "numba"),
-            ("NumPy", "numpy"),
-        ):
-            command = [sys.executable, "-c", script.format(scenes.PICTURE, engine)]
-            printed = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-            row(f"first product in a new process: {name}", duration(float(printed)))
+    for name, engine in (("numba", "numba"), ("NumPy", "numpy")):
+        printed = subprocess.check_output(
+            [sys.executable, "-c", script.format(scenes.PICTURE, engine)]
+        )
+        row(f"first product in a new process: {name}", duration(float(printed)))
     op = banded(Stein, scenes.CUBE, (12, 2, 6))
     for name, case in (
         ("symmetric", op),
@@ -204,7 +223,10 @@ def one_off() -> None:
 
 
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (products, dense, solves, theirs, large, one_off)}
+    sections = {
+        each.__name__: each
+        for each in (products, dense, solves, theirs, against_jax, large, one_off)
+    }
     warnings.filterwarnings("ignore", "maxiter", ConvergenceWarning)
     describe_machine()
     for section in sys.argv[1:] or sections:

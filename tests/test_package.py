@@ -3,15 +3,12 @@
 import importlib.util
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from references import HAS_NUMBA
-
-import pylops_tensor
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -25,11 +22,6 @@ PRODUCT = """
 import numpy as np, pylops_tensor
 op = pylops_tensor.Sylvester([2 * np.eye(600) + np.eye(600, k=1)] * 2)
 assert (op @ np.ones(op.dims))[:-1, :-1].min() == 6
-"""
-HITS = """
-import sys
-(loops,) = (module for name, module in sys.modules.items() if name.endswith(".loops"))
-print(len(loops.apply_blocks.stats.cache_hits))
 """
 TWO_THREADS = {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
 HELPERS = """
@@ -83,44 +75,11 @@ def test_missing_extra_says_how_to_install_it(module, needs, extra):
 
 @pytest.mark.skipif(not HAS_NUMBA, reason="needs numba")
 @pytest.mark.slow
-def test_compiled_code_is_cached_or_can_do_without(tmp_path):
-    report = "from pylops_tensor._kernels.fused.loops import apply_blocks as f\n"
-    report += "print(len(f.stats.cache_hits), len(f.signatures))"
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    assert [run(PRODUCT + report, **cache).split() for _ in range(2)] == [["0", "1"], ["1", "1"]]
-
-    # A file where each cache folder would go blocks even the superuser.
-    copy = tmp_path / "pylops_tensor"
-    shutil.copytree(pylops_tensor.__path__[0], copy, ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = copy / "_kernels" / "fused" / "__pycache__"
-    blocked.touch()
-    homes = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(blocked))
-    assert run(PRODUCT + report, tmp_path, **homes).split() == ["0", "1"]
-
-
-@pytest.mark.skipif(not HAS_NUMBA, reason="needs numba")
-@pytest.mark.slow
-def test_cache_notices_a_change_in_any_source(tmp_path):
-    copy = tmp_path / "pylops_tensor"
-    shutil.copytree(pylops_tensor.__path__[0], copy, ignore=shutil.ignore_patterns("__pycache__"))
-    assert run(PRODUCT + HITS, tmp_path) == "0\n"
-    (source,) = (path for path in copy.rglob("*.py") if "VECTOR_BYTES = 64" in path.read_text())
-    source.write_text(source.read_text().replace("VECTOR_BYTES = 64", "VECTOR_BYTES = 128"))
-    assert run(PRODUCT + HITS, tmp_path) == "0\n"
-
-
-@pytest.mark.skipif(not HAS_NUMBA or sys.platform == "win32", reason="needs numba and rlimits")
-@pytest.mark.slow
-def test_broken_cache_is_compiled_again(tmp_path):
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
-    full_disk = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (20000, 20000))"
-    assert run(full_disk + PRODUCT + HITS, **cache) == "0\n"
-    (index,) = tmp_path.rglob("*.nbi")
-    whole = index.read_bytes()
-    for damaged in (whole.replace(b"Layout", b"Layuot"), b""):
-        index.write_bytes(damaged)
-        assert run(PRODUCT + HITS, **cache) == "0\n"
-    assert run(PRODUCT + HITS, **cache) == "1\n"
+@pytest.mark.parametrize("processor", [{}, {"NUMBA_CPU_NAME": "generic"}])
+def test_compiling_needs_no_disk_and_no_special_processor(processor, tmp_path):
+    homes = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(tmp_path))
+    loaded = run(PRODUCT + "import sys; print(*sys.modules)", **homes, **processor).split()
+    assert "pylops_tensor._kernels.fused.loops" in loaded and not any(tmp_path.iterdir())
 
 
 @pytest.mark.skipif(not hasattr(os, "fork") or os.cpu_count() < 2, reason="needs fork, two cores")

@@ -1,5 +1,8 @@
 """PyLops' own operators on our kernels, against the matrices that PyLops itself gives."""
 
+import gc
+import weakref
+
 import numpy as np
 import pylops
 import pytest
@@ -226,6 +229,54 @@ def test_operator_that_is_not_what_it_seems_falls_back_in_silence(way, monkeypat
     assert distance(gkb_tikhonov(op, b, mu=3)[0], expected) < 1e-7 and not recwarn
     with pytest.raises(TypeError, match="no factors"):
         spectral_tikhonov(op, b, mu=3)
+
+
+def own_products(op, b):
+    op.reset_count()
+    x = gkb_tikhonov(op, b, mu=3)[0]
+    count = op.matvec_count
+    assert distance(x, gkb_tikhonov(op, b, mu=3, accelerate=False)[0]) < 1e-7
+    return count
+
+
+@pytest.mark.parametrize("name", READABLE)
+def test_check_is_remembered(name):
+    op = READABLE[name](LARGE)
+    b = random(RNG, op.shape[0])
+    for count in (2, 1):
+        op.reset_count()
+        gkb_tikhonov(op, b, mu=1e9)
+        assert op.matvec_count == count
+
+
+@pytest.mark.parametrize("change", ["entry", "array", "function", "class", "nested", "precision"])
+def test_remembered_check_never_goes_stale(change, monkeypatch):
+    blur, b = gaussian(LARGE), random(RNG, LARGE)
+    op = blur + pylops.Identity(LARGE)
+    assert [own_products(op, b) for _ in range(2)] == [2, 1]
+    if change == "entry":
+        blur.h[2, 3] += 0.01
+    elif change == "array":
+        blur.h = blur.h.astype("f4")
+    elif change == "function":  # which reading does not look at
+        blur.h[2, 3] += 0.01
+        own_products(op, b)
+        blur.convolve, blur.correlate = blur.correlate, blur.convolve
+    elif change == "class":
+        doubled("changed PyLops", monkeypatch)
+    elif change == "nested":
+        op.args = blur, 2 * op.args[1]
+    else:
+        gkb_tikhonov(op, b.astype("f4"), mu=3)
+    assert own_products(op, b) >= 2
+
+
+def test_remembering_keeps_no_operator_alive():
+    op = pylops.Laplacian(LARGE) + gaussian(LARGE)
+    gkb_tikhonov(op, np.ones(LARGE), mu=1e3)
+    op = weakref.ref(op)
+    gc.collect()
+    assert op() is None
 
 
 def test_unread_part_keeps_its_checks():

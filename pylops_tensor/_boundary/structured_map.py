@@ -2,18 +2,21 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
+import scipy.fft
 
 from .._checks import float_type, with_precision
-from .._kernels import vectors
+from .._kernels import threads, vectors
 from .._kernels.convolution import Convolution
 from .._kernels.formula import Formula
 from .._krylov.maps import LinearMap
 from .._krylov.spaces import Space
 from .._operators.base import formula_of, is_plain
+from .._operators.fingerprint import fingerprint
 from .._operators.foreign import (
     actions,
     by_parts,
@@ -33,6 +36,8 @@ from .backends import is_distributed
 SMALLEST_READ = 2**14
 # In units of the machine precision. PyLops' FFTs differ from our bands by up to 5.
 _AGREEMENT = 200
+# For each operator that has been checked: its state then, and the precision that it showed.
+_FAITHFUL: weakref.WeakKeyDictionary[Any, tuple[Hashable, float]] = weakref.WeakKeyDictionary()
 
 
 class StructuredMap(LinearMap):
@@ -45,10 +50,12 @@ class StructuredMap(LinearMap):
         self.expression = expression
         self._sides = expression, expression.adjoint()
         self._own = own
+        self.formula = single_formula(expression)
+        self.is_read_whole = not any(isinstance(leaf, Unread) for leaf in leaves(expression))
         self.path = " and ".join(sorted(set(map(_path, leaves(expression)))))
 
     def residual(self, x: Array, b: Array, out: Array) -> float:
-        image = self._own(x.copy())
+        image = self._own_product(x)
         with np.errstate(over="ignore", invalid="ignore"):
             return self._checked(self.range, out, vectors.combine(-1, image, 1, b, out))
 
@@ -62,9 +69,9 @@ class StructuredMap(LinearMap):
         """Whether it agrees with the user's operator on a random vector."""
         x, image = self.domain.empty(), self.range.empty()
         self.domain.fill_with_signs(0, x)
-        size, theirs = self.forward(x, image), self._own(x.copy())
+        size, theirs = self.forward(x, image), self._own_product(x)
         self.eps = max(self.eps, float(np.finfo(theirs.dtype).eps))
-        if any(isinstance(leaf, Unread) for leaf in leaves(self.expression)):
+        if not self.is_read_whole:
             # Their adjoint may be wrong, or hold for the real part of the inner product only.
             y, back = self.range.empty(), self.domain.empty()
             self.range.fill_with_signs(1, y)
@@ -74,6 +81,10 @@ class StructuredMap(LinearMap):
                 return False
         gap = vectors.norm(image, vectors.combine(-1, theirs, 1, image, image))
         return 0 < size < math.inf and gap <= _AGREEMENT * self.eps * size
+
+    def _own_product(self, x: Array) -> Array:
+        with scipy.fft.set_workers(threads.thread_count()):  # PyLops convolves by SciPy's FFTs
+            return self._own(vectors.scaled_copy(1, x, np.empty_like(x)))
 
 
 def structured_map(
@@ -94,7 +105,14 @@ def structured_map(
         own = actions(op)[0]
         own = own if expression.is_complex or declares_complex(op) else by_parts(own)
         found = StructuredMap(expression, own, columns, rows)
+        # An iteration ends on the operator's own residual, so it may rest on an earlier check.
+        state = fingerprint(op) if found.is_read_whole and not expand else None
+        if state and (known := _FAITHFUL.get(op)) and known[0] == (state, dtype):
+            found.eps = known[1]
+            return found
         if found.is_faithful() and not casts:
+            if state:
+                _FAITHFUL[op] = (state, dtype), found.eps
             return found
     return None
 

@@ -24,19 +24,13 @@ from .._kernels.formula import Formula
 from .._kernels.kernel import Kernel
 from .._krylov.maps import FusedMap, LinearMap, NonFiniteError, Updater
 from .._krylov.spaces import Communicator, Space
-from .._operators.base import is_plain, kernels_of
+from .._operators.base import formula_of, is_plain, kernels_of
 from .._operators.foreign import actions, declares_complex, finite_matrix, is_operator
 from .._structure.diagonalisation import can_diagonalise
 from .._typing import Array, Shape
 from .backends import is_distributed
 from .foreign_map import ForeignMap
-from .structured_map import (
-    SMALLEST_READ,
-    StructuredMap,
-    formula_behind,
-    single_formula,
-    structured_map,
-)
+from .structured_map import SMALLEST_READ, formula_behind, structured_map
 
 HOW_TO_GIVE_DIMS = (
     "To give x a grid, pass its shape as dims; or use op @ pylops.Identity(dims), with a matrix in "
@@ -220,7 +214,9 @@ def as_map(
     may_run_fused = not (keeps_type and declares_complex(op)) or dtype.kind == "c"
     if is_plain(op) and may_run_fused:
         dtype = working_type(dtype, dtype, op.dtype)
-        return FusedMap(op, kernels_of(op), Space.whole(columns, dtype), Space.whole(rows, dtype))
+        fused = FusedMap(op, kernels_of(op), Space.whole(columns, dtype), Space.whole(rows, dtype))
+        fused.formula = 1.0, formula_of(op)
+        return fused
     is_worth_reading = accelerate and may_run_fused and max(rows, columns) >= SMALLEST_READ
     if is_worth_reading and (found := structured_map(op, dtype, expand=False)):
         return found
@@ -243,10 +239,7 @@ def broadcast(array: Array, shape: Shape, name: str, like: str) -> Array:
 
 def _is_diagonalisable(op: Any, linear_map: LinearMap) -> bool:
     """As far as can be told without reading a large operator again."""
-    if isinstance(linear_map, StructuredMap):
-        known = single_formula(linear_map.expression)
-    else:
-        known = formula_behind(op) if is_plain(op) or max(op.shape) < SMALLEST_READ else None
+    known = linear_map.formula or (formula_behind(op) if max(op.shape) < SMALLEST_READ else None)
     return known is not None and can_diagonalise(known[1])
 
 

@@ -13,7 +13,7 @@ from .factor import Structure
 from .formula import Form, Formula
 from .fused import DensePlan, FusedPlan, numba_works, plan_layout, suits_dense_plan
 
-# Smaller tensors do not repay the seconds that a first compilation takes.
+# Smaller tensors do not repay the compilation.
 NUMBA_SIZE = 2**17
 _MOST_PLANS = 8
 

@@ -28,7 +28,7 @@ _NUMBER_MASK = 2**10 - 1
 # Each turn moves the references by these many eighths of a patch, along each axis.
 _STRIDES = (4, 5, 3)
 _TASK_ENTRIES = 2**12
-# NumPy filters fewer entries in less time than numba takes to load.
+# NumPy filters fewer entries in less time than the loops take to compile.
 NUMBA_SIZE = 2**12
 
 

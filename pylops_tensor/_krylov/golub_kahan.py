@@ -125,6 +125,11 @@ class GolubKahan:
         """``alpha_1, beta_2, alpha_2, ...``, to the last beta."""
         return np.ravel([self.alphas or [0.0], self.betas or [0.0]], "F")
 
+    def rules(self, scale: float) -> tuple[Array, Array]:
+        """Over `scale`, the entries of the Gauss rule and of the Gauss-Radau rule."""
+        entries = self.entries() / scale
+        return entries if self.exhausted else entries[:-1], entries
+
     def overlap(self, x: Array) -> float:
         """The real inner product of the newest column of V with `x`."""
         assert self._v is not None

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._kernels import vectors
+from .._kernels.formula import Formula
 from .._typing import Array
 from .spaces import Space
 
@@ -27,6 +28,7 @@ class LinearMap(abc.ABC):
     is_complex_linear = True
     adjoint_is_wrong = False
     path = "our kernels"  # what computes the products
+    formula: tuple[complex, Formula] | None = None  # a multiple and a formula, if it is one
 
     def __init__(self, domain: Space, range: Space) -> None:
         self.domain = domain

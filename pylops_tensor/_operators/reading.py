@@ -29,7 +29,7 @@ from .base import formula_of, is_plain
 from .factors import as_factors
 from .foreign import actions, by_parts, declares_complex, finite_matrix, is_operator
 
-_PRODUCTS = {"matvec", "rmatvec", "_matvec", "_rmatvec"}
+PRODUCTS = {"matvec", "rmatvec", "_matvec", "_rmatvec"}
 _WIDEST_STENCIL = 9  # of PyLops' derivatives, edges included
 
 
@@ -67,7 +67,7 @@ def read(op: Any, expand: bool = False) -> Expression:
     if not is_operator(op):
         return KroneckerSum.product(op.shape[1:], {0: Factor(op)}) if expand else Unread(op)
     reader = _readers().get(type(op))
-    if reader is None or _PRODUCTS & vars(op).keys():
+    if reader is None or PRODUCTS & vars(op).keys():
         return Unread(op)
     return reader(op, expand) or Unread(op)
 

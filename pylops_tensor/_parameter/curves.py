@@ -79,20 +79,20 @@ class Spectrum:
 class Histogram:
     """Collects a long spectrum in narrow bins, so that a rule costs nothing to evaluate.
 
-    Bins are 1/128 of an octave wide and act at their centres of mass, so that the sums of a
-    `Spectrum` err by about 1e-5 at most, and smoothly in mu.
+    Bins act at their centres of mass, and an octave has ``2**bits`` of them. By default the sums of
+    a `Spectrum` then err by about 1e-5 at most, and smoothly in mu.
     """
 
-    _SHIFT = 52 - 7  # the leading bits of a double are a logarithmic scale
-    _LOWEST = int(np.float64(2.0**-120).view(np.int64)) >> _SHIFT
-    _BINS = 122 * 2**7
+    _OCTAVES = 120
 
-    def __init__(self) -> None:
-        self._sums = np.zeros((4, self._BINS))
+    def __init__(self, bits: int = 7) -> None:
+        self._shift = 52 - bits  # the leading bits of a double are a logarithmic scale
+        self._lowest = int(np.float64(2.0**-self._OCTAVES).view(np.int64)) >> self._shift
+        self._sums = np.zeros((4, (self._OCTAVES + 2) * 2**bits))
 
     def add(self, values: Array, energies: Array, counts: Array | None = None) -> None:
         """Add squared singular values of at most 1, with the data's energy and a count for each."""
-        bins = np.maximum((values.view(np.int64) >> self._SHIFT) - self._LOWEST, 0)
+        bins = np.maximum((values.view(np.int64) >> self._shift) - self._lowest, 0)
         weights = (
             energies,
             energies * values,
@@ -100,7 +100,7 @@ class Histogram:
             values if counts is None else counts * values,
         )
         for sums, weight in zip(self._sums, weights, strict=True):
-            sums += np.bincount(bins, weight, self._BINS)
+            sums += np.bincount(bins, weight, sums.size)
 
     def spectrum(self) -> Spectrum:
         energies, energy_moments, counts, count_moments = self._sums
@@ -120,28 +120,24 @@ class Bidiagonal:
     than columns and the residual is the Gauss-Radau rule, an upper bound on the full problem's.
     If it ends on an alpha, B is square and the residual is the Gauss rule, a lower bound.
 
-    `probes` are the bidiagonal matrices of random starting vectors in a space of dimension `size`.
-    They give the trace of the full problem, by the same quadrature. It is at least `nullity`, the
-    excess of the operator's rows over its columns.
+    `noise` knows the trace of the full problem, which B cannot tell.
     """
 
     entries: Array
-    probes: Sequence[Bidiagonal] = ()
-    size: int = 0
-    nullity: int = 0
+    noise: Probed | Spectrum | None = None
 
     @property
     def top(self) -> float:
         return 4 * float(self.entries.max()) ** 2
 
     def extreme_singular_values(self) -> tuple[float, float]:
-        """Those of B, or a probe's if larger. With both signs, a tridiagonal's eigenvalues."""
+        """Those of B, or the noise's if larger. With both signs, a tridiagonal's eigenvalues."""
         zeros = np.zeros(self.entries.size + 1)
         smallest, largest = (
             float(eigvalsh_tridiagonal(zeros, self.entries, "i", (i, i), tol=VANISHING)[0])
             for i in ((zeros.size + 1) // 2, zeros.size - 1)
         )
-        return smallest, max([largest, *(p.extreme_singular_values()[1] for p in self.probes[:1])])
+        return smallest, max(largest, self.noise.extreme_singular_values()[1] if self.noise else 0)
 
     def solution(self, mu: float) -> tuple[Array, float]:
         """The minimiser ``y``, and the norm of its residual."""
@@ -154,11 +150,31 @@ class Bidiagonal:
         return Norms(np.vecdot(residual, residual), np.vecdot(y, y), slope)
 
     def trace(self, mu: Array) -> Array:
-        shares = [probe._solve(mu)[0][:, 0] for probe in self.probes]
-        return np.maximum(self.size * np.mean(shares, axis=0), self.nullity)
+        assert self.noise is not None
+        return self.noise.trace(mu)
 
     def white_residual(self, mu: Array) -> Array:
-        return self.size * np.mean([probe.norms(mu).residual for probe in self.probes], axis=0)
+        assert self.noise is not None
+        return self.noise.white_residual(mu)
+
+    def continued(self, length: int) -> Bidiagonal:
+        """As if it went on to so many steps, in the manner of its later entries.
+
+        Under a spectrum whose density is a power law near zero, the entries level off, and zigzag
+        by an amount that falls as 1 / k: those of Jacobi's polynomials do. This terminator, as the
+        recursion method calls it, is far nearer to the full problem than either bound.
+        """
+        places = np.arange(1, 2 * length + 1)
+        zigzag, size = (-1.0) ** places / places, self.entries.size
+        later = slice(size - size // 4 * 2, size)
+        logs = np.log(self.entries[later].clip(VANISHING))
+        amount = np.sign(zigzag[later]) @ (logs - logs.mean()) / abs(zigzag[later]).sum()
+        tail = np.exp(logs.mean() + amount * zigzag[size:])
+        return replace(self, entries=np.r_[self.entries, tail])
+
+    def objective(self, mu: Array) -> Array:
+        """The least value of the Tikhonov functional."""
+        return self._solve(mu)[0][:, 0]
 
     def _solve(self, mu: Array, data: Array | None = None) -> tuple[Array, Array]:
         """Residuals and solutions for each mu, in O(k) each.
@@ -178,3 +194,25 @@ class Bidiagonal:
         off = beside.ravel()[:-1]
         unknowns = dgtsv(off, diagonal.ravel(), off, right.ravel())[3].reshape(right.shape)
         return damp * unknowns[:, ::2], unknowns[:, 1::2]
+
+
+@dataclass(frozen=True)
+class Probed:
+    """The bidiagonal matrices of random starting vectors, in a space of dimension `size`.
+
+    Their quadrature gives the trace. It is at least `nullity`, the excess of rows over columns.
+    """
+
+    probes: Sequence[Bidiagonal]
+    size: int
+    nullity: int
+
+    def extreme_singular_values(self) -> tuple[float, float]:
+        return self.probes[0].extreme_singular_values()
+
+    def trace(self, mu: Array) -> Array:
+        shares = [probe.objective(mu) for probe in self.probes]
+        return np.maximum(self.size * np.mean(shares, axis=0), self.nullity)
+
+    def white_residual(self, mu: Array) -> Array:
+        return self.size * np.mean([probe.norms(mu).residual for probe in self.probes], axis=0)

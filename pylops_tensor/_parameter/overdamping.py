@@ -51,6 +51,14 @@ def damps_the_bulk(curve: Curve, mu: float) -> bool:
     return bool(damped > size / 2)
 
 
+def piles_up_at_zero(spectrum: Spectrum) -> bool:
+    """Whether half of the values are weak, and half of those are weak beside the others."""
+    order = np.argsort(spectrum.values)
+    below = np.cumsum(spectrum.counts[order]) / spectrum.counts.sum()
+    quartile, median = spectrum.values[order][np.searchsorted(below, [1 / 4, 1 / 2])]
+    return bool(quartile <= WEAK * median and median <= WEAK * spectrum.top)
+
+
 def has_plateau(spectrum: Spectrum, mu: float) -> bool:
     """Whether the residual lies at one singular value, as under an equation of the second kind."""
     values, energies = spectrum.values, spectrum.energies * (mu / (spectrum.values + mu)) ** 2

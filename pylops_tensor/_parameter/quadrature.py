@@ -13,10 +13,16 @@ _LARGEST_SHIFT = 0.3
 _ROUNDING = 1e-9
 _KNOWN = 0.9  # a lower bound over the upper one
 _STEP = 1.5  # a ratio of mu, for a slope
+_NEARBY = _STEP ** np.arange(1.0, -4, -1)  # factors on mu
 
 
 def minimise_between(
-    criterion: Criterion, lower: Curve, upper: Curve, eps: float, trace_lags: bool = False
+    criterion: Criterion,
+    lower: Curve,
+    upper: Curve,
+    eps: float,
+    trace_lags: bool = False,
+    likely: Curve | None = None,
 ) -> tuple[float, bool]:
     """The choice by the `upper` bounds, and whether the `lower` ones confirm it.
 
@@ -24,7 +30,8 @@ def minimise_between(
     problem if the bounds are tight there, and the criterion rises to its left by both.
 
     If the `trace_lags` behind the residual, each curve comes with the opposite bound on it, and
-    the search keeps to where it is known.
+    the search keeps to where it is known. If a `likely` curve between the bounds is given, it
+    refines and confirms the choice, which takes fewer steps than the lower bounds do.
     """
 
     def are_tight(mu: float) -> bool:
@@ -47,6 +54,10 @@ def minimise_between(
     mu, limit = criterion.choose(upper, grid)
     if limit:
         return mu, are_tight(limit.evidence)
+    if likely is not None and are_tight(mu):
+        near = mu * _NEARBY
+        mu = criterion.minimise(likely, near)
+        return mu, near[-1] < mu < near[0] and are_tight(mu)
     if not are_tight(mu) or (mu == grid[-1] and (mu > bottom or not criterion.needs_trace)):
         return mu, False
     if grid.size < whole.size:

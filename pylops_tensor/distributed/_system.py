@@ -72,6 +72,7 @@ def check_system(op: Any, b: Any, x0: Any, has_gaps: bool = False) -> LinearSyst
             raise ValueError("b must be split between the ranks: use Partition.SCATTER.")
         inputs, outputs = op._slabs
         linear_map = FusedMap(op, op._kernels, inputs.space(dtype), outputs.space(dtype))
+        linear_map.formula = 1.0, op._formula
     else:
         outputs = layout
         zeros = outputs.space(op.dtype if declares_complex(op) else real_type(dtype)).zeros()

@@ -1,4 +1,4 @@
-"""The numba engine. numba itself is loaded with the first plan."""
+"""The compiled engine. The loops and their compiler are loaded with the first plan."""
 
 from .dense import DensePlan, suits_dense_plan
 from .layout import plan_layout

@@ -12,7 +12,6 @@ import contextvars
 import functools
 import operator
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Self, TypeAlias
 
 from llvmlite import ir
@@ -78,7 +77,7 @@ class Number:
         return Number(_builder().fcmp_ordered("==", *_alike(self, 0)))
 
     def __bool__(self) -> bool:
-        raise TypeError("Its value is known only when the loop runs. Use `when` or `where`.")
+        raise TypeError("Its value is known only when the loop runs. Use `where`.")
 
 
 class Variable(Number):
@@ -174,10 +173,6 @@ def entries(size: Number, may_overlap: bool = False) -> Iterator[Number]:
     for start in loop(0, whole, lanes()):
         yield vector(minimum(start, size - lanes()) if may_overlap else start)
     yield from loop(whole, size)
-
-
-def when(condition: Number) -> AbstractContextManager[Any]:
-    return _builder().if_then(condition.code)
 
 
 def where(condition: Number, a: Operand, b: Operand) -> Number:

@@ -67,10 +67,16 @@ def cosine_transform(x: Array, dims: Shape, inverse: bool = False) -> Array:
     )
 
 
-def cosine_diagonal(parts: list[LinearMap], scale: float, dims: Shape) -> Array:
-    """That of ``sum(part' part) / scale^2`` in the cosine basis, as a smoothed periodogram."""
+def cosine_diagonal(
+    parts: list[LinearMap], scale: float, dims: Shape, is_sharp: bool = False
+) -> Array:
+    """That of ``sum(part' part) / scale^2`` in the cosine basis, as a smoothed periodogram.
+
+    If it `is_sharp`, more probes stand in for most of the smoothing, which would fill the gaps
+    between the spokes of a tomography.
+    """
     size = math.prod(dims)
-    count = min(max(_PROBED_ENTRIES // size, 1), _MOST_PROBES)
+    count = _MOST_PROBES if is_sharp else min(max(_PROBED_ENTRIES // size, 1), _MOST_PROBES)
     power = np.zeros(size, parts[0].domain.empty().real.dtype)
     for seed in range(count):
         for part in parts:
@@ -108,11 +114,11 @@ def _known_diagonal(gram: KroneckerSum | None, dims: Shape) -> Array | None:
 class Cosine(Preconditioner):
     """Unless it `is_precise`, it may work in single precision, which is twice as fast."""
 
-    def __init__(self, pencil: Pencil, is_precise: bool = False) -> None:
+    def __init__(self, pencil: Pencil, is_precise: bool = False, is_sharp: bool = False) -> None:
         self._is_precise = is_precise
         penalty, scale = pencil.penalty, pencil.penalty_scale
         self._dims, self._eps, self._pencil = penalty.dims, pencil.op.eps, pencil
-        self.data = cosine_diagonal([pencil.op], pencil.op_scale, self._dims)
+        self.data = cosine_diagonal([pencil.op], pencil.op_scale, self._dims, is_sharp)
         known = (
             _known_diagonal(penalty.gram, self._dims)
             if 1 / _SAFE_SCALE < scale < _SAFE_SCALE

@@ -13,6 +13,10 @@ _LOUD_NOISE = 0.3
 _SEARCHES_PER_DOUBLING = 16  # of the steps
 # Of looking further: the entries of all its steps together, and the fewest and most steps.
 _FURTHER_ENTRIES, _FEWEST_FURTHER, _MOST_FURTHER = 2**13, 10, 200
+# Of extrapolating. Chosen on the seismic problems of benchmarks/products.py, checked on its others.
+_LONG_RUN, _REACH = 100, 3  # steps, and a multiple of them
+_MANY_FITTED, _MOST_FITTED = 1000, 0.8  # degrees of freedom, and their share of the data
+_LEVEL = 0.8  # the residual, over that at half the steps
 
 
 class CriterionSearch:
@@ -31,6 +35,13 @@ class CriterionSearch:
 
     def _search(self, is_last: bool) -> tuple[float, bool]:
         krylov, eps = self._krylov, self._krylov.system.op.eps
+        krylov.extrapolates_to = _REACH * krylov.steps * self._may_extrapolate()
+        if length := krylov.extrapolates_to:
+            if krylov.probes:
+                krylov.probes.advance_until_steady(krylov.scale, length, self._mu, krylov.steps)
+            lower, upper = krylov.bounds()
+            likely = upper.continued(length)
+            return minimise_between(self._criterion, lower, upper, eps, likely=likely)
         while True:
             lower, upper = krylov.bounds()
             mu, settled = minimise_between(self._criterion, lower, upper, eps, krylov.trace_lags)
@@ -40,19 +51,36 @@ class CriterionSearch:
                 if is_last:
                     return mu, settled or _has_solved_exactly(mu, lower, upper, eps)
                 return mu, settled and self._has_looked_further(mu, upper)
-            if settled or all(probe.exhausted for probe in krylov.probes):
+            if settled or krylov.probes is None or krylov.probes.exhausted:
                 return mu, True
             # Smooth data can exhaust its space long before the probes have found the trace.
-            if not krylov.double_probes():
+            if not krylov.probes.double():
                 y, undamped = upper.solution(mu)[0], upper.solution(0)[0]
                 return mu, bool(np.linalg.norm(y - undamped) <= RULE_ACCURACY * np.linalg.norm(y))
+
+    def _may_extrapolate(self) -> bool:
+        """Whether the residual has levelled off at the noise, and the spectrum looks continuous."""
+        krylov, criterion = self._krylov, self._criterion
+        if not criterion.needs_trace or criterion.picard or krylov.exhausted or not self._mu:
+            return False
+        if krylov.probes and any(each.exhausted for each in krylov.probes.processes):
+            return False
+        if krylov.steps < (_LONG_RUN if krylov.probes else _SEARCHES_PER_DOUBLING):
+            return False
+        curve, size = krylov.bounds()[1], krylov.system.op.range.real_dimension
+        residual = curve.solution(self._mu)[1]
+        earlier = Bidiagonal(curve.entries[: krylov.steps // 2 * 2]).solution(self._mu)[1]
+        fitted = size - float(curve.trace(np.array([self._mu]))[0])
+        is_continuous = max(_MANY_FITTED, 2 * krylov.steps) <= fitted <= _MOST_FITTED * size
+        return is_continuous and _LEVEL * earlier < residual < _LOUD_NOISE
 
     def _has_looked_further(self, mu: float, upper: Bidiagonal) -> bool:
         """What seems loud noise may be signal behind a gap in the spectrum, a few steps on."""
         if self._criterion.picard is not None or upper.solution(mu)[1] < _LOUD_NOISE:
             return True
         self._first_settled = self._first_settled or self._krylov.steps
-        further = np.clip(_FURTHER_ENTRIES // upper.size, _FEWEST_FURTHER, _MOST_FURTHER)
+        size = self._krylov.system.op.range.real_dimension
+        further = np.clip(_FURTHER_ENTRIES // size, _FEWEST_FURTHER, _MOST_FURTHER)
         return bool(self._krylov.steps >= self._first_settled + further)
 
 

@@ -48,5 +48,4 @@ def _smooths(op: LinearMap, largest: float) -> bool:
     probe = GolubKahan(op, functools.partial(op.range.fill_with_signs, 2))
     for _ in range(_PROBE_STEPS):
         probe.step()
-    curve = Bidiagonal(np.ones(2), [Bidiagonal(probe.entries() / largest)], size=1)
-    return bool(curve.trace(np.array([WEAK]))[0] > 1 / 2)
+    return bool(Bidiagonal(probe.entries() / largest).objective(np.array([WEAK]))[0] > 1 / 2)

@@ -23,7 +23,7 @@ class NoiseCheck:
         lower, upper = krylov.bounds()
         if not noise.is_level(upper, match_residual(lower, noise.aim)):
             return None
-        krylov.start_probes()
+        krylov.need_trace()
         lower, upper = krylov.bounds()
         mu, is_settled = minimise_between(
             noise.risk, lower, upper, krylov.system.op.eps, krylov.trace_lags

@@ -1,19 +1,19 @@
-"""The Golub-Kahan subspace, with the probes that estimate a trace beside it."""
+"""The Golub-Kahan subspace, with the trace beside it that a rule may need."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from ..._boundary.system import LinearSystem
 from ..._krylov.basis import Basis, BasisFullError
 from ..._krylov.golub_kahan import GolubKahan
 from ..._parameter.criteria import Criterion
-from ..._parameter.curves import Bidiagonal
+from ..._parameter.curves import Bidiagonal, Probed, Spectrum
 from ..._parameter.overdamping import SECOND_KIND_COSINE
 from ..._typing import Array
 from ..iterate import Iterate, Subspace
-from ..probes import inverse_keeps_direction, probe_count, steps_to_check
-
-_MOST_PROBE_STEPS = 1000  # the default maxiter
+from ..probes import inverse_keeps_direction, steps_to_check
+from .traces import Probes, exact_spectrum
 
 
 class Projection(Subspace):
@@ -31,24 +31,26 @@ class Projection(Subspace):
     ) -> None:
         super().__init__(system)
         op, self._reorth, self._needs_basis = system.op, reorth, needs_basis or reorth
-        self.probes: list[GolubKahan] = []
+        self.extrapolates_to = 0  # steps
+        self.probes: Probes | None = None
+        self._spectrum: tuple[float, Spectrum] | None = None
         if criterion is not None and criterion.needs_trace:
-            self.start_probes()
-        basis = Basis(op.domain, capacity - 2 * len(self.probes))  # they share the budget
+            self.need_trace()
+        capacity -= 2 * len(self.probes.processes) if self.probes else 0  # they share the budget
+        basis = Basis(op.domain, capacity)
         self._process = GolubKahan(op, system.first_residual, v_basis=basis, reorth=reorth)
 
-    def start_probes(self) -> None:
-        """They catch up with the data's process, and keep in step from then on."""
-        op = self.system.op
-        for seed in range(2 + len(self.probes), 2 + probe_count(op)):
-            self.probes.append(GolubKahan(op, functools.partial(op.range.fill_with_signs, seed)))
-            for _ in range(self.steps):
-                self.probes[-1].step()
+    def need_trace(self) -> None:
+        """From now on, the `bounds` come with one."""
+        if self.probes is None and self._spectrum is None:
+            self._spectrum = exact_spectrum(self.system.op)
+            self.probes = None if self._spectrum else Probes(self.system.op)
 
     @property
     def trace_lags(self) -> bool:
         """Whether the data's process is ahead of the probes."""
-        return self._reorth or self.exhausted
+        is_bounded = self.probes is not None and not self.extrapolates_to
+        return is_bounded and (self._reorth or self.exhausted)
 
     def extend(self, limit: int) -> Iterator[None]:
         """Pause, and take one step. Finding the space exhausted is no step, and has no pause."""
@@ -63,50 +65,50 @@ class Projection(Subspace):
         if self.steps == 1:
             self.scale = self._process.norm_estimate
         self.operator_norm = self._process.norm_estimate / self.scale
-        for probe in self.probes:
-            probe.step()
 
-    def double_probes(self) -> bool:
-        """Take as many steps of the probes again, if any are left to take."""
-        longest = max(probe.steps for probe in self.probes)
-        for probe in self.probes:
-            for _ in range(min(longest, _MOST_PROBE_STEPS - longest)):
-                probe.step()
-        return 0 < longest < _MOST_PROBE_STEPS
+    def rules(self) -> tuple[Bidiagonal, Bidiagonal]:
+        """The lower (Gauss) and upper (Gauss-Radau) bounds on the residual."""
+        lower, upper = map(Bidiagonal, self._process.rules(self.scale))
+        return lower, upper
 
     def bounds(self) -> tuple[Bidiagonal, Bidiagonal]:
-        """The lower (Gauss) and upper (Gauss-Radau) bounds on the residual, each with a trace.
+        """The `rules`, each with a trace if one is needed. Probes catch up, or are extrapolated.
 
         While data and probes converge alike, like bounds go together and their errors cancel.
         Once the data is ahead, an upper bound on the trace would make every tiny mu look good.
         """
-        size = self.system.op.range.real_dimension
-        nullity = size - self.system.op.domain.real_dimension
-        probes = [self._entries(probe)[:: -1 if self.trace_lags else 1] for probe in self.probes]
-        lower, upper = (
-            Bidiagonal(entries, [Bidiagonal(probe[side]) for probe in probes], size, nullity)
-            for side, entries in enumerate(self._entries(self._process))
-        )
+        traces: Sequence[Probed | Spectrum | None] = None, None
+        if self._spectrum is not None:
+            norm, spectrum = self._spectrum
+            traces = [replace(spectrum, values=spectrum.values * (norm / self.scale) ** 2)] * 2
+        elif self.probes is not None and self.extrapolates_to:
+            traces = [self.probes.continued(self.scale, self.extrapolates_to)] * 2
+        elif self.probes is not None:
+            self.probes.advance_to(self.steps)
+            traces = self.probes.bounds(self.scale)[:: -1 if self.trace_lags else 1]
+        lower, upper = (replace(b, noise=t) for b, t in zip(self.rules(), traces, strict=True))
         return lower, upper
 
     def overlap(self, x: Array) -> complex:
         return self._process.overlap(x)
 
     def add_combination(self, y: Array, out: Array) -> None:
-        if self._process.v_basis is None:  # memory is short
-            for probe in self.probes:
-                probe.suspend()
+        if self._process.v_basis is None and self.probes:  # memory is short
+            self.probes.suspend()
         self._process.add_combination(y, out)
 
     def has_plateau(self, iterate: Iterate) -> bool:
         """Whether the residual lies at one singular value. This ends the subspace's life."""
+        if self._spectrum is not None:  # which piles up at zero
+            return False
         op, residual = (
             self.system.op,
             functools.partial(self.system.op.forward, iterate.x, a=-1.0, y=self.system.b, c=1.0),
         )
-        for process in (self._process, *self.probes):
-            process.suspend()
-            process.drop_basis()
+        if self.probes:
+            self.probes.suspend()
+        self._process.suspend()
+        self._process.drop_basis()
         return op.domain.is_like(op.range) and inverse_keeps_direction(
             op, residual, SECOND_KIND_COSINE, steps_to_check(self.steps)
         )
@@ -120,7 +122,3 @@ class Projection(Subspace):
             self._process.drop_basis()
             self._process.look_ahead()
         self.exhausted = self._process.exhausted
-
-    def _entries(self, process: GolubKahan) -> tuple[Array, ...]:
-        entries = process.entries() / self.scale
-        return entries if process.exhausted else entries[:-1], entries

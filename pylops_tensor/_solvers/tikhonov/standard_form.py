@@ -7,6 +7,7 @@ import numpy as np
 from ..._boundary.penalty import identity_penalty
 from ..._kernels import vectors
 from ..._parameter import criteria
+from ..._structure.product_norms import columns_are_even
 from .. import verdicts
 from ..info import Status
 from ..iterate import Iterate
@@ -68,6 +69,8 @@ def _may_have_missed_a_column(iterate: Iterate) -> bool:
     """A score test on the short columns, whose signal an iteration finds last, or never."""
     system, op = iterate.system, iterate.system.op
     if iterate.residual_norm <= op.margin * system.data_norm:
+        return False
+    if op.formula and columns_are_even(op.formula[1], _SHORT_COLUMN):
         return False
     lengths = op.H.row_norms()
     limit = _SHORT_COLUMN * float(lengths.max())
