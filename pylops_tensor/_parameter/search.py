@@ -47,6 +47,7 @@ class Span:
     is_exact: bool = False  # whether trials are, so that a large mu costs little
     is_cheap: bool = False  # whether a small mu costs no more than a large one
     is_rough: bool = False  # whether the degrees of freedom jump, or are noisy
+    climbs_first: bool = False  # whether a larger mu costs far less, and may spare a smaller one
     chance: float = _CHANCE  # variances by which a rough curve may dip in vain
     has_harmless_end: bool = False  # whether x is as good at the lowest mu as at any below
     retreat: float = 1.0  # a ratio of mu, from the largest that is as good but for chance
@@ -128,7 +129,8 @@ class Minimum:
         if self.finds_no_noise:
             return self._below()
         is_noisy_fit = self._trace[0] < self.curve.size / 2 and self._residual[0] > _CLOSE_FIT
-        if self._mu.size == 1 and not is_noisy_fit and (mu := self._below()):
+        climbs_first = is_noisy_fit or self._span.climbs_first
+        if self._mu.size == 1 and not climbs_first and (mu := self._below()):
             return mu
         return self._above() or self._below() or self._in_a_gap() or self._beside_the_choice()
 

@@ -1,6 +1,7 @@
 """Total variation: the sum of the lengths of the differences ``z = D x``."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Variation(Split, Prior):
         self.rho = self.box_rho = _FIRST_RHO * math.sqrt(x.size * peak)
         self._shrink(self._differences.lengths(self.t))
         lowest = self.mu_for(pencil.op.margin) * pencil.least_share
-        self.span = variation_span(lowest, x.size)
+        self.span = replace(variation_span(lowest, x.size), climbs_first=True)
 
     def mu_for(self, noise: float) -> float:
         return noise / math.sqrt(self._data_size)  # sigma
