@@ -106,8 +106,8 @@ def finite_array(value: Any, name: str, remedy: str = _REPLACE) -> Array:
 
 
 def real_number(value: Any, name: str, at_least: float = 0.0) -> float:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    if getattr(value, "ndim", None) == 0:  # JAX's scalars too
+        value = np.asarray(value).item()
     if not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}.")
     if not (math.isfinite(value) and float(value) >= at_least):

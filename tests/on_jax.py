@@ -35,6 +35,9 @@ for solver in (pt.gkb_tikhonov, pt.total_variation, pt.bounded_tikhonov):
     x = solver(theirs, given.ravel(), dims=truth.shape)[0]
     assert distance(x, solver(matrix, b.ravel(), dims=truth.shape)[0]) < 1e-3
 
+noise_norm = jnp.linalg.norm(given - factor @ truth @ factor.T)
+assert pt.gkb_tikhonov(ours, given, noise_norm)[1].converged
+
 psf = np.outer(factor[12, 8:17], factor[12, 8:17])
 for method in (pt.restore, pt.deblur):
     np.testing.assert_array_equal(method(given, jnp.asarray(psf))[0], method(b, psf)[0])

@@ -155,3 +155,12 @@ def test_colour_planes_first(engine, seed):
         engine,
         rng,
     )
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("kind", KINDS)
+def test_single_precision_factors_keep_the_digits_of_double_data(kind, engine):
+    rng, dims = np.random.default_rng(0), (17, 201, 3)
+    factors, x = [band(rng, n, n, 2, 2).astype("f4") for n in dims], random(rng, dims)
+    expected = kind([factor.astype(float) for factor in factors], engine=engine) @ x
+    assert distance(kind(factors, engine=engine) @ x, expected) < 1e-14

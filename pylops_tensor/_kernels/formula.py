@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 from dataclasses import dataclass, replace
 
+import numpy as np
 import scipy.sparse
 
 from .._typing import Shape
@@ -53,7 +54,7 @@ class Formula:
         one, two = (
             scipy.sparse.eye_array(n) * (self.form is not Form.SUM)
             if factor is None
-            else factor.csr
+            else factor.csr.astype(np.result_type(factor.dtype, float))  # products lose no digits
             for n, factor in zip(self.dims[pair], self.factors[pair], strict=True)
         )
         is_sum = self.form is Form.SUM

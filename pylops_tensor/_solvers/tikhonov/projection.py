@@ -15,6 +15,9 @@ from ..iterate import Iterate, Subspace
 from ..probes import inverse_keeps_direction, steps_to_check
 from .traces import Probes, exact_spectrum
 
+# Of the data. Under a spectrum that piles up at zero, so few steps leave half of pure noise.
+_QUIET, _FIRST_STEPS = 0.3, 8
+
 
 class Projection(Subspace):
     """Keeps at most `capacity` basis vectors. Unless it `needs_basis`, it goes on without."""
@@ -36,6 +39,7 @@ class Projection(Subspace):
         self._spectrum: tuple[float, Spectrum] | None = None
         if criterion is not None and criterion.needs_trace:
             self.need_trace()
+        self._may_do_without_probes = self.probes is not None
         capacity -= 2 * len(self.probes.processes) if self.probes else 0  # they share the budget
         basis = Basis(op.domain, capacity)
         self._process = GolubKahan(op, system.first_residual, v_basis=basis, reorth=reorth)
@@ -43,8 +47,7 @@ class Projection(Subspace):
     def need_trace(self) -> None:
         """From now on, the `bounds` come with one."""
         if self.probes is None and self._spectrum is None:
-            self._spectrum = exact_spectrum(self.system.op)
-            self.probes = None if self._spectrum else Probes(self.system.op)
+            self.probes = Probes(self.system.op)
 
     @property
     def trace_lags(self) -> bool:
@@ -65,6 +68,12 @@ class Projection(Subspace):
         if self.steps == 1:
             self.scale = self._process.norm_estimate
         self.operator_norm = self._process.norm_estimate / self.scale
+        # Loud noise is told from signal far down the curve, where only a probe errs like the data.
+        if self._may_do_without_probes and self._process.residual < _QUIET:
+            self._may_do_without_probes = False
+            self._spectrum = exact_spectrum(self.system.op)
+            self.probes = None if self._spectrum else self.probes
+        self._may_do_without_probes &= self.steps < _FIRST_STEPS
 
     def rules(self) -> tuple[Bidiagonal, Bidiagonal]:
         """The lower (Gauss) and upper (Gauss-Radau) bounds on the residual."""

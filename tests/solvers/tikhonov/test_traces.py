@@ -72,6 +72,17 @@ def test_large_blur_gets_the_rule_of_the_full_problem(rows, rule, dtype):
     assert (op.rmatvec_count < 1.3 * info.iterations) == (rows == 363)
 
 
+@pytest.mark.parametrize(("noise", "guess"), [(0.25, 0), (0.4, 0), (3, 0), (0.01, 0.99), (0.01, 1)])
+def test_loud_noise_and_good_guesses_on_a_large_blur(noise, guess):
+    op, truth = KroneckerProduct([gaussian_toeplitz(364, 7, 2)] * 2), scene(364, 364)
+    b = add_noise(op @ truth, noise, rng=1)[0]
+    expected = (
+        guess * truth + spectral_tikhonov(op, b - op @ (guess * truth))[0] if guess < 1 else truth
+    )
+    x = gkb_tikhonov(op, b, x0=guess * truth, maxiter=100)[0]
+    assert distance(x, truth) < 1.05 * distance(expected, truth) + 1e-4
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"reorth": True}, {"max_memory": 0}])
 def test_long_run_rests_its_probe(options):
