@@ -73,7 +73,7 @@ def reframed(kernel: Array, floor: float, margin: int, zoom: float = 1.0) -> Arr
     if zoom == 1:  # a shift by part of a pixel would blur it
         centre = np.round(centre)
     reach = np.ceil(zoom * abs(np.argwhere(is_body) - centre).max(axis=0)).astype(int) + margin
-    scales, corner = [1 / zoom] * kernel.ndim, centre - reach / zoom
+    scales, corner = np.eye(kernel.ndim) / zoom, centre - reach / zoom
     moved = scipy.ndimage.affine_transform(
         kernel, scales, corner, 2 * reach + 1, order=1, mode="grid-constant"
     )
