@@ -1,5 +1,6 @@
 """The language of the compiled loops, against NumPy."""
 
+import copy
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -43,6 +44,15 @@ def test_threads_compile_and_run_at_once():
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(run, range(8))) == [2**n for n in range(8)]
+
+
+def test_deep_copy_works_on_its_own_arrays():
+    def double(x, i):
+        x[i] *= 2
+
+    twin = copy.deepcopy(Loop(double).on(x := np.ones(3)))
+    twin(slice(0, 3))
+    assert (x == 1).all() and (twin.arguments[0] == 2).all()
 
 
 def test_misuse_is_refused():

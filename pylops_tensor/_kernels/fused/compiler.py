@@ -7,6 +7,7 @@ its cache. This takes less than either, so nothing is kept on disk.
 from __future__ import annotations
 
 import contextvars
+import copy
 import ctypes
 import itertools
 import struct
@@ -56,6 +57,10 @@ class Loop(NamedTuple):
                 kinds += "d" if isinstance(each, float) else "q"
                 words += struct.pack(kinds[-1], each)
         return Loop(self.body, (*self.arguments, *more), kinds, words)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Loop:
+        """The copied arrays lie at other addresses."""
+        return Loop(self.body).on(*copy.deepcopy(self.arguments, memo))
 
     def __call__(self, part: slice) -> None:
         key = self.body, self.kinds
