@@ -14,7 +14,8 @@ _SEARCHES_PER_DOUBLING = 16  # of the steps
 # Of looking further: the entries of all its steps together, and the fewest and most steps.
 _FURTHER_ENTRIES, _FEWEST_FURTHER, _MOST_FURTHER = 2**13, 10, 200
 # Of extrapolating. Chosen on the seismic problems of benchmarks/products.py, checked on its others.
-_LONG_RUN, _REACH = 100, 3  # steps, and a multiple of them
+_LONG_RUN, _SHORT_RUN = 100, 16  # the fewest steps with probes, and with an exact trace
+_REACH = 3  # a multiple of the steps
 _MANY_FITTED, _MOST_FITTED = 1000, 0.8  # degrees of freedom, and their share of the data
 _LEVEL = 0.8  # the residual, over that at half the steps
 
@@ -35,8 +36,8 @@ class CriterionSearch:
 
     def _search(self, is_last: bool) -> tuple[float, bool]:
         krylov, eps = self._krylov, self._krylov.system.op.eps
-        krylov.extrapolates_to = _REACH * krylov.steps * self._may_extrapolate()
-        if length := krylov.extrapolates_to:
+        krylov.extrapolates_to = length = _REACH * krylov.steps if self._may_extrapolate() else 0
+        if length:
             if krylov.probes:
                 krylov.probes.advance_until_steady(krylov.scale, length, self._mu, krylov.steps)
             lower, upper = krylov.bounds()
@@ -65,7 +66,7 @@ class CriterionSearch:
             return False
         if krylov.probes and any(each.exhausted for each in krylov.probes.processes):
             return False
-        if krylov.steps < (_LONG_RUN if krylov.probes else _SEARCHES_PER_DOUBLING):
+        if krylov.steps < (_LONG_RUN if krylov.probes else _SHORT_RUN):
             return False
         curve, size = krylov.bounds()[1], krylov.system.op.range.real_dimension
         residual = curve.solution(self._mu)[1]

@@ -69,19 +69,14 @@ class Projection(Subspace):
             self.scale = self._process.norm_estimate
         self.operator_norm = self._process.norm_estimate / self.scale
         # Loud noise is told from signal far down the curve, where only a probe errs like the data.
-        if self._may_do_without_probes and self._process.residual < _QUIET:
+        is_quiet = self.steps <= _FIRST_STEPS and self._process.residual < _QUIET
+        if is_quiet and self._may_do_without_probes:
             self._may_do_without_probes = False
             self._spectrum = exact_spectrum(self.system.op)
             self.probes = None if self._spectrum else self.probes
-        self._may_do_without_probes &= self.steps < _FIRST_STEPS
-
-    def rules(self) -> tuple[Bidiagonal, Bidiagonal]:
-        """The lower (Gauss) and upper (Gauss-Radau) bounds on the residual."""
-        lower, upper = map(Bidiagonal, self._process.rules(self.scale))
-        return lower, upper
 
     def bounds(self) -> tuple[Bidiagonal, Bidiagonal]:
-        """The `rules`, each with a trace if one is needed. Probes catch up, or are extrapolated.
+        """The lower (Gauss) and upper (Gauss-Radau) bounds on the residual, with any trace needed.
 
         While data and probes converge alike, like bounds go together and their errors cancel.
         Once the data is ahead, an upper bound on the trace would make every tiny mu look good.
@@ -95,7 +90,7 @@ class Projection(Subspace):
         elif self.probes is not None:
             self.probes.advance_to(self.steps)
             traces = self.probes.bounds(self.scale)[:: -1 if self.trace_lags else 1]
-        lower, upper = (replace(b, noise=t) for b, t in zip(self.rules(), traces, strict=True))
+        lower, upper = map(Bidiagonal, self._process.rules(self.scale), traces)
         return lower, upper
 
     def overlap(self, x: Array) -> complex:
