@@ -80,14 +80,20 @@ def _load(value: Any) -> tuple[Any, Any]:
     return value, np.ma.getmask(value) if mask is None or callable(mask) else np.asarray(mask, bool)
 
 
-def array_with_gaps(value: Any, name: str) -> Array:
-    """As `finite_array`, but with NaN for each entry that is masked or not finite."""
+def masked_array(value: Any, name: str) -> Array:
+    """As `numeric_array`, but with any mask that `value` has."""
     if isinstance(value, list | tuple):
         value = np.ma.array([np.ma.asanyarray(item) for item in value]) if value else np.zeros(0)
     value, mask = _load(value)
     array = numeric_array(np.ma.getdata(value) if np.ma.isMaskedArray(value) else value, name)
-    array = np.array(array, float_type(array.dtype), order="C")
-    array[~np.isfinite(array) | mask] = np.nan
+    return np.ma.array(array, mask=np.broadcast_to(mask, array.shape)) if np.any(mask) else array
+
+
+def array_with_gaps(value: Any, name: str) -> Array:
+    """As `finite_array`, but with NaN for each entry that is masked or not finite."""
+    given = masked_array(value, name)
+    array = np.array(np.ma.getdata(given), float_type(given.dtype), order="C")
+    array[~np.isfinite(array) | np.ma.getmask(given)] = np.nan
     return array
 
 

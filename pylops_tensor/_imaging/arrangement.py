@@ -30,6 +30,12 @@ class Arrangement:
         return tuple(self.shape[axis] for axis in self.frame_axes)
 
     @property
+    def counting_axes(self) -> list[int]:
+        """Those along which the frames follow each other, the slowest first."""
+        is_channels = self.channel_axis is not None and not self.are_channels_frames
+        return self._order[is_channels : -len(self.frame_axes)]
+
+    @property
     def _order(self) -> list[int]:
         channels = [] if self.channel_axis is None else [self.channel_axis]
         named = (*channels, *self.frame_axes)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.fft
@@ -21,6 +21,9 @@ PADDING: dict[str, Any] = {
     "periodic": "wrap",
 }
 
+# For each axis, whether its first and its last side cuts through the scene, as a tile's may.
+Cuts: TypeAlias = tuple[tuple[bool, bool], ...]
+
 # Timed on two cores: a smaller transform is faster on one thread.
 _THREADED_SIZE = 2**17
 
@@ -31,12 +34,13 @@ class Canvas:
 
     frame: Shape
     shape: Shape
+    cuts: Cuts = ()
 
     @classmethod
-    def around(cls, frame: Shape, margins: Sequence[int]) -> Canvas:
+    def around(cls, frame: Shape, margins: Sequence[int], cuts: Cuts = ()) -> Canvas:
         """With at least `margins` between the end of the frame and its next repetition."""
         lengths = (n + margin for n, margin in zip(frame, margins, strict=True))
-        return cls(frame, tuple(scipy.fft.next_fast_len(n, real=True) for n in lengths))
+        return cls(frame, tuple(scipy.fft.next_fast_len(n, real=True) for n in lengths), cuts)
 
     @property
     def axes(self) -> Shape:
@@ -60,6 +64,14 @@ class Canvas:
     def pad(self, x: Array, mode: str) -> Array:
         widths = [(0, 0)] * (x.ndim - len(self.shape)) + self.padding
         return np.pad(x, widths, mode)  # type: ignore[call-overload]
+
+    def continued(self, x: Array, mode: str, **options: Any) -> Array:
+        """x with its margins made anew, as by numpy.pad. Those beyond a cut stay."""
+        widths = [(0, 0)] * (x.ndim - len(self.shape)) + at_borders(self.padding, self.cuts)
+        kept = (
+            slice(before, n - after) for (before, after), n in zip(widths, x.shape, strict=True)
+        )
+        return np.pad(x[tuple(kept)], widths, mode, **options)  # type: ignore[call-overload]
 
     def transform(self, x: Array) -> Array:
         return scipy.fft.rfftn(x, axes=self.axes, workers=_workers(x))
@@ -100,6 +112,12 @@ class Canvas:
         """How many frequencies each entry along a spectrum's last axis stands for."""
         n = self.shape[-1]
         return np.where(2 * np.arange(n // 2 + 1) % n, 2, 1)
+
+
+def at_borders(widths: Sequence[tuple[int, int]], cuts: Cuts) -> list[tuple[int, int]]:
+    """The `widths` of the margins, with 0 for those beyond a cut."""
+    pairs = zip(widths, cuts or [(False, False)] * len(widths), strict=True)
+    return [(0 if cut[0] else width[0], 0 if cut[1] else width[1]) for width, cut in pairs]
 
 
 def _workers(x: Array) -> int:

@@ -23,6 +23,9 @@ Task = TypeVar("Task")
 SMALL_PRODUCT = 2**18
 
 
+_is_alone = contextvars.ContextVar("is_alone", default=False)
+
+
 def core_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return cores or 1
@@ -30,6 +33,8 @@ def core_count() -> int:
 
 def thread_count() -> int:
     """The least of the limits that the user has set, by any of the usual means."""
+    if _is_alone.get():
+        return 1
     limits = [core_count()]
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         with contextlib.suppress(ValueError):  # a list has one number for each level of nesting
@@ -48,6 +53,41 @@ def _blas_libraries(threadpoolctl: Any) -> list[Any]:
     if not hasattr(threadpoolctl, "ThreadpoolController"):
         return []
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _SerialBlas:
+    """BLAS has one limit for the whole process, so it holds until the last thread has left."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock, contextlib.suppress(ImportError):
+            self._users += 1
+            if self._users == 1:
+                import threadpoolctl
+
+                self._limit.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_serial_blas = _SerialBlas()
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Work on the calling thread only, as a task must whose scheduler fills the other cores."""
+    token = _is_alone.set(True)
+    try:
+        with _serial_blas:
+            yield
+    finally:
+        _is_alone.reset(token)
 
 
 class _Pool:

@@ -16,6 +16,7 @@ from ..noise.defects import fill_from_nearest, in_each_channel
 from ..noise.estimate import SHORTEST_AXIS
 from ..patches.channel_relation import ChannelRelation
 from ..patches.request import Request
+from ..psf.checked import require_picture
 from ..psf.flaws import MOST_COLOURS
 from .picture import Picture
 from .spikes import spikes
@@ -49,6 +50,7 @@ class Source:
     @classmethod
     def checked(cls, image: Any, channel_axis: Any, size: Any, psf0: Any, mask: Any) -> Source:
         image = image if hasattr(image, "shape") else np.ma.array(image)
+        require_picture(image)
         if channel_axis is not None:
             channel_axis = axis_index(channel_axis, image.ndim, "channel_axis")
         axes = [axis for axis in range(image.ndim) if axis != channel_axis]
@@ -61,9 +63,8 @@ class Source:
             psf0_or_box = finite_array(psf0, "psf0")
             if not psf0_or_box.real.sum() > 0:
                 raise ValueError("psf0 sums to zero or less, so it is no blur.")
-        request, stack = Request.checked(
-            image, psf0_or_box, channel_axis, None, mask, "unknown", None
-        )
+        request = Request.checked(image.shape, psf0_or_box, channel_axis, "unknown")
+        request, stack = request.holding(*request.with_gaps(image, mask, None), None)
         arrangement = request.arrangement
         _require_frame(arrangement)
         if len(request.psfs) > 1:
@@ -143,7 +144,7 @@ def _guess(request: Request) -> Array:
     return (weights / weights.sum()).astype(np.float32)
 
 
-def _frames_that_serve(stack: Array, relation: ChannelRelation) -> Array:
+def _frames_that_serve(stack: Array, relation: ChannelRelation | None) -> Array:
     """The frame with the most contrast: of all channels if they are aligned, and else of one."""
     stack = stack[:, :: len(stack[0]) // _MOST_FRAMES + 1]
     flat = stack.reshape(*stack.shape[:2], -1)

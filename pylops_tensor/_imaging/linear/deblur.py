@@ -1,37 +1,27 @@
 """Deblurring with nothing to tune."""
 
-import re
+import contextlib
+import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ... import _memory
-from ..._boundary.options import RULES, ParameterChoice, Stopping
-from ..._boundary.system import check_system
+from ..._boundary.options import ParameterChoice, Stopping
 from ..._checks import axis_index, finite_array, one_of, whole_number
-from ..._kernels.factor import Factor, Structure
-from ..._kernels.formula import Form
-from ..._kernels.vectors import norm
-from ..._operators.base import formula_of
-from ..._operators.equations import KroneckerProduct
-from ..._solvers.info import SolveInfo, Status, report, warn_unless_converged
-from ..._solvers.iterate import Iterate
-from ..._solvers.run import Run
-from ..._solvers.tikhonov.algorithms import golub_kahan_tikhonov
-from ..._solvers.tikhonov.spectral import SPECTRAL_RULES, solve_diagonalised
-from ..._structure.decompositions import Decomposition, decompose, once_each, rounding_level
-from ..._structure.diagonalisation import Diagonalisation
+from ..._solvers.info import SolveInfo, Status, warn_unless_converged
+from ..._solvers.tikhonov.spectral import SPECTRAL_RULES
 from ..._typing import Array
 from ..canvas import PADDING
-from ..psf.checked import Psf, require_picture
+from ..psf.checked import Psf
 from ..psf.flaws import mixed_colours
-from .fourier_tikhonov import solve_by_completion, suits_completion
-from .grain import check_noise_norm, check_sky
-from .model import FourierBlur, convolution_factor, correction_factor, first_guess
+from ..tiles.schedule import checked_chunks
+from ..tiles.source import Source
+from .estimate import linear_estimate
+from .grain import check_grain
 from .picard import picard_limit
+from .tiled import deblur_in_tiles
 
 # `benchmarks/deblurring.py` checks these constants.
 
@@ -39,10 +29,7 @@ from .picard import picard_limit
 _SLIGHT_GAIN = 0.8
 _SLIGHT_MU = 1e-6
 _ETA = 1.01  # as in gkb_tikhonov
-# Decomposing an axis takes its length cubed. It may take this long, or this long for each pixel.
-_DECOMPOSITION, _PER_PIXEL = 2**33, 2**15
-_BYTES_PER_FACTOR_ENTRY = 40
-_RESOLVED = 1e-12  # of the largest eigenvalue of a Gram matrix
+_LEAST_COPIES = 8  # of the image, that any of the methods holds
 
 
 def deblur(
@@ -55,7 +42,8 @@ def deblur(
     rule: str | None = None,
     mu: float | None = None,
     maxiter: int = 1000,
-) -> tuple[Array, SolveInfo]:
+    chunks: Any = None,
+) -> tuple[Any, SolveInfo]:
     """Restore a blurred and noisy image, cube or video.
 
     This is the linear method: Tikhonov's, with the strength of the regularisation chosen from the
@@ -64,7 +52,7 @@ def deblur(
     Parameters
     ----------
     image : array_like
-        Integers or floats on any scale.
+        Integers or floats on any scale. One that would not fit in memory is deblurred in tiles.
     psf : array_like
         The blur, as ``scipy.ndimage.convolve`` would apply it. It has one axis for each of the
         image's, the channels aside; a 2-D one acts on each frame of a colour video. It is scaled
@@ -80,13 +68,16 @@ def deblur(
     rule, mu, maxiter : optional
         As in `gkb_tikhonov`. Without a `rule`, GCV is overruled where the result would start to
         grow like noise, as it does for a JPEG.
+    chunks : tuple of int or "auto", optional
+        Return a lazy Dask array with these chunks, as in `restore`. A sample chooses `mu`.
 
     Returns
     -------
-    restored : numpy.ndarray
+    restored : numpy.ndarray or dask.array.Array
         Floats in the shape and on the scale of `image`, not clipped. Single precision is kept.
     info : SolveInfo
-        Its residual is that of the whole scene, margins included.
+        Its residual is that of the whole scene, margins included. For tiles, it rests on the sample
+        that ``assumed["sample"]`` locates.
 
     Warns
     -----
@@ -113,125 +104,35 @@ def deblur(
     choice = replace(choice, is_ill_posed=True, picard=picard_limit if rule is None else None)
     one_of(boundary, "boundary", tuple(PADDING))
     stopping = Stopping(whole_number(maxiter, "maxiter"))
-    frame = finite_array(image, "image")
-    require_picture(frame)
+    source = Source.of_image(image)
+    shape = source.shape
     if channel_axis is not None:
-        channel_axis = axis_index(channel_axis, frame.ndim, "channel_axis")
-    blur = Psf.checked(psf, frame.shape, channel_axis)
-    if not blur.blurred_axes:
-        verdict = Status.NOTHING_TO_SOLVE, "psf is a single point, so there is no blur to undo."
-        nothing = Iterate(check_system([[1]], [0]), mu=0.0)
-        return frame.copy(), report(nothing, choice, verdict)
-    if noise_norm is None and rule is None and mu is None and blur.least_gain() > _SLIGHT_GAIN:
+        channel_axis = axis_index(channel_axis, len(shape), "channel_axis")
+    blur = Psf.checked(psf, shape, channel_axis)
+    is_chosen = noise_norm is None and rule is None and mu is None
+    if is_chosen and blur.blurred_axes and blur.least_gain() > _SLIGHT_GAIN:
         # GCV knows noise by what the blur has removed. Here it would take texture for noise.
         choice = replace(choice, rule=None, mu=_SLIGHT_MU)
 
-    scene = first_guess(frame, blur, boundary)
-    inside = tuple(slice(m, m + n) for n, (m, _) in zip(frame.shape, blur.margins, strict=True))
-    profiles, shape = blur.profiles(), frame.shape
-    if profiles is None:
-        observe = FourierBlur(blur, shape, frame.dtype)
-    else:
-        observe = KroneckerProduct(list(map(convolution_factor, shape, profiles)), frame.dtype)
-    misfit = frame - observe.matvec(scene.reshape(-1)).reshape(shape)
-    image_norm = norm(frame.ravel())
-    del frame
-    longest = max(shape[axis] for axis in blur.blurred_axes)
-    # Decomposing one very long axis would take longer than iterating.
-    if longest**3 > max(_DECOMPOSITION, _PER_PIXEL * misfit.size):
-        profiles = None
-    if profiles is None and suits_completion(boundary, choice):
-        correction, info = solve_by_completion(
-            observe, misfit, blur, boundary, choice, stopping.maxiter
-        )
-    else:
-        correction, info = _solve_for_z(observe, misfit, blur, profiles, boundary, choice, stopping)
-    del misfit
-    scene += correction.reshape(scene.shape)
-    restored = np.ascontiguousarray(scene[inside])
-    info = _in_terms_of_pictures(info, image_norm)
+    chunks, result = checked_chunks(chunks, source), None
+    if chunks is None:
+        with contextlib.suppress(MemoryError):
+            result = _at_once(source, blur, boundary, choice, stopping)
+    restored, info = result or deblur_in_tiles(source, blur, boundary, choice, stopping, chunks)
     mixes_rgb = channel_axis is None and shape[2:][-1:] == (3,) and blur.weights.shape[-1] > 1
-    if flaw := mixed_colours(shape, -1) if mixes_rgb else blur.flaw:
+    if blur.blurred_axes and (flaw := mixed_colours(shape, -1) if mixes_rgb else blur.flaw):
         info = replace(info, converged=False, status=Status.SUSPECT_PSF, message=flaw)
-    if noise_norm and info.converged:
-        info = check_noise_norm(finite_array(image, "image"), restored, noise_norm, info)
-    if info.rule and noise_norm is None and info.converged:
-        info = check_sky(finite_array(image, "image"), restored, info)
     warn_unless_converged(info)
     return restored, info
 
 
-def _solve_for_z(
-    observe: Any,
-    misfit: Array,
-    blur: Psf,
-    profiles: list[Array] | None,
-    boundary: str,
-    choice: ParameterChoice,
-    stopping: Stopping,
+def _at_once(
+    image: Source, blur: Psf, boundary: str, choice: ParameterChoice, stopping: Stopping
 ) -> tuple[Array, SolveInfo]:
-    """The scene's correction: exactly if the PSF's `profiles` are given, else by Golub-Kahan."""
-    shape, dtype = misfit.shape, misfit.dtype
-    corrections = [
-        correction_factor(n, margins, boundary)
-        for n, margins in zip(shape, blur.margins, strict=True)
-    ]
-    correct = KroneckerProduct(corrections, dtype)
-    if profiles is None:
-        if choice.picard and choice.noise_norm is not None:
-            choice = replace(choice, rule=RULES[0])  # gkb_tikhonov's default
-        system = check_system(observe @ correct, misfit.reshape(-1))
-        z, info = Run(golub_kahan_tikhonov, system, choice, stopping).complete()
-    else:
-        longest = max(shape[axis] for axis in blur.blurred_axes)
-        _memory.require(
-            4 * misfit.nbytes + _BYTES_PER_FACTOR_ENTRY * longest**2,
-            "deblur",
-            "Restore it in parts.",
-        )
-        convolutions = map(convolution_factor, shape, profiles)
-        op = KroneckerProduct(
-            [c @ s for c, s in zip(convolutions, corrections, strict=True)], dtype
-        )
-        system = check_system(op, misfit.reshape(-1))
-        z, info = solve_diagonalised(system, _diagonalise(op), choice)
-    return correct.matvec(z), info
-
-
-def _in_terms_of_pictures(info: SolveInfo, image_norm: float) -> SolveInfo:
-    """The solvers' messages speak of arguments and other solvers that `deblur` does not have."""
-    if info.status is Status.NOTHING_TO_SOLVE:
-        message = "A smoothed copy of the image fits it to within the noise, and is the result."
-    elif info.status is Status.MAXITER and info.rule not in RULES[:2]:
-        message = f"maxiter was used up after {info.iterations} steps. " + (
-            "The noise may not be white, or the PSF not exact: give noise_norm, or raise maxiter."
-            if info.rule
-            else "Raise it, or give a larger mu."
-        )
-    else:  # their b is only what a smoothed copy leaves of the image
-        share = 100 * (info.residual_norm / image_norm)
-        message = re.sub(r"\S+% of b", f"{share:.3g}% of the image", info.message)
-    return replace(info, message=message)
-
-
-def _diagonalise(op: Any) -> Diagonalisation:
-    factors = formula_of(op).present
-    parts = once_each(lambda axis: _svd_by_gram(factors[axis]), factors)
-    return Diagonalisation(Form.PRODUCT, parts, max(map(rounding_level, factors)))
-
-
-def _svd_by_gram(factor: Factor) -> Decomposition:
-    """The SVD from the eigenvectors of ``A A'``, several times faster than LAPACK's own.
-
-    It loses the singular values below a millionth of the largest. No picture is that clean.
-    """
-    if factor.structure in (Structure.IDENTITY, Structure.DIAGONAL):
-        return decompose(factor, same_basis=False)
-    matrix = factor.csr.astype(np.float64)
-    gram = (matrix @ matrix.T).toarray(order="F")
-    squares, left = scipy.linalg.eigh(gram, overwrite_a=True, check_finite=False, driver="evd")
-    resolved = squares > _RESOLVED * squares[-1]
-    values = np.sqrt(np.where(resolved, squares, 0))
-    right = matrix.T @ left
-    right /= np.where(resolved, values, np.inf)
-    return Decomposition(left, values, right)
+    _memory.require(_LEAST_COPIES * image.dtype.itemsize * math.prod(image.shape), "deblur", "")
+    restored, info = linear_estimate(
+        finite_array(image.array, "image"), blur, boundary, choice, stopping
+    )
+    if info.converged and info.rule and blur.blurred_axes:
+        info = check_grain(finite_array(image.array, "image"), restored, choice.noise_norm, info)
+    return restored, info

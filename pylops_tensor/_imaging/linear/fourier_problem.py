@@ -42,7 +42,7 @@ class FourierProblem:
         )
         frames = arrangement.stack(misfit)[0]
         _memory.require(
-            _BYTES_PER_ENTRY * (len(frames) + 2) * canvas.size, "deblur", "Restore it in parts."
+            _BYTES_PER_ENTRY * (len(frames) + 2) * canvas.size, "deblur", "Crop the PSF."
         )
         transfer = canvas.transfer(weights, centre, np.dtype(np.float64))
 

@@ -23,7 +23,16 @@ _BRIGHT = 5.0  # such ranges above them
 _SAMPLE_ENTRIES, _NOISELESS = 2**16, 1e-6  # the second of the peak
 
 
-def check_noise_norm(
+def check_grain(
+    image: Array, restored: Array, noise_norm: float | None, info: SolveInfo
+) -> SolveInfo:
+    """For a solve that has converged by a rule."""
+    if noise_norm is None:
+        return _check_sky(image, restored, info)
+    return _check_noise_norm(image, restored, noise_norm, info) if noise_norm else info
+
+
+def _check_noise_norm(
     image: Array, restored: Array, noise_norm: float, info: SolveInfo
 ) -> SolveInfo:
     """A blur can fit any noise_norm, however small. Too small a one blows the picture up."""
@@ -37,7 +46,7 @@ def check_noise_norm(
     return replace(info, converged=False, status=verdict[0], message=verdict[1])
 
 
-def check_sky(image: Array, restored: Array, info: SolveInfo) -> SolveInfo:
+def _check_sky(image: Array, restored: Array, info: SolveInfo) -> SolveInfo:
     """One mu serves the bright sources, and may drown all that is faint."""
     stride = image.size // _SAMPLE_ENTRIES | 1
     places, unit = np.arange(0, image.size - 1, stride), float(np.abs(image).max()) or 1.0

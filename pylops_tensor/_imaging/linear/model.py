@@ -17,7 +17,7 @@ import scipy.sparse
 
 from ..._kernels.threads import thread_count
 from ..._typing import Array, Shape
-from ..canvas import PADDING, Canvas
+from ..canvas import PADDING, Canvas, Cuts, at_borders
 from ..psf.checked import Psf
 
 # `benchmarks/deblurring.py` checks these constants.
@@ -29,20 +29,27 @@ _SMOOTHING_TAPS = 16
 _HEADROOM = 2.0**60
 
 
-def first_guess(image: Array, psf: Psf, boundary: str) -> Array:
+def first_guess(image: Array, psf: Psf, boundary: str, cuts: Cuts = ()) -> Array:
     """A scene made of the smoothed image, continued into the margins."""
-    smooth = scipy.ndimage.gaussian_filter(image, _GUESS_WIDTH, axes=psf.blurred_axes)
-    return np.pad(smooth, psf.margins, PADDING[boundary])
+    scene = scipy.ndimage.gaussian_filter(image, _GUESS_WIDTH, axes=psf.blurred_axes)
+    known = at_borders(psf.margins, cuts)
+    if (unknown := np.subtract(psf.margins, known)).any():
+        scene = np.pad(scene, unknown, PADDING["unknown"])
+    return np.pad(scene, known, PADDING[boundary])
 
 
-def correction_factor(n: int, margins: tuple[int, int], boundary: str) -> Any:
-    """Smoothing and extension along one axis, as a sparse matrix."""
+def correction_factor(
+    n: int, margins: tuple[int, int], boundary: str, cut: tuple[bool, bool]
+) -> Any:
+    """Smoothing and extension along one axis, as a sparse matrix. Beyond a `cut` all is unknown."""
     if margins == (0, 0):
         return scipy.sparse.eye_array(n, format="csr")
     if boundary == "unknown":
         return _smoothing(n + sum(margins))
+    [known] = at_borders([margins], (cut,))
+    n += sum(margins) - sum(known)
     # Padding the indices, counted from 1, shows which entry each place of the scene repeats.
-    sources = np.pad(np.arange(1, n + 1), margins, PADDING[boundary])
+    sources = np.pad(np.arange(1, n + 1), known, PADDING[boundary])
     return scipy.sparse.eye_array(n + 1, n, k=-1, format="csr")[sources] @ _smoothing(n)
 
 
@@ -62,6 +69,12 @@ def _smoothing(n: int) -> Any:
     band = scipy.sparse.diags_array(taps, offsets=-np.arange(taps.size), shape=(n, n))
     innovations = np.r_[1, np.full(n - 1, math.sqrt(1 - _CORRELATION**2))]
     return (band @ scipy.sparse.diags_array(innovations)).tocsr()
+
+
+def gradient_weight(mu: float, ndim: int) -> float:
+    """About that which `mu` gives to the squared differences along each of `ndim` axes."""
+    c = _CORRELATION
+    return mu * c / (1 - c) ** 2 * ((1 - c) / (1 + c)) ** ndim
 
 
 def correction_spectrum(canvas: Canvas) -> Array:

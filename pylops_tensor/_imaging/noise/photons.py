@@ -1,5 +1,7 @@
 """Noise whose variance grows linearly with the brightness, as that of counted photons does."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 import scipy.ndimage
 
@@ -19,10 +21,27 @@ _LEAST_GROWTH = 2.0
 _FLOOR = 0.05
 
 
-def relative_variance(frames: Array, good: Array) -> Array | None:
-    """The noise's variance at each pixel over its mean; None if brightness does not explain it."""
-    side = round(_BLOCK_ENTRIES ** (1 / (frames.ndim - 1)))
-    axes = tuple(range(1, frames.ndim))
+@dataclass(frozen=True)
+class PhotonNoise:
+    """Its variance is proportional to the light above `dark`, whose `mean` is known."""
+
+    dark: np.float32
+    mean: float = 1.0
+
+    def light(self, frames: Array) -> Array:
+        axes = tuple(range(1, frames.ndim))
+        return np.maximum(
+            scipy.ndimage.uniform_filter(frames, _side(frames), axes=axes) - self.dark, 0
+        )
+
+    def relative_variance(self, frames: Array) -> Array:
+        """At each pixel, over its mean."""
+        return (self.light(frames) / self.mean + _FLOOR) / (1 + _FLOOR)
+
+
+def photon_noise(frames: Array, good: Array) -> PhotonNoise | None:
+    """None if brightness does not explain the noise."""
+    side = _side(frames)
     energy = np.stack([fine_detail(frame) for frame in frames]) ** 2
     lost = [n - m for n, m in zip(frames.shape, energy.shape, strict=True)]
     centred = tuple(slice(k // 2, k // 2 + m) for k, m in zip(lost, energy.shape, strict=True))
@@ -47,11 +66,13 @@ def relative_variance(frames: Array, good: Array) -> Array | None:
     unexplained = np.std(np.log((y + slack) / (line + slack))) / np.std(np.log(y + slack))
     if line[-1] <= _LEAST_GROWTH * line[0] or unexplained > _MOST_UNEXPLAINED:
         return None
-    variance = scipy.ndimage.uniform_filter(frames, side, axes=axes)
-    variance = np.maximum(variance + np.float32(intercept / slope), 0)
-    if not variance.any():
-        return None
-    return (variance / variance.mean() + _FLOOR) / (1 + _FLOOR)
+    noise = PhotonNoise(np.float32(-intercept / slope))
+    mean = float(noise.light(frames).mean())
+    return replace(noise, mean=mean) if mean else None
+
+
+def _side(frames: Array) -> int:
+    return round(_BLOCK_ENTRIES ** (1 / (frames.ndim - 1)))
 
 
 def _block_means(frames: Array, side: int) -> Array:

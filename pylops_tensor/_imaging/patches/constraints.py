@@ -33,12 +33,11 @@ class Constraints:
         for frames, (low, high) in zip(channels, self._sides, strict=False):
             np.clip(frames, low, high, out=frames)
         if self._boundary == "reflect":
-            channels = self._canvas.pad(self._canvas.crop(channels), "symmetric")
+            channels = self._canvas.continued(channels, "symmetric")
         elif self._outside is not None:
             for channel, frames in enumerate(channels):
-                inside = self._canvas.crop(frames).copy()
-                frames[...] = self._basis.scale(np.array(self._outside[channel]), channel)
-                self._canvas.crop(frames)[...] = inside
+                level = self._basis.scale(np.array(self._outside[channel]), channel)
+                frames[...] = self._canvas.continued(frames, "constant", constant_values=level)
         return self._basis.to_components(channels)
 
     def out_of_bounds(self, components: Array) -> Array:

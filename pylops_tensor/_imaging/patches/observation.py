@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
+import functools
 
 import numpy as np
 import scipy.ndimage
 
 from ..._kernels.vectors import norm
 from ..._typing import Array
-from ..canvas import Canvas
+from ..canvas import Canvas, Cuts
 from ..completion import Completion, Gaps
 from ..noise.estimate import share_in_whole_patches
 from ..noise.neighbourhoods import Neighbourhoods
@@ -30,7 +31,8 @@ class Observation:
     """`stack` holds a first guess where it is not `good`. It is kept as `data`, in scaled channels.
 
     Aligned channels with the same blur and bad pixels are rotated to their principal components,
-    each with its own noise and contrast. Of a cube's, only those above the noise are kept.
+    each with its own noise and contrast. Of a cube's, only those above the noise are kept. A tile
+    is given the `basis` of its image, and estimates nothing.
     """
 
     def __init__(
@@ -41,23 +43,28 @@ class Observation:
         is_aligned: bool,
         is_cube: bool,
         is_dark_outside: bool,
+        basis: ChannelBasis | None = None,
     ) -> None:
         self.blur, self.canvas, self.is_aligned = blur, blur.canvas, is_aligned
         self.outside = None
         if is_dark_outside:
             stack = stack.copy()
-            self.outside = list(map(_light_the_outside, stack, _for_each(blur.kernels, stack)))
-        self.basis = ChannelBasis.whitening(
-            stack, shows_noise=not (is_cube or _are_scattered(good))
-        )
-        self._cube_noise = None
-        if is_cube:
+            pairs = zip(stack, _for_each(blur.kernels, stack), strict=True)
+            self.outside = [_light_the_outside(*pair, self.canvas.cuts) for pair in pairs]
+        self._estimates, self._cube_noise = basis is None, None
+        shows_noise = not (is_cube or _are_scattered(good))
+        self.basis = basis or ChannelBasis.whitening(stack, shows_noise)
+        if is_cube and self._estimates:
             self.basis, self._cube_noise = self.basis.of_cube(stack, good[0])
-        self._periodograms = [Periodogram(self.canvas.frame, k[0]) for k in blur.kernels]
         self.load(self.basis.scale_all(stack), good)
 
-    def with_data(self, data: Array, good: Array) -> Observation:
+    @functools.cached_property
+    def _periodograms(self) -> list[Periodogram]:
+        return [Periodogram(self.canvas.frame, weights) for weights, _ in self.blur.kernels]
+
+    def with_data(self, data: Array, good: Array, basis: ChannelBasis | None = None) -> Observation:
         other = copy.copy(self)
+        other.basis = basis or self.basis
         other.load(data, good)
         return other
 
@@ -65,7 +72,7 @@ class Observation:
         self.data, self.good = data, good
         self.shares_gaps = bool((good == good[0]).all())
         self.can_rotate = self.is_aligned and len(self.blur.kernels) == 1
-        if self.can_rotate and self.shares_gaps and self._cube_noise is None:
+        if self._estimates and self.can_rotate and self.shares_gaps and self._cube_noise is None:
             self.basis = self.basis.rotated_to(data)
         components = self.components
         gaps = [Gaps(self.canvas, each) for each in good[: 1 if self.shares_gaps else None]]
@@ -78,7 +85,7 @@ class Observation:
         if self._cube_noise is not None:
             spectrum = log_spectrum(self._periodograms[0], self._cube_noise)
             self._known_noise = [spectrum] * len(components)
-        elif self.has_scattered_gaps:
+        elif self.has_scattered_gaps and self._estimates:
             kernels = map(self.blur.kernel, range(len(components)))
             around = list(map(Neighbourhoods, components, good, kernels))
             self._known_noise = [np.log(each.variance) for each in around]
@@ -167,14 +174,14 @@ def _for_each(shared: list, channels: Array) -> list:
     return shared * (len(channels) // len(shared))
 
 
-def _light_the_outside(frames: Array, kernel: Kernel) -> float:
+def _light_the_outside(frames: Array, kernel: Kernel, cuts: Cuts) -> float:
     """Add the light of an outside that is as bright as the scene's rim, and return that level.
 
     The step down to a dark outside would otherwise be the picture's strongest edge.
     """
     weights, centre = kernel
-    canvas = Canvas.around(frames.shape[1:], weights.shape)
-    frame = canvas.pad(np.ones(canvas.frame), "constant")
+    canvas = Canvas.around(frames.shape[1:], [2 * width for width in weights.shape], cuts)
+    frame = canvas.continued(np.ones(canvas.shape), "constant")
     lit = canvas.crop(canvas.filter(frame, canvas.transfer(weights, centre, weights.dtype)))
     rim = np.abs(1 - lit) * lit
     if rim.max() < _NO_RIM:

@@ -1,19 +1,24 @@
 """The rounds that `restore` takes: how many, at which levels, and with which fit to the data."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
 
 from ..._typing import Array
+from ..noise.photons import PhotonNoise, photon_noise
 from ..noise.spectrum import Statistics
-from .channels import ChannelBasis, principal_axes
+from .channels import principal_axes
 from .constraints import Constraints
 from .data_steps import BoundedStep, FreeStep, Rho, prior_weights
 from .observation import Observation
+from .request import Request
 from .rounds import LEAST_STRENGTH, Rounds
 from .start import Start
-from .uneven import Uneven
+from .uneven import Uneven, Weighting
 from .weighted_step import WeightedStep
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
@@ -39,68 +44,102 @@ _OFTEN_OUT_OF_BOUNDS = 0.15
 _BOUNDS_POWER, _BOUNDS_WINDOW = 1.5, 13
 
 
-def caution(observation: Observation) -> float:
+@dataclass(frozen=True)
+class Plan:
+    """All that the rounds assume of an image. None of it belongs to a place, so tiles can share it.
+
+    `levels` and `rotation` are as in `Rounds`. `darkness` is the share of the start that is out of
+    bounds. Under a `weighting` the data step is the weighted one, and else the Fourier step.
+    """
+
+    statistics: list[Statistics]
+    levels: Array
+    strength: float
+    rotation: Array | None
+    weighting: Weighting | None
+    photons: PhotonNoise | None
+    darkness: float
+
+    @classmethod
+    def of(
+        cls,
+        request: Request,
+        observation: Observation,
+        constraints: Constraints,
+        start: Start,
+        uneven: Uneven | None,
+    ) -> Plan:
+        weighting, photons, darkness = uneven.weighting if uneven else None, None, 0.0
+        if not uneven:
+            photons = photon_noise(observation.data.mean(axis=0), np.all(observation.good, axis=0))
+            # Noise puts half of a dark background out of bounds. More is no sign of more darkness.
+            outside = observation.canvas.crop(constraints.out_of_bounds(start.scene))
+            darkness = min(float(outside.mean()), 0.5)
+        levels = _levels(start.statistics, start.scene.size / request.share, darkness)
+        if uneven and observation.is_mosaic and observation.blur.is_slight:
+            levels[:, 1:] *= _MOSAIC_COLOUR
+            levels[:, 0] = np.geomspace(_MOSAIC_DETAIL * levels[0, 0], levels[-1, 0], len(levels))
+        rotation, basis = None, weighting.basis if weighting else observation.basis
+        if observation.is_aligned and basis.rotation is None:
+            # Aligned channels that could not be rotated as data still help each other in the prior.
+            rotation = principal_axes(start.scene)
+            levels[:] = np.exp(np.log(levels).mean(axis=1, keepdims=True))
+        strength = request.strength * (_caution(observation) if request.noise_norm is None else 1)
+        return cls(start.statistics, levels, strength, rotation, weighting, photons, darkness)
+
+    @property
+    def has_photon_noise(self) -> bool:
+        return bool(np.any(self.weighting.noise.gain) if self.weighting else self.photons)
+
+    def rounds(
+        self,
+        observation: Observation,
+        constraints: Constraints,
+        start: Start,
+        uneven: Uneven | None,
+    ) -> Rounds:
+        fit: Callable[[Array, Array], Array]
+        if uneven:
+            basis, spread = uneven.weighting.basis, None
+            x = basis.to_channels(start.scene.copy())
+            fit = WeightedStep(observation.blur, uneven.noise, basis, x, len(self.levels) + 1)
+        else:
+            fit, spread = self._fourier_step(observation, constraints, start)
+        settings = self.levels, self.strength, observation.is_aligned, spread, self.rotation
+        return Rounds(start.scene.copy(), fit, constraints.project, *settings)
+
+    def _fourier_step(
+        self, observation: Observation, constraints: Constraints, start: Start
+    ) -> tuple[Callable[[Array, Array], Array], Array | None]:
+        """With it comes the `spread` of the denoiser's variance."""
+        canvas, statistics, spread = observation.canvas, self.statistics, None
+        if self.photons:
+            variance = self.photons.relative_variance(observation.data.mean(axis=0))
+            spread = canvas.pad(variance, "edge") ** _SPREAD_POWER
+        step: Callable[[Array, Rho], Array] = FreeStep(observation.completions, statistics)
+        if self.darkness > _OFTEN_OUT_OF_BOUNDS:
+            outside = constraints.out_of_bounds(start.scene)
+            nearby = scipy.ndimage.uniform_filter(outside, _BOUNDS_WINDOW, axes=canvas.axes)
+            discount = (1 - np.minimum(nearby, 0.5)) ** _BOUNDS_POWER
+            spread = discount if spread is None else discount * spread
+            step = BoundedStep(observation.completions, statistics, constraints, start.scene)
+        laplacian = canvas.laplacian()
+        tilt = ((laplacian + _TILT_FLOOR) / 2) ** _TILT
+        shapes = [each.colour(laplacian) * tilt for each in statistics]
+        strength = max(self.strength, LEAST_STRENGTH)
+
+        def fit(prior: Array, rho: Array) -> Array:
+            return step(prior, prior_weights(statistics, rho, shapes, strength))
+
+        return fit, spread
+
+
+def _caution(observation: Observation) -> float:
     """A factor on the strength. Under a slight blur, too little of it cannot do much harm."""
     return max(observation.certainty**2, _MOST_CAUTION) if observation.blur.is_slight else 1.0
 
 
-def even_rounds(
-    observation: Observation,
-    constraints: Constraints,
-    start: Start,
-    variance: Array | None,
-    strength: float,
-) -> Rounds:
-    """With the Fourier step. `variance` is that of photon noise at each pixel, over its mean."""
-    canvas, statistics = observation.canvas, start.statistics
-    spread = None if variance is None else canvas.pad(variance, "edge") ** _SPREAD_POWER
-    # Noise puts half of a dark background out of bounds. More is no sign of more darkness.
-    outside = constraints.out_of_bounds(start.scene)
-    darkness = min(float(canvas.crop(outside).mean()), 0.5)
-    step: Callable[[Array, Rho], Array] = FreeStep(observation.completions, statistics)
-    if darkness > _OFTEN_OUT_OF_BOUNDS:
-        nearby = scipy.ndimage.uniform_filter(outside, _BOUNDS_WINDOW, axes=canvas.axes)
-        discount = (1 - np.minimum(nearby, 0.5)) ** _BOUNDS_POWER
-        spread = discount if spread is None else discount * spread
-        step = BoundedStep(observation.completions, statistics, constraints, start.scene)
-    laplacian = canvas.laplacian()
-    tilt = ((laplacian + _TILT_FLOOR) / 2) ** _TILT
-    shapes = [each.colour(laplacian) * tilt for each in statistics]
-
-    def fit(prior: Array, rho: Array) -> Array:
-        return step(prior, prior_weights(statistics, rho, shapes, max(strength, LEAST_STRENGTH)))
-
-    levels = _levels(statistics, start.scene.size, darkness)
-    scene, is_aligned = start.scene.copy(), observation.is_aligned
-    rounds = Rounds(scene, fit, constraints.project, levels, strength, is_aligned, spread)
-    return _with_shared_prior(rounds, observation.basis)
-
-
-def weighted_rounds(
-    observation: Observation, constraints: Constraints, uneven: Uneven, strength: float
-) -> Rounds:
-    basis, scene = uneven.basis, uneven.start.scene
-    levels = _levels(uneven.start.statistics, scene.size, darkness=0.0)
-    if observation.is_mosaic and observation.blur.is_slight:
-        levels[:, 1:] *= _MOSAIC_COLOUR
-        levels[:, 0] = np.geomspace(_MOSAIC_DETAIL * levels[0, 0], levels[-1, 0], len(levels))
-    x = basis.to_channels(scene.copy())
-    fit = WeightedStep(observation.blur, uneven.noise, basis, x, len(levels) + 1)
-    rounds = Rounds(
-        scene.copy(), fit, constraints.project, levels, strength, observation.is_aligned
-    )
-    return _with_shared_prior(rounds, basis)
-
-
-def _with_shared_prior(rounds: Rounds, basis: ChannelBasis) -> Rounds:
-    """Aligned channels that could not be rotated as data still help each other in the prior."""
-    if rounds.are_aligned and basis.rotation is None:
-        rounds.rotation = principal_axes(rounds.scene)
-        rounds.levels[:] = np.exp(np.log(rounds.levels).mean(axis=1, keepdims=True))
-    return rounds
-
-
-def _levels(statistics: list[Statistics], entries: int, darkness: float) -> Array:
+def _levels(statistics: list[Statistics], entries: float, darkness: float) -> Array:
     """s in each round, for each component. A dark background dilutes the contrast."""
     wanted = round(_MOST_ROUNDS * (_MEGAPIXEL / entries) ** _SIZE_POWER)
     count = min(max(wanted, _FEWEST_ROUNDS), _MOST_ROUNDS)

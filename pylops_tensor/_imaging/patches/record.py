@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ from ..._boundary.bounds import Bounds
 from ..._solvers.info import SolveInfo, Status, Verdict
 from ..._typing import Array, Shape
 from ..noise.estimate import understated
-from ..noise.spectrum import COLOURED, Statistics
+from ..noise.spectrum import COLOURED
 from ..psf.orientation import TURNED
 from .channels import ChannelBasis
+from .plan import Plan
 from .request import Request
 from .survey import Survey
-from .uneven import Uneven
 
 # A residual above this many times the noise, and this share of the data, does not explain it.
 _MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.25
@@ -28,23 +29,28 @@ _NEGLIGIBLE = 1e-6  # as a squared misfit, where the image's range is about 1
 
 @dataclass(frozen=True)
 class Outcome:
-    """`scene` is in scaled channels, and was made with these `statistics` in this `basis`."""
+    """`scene` is in scaled channels, and was made by this `plan` in this `basis`.
+
+    `rhos` are those of the first component in each round.
+    """
 
     request: Request
     survey: Survey
-    statistics: list[Statistics]
+    plan: Plan
     basis: ChannelBasis
     scene: Array
-    uneven: Uneven | None
-    has_photon_noise: bool
-    noise_norm: float | None
+    rhos: Array
+    is_finite: bool
 
-    def record(self, rhos: Array, is_finite: bool) -> SolveInfo:
-        observation, assumed = self.survey.observation, self._assumed()
-        misfit = observation.misfit(self.scene)
-        residual_norm = observation.norm_of(misfit)
-        failure = self._failure(misfit, residual_norm, is_finite)
-        status, message = failure or (Status.CONVERGED, _in_words(assumed))
+    @cached_property
+    def _misfit(self) -> Array:
+        return self.survey.observation.misfit(self.scene)
+
+    def record(self) -> SolveInfo:
+        assumed, rhos = self._assumed(), self.rhos * self.plan.statistics[0].sigma ** 2
+        residual_norm = self.survey.observation.norm_of(self._misfit)
+        failure = (self.is_finite and self._flaw()) or self.failure()
+        status, message = failure or (Status.CONVERGED, in_words(assumed))
         return SolveInfo(
             mu=float(rhos[-1]),
             damp=math.sqrt(rhos[-1]),
@@ -53,42 +59,41 @@ class Outcome:
             converged=failure is None,
             status=status,
             message=message,
-            rule="spectrum" if self.noise_norm is None else "noise_norm",
+            rule="spectrum" if self.request.noise_norm is None else "noise_norm",
             history={"mu": rhos},
             assumed=assumed,
         )
 
     def _assumed(self) -> dict[str, Any]:
         request, survey, observation = self.request, self.survey, self.survey.observation
-        sigmas = [each.sigma for each in self.statistics]
+        sigmas = [each.sigma for each in self.plan.statistics]
         bounds, shape = request.bounds, request.arrangement.shape
         channels = 1 if (axis := request.arrangement.channel_axis) is None else shape[axis]
         sigma, white_sigma = (
             np.resize(self.basis.deviations(each), channels)
-            for each in (sigmas, [each.white_sigma for each in self.statistics])
+            for each in (sigmas, [each.white_sigma for each in self.plan.statistics])
         )
         return {
             "noise_norm": observation.total(sigmas, self.basis),
             "sigma": sigma,
             "white_sigma": white_sigma,
-            "psf_error": max(each.psf_error for each in self.statistics),
-            "photon_noise": self.has_photon_noise,
+            "psf_error": max(each.psf_error for each in self.plan.statistics),
+            "photon_noise": self.plan.has_photon_noise,
             "bright_sources": self.basis.tone is not None,
-            "weights_factor": self.uneven.factor if self.uneven else None,
+            "weights_factor": self.plan.weighting and self.plan.weighting.factor,
             "bad_pixels": survey.marked,
             "outliers": request.arrangement.unstack(survey.outliers),
             "clipped_pixels": int(np.count_nonzero(survey.clipped)),
             "margin_pixels": survey.margin_values.size,
             "bounds": None if bounds is None else _as_given(bounds, shape),
-            "channels": request.relation.value,
-            "components": len(self.statistics),
+            "channels": request.relation and request.relation.value,
+            "components": len(self.plan.statistics),
             "boundary": request.boundary,
         }
 
-    def _failure(self, misfit: Array, residual_norm: float, is_finite: bool) -> Verdict | None:
-        request, observation, estimated = self.request, self.survey.observation, self.survey.start
-        if not is_finite:
-            return Status.NON_FINITE, f"The result overflows {request.dtype}. Scale the image down."
+    def _flaw(self) -> Verdict | None:
+        """In what was given. It holds for all tiles alike."""
+        request, observation = self.request, self.survey.observation
         for psf in request.psfs:
             if psf.flaw:
                 return Status.SUSPECT_PSF, psf.flaw
@@ -101,12 +106,21 @@ class Outcome:
                 "The image has bright sources, and a PSF that is no wider than the gaps between "
                 "its good pixels. Their places and fluxes are guesses. Mask fewer pixels."
             )
-        shown = observation.total([each.sigma for each in estimated.statistics])
         is_judged = request.weights is None and observation.good[0].size >= _FEWEST_PIXELS
-        verdict = None if self.noise_norm is None else understated(self.noise_norm, shown)
-        if verdict and is_judged and self._strays_from_the_estimate():
-            return verdict
-        noise = max(shown, observation.total([each.sigma for each in self.statistics], self.basis))
+        stated = request.noise_norm
+        verdict = None if stated is None else understated(stated, self._shown_noise())
+        return verdict if verdict and is_judged and self._strays_from_the_estimate() else None
+
+    def _shown_noise(self) -> float:
+        return self.survey.observation.total([each.sigma for each in self.survey.start.statistics])
+
+    def failure(self) -> Verdict | None:
+        """If the result contradicts the data."""
+        request, observation, misfit = self.request, self.survey.observation, self._misfit
+        if not self.is_finite:
+            return Status.NON_FINITE, f"The result overflows {request.dtype}. Scale the image down."
+        assumed = observation.total([each.sigma for each in self.plan.statistics], self.basis)
+        noise, residual_norm = max(self._shown_noise(), assumed), observation.norm_of(misfit)
         variation = observation.norm_of(observation.good * observation.data)
         if residual_norm > max(_MOST_RESIDUAL * noise, _MOST_UNEXPLAINED * variation):
             return Status.NOISE_UNREACHABLE, (
@@ -145,7 +159,7 @@ def _is_worse_at_the_rim(misfit: Array) -> bool:
     return bool(rim > _RIM_MISFIT**2 * max(inside.mean(), _NEGLIGIBLE))
 
 
-def _in_words(assumed: dict[str, Any]) -> str:
+def in_words(assumed: dict[str, Any]) -> str:
     sigma, white = (float(np.median(assumed[key])) for key in ("sigma", "white_sigma"))
     parts = [f"Assumed noise of about {sigma:.3g} a pixel"]
     if sigma > COLOURED * white:

@@ -2,63 +2,98 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ... import _memory
 from ..._boundary.bounds import Bounds, check_bounds
 from ..._boundary.system import broadcast
 from ..._checks import array_with_gaps, axis_index, numeric_array, one_of
 from ..._typing import Array, Shape
 from ..arrangement import Arrangement
-from ..canvas import PADDING, Canvas
+from ..canvas import PADDING, Canvas, Cuts
 from ..noise.estimate import SHORTEST_AXIS
-from ..psf.checked import Psf, for_all_channels, require_picture
+from ..psf.checked import Psf, for_all_channels
 from ..psf.flaws import MOST_COLOURS, colour_axis, mixed_colours
 from .channel_relation import ChannelRelation, channel_relation
 
 # Keeps the prior from joining opposite edges of a frame where the blur leaves no margin.
 _LEAST_MARGIN = 8
+# For each entry of the canvas. A colour photograph takes about 60, and a dark stack more.
+_BYTES_PER_ENTRY = 100
 
 
 @dataclass(frozen=True)
 class Request:
-    """`psfs` has one for all channels, or one for each."""
+    """`checked` knows the image's shape alone, and `holding` adds what depends on its pixels.
+
+    `psfs` has one for all channels, or one for each. The image may be this `share` of a larger one.
+    """
 
     arrangement: Arrangement
-    dtype: np.dtype
+    channel_axis: int | None  # as it was named
     psfs: list[Psf]
-    bounds: Bounds | None
     boundary: str
-    relation: ChannelRelation
-    weights: Array | None  # stacked
+    noise_norm: float | None = None
+    strength: float = 1.0
+    finds_defects: bool = True
+    share: float = 1.0
+    cuts: Cuts = ()
+    relation: ChannelRelation | None = None
+    dtype: np.dtype = np.dtype(float)  # noqa: RUF009
+    bounds: Bounds | None = None
+    weights: Array | None = None  # stacked
 
     @classmethod
     def checked(
-        cls,
-        image: Any,
-        psf: Any,
-        channel_axis: Any,
-        bounds: Any,
-        mask: Any,
-        boundary: Any,
-        weights: Any,
-    ) -> tuple[Request, Array]:
-        """With it comes a stacked copy of the image, which has NaN at its bad pixels."""
+        cls, shape: Shape, psf: Any, channel_axis: Any, boundary: Any, *options: Any
+    ) -> Request:
         one_of(boundary, "boundary", tuple(PADDING))
-        pixels = array_with_gaps(image, "image")
-        require_picture(pixels)
-        shape = pixels.shape
         if channel_axis is not None:
             channel_axis = axis_index(channel_axis, len(shape), "channel_axis")
         psfs = _psfs(psf, shape, channel_axis)
+        return cls(_arrange(shape, channel_axis, psfs), channel_axis, psfs, boundary, *options)
+
+    def for_windows(self, shape: Shape, share: float) -> Request:
+        """For this `share` of the image, in windows along a new first axis."""
+        whole = self.arrangement
+        channel_axis = None if whole.channel_axis is None else whole.channel_axis + 1
+        return replace(
+            self,
+            arrangement=Arrangement(shape, channel_axis, tuple(a + 1 for a in whole.frame_axes)),
+            channel_axis=None if self.channel_axis is None else channel_axis,
+            psfs=[psf.for_frames() for psf in self.psfs],
+            boundary="unknown",
+            noise_norm=self.noise_norm and self.noise_norm * math.sqrt(share),
+            share=share,
+        )
+
+    def for_tile(self, shape: Shape, cuts: Cuts) -> Request:
+        """A periodic image has no border, since its windows wrap around."""
+        cuts = tuple(cuts[axis] for axis in self.arrangement.frame_axes)
+        has_border = self.boundary != "periodic" and not np.all(cuts)
+        boundary = self.boundary if has_border else "unknown"
+        arrangement = replace(self.arrangement, shape=shape)
+        return replace(self, arrangement=arrangement, boundary=boundary, cuts=cuts)
+
+    def with_gaps(self, image: Any, mask: Any, weights: Any) -> tuple[Array, Array | None]:
+        """A copy of the image with NaN at its bad pixels, and a weight for each pixel."""
+        pixels = array_with_gaps(image, "image")
         if mask is not None:
-            np.copyto(pixels, np.nan, where=~_good_pixels(mask, shape, channel_axis))
+            np.copyto(pixels, np.nan, where=~_good_pixels(mask, pixels.shape, self.channel_axis))
         if weights is not None:
-            weights = _weights(weights, pixels, channel_axis)
+            weights = _weights(weights, pixels, self.channel_axis)
             np.copyto(pixels, np.nan, where=weights == 0)
-        arrangement = _arrange(shape, channel_axis, psfs)
+        return pixels, weights
+
+    def holding(
+        self, pixels: Array, weights: Array | None, bounds: Any, needs_weights: bool = False
+    ) -> tuple[Request, Array]:
+        """With it come the `pixels`, stacked. Weights of 0 and 1 are a mask, unless needed."""
+        arrangement = self.arrangement
         stack = arrangement.stack(pixels)
         if np.isnan(stack).all(axis=tuple(range(2, stack.ndim))).any():
             raise ValueError(
@@ -68,22 +103,43 @@ class Request:
         if isinstance(bounds, str):
             one_of(bounds, "bounds", ("auto",))
             bounds = None if (pixels < 0).any() else (0, None)
-        checked = check_bounds(bounds, shape, pixels.dtype)
-        relation = channel_relation(stack)
-        if relation is ChannelRelation.MOVING and len(psfs) == 1:
+        bounds = check_bounds(bounds, pixels.shape, pixels.dtype)
+        relation = self.relation or channel_relation(stack)
+        if relation is ChannelRelation.MOVING and len(self.psfs) == 1:
             arrangement = replace(arrangement, are_channels_frames=True)
             stack = arrangement.stack(pixels)
-        is_mask = weights is None or np.isin(weights, (0, 1)).all()
-        weights = None if is_mask else arrangement.stack(weights)
-        return cls(arrangement, pixels.dtype, psfs, checked, boundary, relation, weights), stack
+        if weights is not None:
+            is_mask = not needs_weights and np.isin(weights, (0, 1)).all()
+            weights = None if is_mask else arrangement.stack(weights)
+        found: Any = {"relation": relation, "dtype": pixels.dtype, "bounds": bounds}
+        return replace(self, arrangement=arrangement, weights=weights, **found), stack
+
+    def margins(self) -> list[int]:
+        """Each side of the frame gets the whole reach, so that no datum sees the canvas's seam."""
+        axes = self.arrangement.frame_axes
+        reach = np.max([[psf.margins[axis] for axis in axes] for psf in self.psfs], axis=0)
+        return np.maximum(2 * reach.max(axis=1), _LEAST_MARGIN).tolist()
 
     def canvas(self) -> Canvas:
-        frame, axes = self.arrangement.frame, self.arrangement.frame_axes
+        frame = self.arrangement.frame
         if self.boundary == "periodic":
             return Canvas(frame, frame)
-        reach = np.max([[psf.margins[axis] for axis in axes] for psf in self.psfs], axis=0)
-        # Each side of the frame gets the whole reach, so that no datum sees the canvas's seam.
-        return Canvas.around(frame, np.maximum(2 * reach.max(axis=1), _LEAST_MARGIN).tolist())
+        return Canvas.around(frame, self.margins(), self.cuts)
+
+    @property
+    def entries(self) -> int:
+        """Those of all canvases."""
+        frames = math.prod(self.arrangement.shape) // math.prod(self.arrangement.frame)
+        return frames * self.canvas().size
+
+    def require_memory(self, purpose: str, remedy: str) -> None:
+        _memory.require(_BYTES_PER_ENTRY * self.entries, purpose, remedy)
+
+    def within_bounds(self, restored: Array) -> Array:
+        """Exactly, after the rounding errors of the change of basis. It is clipped in place."""
+        if self.bounds is not None:
+            self.bounds.clip(restored.reshape(-1), out=restored.reshape(-1))
+        return restored
 
     def stacked_bounds(self) -> list[tuple[Array, Array]]:
         """Those of each channel: numbers, or stacks of frames."""

@@ -1,27 +1,20 @@
 """Nonlinear deblurring with nothing to tune."""
 
-import math
+import contextlib
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import _memory
 from ..._checks import real_number
 from ..._solvers.info import SolveInfo, warn_unless_converged
 from ..._typing import Array
-from ..noise.photons import relative_variance
-from .constraints import Constraints
-from .plan import caution, even_rounds, weighted_rounds
-from .record import Outcome
+from ..tiles.schedule import checked_chunks
+from ..tiles.source import Source
 from .request import Request
-from .rounds import check_strength, with_progress
-from .start import Start
+from .restoration import restore_surveyed
+from .rounds import check_strength
 from .survey import Survey
-from .uneven import prepare
-
-# For each entry of the canvas. A colour photograph takes about 60, and a dark stack more.
-_BYTES_PER_ENTRY = 100
+from .tiled import restore_in_tiles
 
 
 def restore(
@@ -36,8 +29,9 @@ def restore(
     weights: ArrayLike | None = None,
     find_defects: bool = True,
     boundary: str = "unknown",
+    chunks: Any = None,
     show: bool = False,
-) -> tuple[Array, SolveInfo]:
+) -> tuple[Any, SolveInfo]:
     """Restore a blurred and noisy picture, cube, video, volume or signal with nothing to tune.
 
     The prior is that small patches recur; it has no trained weights. The noise is estimated from
@@ -47,7 +41,8 @@ def restore(
     Parameters
     ----------
     image : array_like
-        Integers or floats on any scale. NaN, infinite and masked entries are bad pixels.
+        Integers or floats on any scale. NaN, infinite and masked entries are bad pixels. One
+        that would not fit in memory is restored in tiles, and may be a memory map or on Zarr.
     psf : array_like
         The blur, as in `deblur`. For one PSF for each channel, stack them along `channel_axis`.
     channel_axis : int, optional
@@ -69,15 +64,19 @@ def restore(
         With False, no pixel is taken for hot, dead, clipped or a margin.
     boundary : {"unknown", "zero", "reflect", "periodic"}, optional
         The scene beyond the frame, as in `deblur`.
+    chunks : tuple of int or "auto", optional
+        Return a lazy Dask array with these chunks; with "auto", those of `image`. Only a sample is
+        read now. `image`, `mask`, `weights` and `bounds` may be Dask, Zarr or NumPy arrays.
     show : bool, optional
         Print the progress, and the time left.
 
     Returns
     -------
-    restored : numpy.ndarray
+    restored : numpy.ndarray or dask.array.Array
         Floats in the shape and on the scale of `image`. Single precision is kept.
     info : SolveInfo
         Its `message` and `assumed` say what noise was assumed, and which pixels were set aside.
+        For tiles, it rests on the sample that ``assumed["sample"]`` locates.
 
     Raises
     ------
@@ -111,51 +110,30 @@ def restore(
     """
     if noise_norm is not None:
         noise_norm = real_number(noise_norm, "noise_norm")
-    strength = check_strength(strength)
-    request, stack = Request.checked(image, psf, channel_axis, bounds, mask, boundary, weights)
-    arrangement, canvas = request.arrangement, request.canvas()
-    entries = math.prod(stack.shape[:2]) * canvas.size
-    _memory.require(_BYTES_PER_ENTRY * entries, "restore", "Restore it in parts, or crop the PSF.")
-    if show:
-        print(f"restore: estimating the noise of an image of shape {arrangement.shape}", flush=True)
-
-    may_regress = noise_norm is None and request.weights is None
-    survey = Survey.of(
-        request, stack, may_regress, find_defects and noise_norm != 0, max(strength, 1)
-    )
-    del stack
-    observation, uneven = survey.observation, prepare(survey, request.weights, noise_norm)
-    basis, start = (uneven.basis, uneven.start) if uneven else (observation.basis, survey.start)
-    strength *= 1.0 if noise_norm is not None else caution(observation)
-    constraints = Constraints(observation, basis, boundary, request.stacked_bounds())
-    if uneven:
-        has_photon_noise = bool(np.any(uneven.noise.gain))
-        rounds = weighted_rounds(observation, constraints, uneven, strength)
-    else:
-        if noise_norm is not None:
-            statistics = observation.with_noise_norm(start.statistics, noise_norm)
-            start = Start.for_statistics(observation, statistics, max(strength, 1))
-        variance = relative_variance(
-            observation.data.mean(axis=0), np.all(observation.good, axis=0)
-        )
-        has_photon_noise = variance is not None
-        rounds = even_rounds(observation, constraints, start, variance, strength)
-    rhos = np.array(list(with_progress(rounds) if show else rounds))
-    scene = basis.to_channels(rounds.scene)
-    del rounds
-    stack = observation.to_image(scene, request.dtype)
-    stack[survey.margin] = survey.margin_values
-    restored = arrangement.unstack(stack)
-    if request.bounds is not None:  # exactly, after the rounding errors of the change of basis
-        request.bounds.clip(restored.reshape(-1), out=restored.reshape(-1))
-
-    outcome = Outcome(
-        request, survey, start.statistics, basis, scene, uneven, has_photon_noise, noise_norm
-    )
-    info = outcome.record(
-        rhos[:, 0] * start.statistics[0].sigma ** 2, bool(np.isfinite(restored).all())
+    options = noise_norm, check_strength(strength), bool(find_defects)
+    source = Source.of_image(image)
+    request = Request.checked(source.shape, psf, channel_axis, boundary, *options)
+    chunks, result = checked_chunks(chunks, source), None
+    if chunks is None:
+        with contextlib.suppress(MemoryError):
+            result = _at_once(request, source, mask, weights, bounds, show)
+    restored, info = result or restore_in_tiles(
+        request, source, mask, weights, bounds, chunks, show
     )
     if show:
         print(info.message)
     warn_unless_converged(info)
     return restored, info
+
+
+def _at_once(
+    request: Request, image: Source, mask: Any, weights: Any, bounds: Any, show: bool
+) -> tuple[Array, SolveInfo]:
+    request.require_memory("restore", "")
+    request, stack = request.holding(*request.with_gaps(image.array, mask, weights), bounds)
+    if show:
+        print(f"restore: estimating the noise of an image of shape {image.shape}", flush=True)
+    survey = Survey.of(request, stack)
+    del stack
+    restored, outcome = restore_surveyed(request, survey, show=show)
+    return restored, outcome.record()

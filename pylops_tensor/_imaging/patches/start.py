@@ -57,3 +57,8 @@ class Start:
             statistics,
             FreeStep(observation.completions, statistics, _MOST_STEPS)(observation.trend(), rho),
         )
+
+
+def gradient_weight(statistics: Statistics) -> float:
+    """That of the start's penalty, beside the data's of 1."""
+    return statistics.sigma**2 / (_VARIANCE * statistics.contrast**2)

@@ -12,9 +12,11 @@ from ..._typing import Array
 from ..noise import defects
 from ..noise.bands import can_regress
 from ..noise.defects import fill_from_nearest, in_each_channel
+from ..noise.spectrum import Statistics
 from ..psf.orientation import seems_turned
 from .blur import Blur
 from .channel_relation import ChannelRelation
+from .channels import ChannelBasis, per_channel
 from .observation import Observation
 from .outliers import find_outliers, stuck_pixels
 from .request import Request
@@ -27,7 +29,17 @@ _SHARP = 0.9  # of a PSF, in its brightest entry
 _EMPTY = 2.5
 _MOST_CLIPPED = 0.005  # of a cube's pixels, for the other bands to stand in for them
 _SETTLED = 0.005  # new outliers over the known ones
+_BELOW_THE_CEILING = 0.2  # of the way down to the mean
 _LENDING = 2  # passes that fill one channel's gaps from the others
+
+
+@dataclass(frozen=True)
+class Known:
+    """What a sample has shown of the image, for the survey of a tile."""
+
+    basis: ChannelBasis
+    statistics: list[Statistics]
+    brightest: Array  # in each channel, on the image's scale
 
 
 @dataclass(frozen=True)
@@ -44,13 +56,15 @@ class Survey:
     is_psf_turned: bool
 
     @classmethod
-    def of(
-        cls, request: Request, stack: Array, may_regress: bool, finds_defects: bool, strength: float
-    ) -> Survey:
+    def of(cls, request: Request, stack: Array, known: Known | None = None) -> Survey:
         """`stack` has NaN at its bad pixels, and is overwritten."""
+        may_regress = request.noise_norm is None and request.weights is None
+        finds_defects = request.finds_defects and request.noise_norm != 0
+        strength, basis = max(request.strength, 1), known.basis if known else None
         blur = Blur(request.canvas(), [request.arrangement.kernel(each) for each in request.psfs])
         is_aligned = request.relation is ChannelRelation.ALIGNED
         is_cube = may_regress and is_aligned and len(blur.kernels) == 1 and can_regress(stack)
+        is_cube = is_cube if known is None else bool(known.basis.dropped)
         missing = np.isnan(stack)
         marked, find = int(missing.sum()), in_each_channel if finds_defects else _nowhere
         fill_from_nearest(stack, missing)
@@ -65,6 +79,8 @@ class Survey:
         for turn in range(_MOST_PASSES):
             if not clipped.any():  # hot pixels may have hidden the ceiling so far
                 clipped = find(defects.clipped, stack, missing | outliers, kernels)
+                if known is not None:  # a tile's brightest place need not be the image's
+                    clipped &= stack >= _ceilings(known, stack)
             is_cube &= bool(clipped.mean() < _MOST_CLIPPED)
             unknown = missing | clipped | outliers
             good = ~unknown
@@ -74,8 +90,13 @@ class Survey:
             elif is_aligned:
                 good |= outliers & good.any(axis=0)
             is_dark_outside = request.boundary == "zero"
-            observation = Observation(stack, good, blur, is_aligned, is_cube, is_dark_outside)
-            start = Start.from_data(observation, strength)
+            observation = Observation(
+                stack, good, blur, is_aligned, is_cube, is_dark_outside, basis
+            )
+            if known is None:
+                start = Start.from_data(observation, strength)
+            else:
+                start = Start.for_statistics(observation, known.statistics, strength)
             found, excess = find_outliers(observation, start.scene, request.weights, outliers)
             found &= ~unknown & (finds_defects and not _may_be_point_stars(observation))
             lent = good & unknown
@@ -88,8 +109,25 @@ class Survey:
                 stack[c][lent[c]] -= unit * excess[c][lent[c]]
             fill_from_nearest(stack, found | (unknown & ~lent & ~clipped))
         frames = observation.canvas.crop(start.scene[0])
-        is_turned = seems_turned(frames, blur.kernel(0), ~np.all(missing | clipped, axis=0))
+        is_seen = ~np.all(missing | clipped, axis=0)
+        is_turned = not request.cuts and seems_turned(frames, blur.kernel(0), is_seen)
         return cls(observation, start, marked, margin, margin_values, clipped, outliers, is_turned)
+
+    def known(self) -> Known:
+        observation, basis = self.observation, self.observation.basis
+        axes, is_seen = tuple(range(1, self.clipped.ndim)), observation.good | self.clipped
+        brightest = observation.data.max(axes, where=is_seen & ~self.outliers, initial=0)
+        return Known(
+            basis, self.start.statistics, (brightest * basis.scales + basis.offsets) * basis.peak
+        )
+
+
+def _ceilings(known: Known, stack: Array) -> Array:
+    """Below these, a pixel cannot have been clipped."""
+    means = known.basis.offsets * known.basis.peak
+    return per_channel(
+        (1 - _BELOW_THE_CEILING) * known.brightest + _BELOW_THE_CEILING * means, stack
+    )
 
 
 def _may_be_point_stars(observation: Observation) -> bool:

@@ -23,6 +23,8 @@ from .observation import Observation
 from .start import Start
 from .survey import Survey
 
+_NOWHERE = np.zeros(0)
+
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
 # Spans above the knee. In a volume, most is dark beside any object, and the bounds serve for that.
@@ -41,71 +43,130 @@ _SHARED_BELOW, _SHARING_STEPS = 1.0, 2  # the first is the width of a Gaussian, 
 
 @dataclass(frozen=True)
 class Uneven:
-    """The noise is `factor` over any weights that were given."""
-
-    basis: ChannelBasis
+    weighting: Weighting
     start: Start
     noise: NoiseModel
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """What has been estimated of an uneven image. None of it belongs to a place.
+
+    `noise` lacks its data. It is `factor` over any weights that were given, and has this `typical`
+    variance. `evened` are the statistics under the `basis`' tone, before the noise's colour counts.
+    """
+
+    basis: ChannelBasis
+    noise: NoiseModel
     factor: float | None
+    typical: Array
+    rough_tone: Tone
+    evened: list[Statistics]
+    statistics: list[Statistics]
+    added_floor: Array | float = 0.0
+
+    @classmethod
+    def estimate(
+        cls, survey: Survey, weights: Array | None, noise_norm: float | None
+    ) -> Uneven | None:
+        """None if one weight serves all pixels."""
+        observation = survey.observation
+        data, blur = observation.data, observation.blur
+        if observation.basis.dropped or (noise_norm == 0 and not observation.is_mosaic):
+            return None
+        rough = rough_tone(survey)
+        is_bright = has_bright_sources(survey, rough)
+        is_needed = is_bright or observation.is_mosaic or weights is not None
+        is_signal = data.ndim == 3  # too short for the even method to see photon noise
+        if not (is_needed or is_signal):
+            return None
+        needed = _BYTES_PER_ENTRY * data.shape[0] * data.shape[1] * blur.canvas.size
+        _memory.require(needed, "restore under uneven weights", "Crop the PSF.")
+        noise, factor = _noise_model(observation, weights, noise_norm)
+        if not (is_needed or np.any(noise.gain)):
+            return None
+
+        noise = replace(noise, clipped=survey.clipped)
+        typical = _typical(noise.variance(data), noise.good)
+        is_estimated = weights is None and noise_norm is None
+        if is_estimated and blur.is_slight and survey.clipped.any():
+            # Texture passes for noise here, and flat patches are the more cautious witness.
+            share = per_channel(np.minimum(_finest(survey) / typical.ravel(), 1), data)
+            noise = replace(noise, floor=share * noise.floor, gain=share * noise.gain)
+            typical = share * typical
+        x = _first_guess(survey, noise, rough if is_bright else None)
+        tone = Tone.of(blur.canvas.crop(x), np.sqrt(typical.ravel())) if is_bright else None
+        evened = observation.with_data(*_evened(observation, noise, typical, x, tone))
+        start, basis = Start.from_data(evened, 1.0), replace(evened.basis, tone=tone)
+
+        white, statistics = basis.matrix**2 @ typical.ravel(), start.statistics
+        shows_colour = is_estimated and not (observation.has_scattered_gaps or blur.is_slight)
+        added_floor: Array | float = 0.0
+        if shows_colour and statistics[0].sigma ** 2 > COLOURED**2 * white[0]:
+            excess = np.maximum([each.sigma**2 for each in statistics] - white, 0)
+            crowding = np.clip(np.sqrt(excess[0] / white[0]) / COLOURED, 1, _MOST_CROWDING)
+            added_floor = per_channel(basis.variances(crowding * excess), data)
+            noise = replace(noise, error=float(excess[0] ** 0.5 / statistics[0].contrast))
+        else:
+            statistics = list(map(Statistics.with_white_noise, statistics, np.sqrt(white)))
+        floor = noise.floor if weights is None else _NOWHERE
+        general = replace(noise, data=_NOWHERE, good=_NOWHERE, clipped=None, floor=floor)
+        weighting = cls(
+            basis, general, factor, typical, rough, start.statistics, statistics, added_floor
+        )
+        return weighting._prepared(noise, x, start)
+
+    def apply(self, survey: Survey, weights: Array | None) -> Uneven:
+        """To another part of the same image."""
+        observation, tone = survey.observation, self.basis.tone
+        data, good = observation.data, observation.good
+        noise = replace(self.noise, data=data, good=good, clipped=survey.clipped)
+        if self.factor is not None:
+            noise = replace(noise, floor=_variances(self.factor * _stated(observation, weights)))
+        x = _first_guess(survey, noise, tone and self.rough_tone)
+        even, seen = _evened(observation, noise, self.typical, x, tone)
+        evened = observation.with_data(even, seen, replace(self.basis, tone=None))
+        return self._prepared(noise, x, Start.for_statistics(evened, self.evened, 1.0))
+
+    def _prepared(self, noise: NoiseModel, x: Array, evened: Start) -> Uneven:
+        basis, tone = self.basis, self.basis.tone
+        guess = basis.to_channels(evened.scene)  # calmer than Richardson-Lucy, but for the sources
+        if tone is not None:
+            guess = np.where(x > tone.knee + tone.span, x, guess)
+        start = Start(self.statistics, basis.to_components(guess))
+        return Uneven(self, start, replace(noise, floor=noise.floor + self.added_floor))
 
 
-def prepare(survey: Survey, weights: Array | None, noise_norm: float | None) -> Uneven | None:
-    """None if one weight serves all pixels, or has to for lack of memory."""
-    observation = survey.observation
-    data, basis, blur = observation.data, observation.basis, observation.blur
-    if basis.dropped or (noise_norm == 0 and not observation.is_mosaic):
-        return None
-    finest = basis.variances([each.white_sigma**2 for each in survey.start.statistics])
-    rough_tone = Tone.of(data, np.sqrt(finest))
+def rough_tone(survey: Survey) -> Tone:
+    """From the blurred data."""
+    return Tone.of(survey.observation.data, np.sqrt(_finest(survey)))
+
+
+def has_bright_sources(survey: Survey, tone: Tone) -> bool:
+    data, good = survey.observation.data, survey.observation.good
     bright = _BRIGHT_IN_VOLUMES if data.ndim > 4 else _BRIGHT
-    is_bright = bool(survey.clipped.any()) or rough_tone.reach(data, observation.good) > bright
-    is_needed = is_bright or observation.is_mosaic or weights is not None
-    is_signal = data.ndim == 3  # too short for the even method to see photon noise
-    if not (is_needed or is_signal):
-        return None
-    needed = _BYTES_PER_ENTRY * data.shape[0] * data.shape[1] * blur.canvas.size
-    if weights is not None:
-        _memory.require(needed, "restore with weights", "Restore it in parts, or crop the PSF.")
-    elif needed > _memory.available_bytes():
-        return None
-    noise, factor = _noise_model(observation, weights, noise_norm)
-    if not (is_needed or np.any(noise.gain)):
-        return None
+    return bool(survey.clipped.any()) or tone.reach(data, good) > bright
 
-    noise = replace(noise, clipped=survey.clipped)
-    typical = _typical(noise.variance(data), noise.good)
-    is_estimated = weights is None and noise_norm is None
-    if is_estimated and blur.is_slight and survey.clipped.any():
-        # Texture passes for noise here, and flat patches are the more cautious witness.
-        share = per_channel(np.minimum(finest / typical.ravel(), 1), data)
-        noise = replace(noise, floor=share * noise.floor, gain=share * noise.gain)
-        typical = share * typical
-    x, tone = basis.to_channels(survey.start.scene), None
-    if is_bright:
-        x = _richardson_lucy(observation, noise, rough_tone)
-        tone = Tone.of(blur.canvas.crop(x), np.sqrt(typical.ravel()))
-    evened = _evened(observation, noise, typical, x, tone)
-    start, basis = Start.from_data(evened, 1.0), replace(evened.basis, tone=tone)
 
-    white, statistics = basis.matrix**2 @ typical.ravel(), start.statistics
-    shows_colour = is_estimated and not (observation.has_scattered_gaps or blur.is_slight)
-    if shows_colour and statistics[0].sigma ** 2 > COLOURED**2 * white[0]:
-        excess = np.maximum([each.sigma**2 for each in statistics] - white, 0)
-        crowding = np.clip(np.sqrt(excess[0] / white[0]) / COLOURED, 1, _MOST_CROWDING)
-        floor = noise.floor + per_channel(basis.variances(crowding * excess), data)
-        noise = replace(noise, floor=floor, error=float(excess[0] ** 0.5 / statistics[0].contrast))
-    else:
-        statistics = list(map(Statistics.with_white_noise, statistics, np.sqrt(white)))
-    guess = basis.to_channels(start.scene)  # calmer than Richardson-Lucy, but for the sources
-    if tone is not None:
-        guess = np.where(x > tone.knee + tone.span, x, guess)
-    return Uneven(basis, Start(statistics, basis.to_components(guess)), noise, factor)
+def _finest(survey: Survey) -> Array:
+    """The variance of each channel's noise in the finest detail."""
+    white = [each.white_sigma**2 for each in survey.start.statistics]
+    return survey.observation.basis.variances(white)
+
+
+def _first_guess(survey: Survey, noise: NoiseModel, rough: Tone | None) -> Array:
+    if rough is None:
+        return survey.observation.basis.to_channels(survey.start.scene)
+    return _richardson_lucy(survey.observation, noise, rough)
 
 
 def _evened(
     observation: Observation, noise: NoiseModel, typical: Array, x: Array, tone: Tone | None
-) -> Observation:
-    """What the scene x would show under the `tone`, with its misfit at the `typical` variance."""
+) -> tuple[Array, Array]:
+    """What the scene x would show under the `tone`, with its misfit at the `typical` variance.
+
+    With it come its good pixels.
+    """
     blur = observation.blur
     predicted = blur.forward(x)
     doubt = 0.0 if tone is None else _GLARE_IN_DOUBT * blur.glare(tone.excess(x))
@@ -114,7 +175,7 @@ def _evened(
     seen = noise.good if noise.clipped is None else noise.good | noise.clipped
     if observation.is_mosaic:
         even = _with_shared_detail(even, seen)
-    return observation.with_data(even, seen | (seen.any(axis=0) & observation.can_rotate))
+    return even, seen | (seen.any(axis=0) & observation.can_rotate)
 
 
 def _noise_model(
@@ -133,8 +194,7 @@ def _noise_model(
         lines = np.transpose([each.photon_line() for each in neighbourhoods(good)])
         floor, gain, dark = (per_channel(part, data) for part in lines)
         return NoiseModel(data, good, floor, gain, dark), None
-    units = np.reshape(observation.basis.units, (-1,) + (1,) * (data.ndim - 1))
-    stated = 1 / units if weights is None else 1 / (units * np.where(good, weights, weights.max()))
+    stated = _stated(observation, weights)
     if noise_norm is None:
         middle = _typical(stated, good)
         shown = np.sqrt([each.variance for each in neighbourhoods(good * middle / stated)])
@@ -142,9 +202,19 @@ def _noise_model(
         factor = 1.0 if 1 / _BELIEVED < factor < _BELIEVED else factor
     else:
         factor = noise_norm / good.sum() ** 0.5
-    deviations = np.clip(factor * stated, LEAST_POWER**0.5, LEAST_POWER**-0.5)
-    noise = NoiseModel(data, good, deviations.astype(np.float32) ** 2)
-    return noise, None if weights is None else factor
+    return NoiseModel(data, good, _variances(factor * stated)), None if weights is None else factor
+
+
+def _stated(observation: Observation, weights: Array | None) -> Array:
+    """``1 / weights``, in the scaled channels."""
+    units = np.reshape(observation.basis.units, (-1,) + (1,) * (observation.data.ndim - 1))
+    if weights is None:
+        return 1 / units
+    return 1 / (units * np.where(observation.good, weights, weights.max()))
+
+
+def _variances(deviations: Array) -> Array:
+    return np.clip(deviations, LEAST_POWER**0.5, LEAST_POWER**-0.5).astype(np.float32) ** 2
 
 
 def _typical(values: Array, good: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,6 +64,10 @@ class Psf:
     def blurred_axes(self) -> tuple[int, ...]:
         return tuple(axis for axis, width in enumerate(self.weights.shape) if width > 1)
 
+    def for_frames(self) -> Psf:
+        """For an image with a new first axis."""
+        return Psf(self.weights[None], ((0, 0), *self.margins), self.flaw)
+
     def least_gain(self) -> float:
         """The factor by which the most damped spatial frequency is multiplied."""
         axes = self.blurred_axes
@@ -77,10 +82,10 @@ class Psf:
         return sums if misfit <= _SEPARABLE_WITHIN else None
 
 
-def require_picture(image: Array) -> None:
-    if image.dtype.kind == "c":
+def require_picture(image: Any) -> None:
+    if np.iscomplexobj(image):
         raise TypeError("image must be real. Restore its real and imaginary parts in turn.")
-    if image.size == 0 or image.ndim == 0:
+    if 0 in image.shape or not image.shape:
         raise ValueError(f"image has shape {image.shape}, which holds no picture.")
 
 

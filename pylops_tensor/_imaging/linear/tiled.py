@@ -1,0 +1,101 @@
+"""`deblur` tile by tile, with the mu that a sample chooses."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..._boundary.options import ParameterChoice, Stopping
+from ..._checks import finite_array
+from ..._solvers.info import SolveInfo
+from ..._typing import Array, Shape
+from ..arrangement import Arrangement
+from ..psf.checked import Psf
+from ..tiles import schedule
+from ..tiles.overlap import overlap_for
+from ..tiles.sample import Parts, Sample, detail, is_unforeseen, window_sides
+from ..tiles.schedule import Restored
+from ..tiles.source import Source
+from ..tiles.tiling import Tile, Tiling
+from .estimate import linear_estimate
+from .grain import check_grain
+from .model import gradient_weight
+
+_NEGLECTED = 1e-3  # of the filter's energy
+_MOST_COLOURS = 4  # that a window holds, since one mu serves them all
+
+
+def deblur_in_tiles(
+    image: Source,
+    blur: Psf,
+    boundary: str,
+    choice: ParameterChoice,
+    stopping: Stopping,
+    chunks: tuple[Shape, ...] | None,
+) -> tuple[Any, SolveInfo]:
+    """With `chunks`, the result is lazy."""
+    sources, shape = {"image": image}, image.shape
+    # A window is a picture, even where the blur is along one axis.
+    ranked = sorted(range(len(shape)), key=lambda a: (a not in blur.blurred_axes, -shape[a]))
+    axes = tuple(sorted(ranked[: max(len(blur.blurred_axes), 2)]))
+    most_entries = schedule.entries_at_once(image, chunks is not None, "deblur")
+    colours = [a for a, n in enumerate(shape) if a not in axes and n <= _MOST_COLOURS]
+    sides = window_sides(shape, axes, colours[-1] if colours else None, [blur], most_entries)
+    sample = Sample.of(sources, sides, most_entries, lambda parts: _pixels(parts).reshape(1, -1))
+
+    windows = _pixels(sample.parts)
+    own_choice = _for_a_share(choice, sample.share)
+    restored, info = linear_estimate(windows, blur.for_frames(), "unknown", own_choice, stopping)
+    if info.converged and info.rule and blur.blurred_axes:
+        info = check_grain(windows, restored, own_choice.noise_norm, info)
+    sampled = float(detail(_frames(windows, tuple(axis + 1 for axis in axes))).max())
+    method = _TileMethod(blur, axes, boundary, choice, stopping, info.mu, sampled, math.prod(shape))
+
+    weight, overlaps = gradient_weight(info.mu, len(blur.blurred_axes)), [0] * len(shape)
+    for axis in blur.blurred_axes:
+        overlaps[axis] = overlap_for(blur.weights, axis, weight, _NEGLECTED)
+    wrapping = blur.blurred_axes if boundary == "periodic" else ()
+    tiling = Tiling.of(
+        shape, chunks, overlaps, list(map(sum, blur.margins)), wrapping, most_entries
+    )
+    if chunks is None:
+        restored, info = schedule.in_turn(method, sources, tiling, info, show=False)
+    else:
+        restored = schedule.lazily(method, sources, tiling, chunks, "deblur")
+    return restored, schedule.on_a_sample(info, sample, tiling)
+
+
+@dataclass(frozen=True)
+class _TileMethod:
+    """`choice` is for the whole image, which has `size` entries. It gave `mu` on the sample."""
+
+    blur: Psf
+    axes: Shape
+    boundary: str
+    choice: ParameterChoice
+    stopping: Stopping
+    mu: float
+    detail: float
+    size: int
+
+    def __call__(self, parts: Parts, tile: Tile) -> Restored:
+        window = _pixels(parts)
+        has_border = self.boundary != "periodic" and not all(all(tile.cuts[a]) for a in self.axes)
+        boundary, cuts = (self.boundary, tile.cuts) if has_border else ("unknown", ())
+        chooses = bool(self.choice.rule) and is_unforeseen(_frames(window, self.axes), self.detail)
+        choice = _for_a_share(self.choice, window.size / self.size)
+        if not chooses:
+            choice = replace(choice, rule=None, noise_norm=None, mu=self.mu)
+        restored, info = linear_estimate(window, self.blur, boundary, choice, self.stopping, cuts)
+        return Restored(restored, None if info.converged else (info.status, info.message), chooses)
+
+
+def _pixels(parts: Parts) -> Array:
+    return finite_array(parts["image"], "image", "Replace those entries, or use restore.")
+
+
+def _frames(image: Array, axes: Shape) -> Array:
+    return Arrangement(image.shape, None, axes).stack(image)[0]
+
+
+def _for_a_share(choice: ParameterChoice, share: float) -> ParameterChoice:
+    return replace(choice, noise_norm=choice.noise_norm and choice.noise_norm * math.sqrt(share))

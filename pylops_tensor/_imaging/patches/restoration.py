@@ -1,0 +1,43 @@
+"""From a surveyed image to the restored one, with estimates of its own or those of a sample."""
+
+import numpy as np
+
+from ..._typing import Array
+from .constraints import Constraints
+from .plan import Plan
+from .record import Outcome
+from .request import Request
+from .rounds import with_progress
+from .start import Start
+from .survey import Survey
+from .uneven import Weighting
+
+
+def restore_surveyed(
+    request: Request, survey: Survey, plan: Plan | None = None, show: bool = False
+) -> tuple[Array, Outcome]:
+    """Without a `plan`, one is made for this image."""
+    observation, strength = survey.observation, max(request.strength, 1)
+    if plan is None:
+        uneven = Weighting.estimate(survey, request.weights, request.noise_norm)
+    else:
+        uneven = plan.weighting.apply(survey, request.weights) if plan.weighting else None
+    basis, start = survey.observation.basis, survey.start
+    if uneven:
+        basis, start = uneven.weighting.basis, uneven.start
+    elif request.noise_norm is not None:
+        statistics = observation.with_noise_norm(start.statistics, request.noise_norm)
+        start = Start.for_statistics(observation, plan.statistics if plan else statistics, strength)
+    constraints = Constraints(observation, basis, request.boundary, request.stacked_bounds())
+    plan = plan or Plan.of(request, observation, constraints, start, uneven)
+
+    rounds = plan.rounds(observation, constraints, start, uneven)
+    rhos = np.array(list(with_progress(rounds) if show else rounds))
+    scene = basis.to_channels(rounds.scene)
+    del rounds
+
+    stack = observation.to_image(scene, request.dtype)
+    stack[survey.margin] = survey.margin_values
+    restored = request.within_bounds(request.arrangement.unstack(stack))
+    is_finite = bool(np.isfinite(restored).all())
+    return restored, Outcome(request, survey, plan, basis, scene, rhos[:, 0], is_finite)

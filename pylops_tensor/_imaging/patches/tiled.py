@@ -1,0 +1,216 @@
+"""`restore` tile by tile, with the noise and the contrast that a sample shows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._solvers.info import SolveInfo
+from ..._typing import Array, Shape
+from ..tiles import schedule
+from ..tiles.overlap import overlap_for
+from ..tiles.sample import Parts, Sample, detail, is_unforeseen, window_sides
+from ..tiles.schedule import Restored
+from ..tiles.source import Source
+from ..tiles.tiling import Tile, Tiling
+from ..tone import Tone
+from .plan import Plan
+from .record import Outcome, in_words
+from .request import Request
+from .restoration import restore_surveyed
+from .start import gradient_weight
+from .survey import Known, Survey
+from .uneven import has_bright_sources, rough_tone
+
+_FRAMES_OVERLAP = 3  # in which a video's patches find their like
+_NEGLECTED = 6e-3  # of the linear filter's energy. The prior makes up for some
+_SIDES = "low", "high"
+
+
+def restore_in_tiles(
+    request: Request,
+    image: Source,
+    mask: Any,
+    weights: Any,
+    bounds: Any,
+    chunks: tuple[Shape, ...] | None,
+    show: bool,
+) -> tuple[Any, SolveInfo]:
+    """With `chunks`, the result is lazy."""
+    sources = {"image": image}
+    beside = {"mask": mask, "weights": weights}
+    if isinstance(bounds, list | tuple | np.ndarray) and len(bounds) == 2:
+        beside |= {name: side for name, side in zip(_SIDES, bounds, strict=True) if np.ndim(side)}
+    for name, value in beside.items():
+        if value is not None:
+            channel_axis = None if name in _SIDES else request.channel_axis
+            called = "A bound" if name in _SIDES else name
+            sources[name] = Source.beside(value, called, image.shape, channel_axis)
+    most_entries = schedule.entries_at_once(image, chunks is not None, "restore")
+
+    sample = _sample(request, sources, most_entries)
+    if show:
+        print(f"restore: estimating the noise from {sample}", flush=True)
+    method, info = _TileMethod.from_sample(request, sample, bounds)
+    tiling = _tiling(method.request, method.plan, chunks, most_entries)
+    if chunks is None:
+        restored, info = schedule.in_turn(method, sources, tiling, info, show)
+        info = replace(info, message=in_words(info.assumed)) if info.converged else info
+    else:
+        restored = schedule.lazily(method, sources, tiling, chunks, "restore")
+    return restored, schedule.on_a_sample(info, sample, tiling)
+
+
+def _sample(request: Request, sources: dict[str, Source], most_entries: float) -> Sample:
+    whole = request.arrangement
+    sides = window_sides(
+        whole.shape, whole.frame_axes, whole.channel_axis, request.psfs, most_entries
+    )
+
+    def pixels_of(parts: Parts) -> Array:
+        pixels, _ = request.with_gaps(parts["image"], parts.get("mask"), parts.get("weights"))
+        return replace(whole, shape=sides).stack(pixels).reshape(whole.channels, -1)
+
+    return Sample.of(sources, sides, most_entries, pixels_of)
+
+
+def _tiling(
+    request: Request, plan: Plan, chunks: tuple[Shape, ...] | None, most_entries: float
+) -> Tiling:
+    whole = request.arrangement
+    overlaps: list[int | None] = [0] * len(whole.shape)
+    margins = [0] * len(whole.shape)
+    weight = min(map(gradient_weight, plan.statistics))
+    for axis, margin in zip(whole.frame_axes, request.margins(), strict=True):
+        each = (overlap_for(psf.weights, axis, weight, _NEGLECTED) for psf in request.psfs)
+        overlaps[axis], margins[axis] = max(each), margin
+    if len(whole.frame) == 2 and whole.counting_axes:
+        overlaps[whole.counting_axes[-1]] = _FRAMES_OVERLAP
+    if whole.channel_axis is not None and not whole.are_channels_frames:
+        overlaps[whole.channel_axis] = None
+    wrapping = whole.frame_axes if request.boundary == "periodic" else ()
+    return Tiling.of(whole.shape, chunks, overlaps, margins, wrapping, most_entries)
+
+
+@dataclass(frozen=True)
+class _TileMethod:
+    """`request` is for the whole image. `sigma` is a stated noise, for each good pixel."""
+
+    request: Request
+    bounds: Any
+    known: Known
+    plan: Plan
+    tone: Tone
+    detail: float
+    sigma: float | None
+
+    @classmethod
+    def from_sample(
+        cls, request: Request, sample: Sample, bounds: Any
+    ) -> tuple[_TileMethod, SolveInfo]:
+        parts, own = sample.parts, request.for_windows(sample.parts["image"].shape, sample.share)
+        pixels, weights = own.with_gaps(parts["image"], parts.get("mask"), parts.get("weights"))
+        own, stack = own.holding(pixels, weights, _bounds_in(parts, bounds))
+        del pixels
+        survey = Survey.of(own, stack)
+        _, outcome = restore_surveyed(own, survey)
+
+        whole = replace(
+            request.arrangement, are_channels_frames=own.arrangement.are_channels_frames
+        )
+        request = replace(request, arrangement=whole, relation=own.relation)
+        if isinstance(bounds, str) and own.bounds is None:
+            bounds = None
+        sampled = float(detail(_frames(survey)).max())
+        sigma = own.noise_norm and own.noise_norm / math.sqrt(survey.observation.good.sum())
+        method = cls(
+            request, bounds, survey.known(), outcome.plan, rough_tone(survey), sampled, sigma
+        )
+        return method, _for_the_whole(outcome, sample, bounds)
+
+    def __call__(self, parts: Parts, tile: Tile) -> Restored:
+        request = self.request.for_tile(parts["image"].shape, tile.cuts)
+        pixels, weights = request.with_gaps(parts["image"], parts.get("mask"), parts.get("weights"))
+        is_bad = np.isnan(pixels)
+        self._fill_lost_frames(request, pixels, weights)
+        has_weights = self.plan.weighting is not None and self.plan.weighting.factor is not None
+        request, stack = request.holding(
+            pixels, weights, _bounds_in(parts, self.bounds), has_weights
+        )
+        del pixels, weights
+        if _is_blank(stack):  # as the padding of a mosaic is
+            levels = np.fmax.reduce(stack, axis=tuple(range(2, stack.ndim)), keepdims=True)
+            blank = request.arrangement.unstack(np.broadcast_to(levels, stack.shape).copy())
+            return Restored(request.within_bounds(blank), marks={"bad_pixels": is_bad})
+        request.require_memory("A tile", "Crop the PSF, or run fewer tiles at once.")
+
+        survey = Survey.of(request, stack.copy(), self.known)
+        plan = self.plan if self._suits(survey, request, has_weights) else None
+        if plan is None:
+            del survey
+            survey = Survey.of(request, stack)
+        del stack
+        if self.sigma is not None:
+            noise_norm = self.sigma * math.sqrt(survey.observation.good.sum())
+            request = replace(request, noise_norm=noise_norm)
+        restored, outcome = restore_surveyed(request, survey, plan)
+        masks = survey.outliers, survey.clipped, survey.margin
+        names = "outliers", "clipped_pixels", "margin_pixels"
+        marks = dict(zip(names, map(request.arrangement.unstack, masks), strict=True))
+        return Restored(restored, outcome.failure(), plan is None, marks | {"bad_pixels": is_bad})
+
+    def _suits(self, survey: Survey, request: Request, has_weights: bool) -> bool:
+        """Whether the tile shows nothing of a kind that the sample has lacked."""
+        observation, weighting = survey.observation, self.plan.weighting
+        can_rotate = observation.basis.rotation is None or observation.shares_gaps
+        expects_glare = weighting is not None and weighting.basis.tone is not None
+        is_bright = not observation.basis.dropped and has_bright_sources(survey, self.tone)
+        return (
+            can_rotate
+            and has_weights == (request.weights is not None)
+            and (expects_glare or not is_bright)
+            and not is_unforeseen(_frames(survey), self.detail)
+        )
+
+    def _fill_lost_frames(self, request: Request, pixels: Array, weights: Array | None) -> None:
+        """Where a whole window is missing, the best guess is the channel's mean."""
+        arrangement, basis = request.arrangement, self.known.basis
+        is_lost = np.isnan(pixels).all(axis=arrangement.frame_axes, keepdims=True)
+        if not is_lost.any():
+            return
+        means = basis.offsets * basis.peak
+        if arrangement.channel_axis is not None:
+            means = means.reshape((-1,) + (1,) * (pixels.ndim - 1 - arrangement.channel_axis))
+        np.copyto(pixels, means, "same_kind", is_lost)
+        if weights is not None:
+            np.copyto(weights, weights.max() or 1, where=is_lost)
+
+
+def _bounds_in(parts: Parts, bounds: Any) -> Any:
+    if parts.keys().isdisjoint(_SIDES):
+        return bounds
+    return tuple(parts.get(name, side) for name, side in zip(_SIDES, bounds, strict=True))
+
+
+def _frames(survey: Survey) -> Array:
+    """Those of all channels, on the scale of the components."""
+    data = survey.observation.data
+    return data.reshape(-1, *data.shape[2:])
+
+
+def _is_blank(stack: Array) -> bool:
+    axes = tuple(range(2, stack.ndim))
+    return np.array_equal(np.fmin.reduce(stack, axes), np.fmax.reduce(stack, axes))
+
+
+def _for_the_whole(outcome: Outcome, sample: Sample, bounds: Any) -> SolveInfo:
+    """The counts of pixels remain those of the sample."""
+    info = outcome.record()
+    assumed: dict[str, Any] = info.assumed | {"outliers": None}
+    assumed["noise_norm"] /= math.sqrt(sample.share)
+    if not sample.parts.keys().isdisjoint(_SIDES):
+        assumed["bounds"] = tuple(bounds)
+    return replace(info, assumed=assumed)

@@ -1,0 +1,1 @@
+"""Images that are restored tile by tile, with what a sample of them shows."""

@@ -1,0 +1,180 @@
+"""Taking a method through the tiles: one after another, or as a lazy Dask array."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ... import _memory
+from ..._kernels import threads
+from ..._solvers.info import ConvergenceWarning, SolveInfo, Verdict
+from ..._typing import Array, Shape
+from .sample import Parts, Sample, read
+from .source import Source, is_mapped_file, stretches
+from .tiling import MOST_ENTRIES, Tile, Tiling
+
+TO_DISK = "To keep the result on disk, give chunks='auto', and store it with to_zarr."
+# For each entry of a tile: the most that a method takes, with half as much to spare.
+_BYTES_PER_ENTRY = 250
+_FEWEST_ENTRIES = 2**15
+_COUNTS = {"bad_pixels", "clipped_pixels", "margin_pixels"}
+
+
+@dataclass(frozen=True)
+class Restored:
+    """A window, and masks of the pixels that were set aside in it."""
+
+    pixels: Array
+    failure: Verdict | None = None
+    has_own_estimates: bool = False
+    marks: dict[str, Array] = field(default_factory=dict)
+
+
+Method: TypeAlias = Callable[[Parts, Tile], Restored]
+
+
+def checked_chunks(chunks: Any, image: Source) -> tuple[Shape, ...] | None:
+    """The lengths of the result's chunks along each axis. An axis is () if it is ours to cut."""
+    if chunks is None:
+        return None
+    try:
+        import dask.array
+    except ImportError:
+        raise ImportError("chunks needs Dask: pip install 'pylops-tensor[dask]'.") from None
+    if isinstance(chunks, str) and chunks == "auto":
+        chunks = getattr(image.array, "shards", None) or getattr(image.array, "chunks", None)
+        if chunks is None:
+            return ((),) * len(image.shape)
+    try:
+        lengths = dask.array.core.normalize_chunks(chunks, image.shape, dtype=image.dtype)
+        if all(isinstance(n, int | np.integer) and n >= 0 for line in lengths for n in line):
+            return tuple(tuple(int(n) for n in line if n) for line in lengths)
+    except (ValueError, TypeError, ZeroDivisionError, NotImplementedError):
+        pass
+    raise ValueError(
+        f"chunks must be 'auto', or a positive length for each axis of {image.shape}, not "
+        f"{chunks!r}."
+    )
+
+
+def entries_at_once(image: Source, is_lazy: bool, purpose: str) -> float:
+    """How many a tile may have. A lazy result must not depend on where it is computed."""
+    if is_lazy:
+        return MOST_ENTRIES
+    result = (image.dtype.itemsize + 1) * math.prod(image.shape)
+    _memory.require(result + _BYTES_PER_ENTRY * _FEWEST_ENTRIES, f"{purpose} in parts", TO_DISK)
+    room = (_memory.available_bytes() - result) / _BYTES_PER_ENTRY
+    return min(max(room, _FEWEST_ENTRIES), MOST_ENTRIES)
+
+
+def on_a_sample(info: SolveInfo, sample: Sample, tiling: Tiling) -> SolveInfo:
+    """The record of the sample, as that of the whole."""
+    message = f"{info.message} These estimates rest on {sample}, and serve all tiles."
+    if own := info.assumed.get("tiles_with_own_estimates"):
+        message += f" Of these, {own} showed more than the sample, and made their own."
+    if tiling.may_show_seams:
+        message += " Tiles this small cannot overlap as far as this blur is felt: check the seams."
+    located = {"sample": sample.slices, "tiles": len(tiling), "overlap": tiling.overlaps}
+    return replace(
+        info,
+        residual_norm=info.residual_norm / math.sqrt(sample.share),
+        message=message,
+        assumed=info.assumed | located,
+    )
+
+
+def in_turn(
+    method: Method, sources: Mapping[str, Source], tiling: Tiling, info: SolveInfo, show: bool
+) -> tuple[Array, SolveInfo]:
+    """The whole result, with `info` completed by what the tiles have found."""
+    result = np.empty(tiling.shape, sources["image"].dtype)
+    outliers, counts = np.zeros(tiling.shape, bool), dict.fromkeys(_COUNTS & info.assumed.keys(), 0)
+    own, failure = 0, None
+    for done, tile in enumerate(tiling, 1):
+        restored = method(read(sources, [tile.window])[0], tile)
+        result[tile.place] = restored.pixels[tile.inside]
+        for name in _COUNTS & restored.marks.keys():
+            counts[name] += int(np.count_nonzero(restored.marks[name][tile.inside]))
+        if "outliers" in restored.marks:
+            outliers[tile.place] = restored.marks["outliers"][tile.inside]
+        own += restored.has_own_estimates
+        failure = failure or _located(restored.failure, tile)
+        if show:
+            print(f"tile {done} of {len(tiling)}: {tile}", flush=True)
+    found = counts | ({"outliers": outliers} if "outliers" in info.assumed else {})
+    info = replace(info, assumed=info.assumed | found | {"tiles_with_own_estimates": own})
+    if failure and info.converged:
+        info = replace(info, converged=False, status=failure[0], message=failure[1])
+    return result, info
+
+
+def lazily(
+    method: Method,
+    sources: Mapping[str, Source],
+    tiling: Tiling,
+    chunks: tuple[Shape, ...],
+    name: str,
+) -> Any:
+    """A Dask array with one task for each tile. No tile waits for another."""
+    import dask.array
+
+    # What is on disk is read by the task itself, so that no worker holds chunks for later tiles.
+    stored = {key: source for key, source in sources.items() if _is_stored(source)}
+    blocks = {key: _windows(source, tiling) for key, source in sources.items() if key not in stored}
+    result = dask.array.map_blocks(
+        _Task(method, tiling, stored, tuple(blocks)),
+        *blocks.values(),
+        token=name,
+        chunks=tuple(tuple(map(len, lines)) for lines in tiling.cores),
+        dtype=sources["image"].dtype,
+        meta=np.empty((0,) * len(tiling.shape), sources["image"].dtype),
+    )
+    return result.rechunk([asked or own for asked, own in zip(chunks, result.chunks, strict=True)])
+
+
+@dataclass(frozen=True)
+class _Task:
+    method: Method
+    tiling: Tiling
+    stored: Mapping[str, Source]
+    names: tuple[str, ...]  # of the blocks that Dask brings
+
+    def __call__(self, *blocks: Array, block_id: Shape = ()) -> Array:
+        tile = self.tiling[block_id]
+        parts = dict(zip(self.names, blocks, strict=True))
+        parts |= {name: source.read([tile.window])[0] for name, source in self.stored.items()}
+        with threads.alone():
+            restored = self.method(parts, tile)
+        if failure := _located(restored.failure, tile):
+            warnings.warn(failure[1], ConvergenceWarning, stacklevel=1)
+        return restored.pixels[tile.inside].copy()
+
+
+def _is_stored(source: Source) -> bool:
+    is_in_memory = isinstance(source.array, np.ndarray) and not is_mapped_file(source.array)
+    return not (source.is_dask or is_in_memory) or not source.axes
+
+
+def _windows(source: Source, tiling: Tiling) -> Any:
+    """A Dask array whose chunks are the windows."""
+    import dask.array
+
+    array = source.array
+    if not source.is_dask:
+        own = (tuple(map(len, tiling.cores[a])) if source.shape[a] > 1 else 1 for a in source.axes)
+        array = dask.array.from_array(array, tuple(own), name=False)
+    array = source.with_all_axes(array)
+    for axis, (lines, n) in enumerate(zip(tiling.windows, source.shape, strict=True)):
+        if n > 1:
+            before = (slice(None),) * axis
+            pieces = [array[(*before, each)] for line in lines for each in stretches(line, n)]
+            array = dask.array.concatenate(pieces, axis)
+    pairs = zip(tiling.windows, source.shape, strict=True)
+    return array.rechunk([tuple(map(len, lines)) if n > 1 else 1 for lines, n in pairs])
+
+
+def _located(failure: Verdict | None, tile: Tile) -> Verdict | None:
+    return failure and (failure[0], f"In the tile {tile}: {failure[1]}")

@@ -1,0 +1,121 @@
+"""Arrays that are read a window at a time: from memory, a memory map, Zarr, HDF5 or Dask."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import mmap
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..._boundary.system import broadcast
+from ..._checks import float_type, masked_array, numeric_array
+from ..._typing import Array, Shape
+from ..psf.checked import for_all_channels, require_picture
+
+Window: TypeAlias = tuple[range, ...]  # it wraps around where it leaves the image
+
+
+@dataclass(frozen=True)
+class Source:
+    """`shape` is that of `array`, with more axes of length 1 so that it has one for each of the
+    image's. Its own are the `axes` among those."""
+
+    array: Any
+    shape: Shape
+    axes: Shape
+
+    @classmethod
+    def of(cls, value: Any, name: str) -> Source:
+        """What cannot be read in parts is read now."""
+        if hasattr(value, "__dask_graph__") and hasattr(value, "dims"):  # xarray's
+            value = value.data
+        is_sliceable = isinstance(value, np.ndarray) or hasattr(value, "chunks")
+        if not is_sliceable or math.isnan(sum(value.shape)):
+            value = masked_array(value, name)
+        numeric_array(np.empty(0, value.dtype), name)
+        return cls(value, tuple(map(int, value.shape)), tuple(range(len(value.shape))))
+
+    @classmethod
+    def of_image(cls, image: Any) -> Source:
+        source = cls.of(image, "image")
+        require_picture(source.array)
+        return source
+
+    @classmethod
+    def beside(cls, value: Any, name: str, shape: Shape, channel_axis: int | None) -> Source:
+        """One that broadcasts to an image of this `shape`. It may lack `channel_axis`."""
+        source = cls.of(value, name)
+        outline, axes = np.broadcast_to(0, source.shape), list(range(len(shape)))
+        if channel_axis is not None and 0 < outline.ndim < len(shape):
+            outline = for_all_channels(outline, len(shape), channel_axis)
+            axes.remove(channel_axis)
+        broadcast(outline, shape, name, "the image")
+        if outline.shape == (math.prod(shape),):
+            return cls.of(np.reshape(source.array, shape), name)
+        lacking = (1,) * (len(shape) - outline.ndim)
+        own_axes = tuple(axes[len(axes) - len(source.shape) :])
+        return replace(source, shape=lacking + outline.shape, axes=own_axes)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of a result."""
+        return float_type(self.array.dtype)
+
+    @property
+    def is_dask(self) -> bool:
+        return hasattr(self.array, "__dask_graph__")
+
+    def read(self, windows: Sequence[Window]) -> list[Array]:
+        """The entries in each window, perhaps masked. An axis of length 1 stays so."""
+        parts = [self._part(window) for window in windows]
+        if self.is_dask:
+            import dask
+
+            return list(dask.compute(*parts))
+        return parts
+
+    def _part(self, window: Window) -> Any:
+        lines = [stretches(window[axis], self.shape[axis]) for axis in self.axes]
+        pieces = [self.array[index] for index in itertools.product(*lines)]
+        join = np.ma.concatenate if np.ma.isMaskedArray(pieces[0]) else np.concatenate
+        for axis, count in reversed(list(enumerate(map(len, lines)))):
+            if count > 1:
+                pieces = [join(pieces[i : i + count], axis) for i in range(0, len(pieces), count)]
+        return self.with_all_axes(pieces[0])
+
+    def with_all_axes(self, part: Any) -> Any:
+        return part[tuple(slice(None) if a in self.axes else None for a in range(len(self.shape)))]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A memory map travels to another process as its file's name."""
+        whole = self.array
+        while isinstance(getattr(whole, "base", None), np.memmap):
+            whole = whole.base
+        if not (is_mapped_file(self.array) and isinstance(whole.base, mmap.mmap)):
+            return Source, (self.array, self.shape, self.axes)
+        view, offset = self.array, whole.offset + self.array.ctypes.data - whole.ctypes.data
+        layout = view.shape, view.dtype, offset, view.strides
+        return _mapped_again, (whole.filename, layout, self.shape, self.axes)
+
+
+def is_mapped_file(array: Any) -> bool:
+    """Whether its entries are those of a named file. A copy on write may have others."""
+    return isinstance(array, np.memmap) and array.filename is not None and array.mode != "c"
+
+
+def _mapped_again(path: Any, layout: tuple[Any, ...], shape: Shape, axes: Shape) -> Source:
+    own_shape, dtype, offset, strides = layout
+    view = np.ndarray(own_shape, dtype, np.memmap(path, mode="r"), offset, strides)
+    return Source(view, shape, axes)
+
+
+def stretches(line: range, length: int) -> list[slice]:
+    """The parts of a `line` that wraps around an axis of this `length`."""
+    if length == 1:
+        return [slice(0, 1)]
+    turns = range(line.start // length * length, line.stop, length)
+    return [slice(max(line.start - turn, 0), min(line.stop - turn, length)) for turn in turns]
