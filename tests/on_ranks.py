@@ -18,9 +18,9 @@ from pylops_tensor import (
     Status,
     Stein,
     Sylvester,
-    bounded_tikhonov,
     gkb_tikhonov,
-    total_variation,
+    solve,
+    spectral_tikhonov,
 )
 from pylops_tensor.distributed import MPIKroneckerProduct, MPIStein, MPISylvester
 from pylops_tensor.distributed._kernels import HaloKernel, TransposingKernel
@@ -358,7 +358,7 @@ def test_penalty_on_an_operator_of_pylops_mpi():
         gkb_tikhonov(op, b, penalty=np.eye(B.size))
 
 
-def test_edges_and_bounds_run_on_one_machine():
-    for solve in (total_variation, bounded_tikhonov):
-        with pytest.raises(TypeError, match="only gkb_tikhonov"):
-            solve(MPIKroneckerProduct(FACTORS), split(B))
+def test_the_other_solvers_run_on_one_machine():
+    for solver in (spectral_tikhonov, solve):
+        with pytest.raises(TypeError, match="one machine"):
+            solver(MPIKroneckerProduct(FACTORS), split(B))

@@ -1,4 +1,4 @@
-"""Launches `on_ranks.py` on one, two and three ranks."""
+"""Launches `on_ranks.py` and `priors_on_ranks.py` on one, two and three ranks."""
 
 import importlib.util
 import os
@@ -37,7 +37,8 @@ def launch(ranks, *arguments):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_on_ranks(ranks):
+@pytest.mark.parametrize("name", ["on_ranks.py", "priors_on_ranks.py"])
+def test_on_ranks(name, ranks):
     # With mpi4py's runner, a failure on one rank aborts the others instead of leaving them waiting.
-    options = ["-xq", "-p", "no:cacheprovider", "--capture=sys", "tests/on_ranks.py"]
+    options = ["-xq", "-p", "no:cacheprovider", "--capture=sys", f"tests/{name}"]
     assert launch(ranks, "-m", "mpi4py", "-m", "pytest", *options).count(" passed") == ranks

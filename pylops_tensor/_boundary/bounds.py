@@ -7,7 +7,8 @@ import numpy as np
 
 from .._checks import numeric_array
 from .._typing import Array, Shape
-from .system import broadcast
+from .backends import is_distributed
+from .system import LinearSystem, broadcast
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,7 @@ def check_bounds(bounds: Any, dims: Shape, dtype: np.dtype) -> Bounds | None:
     """None if nothing is bounded. Each side is rounded inwards, so that it holds exactly."""
     if bounds is None:
         return None
-    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
-        raise TypeError("bounds must be a pair (low, high) of numbers, arrays or None.")
+    _require_pair(bounds)
     sides, nearest = [], []
     for given, end in zip(bounds, (-np.inf, np.inf), strict=True):
         exact = numeric_array(end if given is None else given, "bounds")
@@ -54,3 +54,32 @@ def check_bounds(bounds: Any, dims: Shape, dtype: np.dtype) -> Bounds | None:
             f"{'some' if max(low.ndim, high.ndim) else 'all'} unknowns. They are (low, high)."
         )
     return None if np.isinf(low).all() and np.isinf(high).all() else Bounds(low, high)
+
+
+def check_bounds_of(system: LinearSystem, bounds: Any, dims: Shape) -> Bounds | None:
+    """Those of the unknowns that this process holds. A side may be distributed, as x is."""
+    domain, comm = system.op.domain, system.comm
+    if bounds is None or not system.is_distributed:
+        return check_bounds(bounds, dims, domain.dtype)
+    _require_pair(bounds)
+    sides = [_own_entries(side, system, dims) for side in bounds]
+    with comm.collectively():
+        own = check_bounds(sides, (len(domain.held),), domain.dtype)
+    if all(comm.allgather(own is None)):
+        return None
+    return own or Bounds(np.array(-np.inf, domain.dtype), np.array(np.inf, domain.dtype))
+
+
+def _own_entries(side: Any, system: LinearSystem, dims: Shape) -> Any:
+    if is_distributed(side):
+        return system.layout.local_unknowns(side, "A bound", dims)
+    with system.comm.collectively():
+        if side is None or not (side := numeric_array(side, "bounds")).ndim:
+            return side
+        held = system.op.domain.held
+        return broadcast(side, dims, "A bound", "the solution").flat[held.start : held.stop]
+
+
+def _require_pair(bounds: Any) -> None:
+    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
+        raise TypeError("bounds must be a pair (low, high) of numbers, arrays or None.")

@@ -20,6 +20,7 @@ from .._operators.reading import read
 from .._structure import expressions
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array, Shape
+from .backends import Layout
 from .smoothness import Term, all_terms, check_smoothness
 from .structured_map import StructuredMap
 from .system import HOW_TO_GIVE_DIMS, LinearSystem, as_map, declared_shape
@@ -33,6 +34,7 @@ class Penalty:
 
     parts: list[LinearMap]
     dims: Shape  # of the grid that the unknowns lie on
+    layout: Layout
     gram: KroneckerSum | None = None
     fused_gram: LinearMap | None = None
 
@@ -171,7 +173,7 @@ def weighted_differences(weights: dict[Term, float], system: LinearSystem) -> Pe
     dims, domain = system.dims, system.op.domain
 
     def as_fused(formula: Formula) -> LinearMap:
-        kernels = system.kernel_for(formula), system.kernel_for(formula.adjoint())
+        kernels = system.layout.kernel_for(formula), system.layout.kernel_for(formula.adjoint())
         return FusedMap(None, kernels, domain, domain)
 
     eyes = [identity(n, real_type(float)) for n in dims]
@@ -181,7 +183,7 @@ def weighted_differences(weights: dict[Term, float], system: LinearSystem) -> Pe
         parts.append(as_fused(Formula(Form.PRODUCT, dims, (*eyes[:axis], step, *eyes[axis + 1 :]))))
         grams[axis] = grams[axis].plus(step.adjoint().times(step))
     gram = Formula(Form.SUM, dims, tuple(grams))
-    return Penalty(parts, dims, KroneckerSum.of(gram), as_fused(gram))
+    return Penalty(parts, dims, system.layout, KroneckerSum.of(gram), as_fused(gram))
 
 
 def identity_penalty(system: LinearSystem) -> Penalty:
@@ -216,9 +218,11 @@ def _given(op: Any, system: LinearSystem, accelerate: bool) -> Penalty:
 
 def _with_gram(parts: list[LinearMap], dims: Shape, gram: Any, system: LinearSystem) -> Penalty:
     if not isinstance(gram, KroneckerSum) or system.is_distributed:
-        return Penalty(parts, dims)
+        return Penalty(parts, dims, system.layout)
     fused = FusedMap(None, (gram, gram), system.op.domain, system.op.domain)
-    return Penalty(parts, dims, gram, fused if len(gram.formulas) <= 2 * len(parts) else None)
+    return Penalty(
+        parts, dims, system.layout, gram, fused if len(gram.formulas) <= 2 * len(parts) else None
+    )
 
 
 def _shape(value: Any) -> Shape:

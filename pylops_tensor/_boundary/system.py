@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,13 @@ from .._checks import (
     with_precision,
 )
 from .._kernels import vectors
-from .._kernels.formula import Formula
-from .._kernels.kernel import Kernel
-from .._krylov.maps import FusedMap, LinearMap, NonFiniteError, Updater
+from .._krylov.maps import FusedMap, LinearMap, NonFiniteError
 from .._krylov.spaces import Communicator, Space
 from .._operators.base import formula_of, is_plain, kernels_of
 from .._operators.foreign import actions, declares_complex, finite_matrix, is_operator
 from .._structure.diagonalisation import can_diagonalise
 from .._typing import Array, Shape
-from .backends import is_distributed
+from .backends import Layout, is_distributed
 from .foreign_map import ForeignMap
 from .structured_map import SMALLEST_READ, formula_behind, structured_map
 
@@ -39,6 +37,10 @@ HOW_TO_GIVE_DIMS = (
 _FOR_GAPS = (
     "Replace those entries. If they are missing data, give weights=np.isfinite(b) to gkb_tikhonov, "
     "or to any other solver that takes weights."
+)
+_NOT_DISTRIBUTED = (
+    "This solver runs on one machine: only gkb_tikhonov, total_variation, bounded_tikhonov and "
+    "sparse_inversion take distributed problems."
 )
 FAINT = 0.05  # of the data: a weaker signal lies on a background
 
@@ -53,8 +55,7 @@ class LinearSystem:
     to_caller: Callable[[Array], Any]
     dims: Shape  # of x
     data_shape: Shape  # of b
-    kernel_for: Callable[[Formula], Updater] = Kernel  # on vectors like x
-    local_part: Callable[[Any, str], Array] | None = None  # of a distributed array like b
+    layout: Any = field(default_factory=Layout)  # a distributed one has more methods
     is_diagonalisable: Callable[[], bool] = lambda: False  # for the advice in a message
     in_double: Callable[[], LinearSystem] | None = None  # the same problem, if this one is single
     data_unit: float | None = None  # stands for `data_norm`, where that is no measure of the data
@@ -74,7 +75,7 @@ class LinearSystem:
 
     @property
     def is_distributed(self) -> bool:
-        return self.local_part is not None
+        return self.layout.is_distributed
 
     @functools.cached_property
     def b_norm(self) -> float:
@@ -94,8 +95,8 @@ class LinearSystem:
 
     def local_entries(self, value: Any, name: str) -> Array:
         """This process's entries of an array that broadcasts to b, or is flat."""
-        if self.local_part is not None and is_distributed(value):
-            return self.local_part(value, name)
+        if self.is_distributed and is_distributed(value):
+            return self.layout.local_data(value, name)
         with self.comm.collectively():
             array, held = finite_array(value, name), self.op.range.held
             whole = broadcast(array, self.data_shape, name, "b")
@@ -168,7 +169,7 @@ def check_system(
     solve is complex, or in double precision, if the `least_type` is. A `grid` replaces `op.dims`.
     """
     if any(map(is_distributed, (op, b, x0))):
-        raise TypeError("Of the solvers, only gkb_tikhonov takes distributed problems.")
+        raise TypeError(_NOT_DISTRIBUTED)
     if not is_operator(op):
         op = finite_matrix(op, "op")
     rows, columns = map(int, op.shape)
@@ -179,7 +180,7 @@ def check_system(
     shape, data_shape = solution_shape(b.shape, dims, dimsd), b.shape if b.ndim > 1 else dimsd
     given_shape = b.shape
     if grid is not None:
-        shape = dims = _checked_grid(grid, columns)
+        shape = dims = checked_grid(grid, columns)
     b = (b if has_gaps else finite_array(b, "b", _FOR_GAPS)).reshape(-1)
     if x0 is not None:
         x0 = numeric_array(x0, "x0")
@@ -194,7 +195,7 @@ def check_system(
     return replace(system, is_diagonalisable=is_diagonalisable, given_shape=given_shape)
 
 
-def _checked_grid(dims: Any, size: int) -> Shape:
+def checked_grid(dims: Any, size: int) -> Shape:
     if math.prod(grid := tensor_shape(dims)) != size:
         raise ValueError(f"dims is {grid}, but op has {size} columns.")
     return grid
@@ -260,7 +261,7 @@ def check_square_system(
 
 def check_square(op: Any) -> Any:
     if is_distributed(op):
-        raise TypeError("Of the solvers, only gkb_tikhonov takes distributed problems.")
+        raise TypeError(_NOT_DISTRIBUTED)
     op = op if is_operator(op) else finite_matrix(op, "op")
     if op.shape[0] != op.shape[1]:
         raise ValueError(
@@ -337,5 +338,5 @@ def solution_shape(data_shape: Shape, dims: Shape, dimsd: Shape) -> Shape:
 
 def less_memory(dtype: np.dtype) -> str:
     """The remedy for a solve that does not fit."""
-    several = "gkb_tikhonov on several machines: see pylops_tensor.distributed."
+    several = "several machines: see pylops_tensor.distributed."
     return f"Use {'single precision for b, or ' if np.finfo(dtype).bits > 32 else ''}{several}"

@@ -14,7 +14,7 @@ from .._krylov.spaces import Space
 from .._operators.foreign import finite_matrix, is_operator
 from .._structure.expressions import Elementwise, Expression, Product, Selection
 from .._typing import Array
-from .backends import is_distributed
+from .backends import is_distributed, mpi_boundary
 from .penalty import needs_complex_unknowns
 from .system import LinearSystem, as_map, check_system
 
@@ -64,12 +64,17 @@ def check_weighted_system(
 
     If x `is_real`, it stays so whatever the data is. If it `is_complex`, so is the solve.
     """
+    backend, has_gaps = mpi_boundary(op, b, x0), weights is not None
     others = [penalty, weights if is_operator(weights) or scipy.sparse.issparse(weights) else None]
-    is_complex |= any(needs_complex_unknowns(each) for each in others if each is not None)
+    if not backend:  # which refuses them
+        is_complex |= any(needs_complex_unknowns(each) for each in others if each is not None)
 
     def check(op: Any, precision: type) -> LinearSystem:
         least_type = with_precision(complex if is_complex else float, precision)
-        system = check_system(op, b, x0, True, accelerate, weights is not None, least_type, dims)
+        if backend:
+            system = backend.check_system(op, b, x0, has_gaps, least_type, dims)
+        else:
+            system = check_system(op, b, x0, True, accelerate, has_gaps, least_type, dims)
         system = _with_real_unknowns(system) if is_real else system
         return system if weights is None else weighted(system, weights, accelerate)
 
@@ -82,7 +87,7 @@ def check_weighted_system(
 def _with_real_unknowns(system: LinearSystem) -> LinearSystem:
     if not system.op.domain.is_complex:
         return system
-    if system.x0 is not None and system.x0.imag.any():
+    if system.x0 is not None and system.op.domain.count_nonzero(system.x0.imag):
         raise ValueError("x0 is complex, but within bounds the solution is real.")
     x0 = None if system.x0 is None else system.x0.real.copy()
     return replace(system, op=RealUnknowns(system.op), x0=x0)
@@ -101,7 +106,11 @@ def weighted(system: LinearSystem, weights: Any, accelerate: bool = True) -> Lin
     op, b, comm = system.op, system.b, system.comm
     is_missing = np.isnan(b)
     b = np.where(is_missing, 0, b)
-    if is_matrix(weights, system.data_shape):
+    with comm.collectively():
+        mixes_data = is_matrix(weights, system.data_shape)
+        if mixes_data and system.is_distributed:
+            raise TypeError("For a distributed problem, weights must be an array.")
+    if mixes_data:
         op, b = _mixed(system, weights, b, is_missing, accelerate)
         entries = np.sign(op.row_norms())
     else:
@@ -143,8 +152,6 @@ def reweighted(system: LinearSystem, scales: Array, data: Array) -> LinearSystem
 def _mixed(
     system: LinearSystem, weights: Any, b: Array, is_missing: Array, accelerate: bool
 ) -> tuple[LinearMap, Array]:
-    if system.is_distributed:
-        raise TypeError("For a distributed problem, weights must be an array.")
     weight = as_map(weights, "weights", b.dtype, accelerate=accelerate)
     if weight.domain != replace(system.op.range, comm=weight.domain.comm):
         raise ValueError(

@@ -33,16 +33,22 @@ class Differences:
             self._loops = loops
 
     def field(self, x: Array) -> Array:
-        field = np.zeros((len(self.axes), x.size), x.dtype)
-        self.relax(field, np.zeros_like(x), x, 1.0)
+        field = np.zeros((len(self.axes), math.prod(self.dims)), x.dtype)
+        self._relaxed(field, np.zeros_like(field[0]), x, 1.0)
         return field
 
     def lengths(self, field: Array) -> Array:
         """The 2-norm of each entry's differences, with the other axes taken into it."""
         return self._rooted(np.einsum("ij,ij->j", field, field))
 
+    def total(self, lengths: Array) -> float:
+        return float(lengths.sum(dtype=float))
+
     def relax(self, field: Array, share: Array, x: Array, rate: float) -> Array:
         """``field += rate (D x - (1 - share) field)``. Returns its `lengths`."""
+        return self._rooted(self._relaxed(field, share, x, rate))
+
+    def _relaxed(self, field: Array, share: Array, x: Array, rate: float) -> Array:
         squares = np.zeros_like(x)
         for row, (blocks, length, step) in zip(field, self._views, strict=True):
             t, s, v, total = (each.reshape(blocks, length) for each in (row, share, x, squares))
@@ -52,7 +58,7 @@ class Differences:
                 t = t[:, :-step]
                 t += rate * (v[:, step:] - v[:, :-step] - t + s[:, :-step] * t)
                 total[:, :-step] += t * t
-        return self._rooted(squares)
+        return squares
 
     def add_adjoint(
         self, field: Array, share: Array, x: Array, weights: tuple[float, ...], out: Array
@@ -77,10 +83,11 @@ class Differences:
         )
 
     def _rooted(self, squares: Array) -> Array:
-        squares = squares.reshape(self.dims)
-        if self._channels:
-            squares = squares.sum(self._channels, keepdims=True)
+        squares = self._over_channels(squares.reshape(self.dims))
         return np.sqrt(squares, out=squares)
+
+    def _over_channels(self, squares: Array) -> Array:
+        return squares.sum(self._channels, keepdims=True) if self._channels else squares
 
     def _share(self, loop: Any, t: Array, s: Array, v: Array, total: Array, *numbers: Any) -> None:
         run = loop.on(t, s, v, total, *numbers)

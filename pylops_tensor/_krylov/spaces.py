@@ -19,11 +19,13 @@ from .._typing import Array
 
 Value = TypeVar("Value")
 
+_POOLED = 2**18  # entries that stand for a vector on several processes
+
 
 class Communicator:
     """The processes that solve one problem together, as in MPI. This one works alone."""
 
-    rank = 0
+    rank, size = 0, 1
 
     def allgather(self, value: Value) -> list[Value]:
         """Every rank's `value`, in the same order for all."""
@@ -83,6 +85,26 @@ class Space:
 
     def sum(self, share: Any) -> Any:
         return sum(self._shares(share))
+
+    def max(self, values: Array) -> float:
+        """The largest of the `values` of all processes."""
+        return max(self._shares(float(np.max(values, initial=-math.inf))))
+
+    def min(self, values: Array) -> float:
+        return min(self._shares(float(np.min(values, initial=math.inf))))
+
+    def count_nonzero(self, values: Array) -> int:
+        return self.sum(int(np.count_nonzero(values)))
+
+    def pooled(self, values: Array) -> Array:
+        """Those of all processes, for a quantile. Between several, only a sample is sent."""
+        if self.comm.size == 1:
+            return values
+        stride = self.sum(values.size) // _POOLED | 1
+        return np.concatenate(self._shares(values[::stride]))
+
+    def sum_of_squares(self, x: Array) -> float:
+        return self.sum(vectors.sum_of_squares(x))
 
     def dot(self, x: Array, y: Array) -> complex:
         return self.sum(vectors.dot(x, y))

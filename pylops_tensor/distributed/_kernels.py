@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -30,20 +29,12 @@ def split_kernel(formula: Formula, engine: Engine, ranks: Ranks) -> Updater:
     return TransposingKernel(formula, engine, ranks)
 
 
-def kernel_on(formula: Formula, layout: Any) -> Updater:
-    """The kernel of a square formula for vectors that are distributed in any way."""
-    if not isinstance(layout, Distribution):
-        raise TypeError("penalty needs a solution that is one DistributedArray, not a stack.")
-    return Kernel(formula) if layout.is_broadcast else _Moving(formula, layout)
-
-
-class _Moving:
+class MovingKernel:
     """Moves its vectors into whole rows, and back, unless they are split so already."""
 
     def __init__(self, formula: Formula, given: Distribution) -> None:
-        ranks, (rows, *others) = given.ranks, formula.dims
-        self._given, self._kernel = given, split_kernel(formula, "auto", ranks)
-        self._slabs = Distribution(ranks, ranks.even_split(rows, math.prod(others)))
+        self._given, self._slabs = given, given.in_rows(formula.dims[0])
+        self._kernel = split_kernel(formula, "auto", given.ranks)
 
     def update(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
         given, slabs = self._given, self._slabs
@@ -80,14 +71,16 @@ class HaloKernel:
         np.maximum.at(last, entries.row, entries.col)
 
         def window(rows: range) -> range:
-            return range(first[rows].min(), last[rows].max() + 1) if rows else range(0)
+            part = slice(rows.start, rows.stop)
+            return range(first[part].min(), last[part].max() + 1) if rows else range(0)
 
         # Per rank: the output rows and the input rows of its top edge, bulk and bottom edge.
         pieces = []
         self.reaches_neighbours_only = True
         for rank, (own, rows) in enumerate(zip(inputs, outputs, strict=True)):
-            top = max((i + 1 for i in rows if first[i] < own.start), default=rows.start)
-            bottom = max(top, min((i for i in rows if last[i] >= own.stop), default=rows.stop))
+            part, indices = slice(rows.start, rows.stop), np.arange(rows.start, rows.stop)
+            top = int(indices[first[part] < own.start].max(initial=rows.start - 1)) + 1
+            bottom = max(top, int(indices[last[part] >= own.stop].min(initial=rows.stop)))
             above, below = range(rows.start, top), range(bottom, rows.stop)
             pieces.append(
                 ((above, window(above)), (range(top, bottom), own), (below, window(below)))

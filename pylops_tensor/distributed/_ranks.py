@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -86,6 +86,23 @@ class Ranks(Communicator):
         self.comm.Alltoallv([outgoing, sent], [incoming, received])
         return incoming
 
+    def trade(self, outgoing: Sequence[Array], incoming: Sequence[Array]) -> None:
+        """Send each rank one of the `outgoing` views, and fill one of the `incoming` from each."""
+        requests, buffers = [], []
+        for rank, (sent, target) in enumerate(zip(outgoing, incoming, strict=True)):
+            if rank != self.rank:
+                buffer = (
+                    target if target.flags.c_contiguous else np.empty(target.shape, target.dtype)
+                )
+                requests.append(self.comm.Irecv(buffer, rank, _TAG))
+                requests.append(self.comm.Isend(np.ascontiguousarray(sent), rank, _TAG))
+                buffers.append((target, buffer))
+        incoming[self.rank][...] = outgoing[self.rank]
+        MPI.Request.Waitall(requests)
+        for target, buffer in buffers:
+            if buffer is not target:
+                target[...] = buffer
+
 
 @dataclass(frozen=True)
 class Distribution:
@@ -111,15 +128,25 @@ class Distribution:
     def size(self) -> int:
         return self.held[-1].stop
 
+    @property
+    def own(self) -> range:
+        return self.held[self.ranks.rank]
+
+    def in_rows(self, count: int) -> Distribution:
+        """The even split of the same vector, as a tensor with so many rows."""
+        return Distribution(self.ranks, self.ranks.even_split(count, self.size // count))
+
+    def times(self, parts: int) -> Distribution:
+        """With each entry in so many `parts`."""
+        return replace(self, held=[range(parts * h.start, parts * h.stop) for h in self.held])
+
     def space(self, dtype: np.dtype) -> Space:
-        mine = self.held[self.ranks.rank]
-        return Space(self.size, mine, dtype, self.ranks, self.is_broadcast)
+        return Space(self.size, self.own, dtype, self.ranks, self.is_broadcast)
 
     def adopt(self, local: Array, source: Distribution) -> Array:
         """This rank's part of a vector that is at present spread like `source`."""
         if source.is_broadcast:
-            mine = self.held[self.ranks.rank]
-            return local[mine.start : mine.stop]
+            return local[self.own.start : self.own.stop]
         return self.ranks.fetch(local, source.held, self.held)
 
     def unwrap(self, array: Any, dtype: np.dtype | None = None) -> Array:

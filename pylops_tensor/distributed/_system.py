@@ -1,10 +1,12 @@
 """The input boundary for distributed problems. What one rank refuses, all refuse."""
 
+import functools
 import math
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from pylops_mpi import (
     DistributedArray,
     MPILinearOperator,
@@ -12,14 +14,19 @@ from pylops_mpi import (
     StackedDistributedArray,
 )
 
+from .._boundary.backends import Layout
 from .._boundary.foreign_map import ForeignMap
-from .._boundary.system import LinearSystem, check_shape, solution_shape, working_type
+from .._boundary.system import LinearSystem, check_shape, checked_grid, solution_shape, working_type
 from .._checks import array_with_gaps, finite_array, real_type
-from .._krylov.maps import FusedMap, LinearMap
+from .._kernels.formula import Formula
+from .._kernels.grid import Grid
+from .._kernels.kernel import Kernel
+from .._krylov.maps import FusedMap, LinearMap, Updater
 from .._operators.base import is_plain
 from .._operators.foreign import adjoint_product, declares_complex
 from .._typing import Array, Shape
-from ._kernels import kernel_on
+from ._grids import SplitGrid
+from ._kernels import MovingKernel
 from ._operators import MPITensorOperator
 from ._ranks import Distribution, Ranks
 from ._stacks import Stack, layout_of, leaves
@@ -41,25 +48,26 @@ def _parts(op: Any) -> list[Any]:
     return [part for each in held for part in _parts(each)] or [op]
 
 
-def check_system(op: Any, b: Any, x0: Any, has_gaps: bool = False) -> LinearSystem:
+def check_system(
+    op: Any, b: Any, x0: Any, has_gaps: bool, least_type: DTypeLike, grid: Any
+) -> LinearSystem:
     """The counterpart of the serial `check_system`."""
     ranks = communicator_of(op, b, x0)
     with ranks.collectively():
-        if not isinstance(op, MPILinearOperator | MPIStackedLinearOperator):
-            raise TypeError(
-                f"A distributed problem needs an MPILinearOperator, not a {type(op).__name__}. "
-                "See pylops_tensor.distributed."
-            )
-        for part in _parts(op):
-            ranks.require_own(part, type(part).__name__)
-        shape = solution_shape(_shape(b, "b", op, ranks), tuple(op.dims), tuple(op.dimsd))
+        _require_operator(op, ranks)
+        data_shape, dims, dimsd = _shape(b, "b", op, ranks), tuple(op.dims), tuple(op.dimsd)
+        if grid is not None and len(dimsd) == 1 and math.prod(data_shape) == op.shape[0]:
+            dimsd = data_shape  # it may have a grid too
+        shape = solution_shape(data_shape, dims, dimsd)
+        if grid is not None:
+            shape = dims = checked_grid(grid, op.shape[1])
         if x0 is not None:
-            check_shape(_shape(x0, "x0", op, ranks), op.dims, "x0", "input")
+            check_shape(_shape(x0, "x0", op, ranks), dims, "x0", "input")
     if not ranks.agree(x0 is None):
         raise ValueError("x0 was given on some ranks only.")
     b, x0 = _along_rows(b), _along_rows(x0)
-    layout = layout_of(ranks, b)
-    data_type = _checked_type(ranks, b, "b", has_gaps)
+    given = layout_of(ranks, b)
+    data_type = np.result_type(_checked_type(ranks, b, "b", has_gaps), least_type)
     guess_type = data_type if x0 is None else _checked_type(ranks, x0, "x0")
 
     is_ours = is_plain(op, MPITensorOperator)
@@ -68,46 +76,109 @@ def check_system(op: Any, b: Any, x0: Any, has_gaps: bool = False) -> LinearSyst
     outputs: Distribution | Stack
     linear_map: LinearMap
     if is_ours:
-        if not isinstance(layout, Distribution) or layout.is_broadcast:
+        if not isinstance(given, Distribution) or given.is_broadcast:
             raise ValueError("b must be split between the ranks: use Partition.SCATTER.")
         inputs, outputs = op._slabs
         linear_map = FusedMap(op, op._kernels, inputs.space(dtype), outputs.space(dtype))
         linear_map.formula = 1.0, op._formula
     else:
-        outputs = layout
-        zeros = outputs.space(op.dtype if declares_complex(op) else real_type(dtype)).zeros()
-        inputs = layout_of(ranks, adjoint_product(op, outputs.wrap(zeros)))
-        del zeros
-        linear_map = ForeignMap(
-            lambda x: outputs.unwrap(op.matvec(inputs.wrap(x))),
-            lambda y: inputs.unwrap(op.rmatvec(outputs.wrap(y))),
-            inputs.space(dtype),
-            outputs.space(dtype),
-            declares_complex(op),
-        )
+        outputs = given
+        linear_map, inputs = _foreign_map(op, ranks, outputs, dtype)
 
-    to_caller = _shaped(inputs, shape)
-    if is_ours and (len(shape) == 1 or b.global_shape == op.dimsd):
-        to_caller = lambda x: op._hand_back(x, True, layout, b.global_shape)  # noqa: E731
+    data_shape = data_shape if len(data_shape) > 1 else dimsd
+    layout = SplitLayout(op, ranks, inputs, outputs, data_shape)
+    to_caller: Any = functools.partial(layout.shaped, shape=shape)
+    if is_ours and grid is None and (len(shape) == 1 or b.global_shape == op.dimsd):
+        to_caller = functools.partial(
+            op._hand_back, adjoint=True, given=given, given_shape=b.global_shape
+        )
     guess = None if x0 is None else inputs.unwrap(x0, guess_type)
     data = outputs.unwrap(b, data_type)
-    dims, data_shape = tuple(op.dims), _shape(b, "b", op, ranks)
+    data = array_with_gaps(data, "b") if has_gaps else data
+    return LinearSystem.of(linear_map, data, guess, to_caller, dims, data_shape, layout)
 
-    def local_part(array: Any, name: str) -> Array:
-        with ranks.collectively():
-            check_shape(_shape(array, name, op, ranks), op.dimsd, name, "output")
-        return outputs.unwrap(_along_rows(array), _checked_type(ranks, array, name))
 
-    return LinearSystem.of(
-        linear_map,
-        array_with_gaps(data, "b") if has_gaps else data,
-        guess,
-        to_caller,
-        dims,
-        data_shape if len(data_shape) > 1 else tuple(op.dimsd),
-        lambda formula: kernel_on(formula, inputs),
-        local_part,
+@dataclass(frozen=True)
+class SplitLayout(Layout):
+    """The unknowns of `op` lie as its `inputs` do, and the data as its `outputs`."""
+
+    op: Any
+    ranks: Ranks
+    inputs: Distribution | Stack
+    outputs: Distribution | Stack
+    data_shape: Shape
+    is_distributed = True
+
+    def kernel_for(self, formula: Formula) -> Updater:
+        split = self._split()
+        return Kernel(formula) if split is None else MovingKernel(formula, split)
+
+    def grid(self, dims: Shape) -> Grid:
+        split = self._split()
+        return Grid(dims) if split is None else SplitGrid(dims, split)
+
+    def shaped(self, x: Array, shape: Shape) -> Any:
+        """A vector or stack as it is spread, or a tensor in whole rows."""
+        if isinstance(inputs := self.inputs, Stack):
+            return inputs.wrap(x)
+        target = inputs.in_rows(shape[0]) if len(shape) > 1 and not inputs.is_broadcast else inputs
+        return target.wrap(target.adopt(x, inputs), shape)
+
+    def local_data(self, array: Any, name: str) -> Array:
+        """This rank's entries of a finite array like b."""
+        with self.ranks.collectively():
+            check_shape(_shape(array, name, self.op, self.ranks), self.data_shape, name, "output")
+        return self.outputs.unwrap(_along_rows(array), _checked_type(self.ranks, array, name))
+
+    def local_unknowns(self, array: Any, name: str, dims: Shape) -> Array:
+        """The same for any array like x."""
+        with self.ranks.collectively():
+            check_shape(_shape(array, name, self.op, self.ranks), dims, name, "input")
+        dtype = _checked_type(self.ranks, array, name, has_gaps=True)
+        return self.inputs.unwrap(_along_rows(array), dtype)
+
+    def synthesis(self, transform: Any, dtype: np.dtype) -> tuple[LinearMap, Layout]:
+        """The map from the coefficients of `transform` to the unknowns, and their layout."""
+        with self.ranks.collectively():
+            _require_operator(transform, self.ranks)
+        linear_map, coefficients = _foreign_map(transform, self.ranks, self.inputs, dtype)
+        return linear_map, replace(self, inputs=coefficients)
+
+    def _split(self) -> Distribution | None:
+        """None if each rank holds all unknowns."""
+        if isinstance(self.inputs, Stack):
+            raise TypeError(
+                "With a penalty, a prior or bounds, the solution must be one DistributedArray, not "
+                "a stack."
+            )
+        return None if self.inputs.is_broadcast or self.ranks.size == 1 else self.inputs
+
+
+def _require_operator(op: Any, ranks: Ranks) -> None:
+    if not isinstance(op, MPILinearOperator | MPIStackedLinearOperator):
+        raise TypeError(
+            f"A distributed problem needs an MPILinearOperator, not a {type(op).__name__}. "
+            "See pylops_tensor.distributed."
+        )
+    for part in _parts(op):
+        ranks.require_own(part, type(part).__name__)
+
+
+def _foreign_map(
+    op: Any, ranks: Ranks, outputs: Distribution | Stack, dtype: np.dtype
+) -> tuple[LinearMap, Distribution | Stack]:
+    """With it comes the layout of its inputs, which is that of the adjoint's results."""
+    zeros = outputs.space(op.dtype if declares_complex(op) else real_type(dtype)).zeros()
+    inputs = layout_of(ranks, adjoint_product(op, outputs.wrap(zeros)))
+    del zeros
+    linear_map = ForeignMap(
+        lambda x: outputs.unwrap(op.matvec(inputs.wrap(x))),
+        lambda y: inputs.unwrap(op.rmatvec(outputs.wrap(y))),
+        inputs.space(dtype),
+        outputs.space(dtype),
+        declares_complex(op),
     )
+    return linear_map, inputs
 
 
 def _shape(array: Any, name: str, op: Any, ranks: Ranks) -> Shape:
@@ -140,13 +211,3 @@ def _checked_type(ranks: Ranks, array: Any, name: str, has_gaps: bool = False) -
         parts = (check(leaf.local_array, name) for leaf in leaves(array))
         own = [part.dtype for part in parts if part.size]
     return np.result_type(*(dtype for dtypes in ranks.allgather(own) for dtype in dtypes))
-
-
-def _shaped(layout: Distribution | Stack, shape: Shape) -> Callable[[Array], Any]:
-    """Hands back a vector or stack as it is spread, or a tensor in whole rows."""
-    if isinstance(layout, Stack):
-        return layout.wrap
-    ranks, target = layout.ranks, layout
-    if len(shape) > 1 and not layout.is_broadcast:
-        target = Distribution(ranks, ranks.even_split(shape[0], layout.size // shape[0]))
-    return lambda x: target.wrap(target.adopt(x, layout), shape)

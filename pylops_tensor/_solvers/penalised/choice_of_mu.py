@@ -42,7 +42,7 @@ def iterate_or_decompose(
 ) -> Steps:
     """The exact method, up to `most_unknowns`, takes what is small, uneven, or slow to converge."""
     pencil, choice = problem.pencil, problem.run.choice
-    is_feasible = not problem.system.is_distributed and dense_pair.fits(pencil, most_unknowns)
+    is_feasible = dense_pair.fits(pencil, most_unknowns)
     is_small = dense_pair.is_small(pencil) and (not iterates_if_small or pencil.is_uneven)
     is_cold = problem.run.guess is None
     if not (is_small or (is_feasible and is_cold and pencil.is_uneven)):

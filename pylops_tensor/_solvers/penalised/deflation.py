@@ -23,9 +23,10 @@ _DAMPING = 1e-13  # of the diagonal, so that rounding errors cannot make the inv
 
 
 def preconditioner_for(pencil: Pencil) -> Preconditioner:
-    """On one machine."""
     if not pencil.is_uneven:
-        return choose_preconditioner(pencil, is_distributed=False)
+        return choose_preconditioner(pencil)
+    if pencil.is_distributed:
+        return _with_caution(pencil)
     lengths = pencil.op.row_norms(LENGTH_PROBES)
     is_long = lengths > _LONG * np.median(lengths[lengths > 0])
     if 0 < is_long.sum() <= _MOST_LONG_ROWS:
@@ -34,7 +35,7 @@ def preconditioner_for(pencil: Pencil) -> Preconditioner:
 
 
 def _with_caution(pencil: Pencil) -> Preconditioner:
-    preconditioner = choose_preconditioner(pencil, is_distributed=False, is_precise=True)
+    preconditioner = choose_preconditioner(pencil, is_precise=True)
     preconditioner.least_share = 1.0 if preconditioner.is_exact else pencil.least_share
     return preconditioner
 

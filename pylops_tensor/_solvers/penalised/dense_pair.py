@@ -26,7 +26,9 @@ def fits(pencil: Pencil, most_unknowns: int) -> bool:
     entries = _entries(pencil)
     if pencil.op.domain.real_dimension > most_unknowns or entries > _MOST_ENTRIES:
         return False
-    return _BYTES_PER_ENTRY * entries <= _memory.available_bytes()
+    comm = pencil.op.domain.comm
+    needed = _BYTES_PER_ENTRY * entries * comm.ranks_on_this_machine()
+    return all(comm.allgather(needed <= _memory.available_bytes()))
 
 
 def _entries(pencil: Pencil) -> int:
@@ -62,19 +64,29 @@ def unseen_directions(pencil: Pencil) -> Array:
     return np.reshape(rows, (-1, domain.real_dimension))
 
 
-def bounds_of(bounds: Bounds | None, size: int) -> tuple[Array, Array]:
+def bounds_of(bounds: Bounds | None, space: Space) -> tuple[Array, Array]:
     """Two whole vectors, in double precision."""
-    low, high = (-np.inf, np.inf) if bounds is None else (bounds.low, bounds.high)
-    return np.full(size, low, float), np.full(size, high, float)
+    if bounds is None:
+        return np.full(space.real_dimension, -np.inf), np.full(space.real_dimension, np.inf)
+    return whole(space, bounds.low), whole(space, bounds.high)
 
 
-def scatter(space: Space, whole: Array) -> Array:
-    entries = whole.view(complex) if space.is_complex else whole
-    return entries[space.held.start : space.held.stop].astype(space.dtype)
+def whole(space: Space, values: Array | float) -> Array:
+    """One real number for each entry on every process, from this one's or a number for all."""
+    return gather(space, np.broadcast_to(values, len(space.held)))
+
+
+def own_part(space: Space, x: Array) -> Array:
+    """A view of this process's entries in what `gather` gives."""
+    return (x.view(complex) if space.is_complex else x)[space.held.start : space.held.stop]
+
+
+def scatter(space: Space, x: Array) -> Array:
+    return own_part(space, x).astype(space.dtype)
 
 
 def gather(space: Space, x: Array) -> Array:
     """The whole vector in double precision, a complex entry as two real ones."""
     shares = space.comm.allgather(x)
-    whole = np.concatenate(shares[:1] if space.is_replicated else shares)
-    return whole.astype(np.result_type(whole, float)).view(float)
+    joined = np.concatenate(shares[:1] if space.is_replicated else shares)
+    return joined.astype(np.result_type(joined, float)).view(float)

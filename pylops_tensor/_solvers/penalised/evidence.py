@@ -18,13 +18,13 @@ from ..._boundary.penalty import differences, weighted_differences
 from ..._boundary.smoothness import Term
 from ..._boundary.system import FAINT, LinearSystem
 from ..._kernels import vectors
+from ..._kernels.grid import Grid
 from ..._parameter.sampled import TINY
 from ..._typing import Array
 from .dense_pair import fits, gather, operator_matrix
 from .normal_equations import Inverse
 from .pencil import Pencil
 from .precision import Precision, white_noise
-from .preconditioners import cosine_transform
 
 # The constants were chosen on the problems of benchmarks/evidence.py with seed 0.
 
@@ -194,7 +194,7 @@ class _Simulated:
         observed = self._sizes(self._x, self._b - pencil.forward(self._x))
         deviations, expected = self._prior_deviations(weights), np.zeros_like(observed)
         for number, (white, noise) in enumerate(self._draws):
-            truth = cosine_transform(deviations * white, self._dims, inverse=True)
+            truth = Grid(self._dims).from_cosines(deviations * white)
             right = precision.of_penalty(truth) - pencil.adjoint(noise)
             error = precision.solve(right, _ROUGH, self._steps, self._errors[number])
             expected += self._sizes(truth - error, noise + pencil.forward(error))

@@ -25,7 +25,6 @@ from .dense_pair import MOST_UNKNOWNS_TO_DECOMPOSE
 from .estimator import Estimator
 from .generalised_svd import GeneralisedSvd
 from .normal_equations import NormalEquations, inverses_of
-from .preconditioners import choose_preconditioner
 from .run_off import RUNS_OFF, has_run_off
 from .scaled_problem import Regulariser, ScaledProblem
 
@@ -53,10 +52,7 @@ class ConjugateGradients(Estimator):
     def __init__(self, problem: ScaledProblem) -> None:
         super().__init__(problem)
         pencil, self._op = problem.pencil, problem.pencil.op
-        if problem.system.is_distributed:
-            preconditioner = choose_preconditioner(pencil, is_distributed=True)
-        else:
-            preconditioner = preconditioner_for(pencil)
+        preconditioner = preconditioner_for(pencil)
         self._equations_for = functools.partial(
             NormalEquations, pencil, inverses_of(preconditioner)
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,6 +27,10 @@ class Ramps:
         self._domain, self._dims = pencil.op.domain, pencil.penalty.dims
         self._factors = [_lines(n, 1 + (axis < _MOST_AXES)) for axis, n in enumerate(self._dims)]
         self._shape = [factor.shape[1] for factor in self._factors]
+        held, row = self._domain.held, math.prod(self._dims[1:])
+        first, last = held.start // row, -(-held.stop // row)  # of the rows that it has a part in
+        self._factors[0], self._dims = self._factors[0][first:last], (last - first, *self._dims[1:])
+        self._padding = held.start - first * row, last * row - held.stop
         columns, roughness = [], []
         for unit in np.eye(np.prod(self._shape)):
             ramp, rough = self.combination(unit), self._domain.zeros()
@@ -42,22 +47,16 @@ class Ramps:
         self.penalty *= np.outer(is_charged, is_charged)
 
     def combination(self, weights: Array) -> Array:
-        whole = functools.reduce(
+        rows = functools.reduce(
             lambda t, f: np.tensordot(t, f, (0, 1)), self._factors, weights.reshape(self._shape)
         )
-        return np.asarray(
-            whole.ravel()[self._domain.held.start : self._domain.held.stop], self._domain.dtype
-        )
+        before, after = self._padding
+        return np.asarray(rows.ravel()[before : rows.size - after], self._domain.dtype)
 
     def coordinates(self, x: Array) -> Array:
-        held = self._domain.held
-        whole = (
-            np.pad(x, (held.start, self._domain.size - held.stop))
-            if len(held) < self._domain.size
-            else x
-        )
+        rows = np.pad(x, self._padding) if any(self._padding) else x
         own = functools.reduce(
-            lambda t, f: np.tensordot(t, f, (0, 0)), self._factors, whole.reshape(self._dims)
+            lambda t, f: np.tensordot(t, f, (0, 0)), self._factors, rows.reshape(self._dims)
         )
         return self._domain.sum(own.ravel())
 

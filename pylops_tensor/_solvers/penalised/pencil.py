@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._boundary.penalty import Penalty
+from ..._kernels.grid import Grid
 from ..._krylov.maps import LinearMap
 from ..._typing import Array
 from ..probes import typical_gain
@@ -51,6 +52,14 @@ class Pencil:
         return self.penalty.norm(x, 1 / self.penalty_scale)
 
     @property
+    def is_distributed(self) -> bool:
+        return self.penalty.layout.is_distributed
+
+    @cached_property
+    def grid(self) -> Grid:
+        return self.penalty.layout.grid(self.penalty.dims)
+
+    @property
     def is_wide(self) -> bool:
         return self.op.range.size < self.op.domain.size
 
@@ -70,10 +79,9 @@ class Pencil:
     @cached_property
     def is_uneven(self) -> bool:
         """Whether the lengths of A's rows, or of its columns, span decades."""
-        rows, columns = self._squares(self.op, 2), self._squares(self.op.H, 2)
-        has_long = any(each.max() > _UNEVEN**2 * np.median(each) for each in (rows, columns))
-        is_uneven = has_long or columns.min() < _SHORT**2 * np.median(columns)
-        return any(self.op.range.comm.allgather(bool(is_uneven)))
+        (_, row, longest_row), (shortest, column, longest) = map(self._range, (self.op, self.op.H))
+        has_long = longest_row > _UNEVEN**2 * row or longest > _UNEVEN**2 * column
+        return has_long or shortest < _SHORT**2 * column
 
     @cached_property
     def typical_share(self) -> float:
@@ -89,12 +97,16 @@ class Pencil:
         if not self.is_uneven:
             return 1.0
         squares = self._squares(side, LENGTH_PROBES)
-        return min(
-            side.range.comm.allgather(float(np.quantile(squares, quantile) / squares.mean()))
-        )
+        mean = side.range.sum(float(squares.sum())) / side.range.sum(squares.size)
+        return float(np.quantile(side.range.pooled(squares), quantile)) / mean
+
+    def _range(self, side: LinearMap) -> tuple[float, float, float]:
+        """The least, the median and the largest of the `_squares`."""
+        squares, space = self._squares(side, 2), side.range
+        return space.min(squares), float(np.median(space.pooled(squares))), space.max(squares)
 
     def _squares(self, side: LinearMap, probes: int) -> Array:
         """Of the lengths of the rows that this process holds, unless they vanish."""
         squares = np.square(side.row_norms(probes) / self.op_scale, dtype=float)
         squares = squares[squares > _VANISHING**2]
-        return squares if squares.size else np.ones(1)
+        return squares if side.range.sum(squares.size) else np.ones(1)

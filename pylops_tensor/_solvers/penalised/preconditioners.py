@@ -7,15 +7,16 @@ in the cosine basis, as differences are. Sampling is diagonal as it is, with gap
 import functools
 import itertools
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 import scipy.sparse
 
 from ..._checks import with_precision
 from ..._kernels.factor import Factor
-from ..._kernels.threads import thread_count
+from ..._kernels.grid import Grid
 from ..._krylov.maps import LinearMap
 from ..._structure.kronecker_sum import KroneckerSum
 from ..._typing import Array, Shape
@@ -27,7 +28,6 @@ from .pencil import Pencil
 _AVERAGED = 81
 # Of the mean weight that the data gives an unknown. Below it, the unknown lies in a gap.
 _GAP = 0.02
-_THREADED_SIZE = 2**15
 _PROBED_ENTRIES, _MOST_PROBES, _FIRST_SEED = 2**15, 16, 20
 _SHORT_AXIS = 8  # of channels, along which a spectrum is not smooth
 _SAFE_SCALE = 1e150  # has a square
@@ -37,63 +37,47 @@ _SMALL_GRID = 200  # unknowns, whose energies need three probes
 _SMOOTHER = 0.97  # a roughness that averaging has lowered by more than chance
 
 
-def choose_preconditioner(
-    pencil: Pencil, is_distributed: bool, is_precise: bool = False
-) -> Preconditioner:
-    if not is_distributed and (banded := Banded.of(pencil)):
+def choose_preconditioner(pencil: Pencil, is_precise: bool = False) -> Preconditioner:
+    if not pencil.is_distributed and (banded := Banded.of(pencil)):
         return banded
     domain = pencil.op.domain
     coverage = pencil.adjoint(pencil.forward(domain.zeros() + 1)).real
     mean = domain.sum(float(coverage.sum(dtype=float))) / domain.size
+    least, deviation = domain.min(coverage), domain.norm(coverage - mean) / math.sqrt(domain.size)
     # The row sums of A'A stand for its diagonal if A has no negative entries to speak of.
-    is_lumped = all(domain.comm.allgather(mean > 0.5 and bool((coverage >= -_GAP * mean).all())))
-    if is_distributed:
-        return Multilevel(
-            pencil,
-            coverage.clip(0) / mean if is_lumped and mean < 3 else np.ones_like(coverage),
-            (),
-        )
-    if is_lumped and (coverage.min() < _GAP * mean or (mean < 3 and coverage.std() > mean)):
-        return Multilevel(pencil, coverage.clip(0) / mean, _smoothed_axes(pencil))
+    is_lumped = mean > 0.5 and least >= -_GAP * mean
+    if is_lumped and (least < _GAP * mean or (mean < 3 and deviation > mean)):
+        axes = () if pencil.is_distributed else _smoothed_axes(pencil)
+        return Multilevel(pencil, coverage.clip(0) / mean, axes)
     return Cosine(pencil, is_precise)
 
 
-def cosine_transform(x: Array, dims: Shape, inverse: bool = False) -> Array:
-    """Orthonormal. The inverse may overwrite `x`."""
-    transform = scipy.fft.idctn if inverse else scipy.fft.dctn
-    workers = thread_count() if x.size > _THREADED_SIZE else 1
-    return transform(x.reshape(dims), norm="ortho", workers=workers, overwrite_x=inverse).reshape(
-        -1
-    )
-
-
 def cosine_diagonal(
-    parts: list[LinearMap], scale: float, dims: Shape, is_sharp: bool = False
+    parts: list[LinearMap], scale: float, grid: Grid, is_sharp: bool = False
 ) -> Array:
     """That of ``sum(part' part) / scale^2`` in the cosine basis, as a smoothed periodogram.
 
     If it `is_sharp`, more probes stand in for most of the smoothing, which would fill the gaps
     between the spokes of a tomography.
     """
-    size = math.prod(dims)
+    size = math.prod(grid.dims)
     count = _MOST_PROBES if is_sharp else min(max(_PROBED_ENTRIES // size, 1), _MOST_PROBES)
-    power = np.zeros(size, parts[0].domain.empty().real.dtype)
+    power: Any = 0
     for seed in range(count):
         for part in parts:
             part.range.fill_with_signs(_FIRST_SEED + seed, noise := part.range.empty())
             part.adjoint(noise, image := part.domain.empty(), 1 / scale)
-            power += np.abs(cosine_transform(image, dims)) ** 2 / count
-    long_axes = [axis for axis, n in enumerate(dims) if n > _SHORT_AXIS]
+            power += np.abs(grid.to_cosines(image)) ** 2 / count
+    long_axes = [axis for axis, n in enumerate(grid.dims) if n > _SHORT_AXIS]
     width = round((_AVERAGED / count) ** (1 / max(1, len(long_axes)))) // 2 * 2 + 1
-    power = power.reshape(dims)
-    for axis in long_axes:  # a running mean would lose the small entries beside the large
-        power = scipy.ndimage.correlate1d(power, np.ones(width) / width, axis)
-    return power.reshape(-1)
+    for axis in long_axes:
+        power = grid.smoothed(power, axis, width)
+    return power
 
 
-def _known_diagonal(gram: KroneckerSum | None, dims: Shape) -> Array | None:
+def _known_diagonal(gram: KroneckerSum | None, grid: Grid) -> Array | None:
     """The same from the factors of a Kronecker sum."""
-    if gram is None or gram.dims != dims or not all(f.is_narrow for f in gram.factors):
+    if gram is None or gram.dims != grid.dims or not all(f.is_narrow for f in gram.factors):
         return None
 
     def symbol(factor: Factor | None, n: int) -> Array:
@@ -105,10 +89,11 @@ def _known_diagonal(gram: KroneckerSum | None, dims: Shape) -> Array | None:
         sums = np.fft.rfft(np.bincount(lags, np.tile(entries.data.real, 2), 2 * n)).real[:n] / n
         return np.r_[sums[0] / 2, sums[1:]]
 
-    terms = (
-        c.real * functools.reduce(np.multiply.outer, map(symbol, fs, dims)) for c, fs in gram.terms
-    )
-    return np.ravel(sum(terms)).clip(0)
+    def product(factors: Sequence[Factor | None]) -> Array:
+        symbols = zip(map(symbol, factors, grid.dims), grid.frequencies, strict=True)
+        return functools.reduce(np.multiply.outer, (line[own] for line, own in symbols))
+
+    return np.ravel(sum(c.real * product(factors) for c, factors in gram.terms)).clip(0)
 
 
 class Cosine(Preconditioner):
@@ -117,15 +102,15 @@ class Cosine(Preconditioner):
     def __init__(self, pencil: Pencil, is_precise: bool = False, is_sharp: bool = False) -> None:
         self._is_precise = is_precise
         penalty, scale = pencil.penalty, pencil.penalty_scale
-        self._dims, self._eps, self._pencil = penalty.dims, pencil.op.eps, pencil
-        self.data = cosine_diagonal([pencil.op], pencil.op_scale, self._dims, is_sharp)
+        self._grid, self._eps, self._pencil = pencil.grid, pencil.op.eps, pencil
+        self.data = cosine_diagonal([pencil.op], pencil.op_scale, self._grid, is_sharp)
         known = (
-            _known_diagonal(penalty.gram, self._dims)
+            _known_diagonal(penalty.gram, self._grid)
             if 1 / _SAFE_SCALE < scale < _SAFE_SCALE
             else None
         )
         self.penalty = (
-            cosine_diagonal(penalty.parts, scale, self._dims)
+            cosine_diagonal(penalty.parts, scale, self._grid)
             if known is None
             else (known / scale**2).astype(self.data.dtype)
         )
@@ -133,15 +118,14 @@ class Cosine(Preconditioner):
     def inverse(self, mu: float, shift: float | None = None) -> Inverse:
         diagonal = self.data + mu * self.penalty + (shift or 0)
         gain = 1 / np.maximum(diagonal, self._eps * min(mu, 1))
-        if not self._is_precise and _LEAST_GAIN < gain.max() < _SINGLE_RANGE * gain.min():
+        space = self._pencil.op.domain
+        if not self._is_precise and _LEAST_GAIN < space.max(gain) < _SINGLE_RANGE * space.min(gain):
             gain = gain.astype(np.float32)
 
         def apply(x: Array) -> Array:
-            spectrum = cosine_transform(
-                np.asarray(x, with_precision(x.dtype, gain.dtype)), self._dims
-            )
+            spectrum = self._grid.to_cosines(np.asarray(x, with_precision(x.dtype, gain.dtype)))
             spectrum *= gain
-            result = np.asarray(cosine_transform(spectrum, self._dims, inverse=True), x.dtype)
+            result = np.asarray(self._grid.from_cosines(spectrum), x.dtype)
             # Cosines charge a ramp for its ends, which a heavy penalty on curvature does not.
             return (
                 result

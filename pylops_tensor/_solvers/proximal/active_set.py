@@ -12,7 +12,7 @@ import numpy as np
 from ..._parameter.sampled import Sample
 from ..._parameter.search import Span
 from ..._typing import Array
-from ..penalised.dense_pair import bounds_of, penalty_matrix, unseen_directions
+from ..penalised.dense_pair import bounds_of, own_part, penalty_matrix, unseen_directions
 from ..penalised.estimator import Estimator
 from ..penalised.scaled_problem import ScaledProblem
 from ..run import Stepping
@@ -40,13 +40,13 @@ class ActiveSet(Estimator):
             unseen = _TIE_BREAK * unseen_directions(problem.pencil)
             ell = np.vstack([penalty_matrix(problem.pencil), unseen])
             self._squares = self._squares.with_penalty(ell)
-        self._low, self._high = bounds_of(problem.bounds, data.matrix.shape[1])
+        self._low, self._high = bounds_of(problem.bounds, problem.pencil.op.domain)
         self._move_to(np.clip(0, self._low, self._high))
         self._solved: dict[float, Array] = {}
 
     @property
     def x(self) -> Array:
-        return self._x.view(complex) if self.problem.pencil.op.domain.is_complex else self._x
+        return own_part(self.problem.pencil.op.domain, self._x)
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         face = yield from self._follow_path(mu)

@@ -39,7 +39,7 @@ class Admm:
         box: Box | None,
         x: Array,
     ) -> None:
-        self._pencil, self._inverse = pencil, inverse
+        self._pencil, self._inverse, self._space = pencil, inverse, pencil.op.domain
         self.loss, self.prior, self.box, self.x = loss, prior, box, x
         self.mu = self.change = 1.0  # the change of x in the last step, relative
         self._restart()
@@ -80,7 +80,7 @@ class Admm:
         elif self._steps == self._next_balance:
             self._next_balance += _BALANCE_EVERY + self._steps // _BALANCE_SLOWING
             for term in self.terms:
-                term.balance()
+                term.balance(self._space)
         self._steps += 1
         if self._steps.bit_count() == 1:
             self._earlier, self._recent = self._recent, self.x.copy()
@@ -112,14 +112,15 @@ class Admm:
         where e is the Lagrangian's gradient. The distance to the minimiser x* is taken as the way
         that x has come in the latter steps, plus the step that e itself still calls for.
         """
+        space = self._space
         descent, misfit = loss.descent.copy(), loss.value()  # the first becomes half of -e
         values, gaps = zip(*(term.certify(x, descent) for term in self.terms), strict=True)
-        penalty, size = sum(values), vectors.norm(descent)
-        gap = sum(gaps) + 2 * size * vectors.norm(x - self._earlier)
-        gap += 2 * vectors.dot(descent, self._inverse.cautious()(descent)).real
+        penalty, size = sum(values), space.norm(descent)
+        gap = sum(gaps) + 2 * size * space.norm(x - self._earlier)
+        gap += 2 * space.dot(descent, self._inverse.cautious()(descent)).real
         if has_null_space and misfit < penalty / _PENALTIES:
             # x all but interpolates, and only the penalty moves it, however small mu is.
-            imbalance = min(size / (vectors.norm(loss.descent) or 1), 1)
+            imbalance = min(size / (space.norm(loss.descent) or 1), 1)
             gap += penalty * imbalance**2 / _PENALTIES
         objective = misfit + penalty
         reference = min(max(_PENALTIES * penalty, _LEAST_SHARE * objective), objective)
@@ -127,29 +128,29 @@ class Admm:
 
     def _fit(self, descent: Array) -> None:
         """A few steps of preconditioned conjugate gradients."""
-        pencil, weight = self._pencil, self.prior.rho
+        pencil, space, weight = self._pencil, self._space, self.prior.rho
         shift = self.box.rho if self.box else 0.0
         precondition = self._inverse.of(weight, shift)
         reduction, most_steps = _UNEVEN_INNER if pencil.is_uneven else _INNER
-        goal, product = reduction * vectors.norm(descent), np.empty_like(descent)
+        goal, product = reduction * space.norm(descent), np.empty_like(descent)
         p, energy, travelled = None, math.inf, 0.0
         for _ in range(most_steps):
             z = precondition(descent)
-            previous, energy = energy, vectors.dot(descent, z).real
+            previous, energy = energy, space.dot(descent, z).real
             squares = None if p is None else vectors.combine(energy / previous, p, 1, z, z)
-            p, size = z, vectors.norm(z, squares)
+            p, size = z, space.norm(z, squares)
             image, curvature = self.loss.along(p)
             pencil.penalty.apply_gram(p, product, 1 / pencil.penalty_scale, weight)
-            curvature = curvature + vectors.dot(p, product).real + shift * size**2
+            curvature = curvature + space.dot(p, product).real + shift * size**2
             if not (energy > 0 and curvature > 0):
                 return
             length = energy / curvature
             travelled += length * size
             squares = vectors.combine(length, p, 1, self.x, self.x)
-            self.change = travelled / (vectors.norm(self.x, squares) or 1)
+            self.change = travelled / (space.norm(self.x, squares) or 1)
             product += self.loss.advance(length, image)
             if shift:
                 vectors.add_multiple(shift, p, product)
             squares = vectors.combine(-length, product, 1, descent, descent)
-            if vectors.norm(descent, squares) <= goal:
+            if space.norm(descent, squares) <= goal:
                 return

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._boundary.bounds import Bounds
 from ..._kernels import vectors
+from ..._krylov.spaces import Space
 from ..._typing import Array
 from .terms import LEAST_RHO, RELAXATION, Prior, Split
 
@@ -14,7 +15,8 @@ _LARGEST_RHO = 100
 class Box(Split):
     """Its rho weighs the identity. `peak` is about the largest eigenvalue of A'A."""
 
-    def __init__(self, bounds: Bounds, prior: Prior, x: Array, peak: float) -> None:
+    def __init__(self, bounds: Bounds, space: Space, prior: Prior, x: Array, peak: float) -> None:
+        self._space = space
         self._bounds, self._power, self._peak = bounds, prior.box_power, peak
         self.t, self.rho = x.copy(), prior.box_rho
 
@@ -33,7 +35,7 @@ class Box(Split):
     def certify(self, x: Array, descent: Array) -> tuple[float, float]:
         z, u = self.parts()
         vectors.add_multiple(-self.rho, u, descent)
-        return 0.0, 2 * self.rho * vectors.dot(u, z - x).real
+        return 0.0, 2 * self.rho * self._space.dot(u, z - x).real
 
     def scale_mu(self, growth: float) -> None:
         super().scale_mu(growth)

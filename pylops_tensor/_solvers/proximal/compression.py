@@ -12,7 +12,7 @@ import scipy.linalg
 from ..._kernels.formula import Form, Formula
 from ..._structure.decompositions import decompose
 from ..._typing import Array
-from ..penalised.dense_pair import gather, operator_matrix
+from ..penalised.dense_pair import gather, operator_matrix, scatter
 from ..penalised.pencil import Pencil
 
 _ROUNDING = 1e-14  # of the largest singular value
@@ -48,20 +48,20 @@ class Compressed:
         """None if the rank is not low. A is a multiple of a formula, if that is `known`."""
         if pencil.op.range.is_complex:
             return None
-        b = np.asarray(b, float)
         if known is not None and known[1].form is Form.PRODUCT and len(known[1].present) > 1:
             multiple, formula = known
             is_small = all(math.prod(each.shape) <= _LONGEST_FACTOR for each in formula.present)
             if is_small and None not in formula.factors:
-                return cls._by_factors(multiple.real / pencil.op_scale, formula, b)
+                if math.prod(formula.dims) > _MOST_ENTRIES // _MOST_RANK * 4:
+                    return None
+                data = gather(pencil.op.range, b)
+                return cls._by_factors(multiple.real / pencil.op_scale, formula, data)
         return cls._by_sketch(pencil, b)
 
     @classmethod
     def _by_factors(cls, multiple: float, formula: Formula, b: Array) -> Compressed | None:
         """The singular vectors of a Kronecker product are products of those of its factors."""
         size = math.prod(formula.dims)
-        if size > _MOST_ENTRIES // _MOST_RANK * 4:
-            return None
         parts = [decompose(factor, same_basis=False) for factor in formula.present]
         values = multiple * functools.reduce(np.multiply.outer, [part.values for part in parts])
         sizes = abs(values).ravel() / abs(values).max()
@@ -90,9 +90,8 @@ class Compressed:
             return None
         basis, rng, largest = np.zeros((0, op.range.size)), np.random.default_rng(0), 0.0
         while len(basis) < op.range.size:
-            images = np.array(
-                list(map(pencil.forward, rng.standard_normal((_BLOCK, op.domain.size))))
-            )
+            probes = (scatter(op.domain, x) for x in rng.standard_normal((_BLOCK, op.domain.size)))
+            images = np.array([gather(op.range, pencil.forward(x)) for x in probes])
             images -= images @ basis.T @ basis
             new, triangle, _ = scipy.linalg.qr(images.T, mode="economic", pivoting=True)
             largest = largest or abs(triangle[0, 0])
@@ -106,7 +105,8 @@ class Compressed:
             is_slow = op.range.size > most and abs(triangle[-1, -1]) > expected * largest
             if is_slow or len(basis) > 2 * most:
                 return None
-        matrix = np.array([pencil.adjoint(row) for row in basis]).reshape(-1, op.domain.size)
+        rows = [gather(op.domain, pencil.adjoint(scatter(op.range, row))) for row in basis]
+        matrix, b = np.reshape(rows, (-1, op.domain.size)), gather(op.range, b)
         data = basis @ b
         return cls(np.asfortranarray(matrix), data, float(np.sum((b - data @ basis) ** 2)))
 

@@ -43,9 +43,10 @@ class Fista:
 
     def __init__(self, pencil: Pencil, b: Array, x: Array, metric: Array | float) -> None:
         self._pencil, self.b, self._metric = pencil, b, metric
+        self._domain, self._range = pencil.op.domain, pencil.op.range
         self._earlier = self.point = self._at(x)
         self._curvature = self.change = 1.0
-        self.rounding = (_ROUNDING * pencil.op.eps) ** 2 * vectors.sum_of_squares(b)
+        self.rounding = (_ROUNDING * pencil.op.eps) ** 2 * self._range.sum_of_squares(b)
         self.set_thresholds(0.0)
 
     def set_thresholds(self, thresholds: Array | float) -> None:
@@ -88,13 +89,13 @@ class Fista:
         elif self.change:
             self._curvature *= _OPTIMISM
         advance = x - self._earlier.x
-        self._age = 0 if vectors.dot(self._weighted(move), advance).real < 0 else self._age + 1
-        self.change = vectors.norm(advance) / (vectors.norm(x) or 1.0)
+        self._age = 0 if self._domain.dot(self._weighted(move), advance).real < 0 else self._age + 1
+        self.change = self._domain.norm(advance) / (self._domain.norm(x) or 1.0)
 
     def _has_room_for(self, move: Array, image: Array) -> bool:
         """Whether the curvature along `move` is no more than assumed. If not, assume more."""
-        length = vectors.dot(move, self._weighted(move)).real
-        curvature = (vectors.sum_of_squares(image) - self.rounding) / (length or math.inf)
+        length = self._domain.dot(move, self._weighted(move)).real
+        curvature = (self._range.sum_of_squares(image) - self.rounding) / (length or math.inf)
         if curvature <= self._curvature:
             return True
         self._curvature = _CAUTION * curvature
@@ -105,7 +106,9 @@ class Fista:
 
     def objective(self) -> float:
         penalty = np.sum(self._thresholds * abs(self.point.x), dtype=float)
-        return vectors.sum_of_squares(self.point.residual) + 2 * float(penalty)
+        return self._range.sum_of_squares(self.point.residual) + 2 * self._domain.sum(
+            float(penalty)
+        )
 
     def lower_bound(self) -> float:
         """On the objective, from the dual problem. The mean residual is often the better guess."""
@@ -113,8 +116,11 @@ class Fista:
         for mean, latest in zip(self._mean, self.point[1:], strict=True):
             vectors.combine(rate := 4 / (self._looks + 3), latest, 1 - rate, mean, mean)
         for residual, descent in (self.point[1:], self._mean):
-            excess = float(np.max(abs(descent) / self._thresholds))
-            overlap, squares = vectors.dot(residual, self.b).real, vectors.sum_of_squares(residual)
+            excess = self._domain.max(abs(descent) / self._thresholds)
+            overlap, squares = (
+                self._range.dot(residual, self.b).real,
+                self._range.sum_of_squares(residual),
+            )
             scale = min(1 / (excess or 1.0), max(overlap, 0) / (squares or 1.0))
             self._dual = max(self._dual, scale * (2 * overlap - scale * squares))
         return self._dual

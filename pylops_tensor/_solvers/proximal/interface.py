@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._boundary.bounds import Bounds, check_bounds
+from ..._boundary.backends import communicator_of, require_same_options
+from ..._boundary.bounds import Bounds, check_bounds_of
 from ..._boundary.options import ParameterChoice, Stopping
 from ..._boundary.penalty import (
     Penalty,
@@ -24,8 +25,9 @@ from ..._boundary.synthesis import check_synthesis
 from ..._boundary.system import LinearSystem
 from ..._boundary.weights import check_weighted_system
 from ..._checks import whole_number
+from ..._kernels.formula import Formula
+from ..._krylov.spaces import Communicator
 from ..._operators.foreign import is_operator
-from ..._typing import Array
 from ..info import SolveInfo
 from ..losses.interface import check_loss, run_with_loss
 from ..losses.robust import Judges
@@ -54,7 +56,7 @@ def total_variation(
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
     accelerate: bool = True,
-) -> tuple[Array, SolveInfo]:
+) -> tuple[Any, SolveInfo]:
     """Minimise ``||W (op x - b)||^2 + mu TV(x - x0)``, which keeps edges, choosing `mu`.
 
     ``TV(x)`` is the sum over the entries of the 2-norm of their forward differences along `axes`,
@@ -64,7 +66,7 @@ def total_variation(
     ----------
     op : operator or matrix
         With an adjoint. ``op.dims`` is the shape of x; a matrix has one axis.
-    b : array_like
+    b : array_like or pylops_mpi.DistributedArray
         The data, real or complex, shaped as in `gkb_tikhonov`. Single precision is kept.
     noise_norm : float, optional
         The 2-norm of the noise in `b`. With it UPRE chooses `mu`, and without it GCV.
@@ -81,7 +83,7 @@ def total_variation(
 
     Returns
     -------
-    x : numpy.ndarray
+    x : numpy.ndarray or pylops_mpi.DistributedArray
         The solution, shaped as in `gkb_tikhonov`.
     info : SolveInfo
         If it has converged, the objective is within 0.1% of its minimum: for a large problem, by
@@ -102,7 +104,8 @@ def total_variation(
     >>> info.converged, x[[15, 45, 75]].round(1) + 0
     (True, array([0., 2., 1.]))
     """
-    choice, stopping = _options(noise_norm, eta, mu, maxiter)
+    others = weights, axes, bounds, dims, loss
+    choice, stopping = _options(communicator_of(op, b, x0), noise_norm, eta, mu, maxiter, others)
     system, limits = _check(op, b, x0, weights, None, bounds, accelerate, dims)
     check_loss(loss, system, choice, weights)
     if max(system.dims) == 1:
@@ -134,7 +137,7 @@ def bounded_tikhonov(
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
     accelerate: bool = True,
-) -> tuple[Array, SolveInfo]:
+) -> tuple[Any, SolveInfo]:
     """Minimise ``||W (op x - b)||^2 + mu ||L (x - x0)||^2`` within bounds, choosing `mu`.
 
     Parameters
@@ -151,7 +154,7 @@ def bounded_tikhonov(
 
     Returns
     -------
-    x : numpy.ndarray
+    x : numpy.ndarray or pylops_mpi.DistributedArray
         The solution, shaped as in `gkb_tikhonov`.
     info : SolveInfo
         As in `total_variation`.
@@ -169,7 +172,8 @@ def bounded_tikhonov(
     >>> x.round(1)
     array([1., 0., 2.])
     """
-    choice, stopping = _options(noise_norm, eta, mu, maxiter)
+    others = weights, axes, bounds, penalty, dims, loss
+    choice, stopping = _options(communicator_of(op, b, x0), noise_norm, eta, mu, maxiter, others)
     require_named_penalty(penalty, axes)
     system, limits = _check(op, b, x0, weights, penalty, bounds, accelerate, dims)
     check_loss(loss, system, choice, weights)
@@ -181,7 +185,7 @@ def bounded_tikhonov(
     solve = functools.partial(
         bounded_method,
         is_standard=penalty is None,
-        formula=lambda: formula_behind(op) if is_as_given else None,
+        formula=lambda: _formula(op, system) if is_as_given else None,
     )
     method: Method = functools.partial(solve, regulariser=regulariser)
     if is_automatic(penalty):
@@ -206,7 +210,7 @@ def sparse_inversion(
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
     accelerate: bool = True,
-) -> tuple[Array, SolveInfo]:
+) -> tuple[Any, SolveInfo]:
     """Minimise ``||W (op S c - b)||^2 + mu ||c||_1``, choosing `mu`, and return ``x = S c``.
 
     This is the lasso, or basis pursuit if the data is exact. It needs no step size, and no count of
@@ -229,7 +233,7 @@ def sparse_inversion(
 
     Returns
     -------
-    x : numpy.ndarray
+    x : numpy.ndarray or pylops_mpi.DistributedArray
         The solution, shaped as in `gkb_tikhonov`.
     info : SolveInfo
         Its `coefficients` are c. If it has converged, a duality gap has proved the objective to be
@@ -250,7 +254,8 @@ def sparse_inversion(
     >>> np.flatnonzero(x.round(3)), x[[7, 60]].round(3)
     (array([ 7, 60]), array([ 2., -1.]))
     """
-    choice, stopping = _options(noise_norm, eta, mu, maxiter)
+    others = weights, transform, bool(reweight), loss
+    choice, stopping = _options(communicator_of(op, b), noise_norm, eta, mu, maxiter, others)
     if choice.mu == 0:
         raise ValueError("mu must be positive. For basis pursuit, give noise_norm=0 instead.")
     system = check_synthesis(op, b, transform, weights, accelerate)
@@ -260,14 +265,27 @@ def sparse_inversion(
     judges = Judges(None, mu_per_sigma(*system.op.shape))
     run = run_with_loss(loss, method, judges, system, choice, stopping, WORK_VECTORS)
     x, info = solve_watched(op, b, run, "Sparse inversion", callback, show)
-    coefficients = x.copy() if transform is None else run.solution().reshape(system.dims)
+    coefficients = (
+        x.copy() if transform is None else system.layout.shaped(run.solution(), system.dims)
+    )
     return x, replace(info, coefficients=coefficients)
 
 
-def _options(noise_norm: Any, eta: Any, mu: Any, maxiter: Any) -> tuple[ParameterChoice, Stopping]:
-    offered = ("discrepancy",) if np.ndim(noise_norm) == 0 and noise_norm == 0 else ("upre", "gcv")
-    choice = ParameterChoice.checked(noise_norm, eta, None, mu, offered)
-    return replace(choice, is_ill_posed=True), Stopping(whole_number(maxiter, "maxiter"))
+def _options(
+    comm: Communicator, noise_norm: Any, eta: Any, mu: Any, maxiter: Any, others: tuple[Any, ...]
+) -> tuple[ParameterChoice, Stopping]:
+    """All ranks must have the same, and the same `others`, of which the weights come first."""
+    with comm.collectively():
+        is_exact = np.ndim(noise_norm) == 0 and noise_norm == 0
+        offered = ("discrepancy",) if is_exact else ("upre", "gcv")
+        choice = ParameterChoice.checked(noise_norm, eta, None, mu, offered)
+        stopping = Stopping(whole_number(maxiter, "maxiter"))
+    require_same_options(comm, *others, choice, stopping)
+    return replace(choice, is_ill_posed=True), stopping
+
+
+def _formula(op: Any, system: LinearSystem) -> tuple[complex, Formula] | None:
+    return system.op.formula if system.is_distributed else formula_behind(op)
 
 
 def _check(
@@ -276,13 +294,16 @@ def _check(
     is_real = bounds is not None
     system = check_weighted_system(op, b, x0, weights, penalty, accelerate, dims, is_real)
     grid = max(system.dims, tuple(getattr(penalty, "dims", ())), key=len)
-    limits = check_bounds(bounds, grid, system.op.domain.dtype)
+    limits = check_bounds_of(system, bounds, grid)
     return replace(system, is_diagonalisable=lambda: False), limits
 
 
 def _starting_inside(system: LinearSystem, bounds: Bounds | None) -> LinearSystem:
     """With the nearest first guess that the bounds allow, which is also the fallback."""
-    if bounds is None or np.array_equal(x0 := bounds.clip(guess := system.first_guess()), guess):
+    if bounds is None:
+        return system
+    x0 = bounds.clip(guess := system.first_guess())
+    if not system.op.domain.count_nonzero(x0 != guess):
         return system
     # This guess may fit b, and yet be far from the solution.
     moved = replace(system, x0=x0)

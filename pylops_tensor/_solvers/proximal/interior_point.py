@@ -14,7 +14,7 @@ import scipy.sparse
 
 from ..._parameter.sampled import Sample
 from ..._typing import Array
-from ..penalised.dense_pair import bounds_of, unseen_directions
+from ..penalised.dense_pair import bounds_of, own_part, unseen_directions
 from ..penalised.estimator import TYPICAL_NOISE, Estimator
 from ..penalised.scaled_problem import ScaledProblem
 from ..run import Stepping
@@ -48,7 +48,7 @@ class InteriorPoint(Estimator):
         self._data, self._groups = data, groups
         self._data_size = pencil.op.range.real_dimension
         self._squares = LeastSquares(data.matrix, data.data)
-        self._low, self._high = low, high = bounds_of(problem.bounds, self._groups.size)
+        self._low, self._high = low, high = bounds_of(problem.bounds, pencil.op.domain)
         self._free = np.flatnonzero(low < high)
         lower, upper = (self._free[np.isfinite(side[self._free])] for side in (low, high))
         self._wall_index, self._wall = np.r_[lower, upper], np.r_[low[lower], high[upper]]
@@ -72,7 +72,7 @@ class InteriorPoint(Estimator):
 
     @property
     def x(self) -> Array:
-        return self._x.view(complex) if self.problem.pencil.op.domain.is_complex else self._x
+        return own_part(self.problem.pencil.op.domain, self._x)
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         newton, is_solved = yield from self._follow_path(mu)

@@ -22,7 +22,7 @@ from .groups import Edges
 from .interior_point import InteriorPoint
 from .quadratic import Quadratic
 from .splitting import Splitting
-from .variation import Variation, real_grid
+from .variation import Variation
 
 FormulaOfOperator: TypeAlias = Callable[[], tuple[complex, Formula] | None]
 
@@ -37,7 +37,7 @@ def total_variation_method(run: Run, regulariser: Regulariser, axes: Shape) -> S
     prior_at = functools.partial(Variation, problem.pencil, axes)
 
     def exact() -> InteriorPoint:
-        edges = Edges(real_grid(problem.pencil), axes)
+        edges = Edges(problem.pencil.grid.real_dims(problem.pencil.op.domain.is_complex), axes)
         return InteriorPoint(problem, Compressed.by_qr(problem.pencil, problem.b), edges)
 
     return (

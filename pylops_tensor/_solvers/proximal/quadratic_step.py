@@ -20,7 +20,7 @@ class ShiftedInverse:
             self._method, self.peak = preconditioner_for(pencil), pencil.typical_share
         else:
             self._method = cosine = Cosine(pencil, is_sharp=True)  # hundreds of steps repay it
-            self.peak = float(cosine.data.max()) or 1.0
+            self.peak = pencil.op.domain.max(cosine.data) or 1.0
         self._tolerance = _STALE if pencil.is_uneven else 1.0
         self._key = math.nan, math.nan
         self._inverse: Inverse = np.copy

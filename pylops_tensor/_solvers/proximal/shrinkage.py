@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._kernels import vectors
 from ..._parameter.sampled import LEAST_ROUGH_TRACE, Sample
 from ..._parameter.search import Span
 from ..._typing import Array
@@ -46,14 +45,16 @@ class Shrinkage(Estimator):
         super().__init__(problem)
         pencil = self._pencil = problem.pencil
         self._size = pencil.op.range.real_dimension
-        metric = self._metric()
-        self._column = float(np.quantile(metric, _SHORT_COLUMN)) ** 0.5
+        domain, metric = pencil.op.domain, self._metric()
+        pooled = metric if isinstance(metric, float) else domain.pooled(metric)
+        self._column = float(np.quantile(pooled, _SHORT_COLUMN)) ** 0.5
         self._fista = Fista(pencil, problem.b, problem.first_guess(), metric)
         self._twin: tuple[Fista, Array, float] | None = None
         self.weights: Array | float = 1.0
-        gradient = pencil.adjoint(problem.b) if self.x.any() else self._fista.point.descent
-        highest = 2 * float(abs(gradient).max()) or 1.0  # from there on x is 0
-        self._mu = 0.0 if self.x.any() else highest
+        is_warm = domain.count_nonzero(self.x) > 0
+        gradient = pencil.adjoint(problem.b) if is_warm else self._fista.point.descent
+        highest = 2 * domain.max(abs(gradient)) or 1.0  # from there on x is 0
+        self._mu = 0.0 if is_warm else highest
         self._resolved = highest * pencil.op.margin * pencil.least_share
         self.span = Span(
             self._resolved, highest, _STRIDE, is_rough=True, chance=_CHANCE, has_harmless_end=True
@@ -65,11 +66,11 @@ class Shrinkage(Estimator):
 
     @property
     def _residual(self) -> float:
-        return vectors.norm(self._fista.point.residual)
+        return self._pencil.op.range.norm(self._fista.point.residual)
 
     def _metric(self) -> Array | float:
         squares = np.square(self._pencil.op.H.row_norms(_PROBES) / self._pencil.op_scale)
-        seen = squares[squares > _LEAST_METRIC]
+        seen = self._pencil.op.domain.pooled(squares[squares > _LEAST_METRIC])
         is_even = not seen.size or np.log(seen).std() < _SPREAD
         return 1.0 if is_even else np.maximum(squares, _LEAST_METRIC)
 
@@ -112,14 +113,15 @@ class Shrinkage(Estimator):
     def _counted(self) -> float:
         """The phase of a complex entry is shrunk too."""
         parts = _COMPLEX_PARTS if self._pencil.op.domain.is_complex else 1.0
-        return parts * np.count_nonzero(self.x)
+        return parts * self._pencil.op.domain.count_nonzero(self.x)
 
     def _freedom(self) -> float:
         """What x takes from the data."""
         if self._twin is None:
             return self._counted()
         twin, signs, nudge = self._twin
-        left = vectors.dot(signs, twin.point.residual - self._fista.point.residual).real / nudge
+        response = twin.point.residual - self._fista.point.residual
+        left = self._pencil.op.range.dot(signs, response).real / nudge
         return min(self._counted(), max(self._size - left, self._size / 2))
 
     def _nudge_twin(self) -> None:

@@ -4,13 +4,12 @@ import functools
 import math
 from dataclasses import replace
 
-import numpy as np
 import scipy.special
 
 from ..._typing import Array
 from ..info import Status
 from ..penalised.choice_of_mu import iterate_or_decompose, regularise
-from ..penalised.dense_pair import MOST_UNKNOWNS_TO_DECOMPOSE, is_small
+from ..penalised.dense_pair import MOST_UNKNOWNS_TO_DECOMPOSE, is_small, whole
 from ..penalised.scaled_problem import Regulariser, ScaledProblem
 from ..run import Run, Steps
 from .compression import Compressed
@@ -44,7 +43,7 @@ def sparse_method(run: Run, regulariser: Regulariser, reweight: bool) -> Steps:
             return shrinkage()
 
         def exact() -> InteriorPoint:
-            entries = Entries(np.broadcast_to(weights, domain.size), 1 + domain.is_complex)
+            entries = Entries(whole(domain, weights), 1 + domain.is_complex)
             return InteriorPoint(problem, Compressed.by_qr(problem.pencil, problem.b), entries)
 
         limits = MOST_UNKNOWNS_TO_DECOMPOSE, _PATIENCE
@@ -55,7 +54,8 @@ def sparse_method(run: Run, regulariser: Regulariser, reweight: bool) -> Steps:
         return verdict
 
     verdict = yield from solve(1.0)
-    if not (reweight and verdict[0] is Status.CONVERGED and run.history.latest.x.any()):
+    is_solved = verdict[0] is Status.CONVERGED
+    if not (reweight and is_solved and domain.count_nonzero(run.history.latest.x)):
         return verdict
     choice, first = run.choice, run.history.latest
     knee = _knee(problem)
@@ -78,14 +78,16 @@ def _may_have_stalled(problem: ScaledProblem) -> bool:
     latest, choice = problem.run.history.latest, problem.run.choice
     if choice.mu or choice.noise_norm or not is_small(problem.pencil) or problem.pencil.is_uneven:
         return False
-    is_sparse = np.count_nonzero(latest.x) <= problem.b.size / 2
+    is_sparse = problem.pencil.op.domain.count_nonzero(latest.x) <= problem.pencil.op.range.size / 2
     is_found = is_sparse and latest.predicted <= _CLOSE_FIT * problem.pencil.op.margin
     return latest.predicted < _QUIET and not is_found
 
 
 def _knee(problem: ScaledProblem) -> float:
-    iterate, size = problem.run.history.latest, problem.pencil.op.range.size
+    iterate, op = problem.run.history.latest, problem.pencil.op
+    freedom = max(op.range.size - op.domain.count_nonzero(iterate.x), op.range.size / 2)
+    sigma = iterate.residual_norm / math.sqrt(freedom)
     sizes = abs(iterate.x[iterate.x != 0]).astype(float)
-    sigma = iterate.residual_norm / math.sqrt(max(size - sizes.size, size / 2))
-    typical = float(np.average(sizes, weights=sizes / sizes.max()))
+    weights = sizes / op.domain.max(sizes)
+    typical = op.domain.sum(float(weights @ sizes)) / op.domain.sum(float(weights.sum()))
     return max(_KNEE * sigma / problem.pencil.op_scale, _LEAST_KNEE * typical)

@@ -8,7 +8,6 @@ Unser), and GCV or UPRE then applies as it stands.
 import math
 from collections.abc import Callable
 
-from ..._kernels import vectors
 from ..._parameter.sampled import LEAST_ROUGH_TRACE, Sample
 from ..._typing import Array
 from ..penalised.estimator import TYPICAL_NOISE, Estimator
@@ -43,7 +42,7 @@ class Splitting(Estimator):
         pencil, bounds, inverse = problem.pencil, problem.bounds, ShiftedInverse(problem.pencil)
         x = problem.first_guess()
         self._prior = prior = prior_at(x, inverse.peak)
-        box = None if bounds is None else Box(bounds, prior, x, inverse.peak)
+        box = None if bounds is None else Box(bounds, pencil.op.domain, prior, x, inverse.peak)
         self._admm = Admm(pencil, inverse, SquaredLoss(pencil, problem.b, x), prior, box, x)
         self._twin: Admm | None = None
         self._op, self._least_row = pencil.op, math.sqrt(pencil.least_share)
@@ -73,7 +72,7 @@ class Splitting(Estimator):
             return Sample(loss.residual**2, 1.0)
         twin, signs = self._nudged_twin()
         yield from self._iterate(mu, _TRIAL_GAP, _TRIAL_STEPS, twin)
-        trace = vectors.dot(signs, twin.loss.r - loss.r).real / self._nudge
+        trace = self._op.range.dot(signs, twin.loss.r - loss.r).real / self._nudge
         return Sample(loss.residual**2, 1.0, max(trace, LEAST_ROUGH_TRACE))
 
     def _nudged_twin(self) -> tuple[Admm, Array]:

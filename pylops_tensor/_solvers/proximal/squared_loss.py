@@ -13,8 +13,8 @@ class SquaredLoss:
     """`descent` is ``A' r``: half of the negative gradient."""
 
     def __init__(self, pencil: Pencil, b: Array, x: Array) -> None:
-        self._pencil, self.b = pencil, b
-        self.rounding = (_ROUNDING * pencil.op.eps) ** 2 * vectors.sum_of_squares(b)
+        self._pencil, self._space, self.b = pencil, pencil.op.range, b
+        self.rounding = (_ROUNDING * pencil.op.eps) ** 2 * self._space.sum_of_squares(b)
         self.refresh(x)
 
     def at(self, x: Array, b: Array | None = None) -> SquaredLoss:
@@ -24,19 +24,19 @@ class SquaredLoss:
     def refresh(self, x: Array) -> None:
         """Without the rounding errors of the updates."""
         self.r = self.b - self._pencil.forward(x)
-        self.descent, self.residual = self._pencil.adjoint(self.r), vectors.norm(self.r)
+        self.descent, self.residual = self._pencil.adjoint(self.r), self._space.norm(self.r)
 
     def value(self) -> float:
-        return vectors.sum_of_squares(self.r)
+        return self._space.sum_of_squares(self.r)
 
     def along(self, direction: Array) -> tuple[Array, float]:
         """Its image, and the curvature along it."""
         image = self._pencil.forward(direction)
-        return image, vectors.sum_of_squares(image)
+        return image, self._space.sum_of_squares(image)
 
     def advance(self, length: float, image: Array) -> Array:
         """For a step of x along a direction with this `image`. Returns the Hessian times that."""
         product = self._pencil.adjoint(image)
         vectors.add_multiple(-length, product, self.descent)
-        self.residual = vectors.norm(self.r, vectors.combine(-length, image, 1, self.r, self.r))
+        self.residual = self._space.norm(self.r, vectors.combine(-length, image, 1, self.r, self.r))
         return product

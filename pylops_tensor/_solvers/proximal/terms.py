@@ -9,7 +9,7 @@ import abc
 import copy
 from typing import Self
 
-from ..._kernels import vectors
+from ..._krylov.spaces import Space
 from ..._parameter.search import Span
 from ..._typing import Array
 
@@ -40,8 +40,8 @@ class Term(abc.ABC):
     def update(self, x: Array) -> None:  # noqa: B027
         """Take the proximal step."""
 
-    def balance(self) -> None:  # noqa: B027
-        """Adapt rho."""
+    def balance(self, space: Space) -> None:  # noqa: B027
+        """Adapt rho. Its arrays are spread as the vectors of this `space` are."""
 
     def twin(self) -> Self:
         return copy.copy(self)
@@ -81,13 +81,13 @@ class Split(Term):
     def scale_mu(self, growth: float) -> None:
         self._last_balanced = None
 
-    def balance(self) -> None:
+    def balance(self, space: Space) -> None:
         z, u = self.parts()
         u *= self.rho
         before, self._last_balanced = self._last_balanced, (z, u)
         if before is None:
             return
-        moved, turned = vectors.norm(z - before[0]), vectors.norm(u - before[1])
+        moved, turned = space.norm(z - before[0]), space.norm(u - before[1])
         if moved and turned:
             imbalance = _BALANCE * turned / moved / self.rho
             imbalance = min(max(imbalance, 1 / _LARGEST_IMBALANCE), _LARGEST_IMBALANCE)

@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._kernels import vectors
-from ..._kernels.differences import Differences
 from ..._kernels.vectors import as_real
 from ..._parameter.search import Span
 from ..._typing import Array, Shape
@@ -23,24 +21,20 @@ def variation_span(lowest: float, unknowns: int) -> Span:
     return Span(lowest, _FLAT_MU * unknowns, stride=3.0, is_rough=True)
 
 
-def real_grid(pencil: Pencil) -> Shape:
-    """The parts of a complex unknown lie along one more axis, and so share their edges."""
-    return (*pencil.penalty.dims, 2) if pencil.op.domain.is_complex else pencil.penalty.dims
-
-
 class Variation(Split, Prior):
     """The pencil's L is D. `peak` is about the largest eigenvalue of A'A."""
 
     box_power, needs_continuation = 1.0, True
 
     def __init__(self, pencil: Pencil, axes: Shape, x: Array, peak: float) -> None:
-        self._differences = Differences(real_grid(pencil), axes)
+        self._space = space = pencil.op.domain
+        self._differences = pencil.grid.differences(axes, space.is_complex)
         self._data_size, x = pencil.op.range.real_dimension, as_real(x)
         self.t, self._mu = self._differences.field(x), 1.0
-        self.rho = self.box_rho = _FIRST_RHO * math.sqrt(x.size * peak)
+        self.rho = self.box_rho = _FIRST_RHO * math.sqrt(space.real_dimension * peak)
         self._shrink(self._differences.lengths(self.t))
         lowest = self.mu_for(pencil.op.margin) * pencil.least_share
-        self.span = replace(variation_span(lowest, x.size), climbs_first=True)
+        self.span = replace(variation_span(lowest, space.real_dimension), climbs_first=True)
 
     def mu_for(self, noise: float) -> float:
         return noise / math.sqrt(self._data_size)  # sigma
@@ -59,8 +53,8 @@ class Variation(Split, Prior):
     def certify(self, x: Array, descent: Array) -> tuple[float, float]:
         x, descent = as_real(x), as_real(descent)
         field = self._differences.field(x)
-        value = self._mu * float(self._differences.lengths(field).sum(dtype=float))
-        pairing = 2 * self.rho * vectors.dot(self.parts()[1].ravel(), field.ravel()).real
+        value = self._mu * self._differences.total(self._differences.lengths(field))
+        pairing = 2 * self.rho * self._space.dot(self.parts()[1].ravel(), field.ravel()).real
         self._differences.add_adjoint(self.t, self._share, x, (0, -self.rho, 0), descent)
         return value, value - pairing
 

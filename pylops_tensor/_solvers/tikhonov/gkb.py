@@ -5,10 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..._boundary.backends import is_distributed
+from ..._boundary.backends import communicator_of, require_same_options
 from ..._boundary.options import RULES, ParameterChoice, Stopping
 from ..._boundary.penalty import (
-    as_list,
     automatic_terms,
     check_penalty,
     identity_penalty,
@@ -17,8 +16,7 @@ from ..._boundary.penalty import (
     require_named_penalty,
 )
 from ..._boundary.system import LinearSystem
-from ..._boundary.weights import check_weighted_system, weighted
-from ..._krylov.spaces import Communicator
+from ..._boundary.weights import check_weighted_system
 from ..info import SolveInfo
 from ..losses.interface import check_loss, run_with_loss
 from ..losses.robust import Judges
@@ -97,32 +95,16 @@ class GKBTikhonov(IterativeSolver):
         preallocate : bool, optional
             Accepted for PyLops' sake: the solver always works in place.
         """
-        backend: Any = None
-        if any(map(is_distributed, (self.Op, y, x0))):
-            from ...distributed import _system  # upwards, and only now: it needs MPI
-
-            backend = _system
-        comm = backend.communicator_of(self.Op, y, x0) if backend else Communicator()
+        comm = communicator_of(self.Op, y, x0)
         with comm.collectively():
             choice = ParameterChoice.checked(noise_norm, eta, rule, mu, RULES)
             stopping = Stopping.checked(choice, maxiter, xtol, rtol, max_memory)
             if penalty is not None and choice.rule == "lcurve":
                 raise ValueError("With a penalty there is no rule 'lcurve'. Use 'gcv'.")
             require_named_penalty(penalty, axes)
-            if backend and dims is not None:
-                raise TypeError("A distributed operator has its own dims.")
-        extras: Any = weights is None, tuple(p for p in as_list(penalty) if isinstance(p, str))
-        extras += str(axes), str(loss)
-        if not comm.agree((choice, replace(stopping, max_memory=None), bool(reorth), extras)):
-            raise ValueError(
-                "The ranks were given different options. noise_norm is the norm of the noise in "
-                "the whole of b, not in one rank's slab."
-            )
-        if backend:
-            system = backend.check_system(self.Op, y, x0, weights is not None)
-            system = system if weights is None else weighted(system, weights)
-        else:
-            system = check_weighted_system(self.Op, y, x0, weights, penalty, accelerate, dims)
+        limits = replace(stopping, max_memory=None)  # which each rank has for itself
+        require_same_options(comm, weights, choice, limits, bool(reorth), penalty, dims, axes, loss)
+        system = check_weighted_system(self.Op, y, x0, weights, penalty, accelerate, dims)
         check_loss(loss, system, choice, weights)
         is_watched = self._is_watched(comm)
         method: Method = functools.partial(

@@ -1,0 +1,169 @@
+"""`restore` and `deblur` in tiles: against the whole, and from Zarr to Zarr on Dask's workers.
+
+    python benchmarks/tiles.py quality
+    python benchmarks/tiles.py workers
+    python benchmarks/tiles.py large deblur     # a stack of 2 GB
+    python benchmarks/tiles.py large restore
+
+Its clusters listen on the loopback interface only.
+"""
+
+import contextlib
+import os
+import signal
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import dask.array
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+import skimage.data
+import zarr
+from distributed import Client, LocalCluster
+from measure import describe_machine, duration, header, peak_resident_bytes, row, size, timed
+
+from pylops_tensor import deblur, restore
+
+METHODS = {"restore": restore, "deblur": deblur}
+CHUNK = (128, 128, 128)
+LARGE = (256, 1024, 1024)
+SEAM = 2  # pixels on each side of a cut
+
+
+def bell(*deviations: float) -> np.ndarray:
+    point = np.pad(np.ones((1,) * len(deviations)), [(int(3 * s + 0.9),) for s in deviations])
+    return scipy.ndimage.gaussian_filter(point, deviations, mode="constant")
+
+
+def disc(radius: int) -> np.ndarray:
+    return 1.0 * (np.hypot(*np.indices((2 * radius + 1,) * 2) - radius) <= radius)
+
+
+def vesicles(shape: tuple[int, ...], seed: int) -> np.ndarray:
+    """Hollow spheres of up to 500 photons a voxel, on a background of 10."""
+    rng, scene = np.random.default_rng(seed), np.full(shape, 10.0)
+    for _ in range(scene.size // 40_000):
+        centre, radius = rng.random(3) * shape, rng.uniform(4, 11)
+        box = tuple(
+            slice(max(0, int(c - radius - 3)), min(n, int(c + radius + 4)))
+            for c, n in zip(centre, shape, strict=True)
+        )
+        distance = np.sqrt(sum((x - c) ** 2 for x, c in zip(np.ogrid[box], centre, strict=True)))
+        scene[box] += rng.uniform(150, 500) * np.exp(-((distance - radius) ** 2) / 1.5)
+    return scene
+
+
+def observed(scene: np.ndarray, psf: np.ndarray, sigma: float | None) -> tuple[np.ndarray, ...]:
+    """The truth and its image, with unknown borders. Without `sigma`, photons are counted."""
+    kernel = psf.reshape(psf.shape + (1,) * (scene.ndim - psf.ndim)) / psf.sum()
+    blurred, rng = scipy.signal.fftconvolve(scene, kernel, "valid"), np.random.default_rng(0)
+    inside = (slice(m // 2, m // 2 + n) for n, m in zip(blurred.shape, kernel.shape, strict=True))
+    return scene[tuple(inside)], rng.normal(blurred, sigma) if sigma else rng.poisson(blurred)
+
+
+def cases() -> Iterator[tuple[Any, ...]]:
+    """The constants were chosen on camera, astronaut, retina, Hubble and a smaller stack."""
+    pictures = skimage.data
+    yield "camera, disc", pictures.camera() / 255, disc(4), 0.01, 128
+    yield "retina, streak", pictures.retina()[200:1200, 200:1200, 1] / 255, np.eye(15), 0.003, 256
+    yield "Hubble, Gaussian", pictures.hubble_deep_field() / 255, bell(1.5, 1.5), 0.01, 256
+    yield "cells, disc", pictures.immunohistochemistry() / 255, disc(3), 0.02, 128
+    parts = pictures.brick(), pictures.moon(), pictures.gravel(), pictures.grass()
+    quilt = np.block([list(parts[:2]), list(parts[2:])]) / 255
+    yield "four textures, disc", quilt, disc(3), 0.01, 256
+    yield "vesicles, photons", vesicles((92, 168, 168), 1), bell(2, 1.2, 1.2), None, 80
+
+
+def quality() -> None:
+    header("scene", "shape", "method", "tiles", "overlap", "gain, dB", "along the seams")
+    for name, scene, psf, sigma, chunk in cases():
+        truth, image = observed(scene, psf, sigma)
+        options: Any = {"channel_axis": -1} if image.ndim > psf.ndim else {}
+        for method in METHODS.values():
+            whole = method(image, psf, **options)[0]
+            lazy, info = method(image, psf, chunks=chunk, **options)
+            tiled, is_seam = lazy.compute(), np.zeros(image.shape, bool)
+            for axis, lengths in enumerate(lazy.chunks):
+                for cut in np.cumsum(lengths)[:-1]:
+                    np.moveaxis(is_seam, axis, 0)[cut - SEAM : cut + SEAM] = True
+            before, after = (whole - truth) ** 2, (tiled - truth) ** 2
+            gains = (before[at].sum() / after[at].sum() for at in (..., is_seam))
+            layout = info.assumed["tiles"], max(info.assumed["overlap"])
+            decibels = (f"{10 * np.log10(gain):+.2f}" for gain in gains)
+            row(name, size(image.shape), method.__name__, *layout, *decibels)
+
+
+def write_stack(path: Path, shape: tuple[int, ...], dtype: type) -> Any:
+    """One blurred chunk of vesicles on a camera's offset, with new photons in each repetition."""
+    light = scipy.ndimage.gaussian_filter(vesicles(CHUNK, 2), (2, 1.2, 1.2), mode="wrap")
+    stack = zarr.create_array(str(path), shape=shape, chunks=CHUNK, dtype=dtype)
+    rng = np.random.default_rng(0)
+    for index in np.ndindex(stack.cdata_shape):
+        stack.blocks[index] = 100 + rng.poisson(light)
+    return stack
+
+
+@contextlib.contextmanager
+def workers_on_loopback(count: int) -> Iterator[Client]:
+    options: Any = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": None}
+    cluster = LocalCluster(n_workers=count, threads_per_worker=1, **options)
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+def zarr_to_zarr(
+    method: Callable[..., Any], stack: Any, path: Path, count: int, kill_after: float | None = None
+) -> tuple[float, float, float]:
+    """Seconds for the sample and for the tiles, on new workers; and the most bytes of any."""
+    with workers_on_loopback(count) as client:
+        client.run(__import__, "pylops_tensor")
+        (lazy, _), sampling = timed(lambda: method(stack, bell(2, 1.2, 1.2), chunks="auto"))
+        start = time.perf_counter()
+        work = client.compute(lazy.to_zarr(str(path), compute=False))
+        if kill_after is not None:
+            victim = min(client.run(os.getpid).values())
+            time.sleep(kill_after)
+            assert not work.done()
+            os.kill(victim, signal.SIGKILL)
+        work.result()
+        seconds = time.perf_counter() - start
+        return sampling, seconds, max(client.run(peak_resident_bytes).values())
+
+
+def workers() -> None:
+    header(
+        "method", "stack", "sample", "1 worker", "2 workers", "gain", "for a voxel", "one killed"
+    )
+    for name, shape in ("restore", (128, 256, 256)), ("deblur", (256, 512, 256)):
+        with tempfile.TemporaryDirectory() as folder:
+            stack = write_stack(Path(folder, "stack"), shape, np.float32)
+            paths = [Path(folder, each) for each in ("one", "two", "killed")]
+            sampling, one, _ = zarr_to_zarr(METHODS[name], stack, paths[0], 1)
+            _, two, _ = zarr_to_zarr(METHODS[name], stack, paths[1], 2)
+            zarr_to_zarr(METHODS[name], stack, paths[2], 2, kill_after=two / 3)
+            first, *others = (dask.array.from_zarr(str(path)).compute() for path in paths)
+            outcome = "same" if all(np.array_equal(first, each) for each in others) else "DIFFERS"
+        times = map(duration, (sampling, one, two))
+        each = f"{1e6 * two / first.size:.2f} us"
+        row(name, size(shape), *times, f"{one / two:.2f}x", each, outcome)
+
+
+def large(name: str) -> None:
+    """`restore` works in single precision, so its 2 GB have half as many voxels in double."""
+    shape, dtype = (LARGE, np.float64) if name == "restore" else ((512, *LARGE[1:]), np.float32)
+    header("method", "stack", "bytes", "sample", "2 workers", "for a voxel", "largest worker")
+    with tempfile.TemporaryDirectory() as folder:
+        stack = write_stack(Path(folder, "stack"), shape, dtype)
+        sampling, seconds, peak = zarr_to_zarr(METHODS[name], stack, Path(folder, "result"), 2)
+        times = duration(sampling), f"{seconds:.0f} s", f"{1e6 * seconds / stack.size:.2f} us"
+        row(name, size(shape), f"{stack.nbytes / 1e9:.2f} GB", *times, f"{peak / 1e9:.2f} GB")
+
+
+if __name__ == "__main__":
+    describe_machine()
+    {"quality": quality, "workers": workers, "large": large}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,52 @@
+"""What the penalised solvers do along the axes of their unknowns' grid."""
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from .._typing import Array, Shape
+from .differences import Differences
+from .threads import thread_count
+
+_THREADED_SIZE = 2**15
+
+
+class Grid:
+    """This one is held whole. Vectors and spectra are flat.
+
+    Where it is shared between processes, each holds the `frequencies` of a spectrum.
+    """
+
+    def __init__(self, dims: Shape) -> None:
+        self.dims, self.frequencies = dims, [slice(None)] * len(dims)
+
+    def differences(self, axes: Shape, is_complex: bool) -> Differences:
+        """The parts of a complex entry lie along one more axis, and so share their edges."""
+        return Differences(self.real_dims(is_complex), axes)
+
+    def real_dims(self, is_complex: bool) -> Shape:
+        return (*self.dims, 2) if is_complex else self.dims
+
+    def to_cosines(self, x: Array) -> Array:
+        """The orthonormal cosine transform."""
+        return cosines(x.reshape(self.dims), None, may_overwrite=False).reshape(-1)
+
+    def from_cosines(self, spectrum: Array) -> Array:
+        """It may overwrite `spectrum`."""
+        return cosines(spectrum.reshape(self.dims), None, inverse=True).reshape(-1)
+
+    def smoothed(self, spectrum: Array, axis: int, width: int) -> Array:
+        return window_mean(spectrum.reshape(self.dims), axis, width).reshape(-1)
+
+
+def cosines(
+    x: Array, axes: Shape | None, inverse: bool = False, may_overwrite: bool = True
+) -> Array:
+    transform = scipy.fft.idctn if inverse else scipy.fft.dctn
+    workers = thread_count() if x.size > _THREADED_SIZE else 1
+    return transform(x, axes=axes, norm="ortho", workers=workers, overwrite_x=may_overwrite)
+
+
+def window_mean(x: Array, axis: int, width: int) -> Array:
+    """A running mean would lose the small entries beside the large."""
+    return scipy.ndimage.correlate1d(x, np.ones(width) / width, axis)
