@@ -5,5 +5,6 @@ from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-wanted = project["dependencies"] + extras["numba"] + extras["plot"] + extras["tutorials"]
+names = "numba", "plot", "dask", "tutorials"
+wanted = project["dependencies"] + [each for name in names for each in extras[name]]
 print(*{requirement.replace(">=", "==") for requirement in wanted})

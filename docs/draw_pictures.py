@@ -135,13 +135,17 @@ def distributed(_: SimpleNamespace) -> None:
     ax.legend()
 
 
+def large_images(page: SimpleNamespace) -> None:
+    show({"image": page.image, "lazy.compute()": page.lazy.compute()}, cmap="gray", vmin=0, vmax=1)
+
+
 def paper(page: SimpleNamespace) -> None:
     plot_convergence(page.info, panels()[0])
 
 
 PAGES = [operators, solvers, rules, penalties, total_variation, bounds, equations, restoring]
 PAGES += [deblurring, conditioning, distributed, paper, sparsity, losses, reconstructing]
-PAGES += [uncertainty, blind]
+PAGES += [uncertainty, blind, large_images]
 
 if __name__ == "__main__":
     for draw in PAGES:

@@ -55,7 +55,22 @@ def test_examples_in_the_documents_run_and_converge(page):
 
 def test_import_loads_no_extras():
     loaded = run("import sys, pylops_tensor; print(*sys.modules)").split()
-    assert not {"matplotlib", "mpi4py", "pylops_tensor._kernels.fused.loops"} & set(loaded)
+    assert not {"matplotlib", "mpi4py", "dask", "pylops_tensor._kernels.fused.loops"} & set(loaded)
+
+
+@pytest.mark.slow
+def test_only_chunks_need_dask():
+    script = """
+import numpy as np
+from pylops_tensor import _memory, deblur
+_memory.available_bytes = lambda: 2**24
+image, psf = np.random.default_rng(0).random((600, 600)), np.ones((3, 3))
+print(deblur(image, psf, mu=1)[1].assumed["tiles"] > 1)
+try: deblur(image, psf, chunks=100)
+except ImportError as error: print(error)
+"""
+    output = run(without("dask", "threadpoolctl") + script)
+    assert output.startswith("True") and "pylops-tensor[dask]" in output
 
 
 def test_works_without_numba():

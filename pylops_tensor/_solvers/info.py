@@ -130,6 +130,7 @@ class SolveInfo:
         From `restore`: "sigma" and "white_sigma" for each channel, "noise_norm",
         "psf_error", "photon_noise", "bright_sources", "weights_factor", "bad_pixels", "outliers",
         "clipped_pixels", "margin_pixels", "bounds", "channels", "components" and "boundary".
+        From `restore` and `deblur` in tiles: "sample", "tiles" and "overlap".
         From `estimate_psf`: "model" with its numbers, "extent", "spread", "sigma", "bad_pixels",
         "clipped_pixels" and "outliers".
     coefficients : numpy.ndarray or None

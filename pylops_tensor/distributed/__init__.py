@@ -1,6 +1,7 @@
 """Tensor operators for pylops-mpi, on tensors that are split along axis 0.
 
-`pylops_tensor.gkb_tikhonov` solves with these, and with any other pylops-mpi operator.
+`pylops_tensor.gkb_tikhonov`, `pylops_tensor.total_variation`, `pylops_tensor.bounded_tikhonov` and
+`pylops_tensor.sparse_inversion` solve with these, and with any other pylops-mpi operator.
 """
 
 try:

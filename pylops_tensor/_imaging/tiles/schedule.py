@@ -50,7 +50,8 @@ def checked_chunks(chunks: Any, image: Source) -> tuple[Shape, ...] | None:
             return ((),) * len(image.shape)
     try:
         lengths = dask.array.core.normalize_chunks(chunks, image.shape, dtype=image.dtype)
-        if all(isinstance(n, int | np.integer) and n >= 0 for line in lengths for n in line):
+        are_counts = all(isinstance(n, int | np.integer) and n >= 0 for n in sum(lengths, ()))
+        if are_counts and not isinstance(chunks, bool):
             return tuple(tuple(int(n) for n in line if n) for line in lengths)
     except (ValueError, TypeError, ZeroDivisionError, NotImplementedError):
         pass

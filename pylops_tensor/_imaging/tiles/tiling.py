@@ -68,12 +68,13 @@ class Tiling:
         on around the `wrapping` axes, and end with the image along the others.
         """
         chunks = [(chunks and chunks[axis]) or (n,) for axis, n in enumerate(shape)]
-        needed, overlaps = overlaps, _affordable(shape, overlaps, margins, most_entries)
+        widest = tuple(3 * n if axis in wrapping else n for axis, n in enumerate(shape))
+        needed, overlaps = overlaps, _affordable(widest, overlaps, margins, most_entries)
         joined = [
             _joined(lengths, math.inf if overlap is None else _LEAST_CORE * overlap)
             for lengths, overlap in zip(chunks, overlaps, strict=True)
         ]
-        longest = _longest_cores(shape, list(map(max, joined)), overlaps, margins, most_entries)
+        longest = _longest_cores(widest, list(map(max, joined)), overlaps, margins, most_entries)
         cores = list(map(_cores, joined, longest))
         windows = []
         for axis, (lines, n) in enumerate(zip(cores, shape, strict=True)):
@@ -99,13 +100,13 @@ class Tiling:
 
 
 def _affordable(
-    shape: Shape, overlaps: Sequence[int | None], margins: Sequence[int], most_entries: float
+    widest: Shape, overlaps: Sequence[int | None], margins: Sequence[int], most_entries: float
 ) -> list[int | None]:
     """The `overlaps`, or as much of them as leaves room for a core."""
     own = np.array([overlap or 0 for overlap in overlaps])
     is_whole = [overlap is None for overlap in overlaps]
     while own.max() > _LEAST_OVERLAP:
-        window = np.where(is_whole, shape, np.clip(_LEAST_WINDOW * own, 1, shape))
+        window = np.where(is_whole, widest, np.clip(_LEAST_WINDOW * own, 1, widest))
         if np.prod(window + margins, dtype=float) <= most_entries:
             break
         own[np.argmax(own)] -= 1
@@ -124,19 +125,19 @@ def _joined(lengths: Shape, least: float) -> list[int]:
 
 
 def _longest_cores(
-    shape: Shape,
+    widest: Shape,
     lengths: list[int],
     overlaps: Sequence[int | None],
     margins: Sequence[int],
     most_entries: float,
 ) -> list[int]:
     """Cut `lengths` where that costs least, until a tile fits or is mostly overlap."""
-    parts = np.ones(len(shape), int)
+    parts = np.ones(len(widest), int)
     rims = np.array([2 * (overlap or 0) for overlap in overlaps])
     may_be_cut = np.array([overlap is not None for overlap in overlaps])
     while True:
         cores = -(-np.array(lengths) // parts)
-        entries = np.prod(np.minimum(cores + rims, shape) + margins, dtype=float)
+        entries = np.prod(np.minimum(cores + rims, widest) + margins, dtype=float)
         thrift = np.where(may_be_cut & (cores > np.maximum(rims, 1)), cores / (rims + 1e-3), 0)
         if entries <= most_entries or not thrift.any():
             return cores.tolist()

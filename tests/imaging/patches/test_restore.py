@@ -388,7 +388,7 @@ def test_refusals(options, message):
 def test_refuses_what_memory_cannot_hold(monkeypatch):
     monkeypatch.setattr(_memory, "available_bytes", lambda: 2**24)
     with pytest.raises(MemoryError, match="in parts"):
-        restore(np.zeros((600, 600)), DISC)
+        restore(np.zeros((2000, 2000)), DISC)
 
 
 @pytest.mark.slow
