@@ -1,6 +1,7 @@
-"""One single-threaded rank against two, on the 1019x1337x33 Stein problem.
+"""One single-threaded rank against two.
 
-    python benchmarks/ranks.py
+    python benchmarks/ranks.py          # gkb_tikhonov on the 1019x1337x33 Stein problem
+    python benchmarks/ranks.py priors   # the other solvers on a blurred cube
 
 It launches itself with the mpi extra's mpiexec.gforker, which opens no network port.
 """
@@ -16,11 +17,14 @@ from pathlib import Path
 import numpy as np
 from measure import describe_machine, duration, header, peak_resident_bytes, row, timed
 
+import pylops_tensor
 from pylops_tensor import gkb_tikhonov, problems
 
 STEPS = 20
 ROUNDS = 3
 MEMORY = {"stored": 2**40, "dropped": 0}
+CUBE = (160, 160, 160)
+PRIORS = "total_variation", "bounded_tikhonov", "sparse_inversion"
 
 
 def write_data(path: str) -> None:
@@ -45,6 +49,35 @@ def solve_on_rank(path: str, basis: str) -> None:
     figures = op.base_comm.gather((seconds, peak_resident_bytes(), info.residual_norm))
     if op.rank == 0:
         print(json.dumps(np.max(figures, axis=0).tolist()))
+
+
+def solve_with_prior(name: str) -> None:
+    """To the end, with the choice of mu: spikes for sparsity, and else blocks."""
+    from pylops_mpi import DistributedArray
+
+    from pylops_tensor.distributed import MPIKroneckerProduct
+
+    rng = np.random.default_rng(0)
+    truth = np.kron(rng.integers(0, 3, [n // 16 for n in CUBE]), np.ones((16, 16, 16)))
+    if name == "sparse_inversion":
+        truth = rng.uniform(1, 2, CUBE) * (rng.random(CUBE) < 0.002)
+    factors = [problems.gaussian_toeplitz(n, 4, 1.5) for n in CUBE]
+    b, noise_norm = problems.add_noise(pylops_tensor.KroneckerProduct(factors) @ truth, 0.05, 0)
+    op, b = MPIKroneckerProduct(factors), DistributedArray.to_dist(b)
+    (x, info), seconds = timed(lambda: getattr(pylops_tensor, name)(op, b, noise_norm))
+    error = np.linalg.norm(x.asarray() - truth) / np.linalg.norm(truth)
+    assert info.converged
+    if op.rank == 0:
+        print(json.dumps([seconds, info.iterations, info.mu, error]))
+
+
+def priors() -> None:
+    describe_machine()
+    header("solver", "1 rank", "2 ranks", "gain", "steps", "mu", "error")
+    for name in PRIORS:
+        one, two = (json.loads(launch(n, "prior", name)) for n in (1, 2))
+        both = (f"{a:.4g}, {b:.4g}" for a, b in zip(one[1:], two[1:], strict=True))
+        row(name, duration(one[0]), duration(two[0]), f"{one[0] / two[0]:.2f}x", *both)
 
 
 def launch(ranks: int, *arguments: str) -> bytes:
@@ -78,6 +111,10 @@ if __name__ == "__main__":
     match sys.argv[1:]:
         case ["write", path]:
             write_data(path)
+        case ["priors"]:
+            priors()
+        case ["prior", name]:
+            solve_with_prior(name)
         case [basis, path]:
             solve_on_rank(path, basis)
         case _:

@@ -44,7 +44,8 @@ def deblur_in_tiles(
 
     windows = _pixels(sample.parts)
     own_choice = _for_a_share(choice, sample.share)
-    restored, info = linear_estimate(windows, blur.for_frames(), "unknown", own_choice, stopping)
+    beyond = boundary if all(sides[axis] == shape[axis] for axis in axes) else "unknown"
+    restored, info = linear_estimate(windows, blur.for_frames(), beyond, own_choice, stopping)
     if info.converged and info.rule and blur.blurred_axes:
         info = check_grain(windows, restored, own_choice.noise_norm, info)
     sampled = float(detail(_frames(windows, tuple(axis + 1 for axis in axes))).max())

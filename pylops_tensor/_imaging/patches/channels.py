@@ -13,6 +13,7 @@ from ..noise.estimate import fine_detail
 from ..tone import Tone
 
 _SAMPLE_ENTRIES = 2**18
+_DETAIL_ENTRIES, _FRAMES = 2**21, 32  # about so many show the finest detail, or one frame
 # Of a channel's range. Below this, single precision holds nothing.
 _LEAST_DETAIL = 1e-5
 # Stands for bounds that are infinite or absurd, and leaves room for sums of squares.
@@ -45,8 +46,9 @@ class ChannelBasis:
         ranges = np.where(highs > lows, highs - lows, 1)
         for channel, frames in enumerate(stack):
             offsets[channel] = np.mean(frames / peak, dtype=np.float64)
-            sample = ((frames[0] / peak - offsets[channel]) / ranges[channel]).astype(np.float32)
-            details[channel] = np.sqrt(np.mean(fine_detail(sample) ** 2))
+            sample = frames[:: max(frames.size // _DETAIL_ENTRIES, len(frames) // _FRAMES, 1)]
+            sample = ((sample / peak - offsets[channel]) / ranges[channel]).astype(np.float32)
+            details[channel] = np.sqrt(np.mean([np.mean(fine_detail(x) ** 2) for x in sample]))
         details = np.maximum(details * shows_noise, _LEAST_DETAIL)
         return cls(peak, offsets, ranges * details / details.min())
 

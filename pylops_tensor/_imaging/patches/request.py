@@ -61,12 +61,14 @@ class Request:
         """For this `share` of the image, in windows along a new first axis."""
         whole = self.arrangement
         channel_axis = None if whole.channel_axis is None else whole.channel_axis + 1
+        axes = tuple(axis + 1 for axis in whole.frame_axes)
+        arrangement = Arrangement(shape, channel_axis, axes, whole.are_channels_frames)
         return replace(
             self,
-            arrangement=Arrangement(shape, channel_axis, tuple(a + 1 for a in whole.frame_axes)),
+            arrangement=arrangement,
             channel_axis=None if self.channel_axis is None else channel_axis,
             psfs=[psf.for_frames() for psf in self.psfs],
-            boundary="unknown",
+            boundary=self.boundary if arrangement.frame == whole.frame else "unknown",
             noise_norm=self.noise_norm and self.noise_norm * math.sqrt(share),
             share=share,
         )
@@ -93,8 +95,7 @@ class Request:
         self, pixels: Array, weights: Array | None, bounds: Any, needs_weights: bool = False
     ) -> tuple[Request, Array]:
         """With it come the `pixels`, stacked. Weights of 0 and 1 are a mask, unless needed."""
-        arrangement = self.arrangement
-        stack = arrangement.stack(pixels)
+        stack = self.arrangement.stack(pixels)
         if np.isnan(stack).all(axis=tuple(range(2, stack.ndim))).any():
             raise ValueError(
                 "image has a channel or frame without one good pixel. mask must be True where a "
@@ -104,15 +105,18 @@ class Request:
             one_of(bounds, "bounds", ("auto",))
             bounds = None if (pixels < 0).any() else (0, None)
         bounds = check_bounds(bounds, pixels.shape, pixels.dtype)
-        relation = self.relation or channel_relation(stack)
-        if relation is ChannelRelation.MOVING and len(self.psfs) == 1:
-            arrangement = replace(arrangement, are_channels_frames=True)
-            stack = arrangement.stack(pixels)
+        request = self.with_relation(self.relation or channel_relation(stack))
+        if request.arrangement != self.arrangement:
+            stack = request.arrangement.stack(pixels)
         if weights is not None:
             is_mask = not needs_weights and np.isin(weights, (0, 1)).all()
-            weights = None if is_mask else arrangement.stack(weights)
-        found: Any = {"relation": relation, "dtype": pixels.dtype, "bounds": bounds}
-        return replace(self, arrangement=arrangement, weights=weights, **found), stack
+            weights = None if is_mask else request.arrangement.stack(weights)
+        return replace(request, dtype=pixels.dtype, bounds=bounds, weights=weights), stack
+
+    def with_relation(self, relation: ChannelRelation) -> Request:
+        are_frames = relation is ChannelRelation.MOVING and len(self.psfs) == 1
+        arrangement = replace(self.arrangement, are_channels_frames=are_frames)
+        return replace(self, arrangement=arrangement, relation=relation)
 
     def margins(self) -> list[int]:
         """Each side of the frame gets the whole reach, so that no datum sees the canvas's seam."""

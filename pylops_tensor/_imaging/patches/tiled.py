@@ -17,6 +17,7 @@ from ..tiles.schedule import Restored
 from ..tiles.source import Source
 from ..tiles.tiling import Tile, Tiling
 from ..tone import Tone
+from .channel_relation import channel_relation
 from .plan import Plan
 from .record import Outcome, in_words
 from .request import Request
@@ -52,6 +53,9 @@ def restore_in_tiles(
     most_entries = schedule.entries_at_once(image, chunks is not None, "restore")
 
     sample = _sample(request, sources, most_entries)
+    request = _with_relation(request, sample)
+    if request.arrangement.are_channels_frames:  # so a window need not have them all
+        sample = _sample(request, sources, most_entries)
     if show:
         print(f"restore: estimating the noise from {sample}", flush=True)
     method, info = _TileMethod.from_sample(request, sample, bounds)
@@ -66,15 +70,23 @@ def restore_in_tiles(
 
 def _sample(request: Request, sources: dict[str, Source], most_entries: float) -> Sample:
     whole = request.arrangement
-    sides = window_sides(
-        whole.shape, whole.frame_axes, whole.channel_axis, request.psfs, most_entries
-    )
+    channel_axis = None if whole.are_channels_frames else whole.channel_axis
+    sides = window_sides(whole.shape, whole.frame_axes, channel_axis, request.psfs, most_entries)
 
     def pixels_of(parts: Parts) -> Array:
-        pixels, _ = request.with_gaps(parts["image"], parts.get("mask"), parts.get("weights"))
+        pixels, _ = _with_gaps(request, parts)
         return replace(whole, shape=sides).stack(pixels).reshape(whole.channels, -1)
 
     return Sample.of(sources, sides, most_entries, pixels_of)
+
+
+def _with_relation(request: Request, sample: Sample) -> Request:
+    """That of the channels, which the window with the most contrast shows best."""
+    own = request.for_windows(sample.parts["image"].shape, sample.share)
+    stack = own.arrangement.stack(_with_gaps(own, sample.parts)[0])
+    stack /= np.nanmax(abs(stack)) or 1
+    contrasts = np.nanstd(stack, axis=tuple(range(2, stack.ndim))).sum(axis=0)
+    return request.with_relation(channel_relation(stack[:, [contrasts.argmax()]]))
 
 
 def _tiling(
@@ -112,28 +124,27 @@ class _TileMethod:
         cls, request: Request, sample: Sample, bounds: Any
     ) -> tuple[_TileMethod, SolveInfo]:
         parts, own = sample.parts, request.for_windows(sample.parts["image"].shape, sample.share)
-        pixels, weights = own.with_gaps(parts["image"], parts.get("mask"), parts.get("weights"))
+        pixels, weights = _with_gaps(own, parts)
         own, stack = own.holding(pixels, weights, _bounds_in(parts, bounds))
         del pixels
         survey = Survey.of(own, stack)
         _, outcome = restore_surveyed(own, survey)
 
-        whole = replace(
-            request.arrangement, are_channels_frames=own.arrangement.are_channels_frames
-        )
-        request = replace(request, arrangement=whole, relation=own.relation)
+        info = _for_the_whole(outcome, sample, bounds)
         if isinstance(bounds, str) and own.bounds is None:
             bounds = None
+        elif not parts.keys().isdisjoint(_SIDES):  # each tile reads its part of an array
+            bounds = tuple(None if np.ndim(side) else side for side in bounds)
         sampled = float(detail(_frames(survey)).max())
         sigma = own.noise_norm and own.noise_norm / math.sqrt(survey.observation.good.sum())
         method = cls(
             request, bounds, survey.known(), outcome.plan, rough_tone(survey), sampled, sigma
         )
-        return method, _for_the_whole(outcome, sample, bounds)
+        return method, info
 
     def __call__(self, parts: Parts, tile: Tile) -> Restored:
         request = self.request.for_tile(parts["image"].shape, tile.cuts)
-        pixels, weights = request.with_gaps(parts["image"], parts.get("mask"), parts.get("weights"))
+        pixels, weights = _with_gaps(request, parts)
         is_bad = np.isnan(pixels)
         self._fill_lost_frames(request, pixels, weights)
         has_weights = self.plan.weighting is not None and self.plan.weighting.factor is not None
@@ -187,6 +198,10 @@ class _TileMethod:
         np.copyto(pixels, means, "same_kind", is_lost)
         if weights is not None:
             np.copyto(weights, weights.max() or 1, where=is_lost)
+
+
+def _with_gaps(request: Request, parts: Parts) -> tuple[Array, Array | None]:
+    return request.with_gaps(parts["image"], parts.get("mask"), parts.get("weights"))
 
 
 def _bounds_in(parts: Parts, bounds: Any) -> Any:

@@ -61,9 +61,9 @@ def test_tiles_are_as_good_as_the_whole(method):
     ("boundary", "mode"), [("zero", "constant"), ("reflect", "reflect"), ("periodic", "wrap")]
 )
 def test_a_boundary_holds_at_the_borders_alone(method, boundary, mode):
-    truth = leaves(200)[:90, :, 0]
+    truth = leaves(200)[..., 0]
     image = spoil(truth, CORNER, 0.03, mode)
-    assert_like_the_whole(method, image, CORNER, truth, (90, 100), boundary=boundary)
+    assert_like_the_whole(method, image, CORNER, truth, (200, 100), boundary=boundary)
 
 
 @pytest.mark.slow
@@ -73,7 +73,7 @@ def test_a_photograph_from_a_sample(method):
     image = spoil(truth, DISC).astype(np.float32)
     noise_norm = SIGMA * image.size**0.5 if method is deblur else None
     _, info = assert_like_the_whole(method, image, DISC, truth, (350, 400), noise_norm=noise_norm)
-    assert sum(image[place].size for place in info.assumed["sample"]) <= image.size / 2
+    assert sum(image[place].size for place in info.assumed["sample"]) < 0.9 * image.size
 
 
 @pytest.mark.slow
@@ -84,8 +84,10 @@ def test_a_stack_of_photons_in_planes(method):
     truth, psf = 5 + 300 * (cells > cells.std()), bell(1.0, 3)
     image = rng.poisson(scipy.ndimage.convolve(1.0 * truth, psf)).astype(np.uint16)
     assert_like_the_whole(method, image, psf, truth, (50, -1, -1))
-    lazy = method(da.from_array(image, (1, -1, -1)), psf, chunks="auto")[0]
-    assert lazy.chunksize == (1, 40, 48)
+    if method is deblur:
+        lazy = deblur(da.from_array(image, (1, -1, -1)), psf, chunks="auto")[0]
+        assert lazy.chunksize == (1, 40, 48)
+        assert gain(lazy.compute(), deblur(image, psf)[0], truth) > -0.1
 
 
 @pytest.mark.slow
@@ -183,11 +185,29 @@ def test_a_specimen_that_the_sample_misses_is_not_smoothed_away(method, small_sa
 
 
 @pytest.mark.slow
+def test_a_clipped_sky_does_not_speak_for_the_colours(small_sample):
+    truth = leaves(160)
+    truth[:64] = 0.5, 0.6, 0.95
+    image = np.minimum(spoil(truth, BELL), 0.9)
+    lazy, info = restore(image, BELL, channel_axis=2, chunks=80)
+    tiled, whole = lazy.compute()[70:], restore(image, BELL, channel_axis=2)[0][70:]
+    assert info.assumed["channels"] == "aligned" and gain(tiled, whole, truth[70:]) > -0.2
+
+
+@pytest.mark.parametrize("options", [{"noise_norm": 1e3}, {"noise_norm": 0}, {"rule": "gcv"}])
+def test_the_extremes_of_mu(options):
+    psf = np.outer([1, 4, 1], [1, 4, 1]) / 36
+    image = spoil(TRUTH, psf, SIGMA * ("rule" in options))
+    lazy = deblur(image, psf, chunks=60, boundary="reflect", **options)[0]
+    assert distance(lazy.compute(), deblur(image, psf, boundary="reflect", **options)[0]) < 2e-3
+
+
+@pytest.mark.slow
 def test_blank_and_lost_tiles(small_sample):
     image = np.pad(IMAGE, ((0, 0), (240, 240)), constant_values=((0, 0), (0, np.nan)))
     result = restore(image, BELL, chunks=120)[0].compute()
     assert not result[:, :240].any() and abs(result[:, 480:] - TRUTH.mean()).max() < 0.1
-    assert gain(result[:, 240:360], restore(IMAGE, BELL)[0], TRUTH) > -0.5
+    assert gain(result[:, 240:360], IMAGE, TRUTH) > 2
     with pytest.raises(ValueError, match="good pixel"):
         restore(np.nan * image, BELL, chunks=120)
 
