@@ -141,7 +141,13 @@ class SplitLayout(Layout):
         """The map from the coefficients of `transform` to the unknowns, and their layout."""
         with self.ranks.collectively():
             _require_operator(transform, self.ranks)
-        linear_map, coefficients = _foreign_map(transform, self.ranks, self.inputs, dtype)
+        try:
+            linear_map, coefficients = _foreign_map(transform, self.ranks, self.inputs, dtype)
+        except ValueError as error:
+            raise ValueError(
+                f"transform cannot make unknowns that are spread as those of op are: {error} Where "
+                "each rank holds all of x, wrap a PyLops operator in MPILinearOperator."
+            ) from error
         return linear_map, replace(self, inputs=coefficients)
 
     def _split(self) -> Distribution | None:

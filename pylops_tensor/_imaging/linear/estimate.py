@@ -1,6 +1,7 @@
 """The linear estimate of a checked picture, by the method that suits its blur."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -43,13 +44,14 @@ def linear_estimate(
     choice: ParameterChoice,
     stopping: Stopping,
     cuts: Cuts = (),
+    joins: Sequence[list[int]] = (),
 ) -> tuple[Array, SolveInfo]:
-    """`boundary` holds on the sides that are no `cuts`."""
+    """`boundary` holds on the sides that are no `cuts`. They and the `joins` are a tile's."""
     if not blur.blurred_axes:
         verdict = Status.NOTHING_TO_SOLVE, "psf is a single point, so there is no blur to undo."
         nothing = Iterate(check_system([[1]], [0]), mu=0.0)
         return frame.copy(), report(nothing, choice, verdict)
-    scene = first_guess(frame, blur, boundary, cuts)
+    scene = first_guess(frame, blur, boundary, cuts, joins)
     inside = tuple(slice(m, m + n) for n, (m, _) in zip(frame.shape, blur.margins, strict=True))
     profiles, shape = blur.profiles(), frame.shape
     if profiles is None:

@@ -7,6 +7,7 @@ of the correction. Extension and smoothing act axis by axis, so a separable PSF 
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,9 +30,18 @@ _SMOOTHING_TAPS = 16
 _HEADROOM = 2.0**60
 
 
-def first_guess(image: Array, psf: Psf, boundary: str, cuts: Cuts = ()) -> Array:
-    """A scene made of the smoothed image, continued into the margins."""
-    scene = scipy.ndimage.gaussian_filter(image, _GUESS_WIDTH, axes=psf.blurred_axes)
+def first_guess(
+    image: Array, psf: Psf, boundary: str, cuts: Cuts, joins: Sequence[list[int]]
+) -> Array:
+    """A scene made of the smoothed image, continued into the margins.
+
+    It may jump at the `joins` of each axis, as it does from one border to the other.
+    """
+    scene = image
+    for axis in psf.blurred_axes:
+        pieces = np.split(scene, joins[axis] if joins else [], axis)
+        pieces = [scipy.ndimage.gaussian_filter1d(each, _GUESS_WIDTH, axis) for each in pieces]
+        scene = np.concatenate(pieces, axis) if len(pieces) > 1 else pieces[0]
     known = at_borders(psf.margins, cuts)
     if (unknown := np.subtract(psf.margins, known)).any():
         scene = np.pad(scene, unknown, PADDING["unknown"])

@@ -86,7 +86,9 @@ class _TileMethod:
         choice = _for_a_share(self.choice, window.size / self.size)
         if not chooses:
             choice = replace(choice, rule=None, noise_norm=None, mu=self.mu)
-        restored, info = linear_estimate(window, self.blur, boundary, choice, self.stopping, cuts)
+        restored, info = linear_estimate(
+            window, self.blur, boundary, choice, self.stopping, cuts, tile.joins
+        )
         return Restored(restored, None if info.converged else (info.status, info.message), chooses)
 
 

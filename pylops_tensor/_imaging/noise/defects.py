@@ -17,6 +17,7 @@ _ABSURD = 1e7  # times the range of 98% of the pixels. Single precision cannot h
 
 # Pixels from a margin: just past an edge that resampling has softened, and well inside.
 _NEAR, _FAR = 2, 6
+_SHORTEST_STRETCH = 12  # pixels of the border
 _ABRUPT = 0.6  # the step at a margin, over that far inside
 _SOFT = 0.9  # of that step: a first row with less is partly margin
 _SOLID = 0.4  # the far row's length over the first one's. A speckled dark sky has much less
@@ -73,14 +74,15 @@ def _dead_columns(frames: Array) -> Array:
     return scipy.ndimage.binary_propagation(seeds, along, repeats[:, 1:] | repeats[:, :-1])
 
 
-def margin(frames: Array) -> Array | None:
-    """A constant area along the border, from which the picture rises faster than a blur allows."""
+def margin(frames: Array, known: float | None = None) -> Array | None:
+    """A constant area along the border, from which the picture rises faster than a blur allows.
+
+    A short edge may not show that. It need not, where the image is `known` to have this margin.
+    """
     border = np.zeros(frames.shape, bool)
     for axis in range(1, frames.ndim):
         np.moveaxis(border, axis, 0)[[0, -1]] = True
-    levels, counts = np.unique(frames[border], return_counts=True)
-    level = levels[counts.argmax()]
-    if counts.max() < (min(frames.shape[1:]) // 2 if frames.ndim > 2 else 1):
+    if (level := _margin_level(frames, border)) is None:
         return None
     is_level = frames == level
     cross = scipy.ndimage.generate_binary_structure(frames.ndim - 1, 1)[None]
@@ -95,17 +97,34 @@ def margin(frames: Array) -> Array | None:
     step = np.median(near)
     count = np.min(abs(frames[~is_level] / 2 - level / 2))
     is_counted = np.all(first % count == 0) and step / _LEAST_COUNTS < count
-    if step <= _ABRUPT * np.median(far) or is_counted:
+    if is_counted or (step <= _ABRUPT * np.median(far) and level != known):
         return None
     return area | rows[0] if np.median(first) < _SOFT * step else area
 
 
-def clipped(frames: Array, is_bad: Array, kernel: Array) -> Array | None:
+def _margin_level(frames: Array, border: Array) -> Any:
+    """The value of a long stretch of the border, or of a short one that reaches well inside."""
+    levels, counts = np.unique(frames[border], return_counts=True)
+    deep = []
+    for axis in range(1, frames.ndim):
+        lines = np.moveaxis(frames, axis, 0)
+        deep += [rim[0][(rim == rim[0]).all(axis=0)] for rim in (lines[:_FAR], lines[::-1][:_FAR])]
+    deep_levels, deep_counts = np.unique(np.concatenate(deep), return_counts=True)
+    if deep_counts.max(initial=0) >= _SHORTEST_STRETCH:
+        return deep_levels[deep_counts.argmax()]
+    is_long = counts.max() >= (min(frames.shape[1:]) // 2 if frames.ndim > 2 else 1)
+    return levels[counts.argmax()] if is_long else None
+
+
+def clipped(
+    frames: Array, is_bad: Array, kernel: Array, known: tuple[float, float] | None = None
+) -> Array | None:
     """The plateaus at the largest value, and what is nearly as bright around them.
 
-    The guess at a bad pixel may close a plateau, but cannot make one.
+    The guess at a bad pixel may close a plateau, but cannot make one. For a part of an image that
+    has such plateaus, the range of its values is `known`.
     """
-    high, low = frames.max(where=~is_bad, initial=-np.inf), frames.min()
+    low, high = known or (frames.min(), frames.max(where=~is_bad, initial=-np.inf))
     is_highest = frames >= high
     if high == low or np.count_nonzero(is_highest) < _SMALLEST_PLATEAU:
         return None
@@ -117,7 +136,7 @@ def clipped(frames: Array, is_bad: Array, kernel: Array) -> Array | None:
         return None
     depth = (high / 2 - frames / 2) / (high / 2 - low / 2)
     has_neighbour = ~is_bad[..., 1:] & ~is_bad[..., :-1]
-    if (
+    if not known and (
         np.sum(frames[..., 1:] == frames[..., :-1], where=has_neighbour)
         > _QUIET * has_neighbour.sum()
     ):

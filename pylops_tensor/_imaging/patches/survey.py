@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +30,7 @@ _SHARP = 0.9  # of a PSF, in its brightest entry
 _EMPTY = 2.5
 _MOST_CLIPPED = 0.005  # of a cube's pixels, for the other bands to stand in for them
 _SETTLED = 0.005  # new outliers over the known ones
-_BELOW_THE_CEILING = 0.2  # of the way down to the mean
+_BELOW_THE_CEILING = 0.1  # of the range: nothing darker has been clipped
 _LENDING = 2  # passes that fill one channel's gaps from the others
 
 
@@ -39,7 +40,17 @@ class Known:
 
     basis: ChannelBasis
     statistics: list[Statistics]
-    brightest: Array  # in each channel, on the image's scale
+    ranges: list[tuple[float, float]]  # of each channel's values
+    are_clipped: list[bool]
+    margins: list[float | None]  # their values
+
+    def clipped(self, stack: Array, is_bad: Array, kernels: list[Array]) -> Array:
+        """A tile's brightest place need not be the image's."""
+        pairs = zip(self.ranges, self.are_clipped, strict=True)
+        known = [each if is_clipped else None for each, is_clipped in pairs]
+        ceilings = [high - _BELOW_THE_CEILING * (high - low) for low, high in self.ranges]
+        found = in_each_channel(defects.clipped, stack, is_bad, kernels, known)
+        return found & (stack >= per_channel(ceilings, stack))
 
 
 @dataclass(frozen=True)
@@ -70,17 +81,16 @@ class Survey:
         fill_from_nearest(stack, missing)
         outliers = (find(defects.fill_values, stack) | find(defects.dead_lines, stack)) & ~missing
         fill_from_nearest(stack, outliers)
-        margin = find(defects.margin, stack)
+        margin = find(defects.margin, stack, known.margins if known else [None] * len(stack))
         margin_values = stack[margin]
         missing |= margin
         fill_from_nearest(stack, (missing | outliers) & margin.any())
         clipped, kernels = np.zeros(stack.shape, bool), list(map(blur.kernel, range(len(stack))))
+        find_clipped = known.clipped if known else functools.partial(find, defects.clipped)
 
         for turn in range(_MOST_PASSES):
-            if not clipped.any():  # hot pixels may have hidden the ceiling so far
-                clipped = find(defects.clipped, stack, missing | outliers, kernels)
-                if known is not None:  # a tile's brightest place need not be the image's
-                    clipped &= stack >= _ceilings(known, stack)
+            if finds_defects and not clipped.any():  # hot pixels may have hidden the ceiling
+                clipped = find_clipped(stack, missing | outliers, kernels)
             is_cube &= bool(clipped.mean() < _MOST_CLIPPED)
             unknown = missing | clipped | outliers
             good = ~unknown
@@ -113,21 +123,16 @@ class Survey:
         is_turned = not request.cuts and seems_turned(frames, blur.kernel(0), is_seen)
         return cls(observation, start, marked, margin, margin_values, clipped, outliers, is_turned)
 
-    def known(self) -> Known:
-        observation, basis = self.observation, self.observation.basis
-        axes, is_seen = tuple(range(1, self.clipped.ndim)), observation.good | self.clipped
-        brightest = observation.data.max(axes, where=is_seen & ~self.outliers, initial=0)
-        return Known(
-            basis, self.start.statistics, (brightest * basis.scales + basis.offsets) * basis.peak
-        )
-
-
-def _ceilings(known: Known, stack: Array) -> Array:
-    """Below these, a pixel cannot have been clipped."""
-    means = known.basis.offsets * known.basis.peak
-    return per_channel(
-        (1 - _BELOW_THE_CEILING) * known.brightest + _BELOW_THE_CEILING * means, stack
-    )
+    def known(self, stack: Array) -> Known:
+        """`stack` is the one that was surveyed."""
+        is_seen = (self.observation.good | self.clipped) & ~self.outliers
+        values = (frames[seen] for frames, seen in zip(stack, is_seen, strict=True))
+        ranges = [(float(each.min()), float(each.max())) for each in values]
+        are_clipped = [bool(each.any()) for each in self.clipped]
+        counts = [np.count_nonzero(each) for each in self.margin]
+        parts = np.split(self.margin_values, np.cumsum(counts)[:-1])
+        margins = [float(np.median(each)) if each.size else None for each in parts]
+        return Known(self.observation.basis, self.start.statistics, ranges, are_clipped, margins)
 
 
 def _may_be_point_stars(observation: Observation) -> bool:

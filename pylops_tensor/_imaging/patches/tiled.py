@@ -138,7 +138,7 @@ class _TileMethod:
         sampled = float(detail(_frames(survey)).max())
         sigma = own.noise_norm and own.noise_norm / math.sqrt(survey.observation.good.sum())
         method = cls(
-            request, bounds, survey.known(), outcome.plan, rough_tone(survey), sampled, sigma
+            request, bounds, survey.known(stack), outcome.plan, rough_tone(survey), sampled, sigma
         )
         return method, info
 
@@ -155,7 +155,9 @@ class _TileMethod:
         if _is_blank(stack):  # as the padding of a mosaic is
             levels = np.fmax.reduce(stack, axis=tuple(range(2, stack.ndim)), keepdims=True)
             blank = request.arrangement.unstack(np.broadcast_to(levels, stack.shape).copy())
-            return Restored(request.within_bounds(blank), marks={"bad_pixels": is_bad})
+            kind = "clipped_pixels" if self._is_at_the_ceiling(levels) else "margin_pixels"
+            marks = {"bad_pixels": is_bad, kind: ~is_bad}
+            return Restored(request.within_bounds(blank), marks=marks)
         request.require_memory("A tile", "Crop the PSF, or run fewer tiles at once.")
 
         survey = Survey.of(request, stack.copy(), self.known)
@@ -185,6 +187,10 @@ class _TileMethod:
             and (expects_glare or not is_bright)
             and not is_unforeseen(_frames(survey), self.detail)
         )
+
+    def _is_at_the_ceiling(self, levels: Array) -> bool:
+        ceilings = [high for _, high in self.known.ranges]
+        return all(self.known.are_clipped) and bool(np.all(np.transpose(levels) >= ceilings))
 
     def _fill_lost_frames(self, request: Request, pixels: Array, weights: Array | None) -> None:
         """Where a whole window is missing, the best guess is the channel's mean."""

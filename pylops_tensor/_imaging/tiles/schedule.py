@@ -73,8 +73,10 @@ def entries_at_once(image: Source, is_lazy: bool, purpose: str) -> float:
 
 def on_a_sample(info: SolveInfo, sample: Sample, tiling: Tiling) -> SolveInfo:
     """The record of the sample, as that of the whole."""
-    message = f"{info.message} These estimates rest on {sample}, and serve all tiles."
-    if own := info.assumed.get("tiles_with_own_estimates"):
+    own = info.assumed.get("tiles_with_own_estimates")
+    subject = "All this rests" if own is None else "The estimates rest"
+    message = f"{info.message} {subject} on {sample}, which stands for all tiles."
+    if own:
         message += f" Of these, {own} showed more than the sample, and made their own."
     if tiling.may_show_seams:
         message += " Tiles this small cannot overlap as far as this blur is felt: check the seams."

@@ -26,6 +26,7 @@ class Tile:
     core: Window
     window: Window
     cuts: Cuts
+    joins: list[list[int]]  # where a window that wraps around goes from one border to the other
 
     @property
     def place(self) -> tuple[slice, ...]:
@@ -92,8 +93,10 @@ class Tiling:
     def __getitem__(self, index: Shape) -> Tile:
         core = tuple(lines[i] for lines, i in zip(self.cores, index, strict=True))
         window = tuple(lines[i] for lines, i in zip(self.windows, index, strict=True))
-        pairs = zip(window, self.shape, strict=True)
-        return Tile(core, window, tuple((line.start != 0, line.stop != n) for line, n in pairs))
+        pairs = list(zip(window, self.shape, strict=True))
+        cuts = tuple((line.start != 0, line.stop != n) for line, n in pairs)
+        joins = [[end - line.start for end in (0, n) if end in line[1:]] for line, n in pairs]
+        return Tile(core, window, cuts, joins)
 
     def __iter__(self) -> Iterator[Tile]:
         return (self[index] for index in np.ndindex(*map(len, self.cores)))

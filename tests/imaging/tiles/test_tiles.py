@@ -106,7 +106,7 @@ def test_what_instruments_bring(kind):
     elif kind == "noise_norm":
         options = {"noise_norm": SIGMA * image.size**0.5}
     elif kind == "bounds":
-        options = {"bounds": (truth - 0.03, 0.9)}
+        options = {"bounds": (da.from_array(truth - 0.03, 33), 0.9)}
     elif kind == "defects":
         image[rng.random(image.shape) < 0.002] = 0
         image = np.minimum(image, 0.75)
@@ -192,6 +192,32 @@ def test_a_clipped_sky_does_not_speak_for_the_colours(small_sample):
     lazy, info = restore(image, BELL, channel_axis=2, chunks=80)
     tiled, whole = lazy.compute()[70:], restore(image, BELL, channel_axis=2)[0][70:]
     assert info.assumed["channels"] == "aligned" and gain(tiled, whole, truth[70:]) > -0.2
+
+
+@pytest.mark.slow
+def test_a_margin_that_takes_little_of_the_border():
+    truth = leaves(180)[..., 0]
+    truth[:110, 55:66] = 2  # so that in one tile the picture seems to rise slowly from the margin
+    truth[:110, 66:70] = 0.2
+    image, is_margin = np.round(255 * spoil(truth, BELL)), np.zeros(truth.shape, bool)
+    is_margin[50:, 70:100] = True
+    image[is_margin] = 0
+    masked = restore(image, BELL, mask=~is_margin)[0][~is_margin]
+    for chunks in None, 60:
+        result = np.asarray(restore(image, BELL, chunks=chunks)[0])
+        assert not result[is_margin].any()
+        assert gain(result[~is_margin], masked, 255 * truth[~is_margin]) > -0.5
+
+
+@pytest.mark.slow
+def test_a_tile_that_is_mostly_clipped(monkeypatch):
+    truth = np.tile(leaves(140)[..., 0], (4, 4))
+    truth[:130, :260] = np.linspace(1, 0.8, 130)[:, None]
+    image = np.minimum(spoil(truth, BELL), 0.85)
+    wanted = restore(image, BELL)[1].assumed["clipped_pixels"]
+    monkeypatch.setattr(_memory, "available_bytes", lambda: 2**24)
+    assert wanted > 20_000
+    assert restore(image, BELL)[1].assumed["clipped_pixels"] == pytest.approx(wanted, rel=0.05)
 
 
 @pytest.mark.parametrize("options", [{"noise_norm": 1e3}, {"noise_norm": 0}, {"rule": "gcv"}])
