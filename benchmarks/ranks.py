@@ -23,7 +23,7 @@ from pylops_tensor import gkb_tikhonov, problems
 STEPS = 20
 ROUNDS = 3
 MEMORY = {"stored": 2**40, "dropped": 0}
-CUBE = (160, 160, 160)
+CUBE = (128, 128, 128)
 PRIORS = "total_variation", "bounded_tikhonov", "sparse_inversion"
 
 

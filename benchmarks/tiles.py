@@ -14,7 +14,7 @@ import signal
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ import scipy.signal
 import skimage.data
 import zarr
 from distributed import Client, LocalCluster
-from measure import describe_machine, duration, header, peak_resident_bytes, row, size, timed
+from measure import describe_machine, duration, header, row, size, timed
 
 from pylops_tensor import deblur, restore
 
@@ -116,13 +116,21 @@ def workers_on_loopback(count: int) -> Iterator[Client]:
         yield client
 
 
-def zarr_to_zarr(
-    method: Callable[..., Any], stack: Any, path: Path, count: int, kill_after: float | None = None
-) -> tuple[float, float, float]:
-    """Seconds for the sample and for the tiles, on new workers; and the most bytes of any."""
+def own_peak_bytes() -> int:
+    """On Linux. The figure of `getrusage` would count the parent's peak too."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
+
+def prepared(name: str, stack: Any) -> tuple[Any, float]:
+    """The lazy result, and the seconds that its sample takes."""
+    return timed(lambda: METHODS[name](stack, bell(2, 1.2, 1.2), chunks="auto")[0])
+
+
+def store(lazy: Any, path: Path, count: int, kill_after: float | None = None) -> tuple[float, ...]:
+    """On new workers: the seconds that it takes, and the most bytes that any has held."""
     with workers_on_loopback(count) as client:
         client.run(__import__, "pylops_tensor")
-        (lazy, _), sampling = timed(lambda: method(stack, bell(2, 1.2, 1.2), chunks="auto"))
         start = time.perf_counter()
         work = client.compute(lazy.to_zarr(str(path), compute=False))
         if kill_after is not None:
@@ -132,20 +140,20 @@ def zarr_to_zarr(
             os.kill(victim, signal.SIGKILL)
         work.result()
         seconds = time.perf_counter() - start
-        return sampling, seconds, max(client.run(peak_resident_bytes).values())
+        return seconds, max(client.run(own_peak_bytes).values())
 
 
 def workers() -> None:
     header(
         "method", "stack", "sample", "1 worker", "2 workers", "gain", "for a voxel", "one killed"
     )
-    for name, shape in ("restore", (128, 256, 256)), ("deblur", (256, 512, 256)):
+    for name, shape in ("restore", (128, 128, 512)), ("deblur", (256, 512, 256)):
         with tempfile.TemporaryDirectory() as folder:
             stack = write_stack(Path(folder, "stack"), shape, np.float32)
             paths = [Path(folder, each) for each in ("one", "two", "killed")]
-            sampling, one, _ = zarr_to_zarr(METHODS[name], stack, paths[0], 1)
-            _, two, _ = zarr_to_zarr(METHODS[name], stack, paths[1], 2)
-            zarr_to_zarr(METHODS[name], stack, paths[2], 2, kill_after=two / 3)
+            lazy, sampling = prepared(name, stack)
+            one, two = store(lazy, paths[0], 1)[0], store(lazy, paths[1], 2)[0]
+            store(lazy, paths[2], 2, kill_after=two / 3)
             first, *others = (dask.array.from_zarr(str(path)).compute() for path in paths)
             outcome = "same" if all(np.array_equal(first, each) for each in others) else "DIFFERS"
         times = map(duration, (sampling, one, two))
@@ -159,7 +167,8 @@ def large(name: str) -> None:
     header("method", "stack", "bytes", "sample", "2 workers", "for a voxel", "largest worker")
     with tempfile.TemporaryDirectory() as folder:
         stack = write_stack(Path(folder, "stack"), shape, dtype)
-        sampling, seconds, peak = zarr_to_zarr(METHODS[name], stack, Path(folder, "result"), 2)
+        lazy, sampling = prepared(name, stack)
+        seconds, peak = store(lazy, Path(folder, "result"), 2)
         times = duration(sampling), f"{seconds:.0f} s", f"{1e6 * seconds / stack.size:.2f} us"
         row(name, size(shape), f"{stack.nbytes / 1e9:.2f} GB", *times, f"{peak / 1e9:.2f} GB")
 

@@ -108,7 +108,7 @@ def test_a_split_grid_is_the_whole_one(dims, dtype):
 @pytest.mark.parametrize(
     ("dtype", "is_told"), [(float, False), (np.float32, True), (complex, True)]
 )
-def test_the_choice_of_mu_is_the_serial_one(solver, dtype, is_told):
+def test_the_choice_of_mu_is_the_serial_one(solver, dtype, is_told, iterating):
     factors, b, noise = problem(solver, (33, 26, 5) if dtype is np.float32 else (19, 16, 5), dtype)
     noise = noise if is_told else None
     serial = solver(KroneckerProduct(factors), b, noise)
@@ -151,7 +151,7 @@ def test_bounds_against_scipy(iterating):
         (sparse_inversion, {"weights": 1.0 * (np.arange(19) > 10)[:, None, None]}),
     ],
 )
-def test_options(solver, options):
+def test_options(solver, options, iterating):
     factors, b, noise = problem(solver)
     told = {"mu": 0.01} if {"weights", "bounds"} & options.keys() else {"noise_norm": noise}
     serial = solver(KroneckerProduct(factors), b, **told, **options)
@@ -196,7 +196,7 @@ def test_a_transform(iterating):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("is_broadcast", [False, True])
-def test_operators_of_pylops_mpi(solver, is_broadcast):
+def test_operators_of_pylops_mpi(solver, is_broadcast, iterating):
     """Blocks of uneven sizes that cut through the grid's rows; or all of x on each rank."""
     rng, truth = np.random.default_rng(0), np.kron(np.eye(5, 4), np.ones((6, 6)))
     sizes = np.diff([0, *(100 + 170 * np.arange(SIZE - 1)), truth.size])

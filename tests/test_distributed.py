@@ -10,6 +10,12 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+# There may be more ranks than cores, so one that waits must give way.
+ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "MPIEXEC_TIMEOUT": "600",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+}
 
 # CI sets the variable, so that a broken MPI fails there instead of being skipped.
 pytestmark = pytest.mark.skipif(
@@ -25,7 +31,7 @@ def launch(ranks, *arguments):
     result = subprocess.run(
         [launcher, "-n", str(ranks), sys.executable, *arguments],
         cwd=ROOT,
-        env=os.environ | {"OMP_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "600"},
+        env=os.environ | ENVIRONMENT,
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
