@@ -173,7 +173,7 @@ def _grey(stack: Array) -> tuple[Picture, dict[str, int]]:
     """With it come the numbers of pixels that were set aside."""
     missing = np.isnan(stack)
     fill_from_nearest(stack, missing)
-    margin = in_each_channel(defects.margin, stack)
+    margin = in_each_channel(defects.margin, stack, missing)
     missing |= margin & (margin.mean() <= _MOST_GROUND)
     outliers = in_each_channel(defects.dead_lines, stack) | in_each_channel(spikes, stack)
     outliers &= ~missing

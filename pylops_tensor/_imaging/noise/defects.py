@@ -74,7 +74,7 @@ def _dead_columns(frames: Array) -> Array:
     return scipy.ndimage.binary_propagation(seeds, along, repeats[:, 1:] | repeats[:, :-1])
 
 
-def margin(frames: Array, known: float | None = None) -> Array | None:
+def margin(frames: Array, is_bad: Array, known: float | None = None) -> Array | None:
     """A constant area along the border, from which the picture rises faster than a blur allows.
 
     A short edge may not show that. It need not, where the image is `known` to have this margin.
@@ -82,7 +82,7 @@ def margin(frames: Array, known: float | None = None) -> Array | None:
     border = np.zeros(frames.shape, bool)
     for axis in range(1, frames.ndim):
         np.moveaxis(border, axis, 0)[[0, -1]] = True
-    if (level := _margin_level(frames, border)) is None:
+    if (level := _margin_level(frames, is_bad, border)) is None:
         return None
     is_level = frames == level
     cross = scipy.ndimage.generate_binary_structure(frames.ndim - 1, 1)[None]
@@ -102,13 +102,14 @@ def margin(frames: Array, known: float | None = None) -> Array | None:
     return area | rows[0] if np.median(first) < _SOFT * step else area
 
 
-def _margin_level(frames: Array, border: Array) -> Any:
+def _margin_level(frames: Array, is_bad: Array, border: Array) -> Any:
     """The value of a long stretch of the border, or of a short one that reaches well inside."""
     levels, counts = np.unique(frames[border], return_counts=True)
     deep = []
     for axis in range(1, frames.ndim):
-        lines = np.moveaxis(frames, axis, 0)
-        deep += [rim[0][(rim == rim[0]).all(axis=0)] for rim in (lines[:_FAR], lines[::-1][:_FAR])]
+        for way in 1, -1:
+            rim, is_guess = (np.moveaxis(x, axis, 0)[::way][:_FAR] for x in (frames, is_bad))
+            deep.append(rim[0][((rim == rim[0]) & ~is_guess).all(axis=0)])
     deep_levels, deep_counts = np.unique(np.concatenate(deep), return_counts=True)
     if deep_counts.max(initial=0) >= _SHORTEST_STRETCH:
         return deep_levels[deep_counts.argmax()]

@@ -81,7 +81,8 @@ class Survey:
         fill_from_nearest(stack, missing)
         outliers = (find(defects.fill_values, stack) | find(defects.dead_lines, stack)) & ~missing
         fill_from_nearest(stack, outliers)
-        margin = find(defects.margin, stack, known.margins if known else [None] * len(stack))
+        levels = known.margins if known else [None] * len(stack)
+        margin = find(defects.margin, stack, missing | outliers, levels)
         margin_values = stack[margin]
         missing |= margin
         fill_from_nearest(stack, (missing | outliers) & margin.any())
