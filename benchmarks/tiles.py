@@ -1,9 +1,8 @@
 """`restore` and `deblur` in tiles: against the whole, and from Zarr to Zarr on Dask's workers.
 
     python benchmarks/tiles.py quality
-    python benchmarks/tiles.py workers
-    python benchmarks/tiles.py large deblur     # a stack of 2 GB
-    python benchmarks/tiles.py large restore
+    python benchmarks/tiles.py workers [deblur]
+    python benchmarks/tiles.py large [deblur]    # a stack of 2 GB
 
 Its clusters listen on the loopback interface only.
 """
@@ -143,25 +142,25 @@ def store(lazy: Any, path: Path, count: int, kill_after: float | None = None) ->
         return seconds, max(client.run(own_peak_bytes).values())
 
 
-def workers() -> None:
+def workers(name: str = "restore") -> None:
     header(
         "method", "stack", "sample", "1 worker", "2 workers", "gain", "for a voxel", "one killed"
     )
-    for name, shape in ("restore", (128, 128, 512)), ("deblur", (256, 512, 256)):
-        with tempfile.TemporaryDirectory() as folder:
-            stack = write_stack(Path(folder, "stack"), shape, np.float32)
-            paths = [Path(folder, each) for each in ("one", "two", "killed")]
-            lazy, sampling = prepared(name, stack)
-            one, two = store(lazy, paths[0], 1)[0], store(lazy, paths[1], 2)[0]
-            store(lazy, paths[2], 2, kill_after=two / 3)
-            first, *others = (dask.array.from_zarr(str(path)).compute() for path in paths)
-            outcome = "same" if all(np.array_equal(first, each) for each in others) else "DIFFERS"
-        times = map(duration, (sampling, one, two))
-        each = f"{1e6 * two / first.size:.2f} us"
-        row(name, size(shape), *times, f"{one / two:.2f}x", each, outcome)
+    shape = (128, 128, 512) if name == "restore" else (256, 512, 256)
+    with tempfile.TemporaryDirectory() as folder:
+        stack = write_stack(Path(folder, "stack"), shape, np.float32)
+        paths = [Path(folder, each) for each in ("one", "two", "killed")]
+        lazy, sampling = prepared(name, stack)
+        one, two = store(lazy, paths[0], 1)[0], store(lazy, paths[1], 2)[0]
+        store(lazy, paths[2], 2, kill_after=two / 3)
+        first, *others = (dask.array.from_zarr(str(path)).compute() for path in paths)
+        outcome = "same" if all(np.array_equal(first, each) for each in others) else "DIFFERS"
+    times = map(duration, (sampling, one, two))
+    each = f"{1e6 * two / first.size:.2f} us"
+    row(name, size(shape), *times, f"{one / two:.2f}x", each, outcome)
 
 
-def large(name: str) -> None:
+def large(name: str = "restore") -> None:
     """`restore` works in single precision, so its 2 GB have half as many voxels in double."""
     shape, dtype = (LARGE, np.float64) if name == "restore" else ((512, *LARGE[1:]), np.float32)
     header("method", "stack", "bytes", "sample", "2 workers", "for a voxel", "largest worker")

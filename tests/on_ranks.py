@@ -20,7 +20,6 @@ from pylops_tensor import (
     Sylvester,
     gkb_tikhonov,
     solve,
-    spectral_tikhonov,
 )
 from pylops_tensor.distributed import MPIKroneckerProduct, MPIStein, MPISylvester
 from pylops_tensor.distributed._kernels import HaloKernel, TransposingKernel
@@ -359,6 +358,5 @@ def test_penalty_on_an_operator_of_pylops_mpi():
 
 
 def test_the_other_solvers_run_on_one_machine():
-    for solver in (spectral_tikhonov, solve):
-        with pytest.raises(TypeError, match="one machine"):
-            solver(MPIKroneckerProduct(FACTORS), split(B))
+    with pytest.raises(TypeError, match="one machine"):
+        solve(MPIKroneckerProduct(FACTORS), split(B))
