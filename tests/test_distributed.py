@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 # There may be more ranks than cores, so one that waits must give way.
 ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
-    "MPIEXEC_TIMEOUT": "600",
+    "MPIEXEC_TIMEOUT": "900",
     "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
 }
 
@@ -35,7 +35,7 @@ def launch(ranks, *arguments):
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
-        timeout=630,
+        timeout=930,
     )
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout

@@ -128,9 +128,8 @@ def lazily(
     stored = {key: source for key, source in sources.items() if _is_stored(source)}
     blocks = {key: _windows(source, tiling) for key, source in sources.items() if key not in stored}
     result = dask.array.map_blocks(
-        _Task(method, tiling, stored, tuple(blocks)),
+        _Task(name, method, tiling, stored, tuple(blocks)),
         *blocks.values(),
-        token=name,
         chunks=tuple(tuple(map(len, lines)) for lines in tiling.cores),
         dtype=sources["image"].dtype,
         meta=np.empty((0,) * len(tiling.shape), sources["image"].dtype),
@@ -140,6 +139,7 @@ def lazily(
 
 @dataclass(frozen=True)
 class _Task:
+    __name__: str  # by which Dask calls it
     method: Method
     tiling: Tiling
     stored: Mapping[str, Source]
