@@ -139,11 +139,15 @@ def lazily(
 
 @dataclass(frozen=True)
 class _Task:
-    __name__: str  # by which Dask calls it
+    title: str
     method: Method
     tiling: Tiling
     stored: Mapping[str, Source]
     names: tuple[str, ...]  # of the blocks that Dask brings
+
+    def __str__(self) -> str:
+        """Dask names the tasks by this."""
+        return self.title
 
     def __call__(self, *blocks: Array, block_id: Shape = ()) -> Array:
         tile = self.tiling[block_id]
