@@ -10,6 +10,7 @@ from ..._solvers.info import SolveInfo
 from ..._typing import Array, Shape
 from ..arrangement import Arrangement
 from ..psf.checked import Psf
+from ..psf.flaws import MOST_COLOURS
 from ..tiles import schedule
 from ..tiles.overlap import overlap_for
 from ..tiles.sample import Parts, Sample, detail, is_unforeseen, window_sides
@@ -21,7 +22,6 @@ from .grain import check_grain
 from .model import gradient_weight
 
 _NEGLECTED = 1e-3  # of the filter's energy
-_MOST_COLOURS = 4  # that a window holds, since one mu serves them all
 
 
 def deblur_in_tiles(
@@ -38,7 +38,8 @@ def deblur_in_tiles(
     ranked = sorted(range(len(shape)), key=lambda a: (a not in blur.blurred_axes, -shape[a]))
     axes = tuple(sorted(ranked[: max(len(blur.blurred_axes), 2)]))
     most_entries = schedule.entries_at_once(image, chunks is not None, "deblur")
-    colours = [a for a, n in enumerate(shape) if a not in axes and n <= _MOST_COLOURS]
+    # It holds all colours, since one mu serves them all.
+    colours = [a for a, n in enumerate(shape) if a not in axes and n <= MOST_COLOURS]
     sides = window_sides(shape, axes, colours[-1] if colours else None, [blur], most_entries)
     sample = Sample.of(sources, sides, most_entries, lambda parts: _pixels(parts).reshape(1, -1))
 

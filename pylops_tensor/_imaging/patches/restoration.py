@@ -26,8 +26,11 @@ def restore_surveyed(
     if uneven:
         basis, start = uneven.weighting.basis, uneven.start
     elif request.noise_norm is not None:
-        statistics = observation.with_noise_norm(start.statistics, request.noise_norm)
-        start = Start.for_statistics(observation, plan.statistics if plan else statistics, strength)
+        if plan is None:
+            statistics = observation.with_noise_norm(start.statistics, request.noise_norm)
+        else:
+            statistics = plan.statistics
+        start = Start.for_statistics(observation, statistics, strength)
     constraints = Constraints(observation, basis, request.boundary, request.stacked_bounds())
     plan = plan or Plan.of(request, observation, constraints, start, uneven)
 

@@ -82,6 +82,8 @@ def _sample(request: Request, sources: dict[str, Source], most_entries: float) -
 
 def _with_relation(request: Request, sample: Sample) -> Request:
     """That of the channels, which the window with the most contrast shows best."""
+    if request.arrangement.channels == 1:
+        return request
     own = request.for_windows(sample.parts["image"].shape, sample.share)
     stack = own.arrangement.stack(_with_gaps(own, sample.parts)[0])
     stack /= np.nanmax(abs(stack)) or 1
