@@ -18,7 +18,8 @@ collect_ignore = [
     for module, paths in _EXTRAS.items()
     if importlib.util.find_spec(module) is None
     for path in paths
-] + ["tests/on_ranks.py", "tests/on_jax.py"]
+]
+collect_ignore_glob = ["tests/*on_ranks.py", "tests/on_jax.py"]  # run in processes of their own
 
 
 def pytest_configure(config):
