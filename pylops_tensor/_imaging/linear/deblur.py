@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ... import _memory
 from ..._boundary.options import ParameterChoice, Stopping
-from ..._checks import axis_index, finite_array, one_of, whole_number
+from ..._checks import axis_index, one_of, whole_number
 from ..._solvers.info import SolveInfo, Status, warn_unless_converged
 from ..._solvers.tikhonov.spectral import SPECTRAL_RULES
 from ..._typing import Array
@@ -18,7 +18,7 @@ from ..psf.checked import Psf
 from ..psf.flaws import mixed_colours
 from ..tiles.schedule import checked_chunks
 from ..tiles.source import Source
-from .estimate import linear_estimate
+from .estimate import finite_pixels, linear_estimate
 from .grain import check_grain
 from .picard import picard_limit
 from .tiled import deblur_in_tiles
@@ -130,9 +130,7 @@ def _at_once(
     image: Source, blur: Psf, boundary: str, choice: ParameterChoice, stopping: Stopping
 ) -> tuple[Array, SolveInfo]:
     _memory.require(_LEAST_COPIES * image.dtype.itemsize * math.prod(image.shape), "deblur", "")
-    restored, info = linear_estimate(
-        finite_array(image.array, "image"), blur, boundary, choice, stopping
-    )
+    restored, info = linear_estimate(finite_pixels(image.array), blur, boundary, choice, stopping)
     if info.converged and info.rule and blur.blurred_axes:
-        info = check_grain(finite_array(image.array, "image"), restored, choice.noise_norm, info)
+        info = check_grain(finite_pixels(image.array), restored, choice.noise_norm, info)
     return restored, info

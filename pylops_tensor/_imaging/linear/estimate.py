@@ -11,6 +11,7 @@ import scipy.linalg
 from ... import _memory
 from ..._boundary.options import RULES, ParameterChoice, Stopping
 from ..._boundary.system import check_system
+from ..._checks import finite_array, masked_array
 from ..._kernels.factor import Factor, Structure
 from ..._kernels.formula import Form
 from ..._kernels.vectors import norm
@@ -35,6 +36,13 @@ from .model import FourierBlur, convolution_factor, correction_factor, first_gue
 _DECOMPOSITION, _PER_PIXEL = 2**33, 2**15
 _BYTES_PER_FACTOR_ENTRY = 40
 _RESOLVED = 1e-12  # of the largest eigenvalue of a Gram matrix
+
+
+def finite_pixels(image: Any) -> Array:
+    remedy = "Replace those entries, or use restore, which leaves them out."
+    if np.ma.is_masked(pixels := masked_array(image, "image")):
+        raise ValueError(f"image has masked entries. {remedy}")
+    return finite_array(pixels, "image", remedy)
 
 
 def linear_estimate(

@@ -7,6 +7,7 @@ import numpy as np
 from ..._kernels.vectors import norm
 from ..._solvers.info import SolveInfo, Status
 from ..._typing import Array
+from ..arrangement import Arrangement
 from ..noise.estimate import (
     SHORTEST_AXIS,
     estimate_noise,
@@ -74,7 +75,7 @@ def _is_grainy(image: Array, restored: Array) -> bool:
     """
     unit = float(np.abs(image).max())
     noise, grain = (estimate_noise(each / unit) / image.size**0.5 for each in (image, restored))
-    longest = np.argsort(image.shape)[-2:]
-    plane = tuple(slice(None) if a in longest else n // 2 for a, n in enumerate(image.shape))
-    is_noise = visible_deviation(image[plane]) / unit > noise / 2
+    longest = tuple(sorted(np.argsort(image.shape)[-2:]))
+    [planes] = Arrangement(image.shape, None, longest).stack(image)
+    is_noise = visible_deviation(planes) / unit > noise / 2
     return bool(is_noise and grain > max(np.std(image / unit) / 2, _AMPLIFIED * noise))

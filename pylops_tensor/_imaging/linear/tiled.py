@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..._boundary.options import ParameterChoice, Stopping
-from ..._checks import finite_array
 from ..._solvers.info import SolveInfo
 from ..._typing import Array, Shape
 from ..arrangement import Arrangement
@@ -17,7 +16,7 @@ from ..tiles.sample import Parts, Sample, detail, is_unforeseen, window_sides
 from ..tiles.schedule import Restored
 from ..tiles.source import Source
 from ..tiles.tiling import Tile, Tiling
-from .estimate import linear_estimate
+from .estimate import finite_pixels, linear_estimate
 from .grain import check_grain
 from .model import gradient_weight
 
@@ -41,9 +40,9 @@ def deblur_in_tiles(
     # It holds all colours, since one mu serves them all.
     colours = [a for a, n in enumerate(shape) if a not in axes and n <= MOST_COLOURS]
     sides = window_sides(shape, axes, colours[-1] if colours else None, [blur], most_entries)
-    sample = Sample.of(sources, sides, most_entries, lambda parts: _pixels(parts).reshape(1, -1))
+    sample = Sample.of(sources, sides, most_entries, _in_one_row)
 
-    windows = _pixels(sample.parts)
+    windows = finite_pixels(sample.parts["image"])
     own_choice = _for_a_share(choice, sample.share)
     beyond = boundary if all(sides[axis] == shape[axis] for axis in axes) else "unknown"
     restored, info = linear_estimate(windows, blur.for_frames(), beyond, own_choice, stopping)
@@ -80,9 +79,8 @@ class _TileMethod:
     size: int
 
     def __call__(self, parts: Parts, tile: Tile) -> Restored:
-        window = _pixels(parts)
-        has_border = self.boundary != "periodic" and not all(all(tile.cuts[a]) for a in self.axes)
-        boundary, cuts = (self.boundary, tile.cuts) if has_border else ("unknown", ())
+        window, boundary = finite_pixels(parts["image"]), tile.boundary(self.boundary, self.axes)
+        cuts = () if boundary == "unknown" else tile.cuts
         chooses = bool(self.choice.rule) and is_unforeseen(_frames(window, self.axes), self.detail)
         choice = _for_a_share(self.choice, window.size / self.size)
         if not chooses:
@@ -93,8 +91,8 @@ class _TileMethod:
         return Restored(restored, None if info.converged else (info.status, info.message), chooses)
 
 
-def _pixels(parts: Parts) -> Array:
-    return finite_array(parts["image"], "image", "Replace those entries, or use restore.")
+def _in_one_row(parts: Parts) -> Array:
+    return finite_pixels(parts["image"]).reshape(1, -1)
 
 
 def _frames(image: Array, axes: Shape) -> Array:

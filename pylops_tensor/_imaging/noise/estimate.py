@@ -123,7 +123,7 @@ def _by_patches(channel: Array) -> float:
     White noise is independent between orthogonal patterns. So to pick patches by some patterns,
     and measure others, leaves the noise as it is.
     """
-    parts, unit = _principal_parts(channel)
+    parts, unit = _principal_parts(channel[None])
     quietest, fine = _groups(parts, slice(0, 1)), _groups(parts, _FINE)
     overall, energy = robust_deviation(quietest), np.mean(fine**2, axis=1)
     is_flat = energy <= max(_FLAT_WITHIN * overall**2, np.quantile(energy, _FLATTEST))
@@ -135,16 +135,20 @@ def _by_patches(channel: Array) -> float:
     return unit * deviation * (1 + _SAMPLING_ERRORS / math.sqrt(samples))
 
 
-def visible_deviation(channel: Array, good: Array | None = None) -> float:
+def visible_deviation(frames: Array, good: Array | None = None) -> float:
     """A cautious standard deviation of the white noise: what flat patches prove; 0 without any.
 
     Texture that fills the frame leaves no patch flat. It shows by favouring some patterns.
     """
-    if channel.size < _FEWEST_SAMPLES // 4 or min(channel.shape) < 2 * _side(channel.ndim):
+    frame = frames[0]
+    if frame.size < _FEWEST_SAMPLES // 4 or min(frame.shape) < 2 * _side(frame.ndim):
         return 0.0
     if good is not None and not good.all():
-        channel = np.where(good, channel, np.nan)
-    parts, unit = _principal_parts(channel, _FEW_PATCHES)
+        frames = np.where(good, frames, np.nan)
+    is_blank = are_blank(frames)
+    if is_blank.any() and not is_blank.all():  # a dropped frame proves nothing of the others
+        frames = frames[~is_blank]
+    parts, unit = _principal_parts(frames, _FEW_PATCHES)
     if not len(parts):
         return 0.0
     energy = np.mean(_groups(parts, _FINE) ** 2, axis=1)
@@ -154,9 +158,15 @@ def visible_deviation(channel: Array, good: Array | None = None) -> float:
     return unit * deviation / max(slope / _WHITE_SLOPE, 1) ** _CAUTIOUS_POWER
 
 
+def are_blank(frames: Array) -> Array:
+    """Whether each has one value only, beside any NaN."""
+    axes = tuple(range(1, frames.ndim))
+    return np.fmin.reduce(frames, axes) == np.fmax.reduce(frames, axes)
+
+
 def share_in_whole_patches(good: Array) -> tuple[float, float]:
-    """Of the patches around good pixels: the share without a gap, and that of good pixels."""
-    if good.all() or min(good.shape) < _side(good.ndim):
+    """Of the frames' patches around good pixels: the share without a gap, and that of good ones."""
+    if good.all() or min(good.shape[1:]) < _side(good.ndim - 1):
         return 1.0, 1.0
     patches = _patches(good, _FEW_PATCHES)
     counts = patches.mean(axis=1)
@@ -170,11 +180,12 @@ def _groups(parts: Array, groups: slice) -> Array:
     return parts[:, groups.start * size : groups.stop * size]
 
 
-def _principal_parts(channel: Array, count: int = _MOST_PATCHES) -> tuple[Array, float]:
+def _principal_parts(frames: Array, count: int = _MOST_PATCHES) -> tuple[Array, float]:
     """How much of each principal pattern each patch holds, quietest first; and the unit."""
-    halves = [_patches(h, count) for h in np.array_split(channel, 2, int(np.argmax(channel.shape)))]
-    if np.isnan(channel).any():  # the good pixels may all lie in one half
-        whole = _patches(channel, 2 * count * _SPARE_PATCHES)
+    longest = 1 + int(np.argmax(frames.shape[1:]))
+    halves = [_patches(half, count) for half in np.array_split(frames, 2, longest)]
+    if np.isnan(frames).any():  # the good pixels may all lie in one half
+        whole = _patches(frames, 2 * count * _SPARE_PATCHES)
         whole = whole[~np.isnan(whole).any(axis=1)][: 2 * count]
         halves = np.array_split(whole[: len(whole) * (len(whole) >= _FEWEST_PATCHES)], 2)
     unit = max(float(np.abs(half).max(initial=0)) for half in halves) or 1.0
@@ -188,10 +199,11 @@ def _side(ndim: int) -> int:
     return max(2, round(_PATCH_ENTRIES ** (1 / ndim)))
 
 
-def _patches(data: Array, most: int) -> Array:
-    """Patches from all over `data`, one in each row."""
-    windows = sliding_window_view(data, (_side(data.ndim),) * data.ndim)
-    places = windows.shape[: data.ndim]
+def _patches(frames: Array, most: int) -> Array:
+    """Patches from all over the `frames`, one in each row."""
+    ndim = frames.ndim - 1
+    windows = sliding_window_view(frames, (1,) + (_side(ndim),) * ndim)
+    places = windows.shape[: frames.ndim]
     count = math.prod(places)
     chosen = np.random.default_rng(0).choice(count, min(count, most), replace=False)
     return windows[np.unravel_index(chosen, places)].reshape(chosen.size, -1)

@@ -97,7 +97,7 @@ def fit_statistics(
     observed = np.log(power) + np.log(samples + 0.5) - scipy.special.digamma(samples + 0.5)
     weight = (1 / samples + _MISFIT**2) ** -0.5
     if known is None:
-        visible = visible_deviation(frames[len(frames) // 2], good[len(frames) // 2])
+        visible = visible_deviation(frames, good)
         # A slight blur shows the noise at no frequency. Then flat places count the more.
         trust = _FLAT_TRUST * periodogram.gain.min() * (visible > 0)
         flat = math.log(visible**2 + LEAST_POWER)

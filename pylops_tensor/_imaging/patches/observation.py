@@ -166,7 +166,7 @@ class Observation:
 
 
 def _are_scattered(good: Array) -> bool:
-    whole, neighbours = share_in_whole_patches(good[0, len(good[0]) // 2])
+    whole, neighbours = share_in_whole_patches(good[0])
     return whole <= _FEW_WHOLE and neighbours <= _MOSTLY_GOOD
 
 

@@ -18,6 +18,7 @@ from ..canvas import PADDING, Canvas, Cuts
 from ..noise.estimate import SHORTEST_AXIS
 from ..psf.checked import Psf, for_all_channels
 from ..psf.flaws import MOST_COLOURS, colour_axis, mixed_colours
+from ..tiles.tiling import Tile
 from .channel_relation import ChannelRelation, channel_relation
 
 # Keeps the prior from joining opposite edges of a frame where the blur leaves no margin.
@@ -73,13 +74,14 @@ class Request:
             share=share,
         )
 
-    def for_tile(self, shape: Shape, cuts: Cuts) -> Request:
-        """A periodic image has no border, since its windows wrap around."""
-        cuts = tuple(cuts[axis] for axis in self.arrangement.frame_axes)
-        has_border = self.boundary != "periodic" and not np.all(cuts)
-        boundary = self.boundary if has_border else "unknown"
-        arrangement = replace(self.arrangement, shape=shape)
-        return replace(self, arrangement=arrangement, boundary=boundary, cuts=cuts)
+    def for_tile(self, tile: Tile) -> Request:
+        axes = self.arrangement.frame_axes
+        return replace(
+            self,
+            arrangement=replace(self.arrangement, shape=tuple(map(len, tile.window))),
+            boundary=tile.boundary(self.boundary, axes),
+            cuts=tuple(tile.cuts[axis] for axis in axes),
+        )
 
     def with_gaps(self, image: Any, mask: Any, weights: Any) -> tuple[Array, Array | None]:
         """A copy of the image with NaN at its bad pixels, and a weight for each pixel."""

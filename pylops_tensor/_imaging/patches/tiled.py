@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._solvers.info import SolveInfo
 from ..._typing import Array, Shape
+from ..noise.estimate import are_blank
 from ..tiles import schedule
 from ..tiles.overlap import overlap_for
 from ..tiles.sample import Parts, Sample, detail, is_unforeseen, window_sides
@@ -145,7 +146,7 @@ class _TileMethod:
         return method, info
 
     def __call__(self, parts: Parts, tile: Tile) -> Restored:
-        request = self.request.for_tile(parts["image"].shape, tile.cuts)
+        request = self.request.for_tile(tile)
         pixels, weights = _with_gaps(request, parts)
         is_bad = np.isnan(pixels)
         self._fill_lost_frames(request, pixels, weights)
@@ -154,7 +155,7 @@ class _TileMethod:
             pixels, weights, _bounds_in(parts, self.bounds), has_weights
         )
         del pixels, weights
-        if _is_blank(stack):  # as the padding of a mosaic is
+        if all(are_blank(frames).all() for frames in stack):  # as the padding of a mosaic is
             levels = np.fmax.reduce(stack, axis=tuple(range(2, stack.ndim)), keepdims=True)
             blank = request.arrangement.unstack(np.broadcast_to(levels, stack.shape).copy())
             kind = "clipped_pixels" if self._is_at_the_ceiling(levels) else "margin_pixels"
@@ -222,11 +223,6 @@ def _frames(survey: Survey) -> Array:
     """Those of all channels, on the scale of the components."""
     data = survey.observation.data
     return data.reshape(-1, *data.shape[2:])
-
-
-def _is_blank(stack: Array) -> bool:
-    axes = tuple(range(2, stack.ndim))
-    return np.array_equal(np.fmin.reduce(stack, axes), np.fmax.reduce(stack, axes))
 
 
 def _for_the_whole(outcome: Outcome, sample: Sample, bounds: Any) -> SolveInfo:

@@ -4,6 +4,8 @@ Turning it changes only the phase of a linear estimate, and so neither its resid
 But the right phase gathers each edge in one place, which makes the gradient sparser.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..._typing import Array
@@ -27,18 +29,20 @@ _SPARSER_IF_WIDE = 0.03  # for a PSF that reaches across the frame
 def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
     """`estimate` holds frames that a linear filter has made with `kernel`."""
     side = round(_SAMPLE_ENTRIES ** (1 / kernel.ndim))
-    middle = (slice(max(0, (n - side) // 2), (n + side) // 2) for n in estimate.shape[1:])
-    sample: tuple[int | slice, ...] = len(estimate) // 2, *middle
-    frame = estimate[sample]
+    middle = [slice(max(0, (n - side) // 2), (n + side) // 2) for n in estimate.shape[1:]]
+    frame = estimate[0][tuple(middle)]
+    count = np.clip(_SAMPLE_ENTRIES // frame.size, 1, len(estimate))
+    sample: Any = (2 * np.arange(count) + 1) * len(estimate) // (2 * count), *middle
+    frames = estimate[sample]
     sides = list(zip(kernel.shape, frame.shape, strict=True))
-    inside = tuple(slice(min(m // 2, _RIM), n - min(m // 2, _RIM)) for m, n in sides)
+    inside = ..., *(slice(min(m // 2, _RIM), n - min(m // 2, _RIM)) for m, n in sides)
     good = good[sample][inside]  # at the rim, turning moves light out of the frame
-    if abs(kernel - np.flip(kernel)).sum() < _SYMMETRIC or good.sum() < _FEWEST_ENTRIES:
+    if abs(kernel - np.flip(kernel)).sum() < _SYMMETRIC or good.sum() < count * _FEWEST_ENTRIES:
         return False
     canvas = Canvas.around(frame.shape, [2 * n for n in kernel.shape])
     centre = np.average(np.argwhere(kernel > 0), 0, kernel[kernel > 0])
     transfer = canvas.transfer(kernel, np.round(centre).astype(int).tolist(), frame.dtype)
-    steps = np.stack([np.gradient(frame, axis=a) for a, n in enumerate(frame.shape) if n > 1])
+    steps = np.stack([np.gradient(frames, axis=a) for a, n in enumerate(frame.shape, 1) if n > 1])
     turned = canvas.filter(canvas.pad(steps, "constant"), np.exp(2j * np.angle(transfer)))
     given, other = (
         np.linalg.norm(each, axis=0)[inside][good] for each in (steps, canvas.crop(turned))
@@ -46,6 +50,7 @@ def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
     if not (given.any() and other.any()):
         return False
     given, other = given / np.linalg.norm(given), other / np.linalg.norm(other)
-    chance = max(given.size**-0.5, _CHANCE * float(np.linalg.norm(given**2)))
+    # The frames may all show one scene, so together they count as one.
+    chance = count**0.5 * max(given.size**-0.5, _CHANCE * float(np.linalg.norm(given**2)))
     needed = _SPARSER_IF_WIDE if any(2 * m > n for m, n in sides) else _SPARSER
     return bool(other.sum() < (1 - max(needed, chance)) * given.sum())

@@ -39,6 +39,11 @@ class Tile:
         pairs = zip(self.core, self.window, strict=True)
         return tuple(slice(core.start - line.start, core.stop - line.start) for core, line in pairs)
 
+    def boundary(self, of_image: str, axes: Shape) -> str:
+        """A periodic image has no border, since its windows wrap around."""
+        has_border = of_image != "periodic" and not all(all(self.cuts[axis]) for axis in axes)
+        return of_image if has_border else "unknown"
+
     def __str__(self) -> str:
         return f"[{', '.join(f'{line.start}:{line.stop}' for line in self.core)}]"
 

@@ -221,6 +221,25 @@ def test_a_turned_psf_is_noticed_and_the_remedy_works():
     assert psnr(restore(image, SHAKE)[0], CAMERA) > psnr(wrong, CAMERA) + 5
 
 
+@pytest.mark.slow
+def test_an_empty_frame_does_not_hide_a_turned_psf():
+    frames = noisy(np.stack([CAMERA, 0 * CAMERA + 0.5, CAMERA.T]), SHAKE[None])
+    with pytest.warns(ConvergenceWarning, match=r"np\.flip\(psf\)"):
+        restore(frames, np.flip(SHAKE)[None])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("odd", range(3))
+@pytest.mark.parametrize("kind", ["blank", "texture"])
+def test_no_frame_speaks_for_the_noise(kind, odd):
+    frames = np.stack([CAMERA[:64, :64]] * 3)
+    frames[odd] = np.random.default_rng(0).uniform(0.2, 0.8, (64, 64))
+    frames = np.random.default_rng(1).normal(frames, 0.02)
+    frames[odd] *= kind != "blank"
+    info = restore(frames, np.ones((1, 1, 1)), find_defects=False)[1]
+    assert 0.01 < info.assumed["white_sigma"][0] < 0.03  # the odd frame alone shows 0 or 0.19
+
+
 SIGMAS = np.where(np.random.default_rng(0).random((64, 64)) < 0.5, 0.004, 0.1)
 UNEVEN = np.random.default_rng(1).normal(blurred(CAMERA[:64, :64], disc(2)), SIGMAS)
 

@@ -185,6 +185,18 @@ def test_a_specimen_that_the_sample_misses_is_not_smoothed_away(method, small_sa
 
 
 @pytest.mark.slow
+def test_no_window_speaks_for_the_noise():
+    """Under a slight blur only flat places show it, and gravel has none."""
+    pictures, psf = pytest.importorskip("skimage.data"), bell(0.5)
+    truth = pictures.retina()[300:1068, 300:1068, 1] / 255
+    windows = restore(spoil(truth, psf), psf, chunks=384)[1].assumed["sample"]
+    middle = windows[len(windows) // 2]
+    truth[middle] = pictures.gravel()[:128, :128] / 255
+    info = restore(spoil(truth, psf), psf, chunks=384)[1]
+    assert info.assumed["sigma"] == pytest.approx([SIGMA], rel=0.1)
+
+
+@pytest.mark.slow
 def test_a_clipped_sky_does_not_speak_for_the_colours(small_sample):
     truth = leaves(160)
     truth[:64] = 0.5, 0.6, 0.95
@@ -266,6 +278,13 @@ def test_a_result_that_does_not_fit_is_refused_unread(method):
 def test_bad_chunks(method, chunks):
     with pytest.raises(ValueError, match="chunks must be"):
         method(IMAGE, BELL, chunks=chunks)
+
+
+@pytest.mark.parametrize("chunks", [None, 60])
+@pytest.mark.parametrize("spoilt", [np.ma.masked_greater(IMAGE, 0.5), IMAGE + np.nan])
+def test_deblur_leaves_gaps_to_restore(spoilt, chunks):
+    with pytest.raises(ValueError, match="use restore"):
+        deblur(spoilt, BELL, chunks=chunks)
 
 
 def test_faults_show_at_once_or_in_their_tile(small_sample):
