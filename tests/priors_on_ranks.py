@@ -56,12 +56,15 @@ def problem(solver, dims=(19, 16, 5), dtype=float):
     return factors, b.astype(dtype), noise
 
 
-def assert_same(found, serial):
+def assert_same(solver, found, serial):
     (x, info), (expected, wanted) = found, serial
     assert x.dtype == expected.dtype and x.global_shape == expected.shape
-    # Sums in another order can end a rough trial a few steps sooner, which moves the chosen mu.
-    assert info.converged and info.mu == pytest.approx(wanted.mu, rel=0.3)
-    assert distance(x.asarray(), expected) < (5e-3 if info.rule is None else 2e-2)
+    # FISTA's restarts and step lengths amplify rounding errors. So sums in another order can end a
+    # rough trial sooner, and in single precision that has moved the chosen mu.
+    is_sparse, is_single = solver is sparse_inversion, x.dtype == np.float32
+    assert info.converged
+    assert info.mu == pytest.approx(wanted.mu, rel=0.3 if is_sparse and is_single else 1e-5)
+    assert distance(x.asarray(), expected) < (1e-2 if is_sparse else 1e-3 if is_single else 1e-6)
     assert len(set(COMM.allgather((info.mu, info.iterations, info.residual_norm)))) == 1
 
 
@@ -113,7 +116,7 @@ def test_the_choice_of_mu_is_the_serial_one(solver, dtype, is_told, iterating):
     factors, b, noise = problem(solver, (33, 26, 5) if dtype is np.float32 else (19, 16, 5), dtype)
     noise = noise if is_told else None
     serial = solver(KroneckerProduct(factors), b, noise)
-    assert_same(solver(MPIKroneckerProduct(factors), uneven(b), noise), serial)
+    assert_same(solver, solver(MPIKroneckerProduct(factors), uneven(b), noise), serial)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -157,7 +160,7 @@ def test_options(solver, options, iterating):
     told = {"mu": 0.01} if {"weights", "bounds"} & options.keys() else {"noise_norm": noise}
     serial = solver(KroneckerProduct(factors), b, **told, **options)
     options = {name: uneven(value) if name == "x0" else value for name, value in options.items()}
-    assert_same(solver(MPIKroneckerProduct(factors), uneven(b), **told, **options), serial)
+    assert_same(solver, solver(MPIKroneckerProduct(factors), uneven(b), **told, **options), serial)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -165,7 +168,9 @@ def test_ranks_in_different_units(solver):
     factors, b, _ = problem(solver, (12, 10, 5))
     weights = np.where(np.arange(12) < 8, 1, 1e4)[:, None, None]
     serial = solver(KroneckerProduct(factors), b, mu=0.01, weights=weights)
-    assert_same(solver(MPIKroneckerProduct(factors), uneven(b), mu=0.01, weights=weights), serial)
+    assert_same(
+        solver, solver(MPIKroneckerProduct(factors), uneven(b), mu=0.01, weights=weights), serial
+    )
 
 
 def test_a_low_rank_operator_with_bounds():
@@ -174,7 +179,9 @@ def test_a_low_rank_operator_with_bounds():
     truth = np.outer(np.hanning(30) ** 8, np.hanning(30) ** 4)
     b, noise = add_noise(KroneckerProduct(factors) @ truth, 0.01, 0)
     serial = bounded_tikhonov(KroneckerProduct(factors), b, noise)
-    assert_same(bounded_tikhonov(MPIKroneckerProduct(factors), uneven(b), noise), serial)
+    assert_same(
+        bounded_tikhonov, bounded_tikhonov(MPIKroneckerProduct(factors), uneven(b), noise), serial
+    )
     x, info = bounded_tikhonov(1 * MPIKroneckerProduct(factors), uneven(b), noise)
     assert distance(x.asarray(), serial[0]) < 1e-3 and info.converged
 
@@ -189,7 +196,7 @@ def test_a_transform(iterating):
     serial = sparse_inversion(op, b, noise, transform=transform)
     op = MPIKroneckerProduct(factors)
     found = sparse_inversion(op, uneven(b), noise, transform=MPIKroneckerProduct(bases))
-    assert_same(found, serial)
+    assert_same(sparse_inversion, found, serial)
     assert distance(found[1].coefficients.asarray(), serial[1].coefficients) < 5e-3
     with pytest.raises(TypeError, match="transform must be an MPILinearOperator"):
         sparse_inversion(op, uneven(b), noise, transform=transform)
@@ -212,7 +219,7 @@ def test_operators_of_pylops_mpi(solver, is_broadcast, iterating):
     options = {} if solver is sparse_inversion else {"dims": truth.shape}
     spread = DistributedArray.to_dist(b, local_shapes=[(int(n),) for n in sizes])
     found = solver(op, spread, noise, **options)
-    assert_same(found, solver(matrix, b, noise, **options))
+    assert_same(solver, found, solver(matrix, b, noise, **options))
     assert found[0].partition is (Partition.BROADCAST if is_broadcast else Partition.SCATTER)
 
 

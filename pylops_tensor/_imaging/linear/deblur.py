@@ -114,7 +114,7 @@ def deblur(
         # GCV knows noise by what the blur has removed. Here it would take texture for noise.
         choice = replace(choice, rule=None, mu=_SLIGHT_MU)
 
-    chunks, result = checked_chunks(chunks, source), None
+    chunks, result = checked_chunks(chunks, source, channel_axis), None
     if chunks is None:
         with contextlib.suppress(MemoryError):
             result = _at_once(source, blur, boundary, choice, stopping)

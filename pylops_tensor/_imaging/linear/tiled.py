@@ -11,8 +11,9 @@ from ..arrangement import Arrangement
 from ..psf.checked import Psf
 from ..psf.flaws import MOST_COLOURS
 from ..tiles import schedule
+from ..tiles.foresight import Foresight
 from ..tiles.overlap import overlap_for
-from ..tiles.sample import Parts, Sample, detail, is_unforeseen, window_sides
+from ..tiles.sample import Parts, Sample, window_sides
 from ..tiles.schedule import Restored
 from ..tiles.source import Source
 from ..tiles.tiling import Tile, Tiling
@@ -48,12 +49,17 @@ def deblur_in_tiles(
     restored, info = linear_estimate(windows, blur.for_frames(), beyond, own_choice, stopping)
     if info.converged and info.rule and blur.blurred_axes:
         info = check_grain(windows, restored, own_choice.noise_norm, info)
-    sampled = float(detail(_frames(windows, tuple(axis + 1 for axis in axes))).max())
-    method = _TileMethod(blur, axes, boundary, choice, stopping, info.mu, sampled, math.prod(shape))
+    weight = gradient_weight(info.mu, len(blur.blurred_axes))
+    if choice.rule:
+        foresight = Foresight.of(sample, _frames(windows, tuple(a + 1 for a in axes)), weight)
+    else:
+        foresight = Foresight(math.inf, weight)
+    size = math.prod(shape)
+    method = _TileMethod(blur, axes, boundary, choice, stopping, info.mu, foresight, size)
 
-    weight, overlaps = gradient_weight(info.mu, len(blur.blurred_axes)), [0] * len(shape)
+    overlaps = [0] * len(shape)
     for axis in blur.blurred_axes:
-        overlaps[axis] = overlap_for(blur.weights, axis, weight, _NEGLECTED)
+        overlaps[axis] = overlap_for(blur.weights, axis, foresight.weight, _NEGLECTED)
     wrapping = blur.blurred_axes if boundary == "periodic" else ()
     tiling = Tiling.of(
         shape, chunks, overlaps, list(map(sum, blur.margins)), wrapping, most_entries
@@ -62,7 +68,7 @@ def deblur_in_tiles(
         restored, info = schedule.in_turn(method, sources, tiling, info, show=False)
     else:
         restored = schedule.lazily(method, sources, tiling, chunks, "deblur")
-    return restored, schedule.on_a_sample(info, sample, tiling)
+    return restored, schedule.on_a_sample(info, sample, foresight, tiling)
 
 
 @dataclass(frozen=True)
@@ -75,13 +81,13 @@ class _TileMethod:
     choice: ParameterChoice
     stopping: Stopping
     mu: float
-    detail: float
+    foresight: Foresight
     size: int
 
     def __call__(self, parts: Parts, tile: Tile) -> Restored:
         window, boundary = finite_pixels(parts["image"]), tile.boundary(self.boundary, self.axes)
         cuts = () if boundary == "unknown" else tile.cuts
-        chooses = bool(self.choice.rule) and is_unforeseen(_frames(window, self.axes), self.detail)
+        chooses = self.foresight.misses(_frames(window, self.axes))
         choice = _for_a_share(self.choice, window.size / self.size)
         if not chooses:
             choice = replace(choice, rule=None, noise_norm=None, mu=self.mu)

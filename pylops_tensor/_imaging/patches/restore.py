@@ -65,8 +65,9 @@ def restore(
     boundary : {"unknown", "zero", "reflect", "periodic"}, optional
         The scene beyond the frame, as in `deblur`.
     chunks : tuple of int or "auto", optional
-        Return a lazy Dask array with these chunks; with "auto", those of `image`. Only a sample is
-        read now. `image`, `mask`, `weights` and `bounds` may be Dask, Zarr or NumPy arrays.
+        Return a lazy Dask array with these chunks; with "auto", those of `image`. They may lack
+        `channel_axis`. Only a sample is read now. `image`, `mask`, `weights` and `bounds` may be
+        Dask, Zarr or NumPy arrays.
     show : bool, optional
         Print the progress, and the time left.
 
@@ -113,7 +114,7 @@ def restore(
     options = noise_norm, check_strength(strength), bool(find_defects)
     source = Source.of_image(image)
     request = Request.checked(source.shape, psf, channel_axis, boundary, *options)
-    chunks, result = checked_chunks(chunks, source), None
+    chunks, result = checked_chunks(chunks, source, request.channel_axis), None
     if chunks is None:
         with contextlib.suppress(MemoryError):
             result = _at_once(request, source, mask, weights, bounds, show)

@@ -12,8 +12,9 @@ from ..._solvers.info import SolveInfo
 from ..._typing import Array, Shape
 from ..noise.estimate import are_blank
 from ..tiles import schedule
+from ..tiles.foresight import Foresight
 from ..tiles.overlap import overlap_for
-from ..tiles.sample import Parts, Sample, detail, is_unforeseen, window_sides
+from ..tiles.sample import Parts, Sample, window_sides
 from ..tiles.schedule import Restored
 from ..tiles.source import Source
 from ..tiles.tiling import Tile, Tiling
@@ -60,13 +61,13 @@ def restore_in_tiles(
     if show:
         print(f"restore: estimating the noise from {sample}", flush=True)
     method, info = _TileMethod.from_sample(request, sample, bounds)
-    tiling = _tiling(method.request, method.plan, chunks, most_entries)
+    tiling = _tiling(request, method.foresight.weight, chunks, most_entries)
     if chunks is None:
         restored, info = schedule.in_turn(method, sources, tiling, info, show)
         info = replace(info, message=in_words(info.assumed)) if info.converged else info
     else:
         restored = schedule.lazily(method, sources, tiling, chunks, "restore")
-    return restored, schedule.on_a_sample(info, sample, tiling)
+    return restored, schedule.on_a_sample(info, sample, method.foresight, tiling)
 
 
 def _sample(request: Request, sources: dict[str, Source], most_entries: float) -> Sample:
@@ -93,12 +94,11 @@ def _with_relation(request: Request, sample: Sample) -> Request:
 
 
 def _tiling(
-    request: Request, plan: Plan, chunks: tuple[Shape, ...] | None, most_entries: float
+    request: Request, weight: float, chunks: tuple[Shape, ...] | None, most_entries: float
 ) -> Tiling:
     whole = request.arrangement
     overlaps: list[int | None] = [0] * len(whole.shape)
     margins = [0] * len(whole.shape)
-    weight = min(map(gradient_weight, plan.statistics))
     for axis, margin in zip(whole.frame_axes, request.margins(), strict=True):
         each = (overlap_for(psf.weights, axis, weight, _NEGLECTED) for psf in request.psfs)
         overlaps[axis], margins[axis] = max(each), margin
@@ -119,7 +119,7 @@ class _TileMethod:
     known: Known
     plan: Plan
     tone: Tone
-    detail: float
+    foresight: Foresight
     sigma: float | None
 
     @classmethod
@@ -138,12 +138,11 @@ class _TileMethod:
             bounds = None
         elif not parts.keys().isdisjoint(_SIDES):  # each tile reads its part of an array
             bounds = tuple(None if np.ndim(side) else side for side in bounds)
-        sampled = float(detail(_frames(survey)).max())
+        weight = min(map(gradient_weight, outcome.plan.statistics))
+        foresight = Foresight.of(sample, _frames(survey), weight)
         sigma = own.noise_norm and own.noise_norm / math.sqrt(survey.observation.good.sum())
-        method = cls(
-            request, bounds, survey.known(stack), outcome.plan, rough_tone(survey), sampled, sigma
-        )
-        return method, info
+        known, tone = survey.known(stack), rough_tone(survey)
+        return cls(request, bounds, known, outcome.plan, tone, foresight, sigma), info
 
     def __call__(self, parts: Parts, tile: Tile) -> Restored:
         request = self.request.for_tile(tile)
@@ -188,7 +187,7 @@ class _TileMethod:
             can_rotate
             and has_weights == (request.weights is not None)
             and (expects_glare or not is_bright)
-            and not is_unforeseen(_frames(survey), self.detail)
+            and not self.foresight.misses(_frames(survey))
         )
 
     def _is_at_the_ceiling(self, levels: Array) -> bool:

@@ -116,7 +116,10 @@ def _line_up(weights: Array, ndim: int, channel_axis: int | None) -> Array:
     elif weights.ndim == ndim:
         if weights.shape[channel_axis] == 1:
             return weights
-        remedy = "It must not extend along channel_axis."
+        raise ValueError(
+            f"psf has shape {weights.shape}, but it must not extend along channel_axis. For one "
+            "PSF for each channel, use restore."
+        )
     elif min(2, ndim - 1) <= weights.ndim < ndim and weights.ndim > 0:
         return for_all_channels(weights, ndim, channel_axis)
     else:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-import scipy.ndimage
 
 from ..._typing import Array, Shape
 from ..psf.checked import Psf
@@ -27,9 +26,6 @@ _MOST_SHARE = 0.5  # of an image
 # Pixels of a picture, and of a volume, that are taken whole: windows would be too few.
 _SMALL, _SMALL_VOLUME = 2**19, 2**20
 _DENSER = 1, 16  # times as many windows are looked at, while most of them hold nothing
-# A tile with this much more detail than any window shows what the sample has missed.
-_UNFORESEEN = 2.0
-_DETAIL = 3, 9  # the widths of two running means, whose difference has little noise and no trend
 
 
 @dataclass(frozen=True)
@@ -114,20 +110,6 @@ def window_sides(
     while sides.prod() > most_entries and (sides[axes] > 2 * widths).any():
         sides[axes] -= sides[axes] > 2 * widths
     return tuple(sides.tolist())
-
-
-def detail(frames: Array) -> Array:
-    """The contrast of each frame's fine detail, which a tile and the sample can be compared by."""
-    axes = tuple(range(1, frames.ndim))
-    fine, coarse = (scipy.ndimage.uniform_filter(frames, width, axes=axes) for width in _DETAIL)
-    fine -= coarse
-    unit = float(abs(fine).max()) or 1.0
-    return unit * np.sqrt(np.mean(np.square(fine / unit), axis=axes, dtype=float))
-
-
-def is_unforeseen(frames: Array, sampled: float) -> bool:
-    """`sampled` is the largest `detail` in the sample."""
-    return bool(np.hypot.reduce(detail(frames)) > _UNFORESEEN * sampled * len(frames) ** 0.5)
 
 
 def _count(shape: Shape, sides: Shape, most_entries: float) -> int:

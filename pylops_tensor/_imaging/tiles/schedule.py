@@ -12,6 +12,7 @@ from ... import _memory
 from ..._kernels import threads
 from ..._solvers.info import ConvergenceWarning, SolveInfo, Verdict
 from ..._typing import Array, Shape
+from .foresight import Foresight
 from .sample import Parts, Sample, read
 from .source import Source, is_mapped_file, stretches
 from .tiling import MOST_ENTRIES, Tile, Tiling
@@ -36,7 +37,9 @@ class Restored:
 Method: TypeAlias = Callable[[Parts, Tile], Restored]
 
 
-def checked_chunks(chunks: Any, image: Source) -> tuple[Shape, ...] | None:
+def checked_chunks(
+    chunks: Any, image: Source, channel_axis: int | None
+) -> tuple[Shape, ...] | None:
     """The lengths of the result's chunks along each axis. An axis is () if it is ours to cut."""
     if chunks is None:
         return None
@@ -48,6 +51,9 @@ def checked_chunks(chunks: Any, image: Source) -> tuple[Shape, ...] | None:
         chunks = getattr(image.array, "shards", None) or getattr(image.array, "chunks", None)
         if chunks is None:
             return ((),) * len(image.shape)
+    lacks_an_axis = isinstance(chunks, tuple | list) and len(chunks) == len(image.shape) - 1
+    if lacks_an_axis and channel_axis is not None:
+        chunks = (*chunks[:channel_axis], -1, *chunks[channel_axis:])
     try:
         lengths = dask.array.core.normalize_chunks(chunks, image.shape, dtype=image.dtype)
         are_counts = all(isinstance(n, int | np.integer) and n >= 0 for n in sum(lengths, ()))
@@ -71,12 +77,15 @@ def entries_at_once(image: Source, is_lazy: bool, purpose: str) -> float:
     return min(max(room, _FEWEST_ENTRIES), MOST_ENTRIES)
 
 
-def on_a_sample(info: SolveInfo, sample: Sample, tiling: Tiling) -> SolveInfo:
+def on_a_sample(info: SolveInfo, sample: Sample, foresight: Foresight, tiling: Tiling) -> SolveInfo:
     """The record of the sample, as that of the whole."""
     own = info.assumed.get("tiles_with_own_estimates")
     subject = "All this rests" if own is None else "The estimates rest"
-    message = f"{info.message} {subject} on {sample}, which stands for all tiles."
-    if own:
+    tiles = f"all {len(tiling)} tiles" if len(tiling) > 1 else "the only tile"
+    message = f"{info.message} {subject} on {sample}, which stands for {tiles}."
+    if foresight.is_empty:
+        message += " It shows little but noise, so each tile makes estimates of its own."
+    elif own:
         message += f" Of these, {own} showed more than the sample, and made their own."
     if tiling.may_show_seams:
         message += " Tiles this small cannot overlap as far as this blur is felt: check the seams."

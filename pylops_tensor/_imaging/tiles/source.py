@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import mmap
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -31,6 +32,10 @@ class Source:
     @classmethod
     def of(cls, value: Any, name: str) -> Source:
         """What cannot be read in parts is read now."""
+        if isinstance(value, str | os.PathLike):
+            raise TypeError(f"{name} is a path. Open it first, as with zarr.open_array or np.load.")
+        if hasattr(value, "keys") and not hasattr(value, "shape"):
+            raise TypeError(f"{name} is a group of arrays. Pass one of them: {list(value.keys())}.")
         if hasattr(value, "__dask_graph__") and hasattr(value, "dims"):  # xarray's
             value = value.data
         is_sliceable = isinstance(value, np.ndarray) or hasattr(value, "chunks")

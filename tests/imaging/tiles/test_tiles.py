@@ -184,6 +184,18 @@ def test_a_specimen_that_the_sample_misses_is_not_smoothed_away(method, small_sa
     assert gain(lazy[:, :50].compute(), alone, truth[:, :50]) > -0.3
 
 
+@pytest.mark.parametrize("method", [deblur, pytest.param(restore, marks=pytest.mark.slow)])
+def test_a_sample_of_noise_does_not_speak_for_a_faint_specimen(method, small_sample, monkeypatch):
+    monkeypatch.setattr(sample, "_MOST_WINDOWS", 2)
+    truth = np.full((60, 600), 0.5)
+    truth[15:21, 15:21] = truth[40:46, 30:36] = 0.54
+    image = spoil(truth, BELL)
+    lazy, info = method(image, BELL, chunks=60)
+    assert "little but noise" in info.message
+    alone = method(image[:, :72], BELL)[0][:, :60]
+    assert gain(lazy[:, :60].compute(), alone, truth[:, :60]) > -0.3
+
+
 @pytest.mark.slow
 def test_no_window_speaks_for_the_noise():
     """Under a slight blur only flat places show it, and gravel has none."""
@@ -278,6 +290,20 @@ def test_a_result_that_does_not_fit_is_refused_unread(method):
 def test_bad_chunks(method, chunks):
     with pytest.raises(ValueError, match="chunks must be"):
         method(IMAGE, BELL, chunks=chunks)
+
+
+def test_chunks_may_lack_the_channels():
+    lazy = deblur(np.stack([IMAGE] * 2, 1), BELL, channel_axis=-2, chunks=(60, 70))[0]
+    assert lazy.chunks == ((60, 60), (2,), (70, 50))
+
+
+def test_a_store_that_is_no_array(tmp_path):
+    group = pytest.importorskip("zarr").open_group(tmp_path)
+    group["0"] = IMAGE
+    with pytest.raises(TypeError, match=r"image is a group .* \['0'\]"):
+        restore(group, BELL, chunks="auto")
+    with pytest.raises(TypeError, match="mask is a path"):
+        restore(group["0"], BELL, mask=tmp_path, chunks="auto")
 
 
 @pytest.mark.parametrize("chunks", [None, 60])
