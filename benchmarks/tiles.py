@@ -1,10 +1,11 @@
 """`restore` and `deblur` in tiles: against the whole, and from Zarr to Zarr on Dask's workers.
 
     python benchmarks/tiles.py quality
-    python benchmarks/tiles.py workers [deblur]
+    python benchmarks/tiles.py workers [deblur [untrimmed]]
     python benchmarks/tiles.py large [deblur]    # a stack of 2 GB
 
-Its clusters listen on the loopback interface only.
+"untrimmed" lets the workers keep the memory that they free. The clusters listen on the loopback
+interface only.
 """
 
 import contextlib
@@ -126,38 +127,41 @@ def prepared(name: str, stack: Any) -> tuple[Any, float]:
     return timed(lambda: METHODS[name](stack, bell(2, 1.2, 1.2), chunks="auto")[0])
 
 
-def store(lazy: Any, path: Path, count: int, kill_after: float | None = None) -> tuple[float, ...]:
-    """On new workers: the seconds that it takes, and the most bytes that any has held."""
-    with workers_on_loopback(count) as client:
-        client.run(__import__, "pylops_tensor")
-        start = time.perf_counter()
-        work = client.compute(lazy.to_zarr(str(path), compute=False))
-        if kill_after is not None:
-            victim = min(client.run(os.getpid).values())
-            time.sleep(kill_after)
-            assert not work.done()
-            os.kill(victim, signal.SIGKILL)
-        work.result()
-        seconds = time.perf_counter() - start
-        return seconds, max(client.run(own_peak_bytes).values())
+def store(lazy: Any, path: Path, client: Client, kill_after: float | None = None) -> float:
+    """The seconds that it takes."""
+    client.run(__import__, "pylops_tensor")
+    start = time.perf_counter()
+    work = client.compute(lazy.to_zarr(str(path), compute=False))
+    if kill_after is not None:
+        victim = min(client.run(os.getpid).values())
+        time.sleep(kill_after)
+        assert not work.done()
+        os.kill(victim, signal.SIGKILL)
+    work.result()
+    return time.perf_counter() - start
 
 
-def workers(name: str = "restore") -> None:
-    header(
-        "method", "stack", "sample", "1 worker", "2 workers", "gain", "for a voxel", "one killed"
-    )
+def workers(name: str = "restore", memory: str = "trimmed") -> None:
+    if memory == "untrimmed":
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
+    header("method", "stack", "sample", "call", "1 worker", "2 workers", "gain", "one killed")
     shape = (128, 128, 512) if name == "restore" else (256, 512, 256)
+    seconds: dict[str, list[float]] = {"first": [], "warm": []}
     with tempfile.TemporaryDirectory() as folder:
         stack = write_stack(Path(folder, "stack"), shape, np.float32)
-        paths = [Path(folder, each) for each in ("one", "two", "killed")]
         lazy, sampling = prepared(name, stack)
-        one, two = store(lazy, paths[0], 1)[0], store(lazy, paths[1], 2)[0]
-        store(lazy, paths[2], 2, kill_after=two / 3)
-        first, *others = (dask.array.from_zarr(str(path)).compute() for path in paths)
+        for count in 1, 2:
+            with workers_on_loopback(count) as client:
+                for call, times in seconds.items():
+                    times.append(store(lazy, Path(folder, f"{call}{count}"), client))
+        with workers_on_loopback(2) as client:
+            store(lazy, Path(folder, "killed"), client, kill_after=seconds["first"][1] / 3)
+        paths = (str(Path(folder, each)) for each in ("first1", "first2", "killed"))
+        first, *others = (dask.array.from_zarr(path).compute() for path in paths)
         outcome = "same" if all(np.array_equal(first, each) for each in others) else "DIFFERS"
-    times = map(duration, (sampling, one, two))
-    each = f"{1e6 * two / first.size:.2f} us"
-    row(name, size(shape), *times, f"{one / two:.2f}x", each, outcome)
+    for call, (one, two) in seconds.items():
+        figures = duration(one), duration(two), f"{one / two:.2f}x"
+        row(name, size(shape), duration(sampling), call, *figures, outcome)
 
 
 def large(name: str = "restore") -> None:
@@ -167,7 +171,9 @@ def large(name: str = "restore") -> None:
     with tempfile.TemporaryDirectory() as folder:
         stack = write_stack(Path(folder, "stack"), shape, dtype)
         lazy, sampling = prepared(name, stack)
-        seconds, peak = store(lazy, Path(folder, "result"), 2)
+        with workers_on_loopback(2) as client:
+            seconds = store(lazy, Path(folder, "result"), client)
+            peak = max(client.run(own_peak_bytes).values())
         times = duration(sampling), f"{seconds:.0f} s", f"{1e6 * seconds / stack.size:.2f} us"
         row(name, size(shape), f"{stack.nbytes / 1e9:.2f} GB", *times, f"{peak / 1e9:.2f} GB")
 
