@@ -87,7 +87,7 @@ class _TileMethod:
     def __call__(self, parts: Parts, tile: Tile) -> Restored:
         window, boundary = finite_pixels(parts["image"]), tile.boundary(self.boundary, self.axes)
         cuts = () if boundary == "unknown" else tile.cuts
-        chooses = self.foresight.misses(_frames(window, self.axes))
+        chooses = bool(self.choice.rule) and self.foresight.misses(_frames(window, self.axes))
         choice = _for_a_share(self.choice, window.size / self.size)
         if not chooses:
             choice = replace(choice, rule=None, noise_norm=None, mu=self.mu)

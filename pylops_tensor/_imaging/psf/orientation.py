@@ -33,7 +33,6 @@ def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
     frame = estimate[0][tuple(middle)]
     count = np.clip(_SAMPLE_ENTRIES // frame.size, 1, len(estimate))
     sample: Any = (2 * np.arange(count) + 1) * len(estimate) // (2 * count), *middle
-    frames = estimate[sample]
     sides = list(zip(kernel.shape, frame.shape, strict=True))
     inside = ..., *(slice(min(m // 2, _RIM), n - min(m // 2, _RIM)) for m, n in sides)
     good = good[sample][inside]  # at the rim, turning moves light out of the frame
@@ -42,6 +41,7 @@ def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
     canvas = Canvas.around(frame.shape, [2 * n for n in kernel.shape])
     centre = np.average(np.argwhere(kernel > 0), 0, kernel[kernel > 0])
     transfer = canvas.transfer(kernel, np.round(centre).astype(int).tolist(), frame.dtype)
+    frames = estimate[sample]
     steps = np.stack([np.gradient(frames, axis=a) for a, n in enumerate(frame.shape, 1) if n > 1])
     turned = canvas.filter(canvas.pad(steps, "constant"), np.exp(2j * np.angle(transfer)))
     given, other = (

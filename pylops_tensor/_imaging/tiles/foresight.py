@@ -40,8 +40,6 @@ class Foresight:
 
     def misses(self, frames: Array) -> bool:
         """Whether the tile with these `frames` needs estimates of its own."""
-        if self.detail == np.inf:  # nothing was estimated
-            return False
         typical = np.hypot.reduce(_detail(frames)) / len(frames) ** 0.5
         return bool(typical > _UNFORESEEN * self.detail)
 
