@@ -64,7 +64,8 @@ def assert_same(solver, found, serial):
     is_sparse, is_single = solver is sparse_inversion, x.dtype == np.float32
     assert info.converged
     assert info.mu == pytest.approx(wanted.mu, rel=0.3 if is_sparse and is_single else 1e-5)
-    assert distance(x.asarray(), expected) < (1e-2 if is_sparse else 1e-3 if is_single else 1e-6)
+    in_double, in_single = (5e-3, 1e-2) if is_sparse else (1e-6, 1e-3)
+    assert distance(x.asarray(), expected) < (in_single if is_single else in_double)
     assert len(set(COMM.allgather((info.mu, info.iterations, info.residual_norm)))) == 1
 
 
