@@ -19,7 +19,7 @@ collect_ignore = [
     if importlib.util.find_spec(module) is None
     for path in paths
 ]
-collect_ignore_glob = ["tests/*on_ranks.py", "tests/on_jax.py"]  # run in processes of their own
+collect_ignore_glob = ["tests/*on_ranks.py", "tests/on_jax*.py"]  # run in processes of their own
 
 
 def pytest_configure(config):

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import re
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from .._kernels.formula import Form, Formula
 from .._kernels.fused import numba_works
 from .._kernels.kernel import Kernel
 from .._typing import Array, Engine, Shape
+from .algebra import Composite, Operator, adjoint_name
 from .factors import as_factors, public_view
 from .foreign import Action
 
@@ -48,8 +48,8 @@ def operand(x: Any, dtype: np.dtype) -> Array:
     return np.require(array, dtype, ["C", "A"]).reshape(-1)
 
 
-class TensorOperator(pylops.LinearOperator):
-    """A formula as a PyLops operator."""
+class TensorOperator(Operator):
+    """A formula as an operator."""
 
     def __init__(
         self,
@@ -103,49 +103,37 @@ class TensorOperator(pylops.LinearOperator):
         )
         return super().todense(backend)
 
-    def _matvec(self, x: Array) -> Array:
-        return self._apply(self._forward, x, 1)
+    def conj(self) -> Operator:
+        """The complex conjugate."""
+        return self if is_plain(self) and self.dtype.kind != "c" else super().conj()
 
-    def _rmatvec(self, x: Array) -> Array:
-        return self._apply(self._backward, x, 1)
+    def _apply(self, columns: Any, adjoint: bool) -> Array:
+        kernel, count = self._backward if adjoint else self._forward, columns.shape[1]
+        return kernel(operand(columns, self.dtype), count).reshape(self.shape[adjoint], count)
 
     def _matmat(self, X: Array, pool: Any = None) -> Array:
-        return self._apply_to_columns(self._forward, self.matvec, X, self.shape[0])
+        if is_plain(self) or X.shape[1] == 0:
+            return super()._matmat(X)
+        return _by_columns(self.matvec, X)
 
     def _rmatmat(self, X: Array, pool: Any = None) -> Array:
-        return self._apply_to_columns(self._backward, self.rmatvec, X, self.shape[1])
-
-    def _apply_to_columns(self, kernel: Kernel, product: Action, X: Array, rows: int) -> Array:
         if is_plain(self) or X.shape[1] == 0:
-            return self._apply(kernel, X, X.shape[1]).reshape(rows, X.shape[1])
-        columns = numeric_array(X, "x").T
-        return np.array([np.array(product(column.copy())) for column in columns]).T
+            return super()._rmatmat(X)
+        return _by_columns(self.rmatvec, X)
 
-    def _apply(self, kernel: Kernel, x: Any, batch: int) -> Array:
-        return kernel(operand(x, self.dtype), batch)
-
-    def _adjoint(self) -> pylops.LinearOperator:
+    def _adjoint(self) -> Operator:
+        name = adjoint_name(self.name)
         if not is_plain(self):
             # PyLops' own adjoint would pass over a subclass's matvec and rmatvec.
-            adjoint = pylops.FunctionOperator(
-                self.rmatvec,
-                self.matvec,
-                *self.shape[::-1],
-                dtype=self.dtype,
-                name=_adjoint_name(self.name),
+            turned = pylops.FunctionOperator(
+                self.rmatvec, self.matvec, *self.shape[::-1], dtype=self.dtype
             )
-            adjoint.dims, adjoint.dimsd = self.dimsd, self.dims
-            return adjoint
+            turned.dims, turned.dimsd = self.dimsd, self.dims
+            return Composite(turned, name)
         adjoint = copy.copy(self)
         adjoint._forward, adjoint._backward = self._backward, self._forward
         del adjoint.shape, adjoint.dims, adjoint.dimsd
-        pylops.LinearOperator.__init__(
-            adjoint,
-            dtype=self.dtype,
-            dims=self.dimsd,
-            dimsd=self.dims,
-            name=_adjoint_name(self.name),
-        )
+        Operator.__init__(adjoint, dtype=self.dtype, dims=self.dimsd, dimsd=self.dims, name=name)
         return adjoint
 
 
@@ -158,10 +146,8 @@ def formula_of(op: TensorOperator) -> Formula:
     return op._forward.formula
 
 
-def _adjoint_name(name: str | None) -> str | None:
-    """As ``pylops.utils.describe`` prints the adjoints of other operators."""
-    undone = re.fullmatch(r"Adjoint\((.*)\)", name or "")
-    return undone[1] if undone else name and f"Adjoint({name})"
+def _by_columns(product: Action, columns: Any) -> Array:
+    return np.array([np.array(product(each.copy())) for each in numeric_array(columns, "x").T]).T
 
 
 def is_plain(op: Any, base: type = TensorOperator) -> bool:

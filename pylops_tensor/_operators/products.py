@@ -12,6 +12,7 @@ from .._kernels.formula import Form, Formula
 from .._typing import Array, Engine
 from .base import TensorOperator, checked_formula
 from .factors import as_factors
+from .traced import is_traced
 
 
 class ModeProduct(TensorOperator):
@@ -127,7 +128,7 @@ def mode_product(x: ArrayLike, factor: Any, axis: int) -> Array:
     >>> mode_product([[1, 2], [3, 4]], [[1, 1]], axis=0)
     array([[4., 6.]])
     """
-    tensor = numeric_array(x, "x")
+    tensor: Any = x if is_traced(x) else numeric_array(x, "x")
     op = ModeProduct(factor, tensor.shape, axis, engine="numpy")
     return op.matvec(tensor.reshape(-1)).reshape(op.dimsd)
 

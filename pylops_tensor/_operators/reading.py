@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 import pylops
 import scipy.sparse
-from pylops import linearoperator as algebra
-from pylops import signalprocessing
+from pylops import linearoperator, signalprocessing
 
 from .._checks import float_type
 from .._kernels import vectors
@@ -25,6 +24,7 @@ from .._structure.convolutions import separated, trimmed_convolution
 from .._structure.expressions import Elementwise, Expression, Selection, Stack
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array
+from . import algebra
 from .base import formula_of, is_plain
 from .factors import as_factors
 from .foreign import actions, by_parts, declares_complex, finite_matrix, is_operator
@@ -78,10 +78,12 @@ def _readers() -> dict[Any, Any]:
         return read(op.Op, expand)
 
     named: dict[Any, dict[str, Any]] = {
-        algebra: {
+        algebra: {"Composite": wrapped},
+        linearoperator: {
             "LinearOperator": wrapped,
             "_AdjointLinearOperator": lambda op, expand: read(op.A, expand).adjoint(),
             "_TransposedLinearOperator": _transpose,
+            "_ConjLinearOperator": _conjugate,
             "_ScaledLinearOperator": _multiple,
             "_SumLinearOperator": lambda op, e: expressions.added(*(read(a, e) for a in op.args)),
             "_ProductLinearOperator": lambda op, expand: _product(op.args, expand),
@@ -120,6 +122,11 @@ def _multiple(op: Any, expand: bool) -> Expression:
 def _transpose(op: Any, expand: bool) -> Expression | None:
     inner = read(op.A, expand)
     return None if inner.is_complex else inner.adjoint()
+
+
+def _conjugate(op: Any, expand: bool) -> Expression | None:
+    inner = read(op.Op, expand)
+    return None if inner.is_complex else inner
 
 
 def _product(ops: tuple[Any, ...], expand: bool) -> Expression | None:

@@ -23,6 +23,7 @@ from ..._checks import (
 )
 from ..._kernels import vectors
 from ..._krylov.maps import NonFiniteError
+from ..._operators.algebra import Operator
 from ..._operators.base import is_plain
 from ..._structure.inverses import EPS
 from ..._typing import Array
@@ -234,7 +235,7 @@ def divide(op: Any, b: Any) -> Array:
     return x.reshape(shape)
 
 
-class _Inverse(pylops.LinearOperator):
+class _Inverse(Operator):
     """`warning` says why the operator has no inverse, if that is known from the start."""
 
     def __init__(self, op: Any) -> None:
@@ -250,18 +251,6 @@ class _Inverse(pylops.LinearOperator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Inverse, (self._op,)  # a sparse LU cannot be pickled
-
-    def _matvec(self, x: Array) -> Array:
-        return self._matmat(x.reshape(-1, 1)).reshape(-1)
-
-    def _rmatvec(self, x: Array) -> Array:
-        return self._rmatmat(x.reshape(-1, 1)).reshape(-1)
-
-    def _matmat(self, X: Any, pool: Any = None) -> Array:
-        return self._apply(X, adjoint=False)
-
-    def _rmatmat(self, X: Any, pool: Any = None) -> Array:
-        return self._apply(X, adjoint=True)
 
     def _apply(self, columns: Any, adjoint: bool) -> Array:
         columns, equation = numeric_array(columns, "x"), self._equation
