@@ -20,10 +20,10 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
     _xp = getattr(scipy.sparse.linalg.aslinearoperator(np.eye(1)), "_xp", None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
+        return self.__dict__
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
 
     def _apply(self, columns: Any, adjoint: bool) -> Array:
         """The product with each column of a matrix, as a new NumPy array."""
@@ -59,7 +59,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
     def dot(self, x: Any) -> Any:
         """Apply the operator to an array, scale it, or compose it with another."""
         if np.isscalar(x):
-            return Composite(super().dot(x), f"{x}*{_name(self)}")
+            return Composite(super().dot(x), f"{x!s}*{_name(self)}")
         if isinstance(x, pylops.LinearOperator | scipy.sparse.linalg.LinearOperator):
             return Composite(super().dot(x), f"{_name(self)}*{_name(x)}")
         return super().dot(x)

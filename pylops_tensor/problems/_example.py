@@ -53,7 +53,7 @@ def add_noise(
     noise_norm = real_number(level, "level") * norm(clean.reshape(-1))
     correlations = _one_for_each_axis(correlation, clean.ndim)
     parts = np.random.default_rng(rng).standard_normal((*clean.shape, 1 + np.iscomplexobj(clean)))
-    for axis in np.flatnonzero(correlations):
+    for axis in np.flatnonzero(correlations).tolist():
         parts = _autoregression(parts, correlations[axis], axis)
     parts = parts.reshape(-1)
     parts *= noise_norm / (norm(parts) or 1.0)
