@@ -6,7 +6,6 @@ FOLDER is that of published.py. The real photographs are drawn to ``blind.png``.
 """
 
 import functools
-import io
 import sys
 import warnings
 from collections.abc import Callable
@@ -14,12 +13,12 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import PIL.Image
 import scipy.ndimage
 import skimage.color
 import skimage.data
 import skimage.transform
 from measure import describe_machine, duration, header, race, row, size, timed
+from photographs import as_jpeg
 from published import aligned_psnr
 from scenes import picture
 
@@ -61,12 +60,6 @@ def degraded(scene: np.ndarray, psf: np.ndarray) -> Case:
     return image[inside], scene[inside], psf
 
 
-def as_jpeg(image: np.ndarray) -> np.ndarray:
-    file = io.BytesIO()
-    PIL.Image.fromarray(np.uint8(255 * image.clip(0, 1) + 0.5)).save(file, "JPEG", quality=75)
-    return np.array(PIL.Image.open(file)) / 255
-
-
 def scattered(value: float, share: float) -> Callable[[np.ndarray], np.ndarray]:
     return lambda x: np.where(np.random.default_rng(1).random(x.shape) < share, value, x)
 
@@ -97,7 +90,7 @@ def quality(folder: Path) -> None:
         score(name, [degraded(scene, psf) for scene, psf in zip(2 * scenes(), psfs, strict=True)])
     cases = list(map(degraded, scenes(), (shakes[1], disc(5), line(15, 60), shakes[7])))
     for name, spoil in {
-        "JPEG at quality 75": as_jpeg,
+        "JPEG at quality 75": lambda image: as_jpeg(image, 75) / 255,
         "0.5% hot pixels": scattered(1, 0.005),
         "30% missing": scattered(np.nan, 0.3),
     }.items():

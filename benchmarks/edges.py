@@ -1,11 +1,8 @@
-"""Quality and speed of `total_variation` and `bounded_tikhonov`.
+"""The speed of `total_variation`, beside solvers that are told its mu.
 
-python benchmarks/edges.py [quality] [speed]
+python benchmarks/edges.py
 """
 
-import collections
-import itertools
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -21,42 +18,8 @@ import pyproximal
 from ill_posed import parallel_beams
 from measure import describe_machine, duration, header, row, timed
 
-from pylops_tensor import ConvergenceWarning, bounded_tikhonov, total_variation
+from pylops_tensor import ConvergenceWarning, total_variation
 from pylops_tensor.problems import add_noise
-
-SEEDS = (10, 11)  # the solvers' constants were chosen on 0 to 3
-LEVELS = (0.05, 0.01, 0.002)
-
-
-def quality() -> None:
-    ratios = collections.defaultdict(list)
-    for seed, level in itertools.product(SEEDS, LEVELS):
-        for name, op, truth in blocky.problems(seed):
-            b, noise_norm = add_noise(op @ truth.ravel(), level, seed)
-            is_blocky = "exponentials" not in name
-            solve = partial(total_variation if is_blocky else bounded_tikhonov, op, b)
-            (x, info), (y, told) = solve(), solve(noise_norm)
-            errors = [np.linalg.norm(each - truth.ravel()) for each in (x, y)]
-            others = info.mu * (2.0 if is_blocky else 4.0) ** np.array([-4, -3, -2, -1, 1, 2, 3])
-            least = min(
-                *errors, *(np.linalg.norm(solve(mu=mu)[0] - truth.ravel()) for mu in others)
-            )
-            for key in (name, "all"):
-                ratios[key].append([*np.divide(errors, least), 2 - info.converged - told.converged])
-    header(
-        "problem",
-        "GCV: median",
-        "90th percentile",
-        "UPRE: median",
-        "90th percentile",
-        "not converged",
-    )
-    for name in sorted(ratios, key="all".__eq__):
-        *columns, failures = np.transpose(ratios[name])
-        figures = (
-            f"{value:.2f}" for column in columns for value in np.percentile(column, [50, 90])
-        )
-        row(name, *figures, f"{failures.sum():.0f} of {2 * failures.size}")
 
 
 class _Reached(Exception):
@@ -158,5 +121,4 @@ def speed() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
     describe_machine()
-    for section in sys.argv[1:] or ("quality", "speed"):
-        {"quality": quality, "speed": speed}[section]()
+    speed()

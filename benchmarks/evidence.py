@@ -1,22 +1,19 @@
-"""Quality and speed of ``penalty="auto"`` and of `posterior`.
+"""``penalty="auto"`` beside the tuned calls of tutorials, and the speed of it and of `posterior`.
 
 python benchmarks/evidence.py [FOLDER]
 
 FOLDER holds seismic.npz, for the poststack section.
 """
 
-import collections
 import functools
 import importlib.util
 import sys
 from collections.abc import Callable
 from pathlib import Path
 
-import ill_posed
 import numpy as np
 import pylops
 import skimage.data
-from losses import peaks
 from measure import describe_machine, duration, header, row, timed
 from seismic_problems import inversions
 
@@ -34,45 +31,6 @@ def tutorials(folder: Path | None) -> None:
             norm(x.ravel() - truth.ravel()) / norm(truth - background) for x in (theirs, ours)
         )
         row(name, *(f"{error:.3f}" for error in errors))
-
-
-def named_penalties() -> None:
-    """Over the error of the better named penalty, which has GCV's mu."""
-    rng, ratios = np.random.default_rng(10), collections.defaultdict(list)
-    for family in ill_posed.gaps, ill_posed.integral_equations, ill_posed.blurs:
-        for _, op, truth in family(20) if family is ill_posed.blurs else family():
-            for level in 0.05, 0.01, 0.001:
-                b = add_noise(op @ truth, level, rng)[0]
-                names = "auto", "gradient", "curvature"
-                errors = [norm(gkb_tikhonov(op, b, penalty=name)[0] - truth) for name in names]
-                for key in (family.__name__.replace("_", " "), "all"):
-                    ratios[key].append(errors[0] / min(errors[1:]))
-    header("problems", "median", "90th percentile", "worst")
-    for name in sorted(ratios, key="all".__eq__):
-        row(name, *(f"{value:.2f}" for value in np.percentile(ratios[name], [50, 90, 100])))
-
-
-def coverage() -> None:
-    rng, shares = np.random.default_rng(10), collections.defaultdict(list)
-
-    def record(name: str, op: object, truth: np.ndarray, sigma: float, **options: object) -> None:
-        post = posterior(op, rng.normal(op @ truth, sigma), **options)
-        shares[name].append(np.mean(abs(post.mean - truth) < 1.96 * post.std()))
-
-    for _ in range(20):
-        walk, blur = np.cumsum(rng.standard_normal(150)), gaussian_toeplitz(150, 8, 2)
-        record("random walks, with their prior", blur, walk, 0.3, penalty="gradient")
-        record('random walks, with `"auto"`', blur, walk, 0.3)
-        is_seen = (rng.random(150) < 0.6) & (abs(np.arange(150) - rng.uniform(20, 130)) > 6)
-        record("gappy curves", np.eye(150), peaks(rng, 150), 0.05, weights=is_seen)
-    blur = KroneckerProduct([gaussian_toeplitz(96, 6, 1.5)] * 2)
-    for name in "coins", "moon", "text":
-        record(
-            "blurred photographs", blur, getattr(skimage.data, name)()[60:156, 90:186] / 255, 0.01
-        )
-    header("truth", "share within the 95% band", "least")
-    for name, values in shares.items():
-        row(name, f"{np.mean(values):.1%}", f"{min(values):.0%}")
 
 
 def speed() -> None:
@@ -127,5 +85,3 @@ if __name__ == "__main__":
     describe_machine()
     speed()
     tutorials(Path(sys.argv[1]) if sys.argv[1:] else None)
-    named_penalties()
-    coverage()

@@ -11,6 +11,7 @@ import numpy as np
 import pylops
 import pyproximal
 import skimage.data
+from board.worker import Counted
 from pylops.optimization.sparsity import fista
 from pylops.utils import seismicevents, wavelets
 
@@ -19,22 +20,6 @@ from pylops_tensor.problems import add_noise
 
 NOISE = 0.02
 STEP = 0.004  # seconds
-
-
-class Counted(pylops.LinearOperator):
-    """Counts the products of any solver."""
-
-    def __init__(self, op: Any) -> None:
-        super().__init__(dtype=op.dtype, dims=op.dims, dimsd=op.dimsd, clinear=op.clinear)
-        self._op, self.products = op, 0
-
-    def _matvec(self, x: np.ndarray) -> np.ndarray:
-        self.products += 1
-        return self._op.matvec(x)
-
-    def _rmatvec(self, y: np.ndarray) -> np.ndarray:
-        self.products += 1
-        return self._op.rmatvec(y)
 
 
 class Tutorial(NamedTuple):

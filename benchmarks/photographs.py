@@ -4,9 +4,11 @@ import io
 
 import numpy as np
 import PIL.Image
+import pylops
 import scipy.signal
 import skimage.data
 import skimage.restoration
+import skimage.transform
 
 from pylops_tensor.problems import add_noise
 
@@ -18,8 +20,8 @@ def gaussian(sigma: float, taps: int) -> np.ndarray:
     return np.outer(bell, bell) / bell.sum() ** 2
 
 
-def disc(radius: int) -> np.ndarray:
-    inside = np.hypot(*np.indices((2 * radius + 1,) * 2) - radius) <= radius
+def disc(radius: float) -> np.ndarray:
+    inside = np.hypot(*np.indices((2 * int(radius) + 1,) * 2) - int(radius)) <= radius
     return inside / inside.sum()
 
 
@@ -27,9 +29,32 @@ def streak(length: int) -> np.ndarray:
     return np.eye(length) / length
 
 
+def blur(picture: np.ndarray, psf: np.ndarray) -> pylops.LinearOperator:
+    return pylops.signalprocessing.Convolve2D(picture.shape, psf, [n // 2 for n in psf.shape])
+
+
+def whole(name: str) -> np.ndarray:
+    """One of scikit-image's photographs, with an axis for colour. Of a pair, the first."""
+    found = getattr(skimage.data, name)()
+    return np.atleast_3d(found[0] if isinstance(found, tuple) else found) / 255
+
+
+def small(name: str, side: int, is_colour: bool = False) -> np.ndarray:
+    picture = skimage.transform.resize(whole(name), (side, side))
+    return picture if is_colour else picture.mean(axis=2)
+
+
+def as_jpeg(image: np.ndarray, quality: int) -> np.ndarray:
+    """The bytes that come back from such a file."""
+    file = io.BytesIO()
+    levels = np.round(255 * image.clip(0, 1)).astype("u1")
+    PIL.Image.fromarray(levels).save(file, "JPEG", quality=quality)
+    return np.array(PIL.Image.open(file))
+
+
 def degrade(name: str, psf: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, float]:
     """Blur, then crop, so that the frame has seen scenery beyond it; then add noise."""
-    scene = np.atleast_3d(getattr(skimage.data, name)()) / 255
+    scene = whole(name)
     blurred = scipy.signal.fftconvolve(scene, psf[..., None], "same", axes=(0, 1))
     inside = (slice(CROP, -CROP),) * 2
     return scene[inside], *add_noise(blurred[inside], level, rng=0)
@@ -38,9 +63,7 @@ def degrade(name: str, psf: np.ndarray, level: float) -> tuple[np.ndarray, np.nd
 def compress(name: str, psf: np.ndarray, quality: int) -> tuple[np.ndarray, np.ndarray, float]:
     """As `degrade`, but the only noise is that of a JPEG file."""
     truth, blurred, _ = degrade(name, psf, 0)
-    file = io.BytesIO()
-    PIL.Image.fromarray(np.round(255 * blurred).astype("u1")).save(file, "JPEG", quality=quality)
-    image = np.asarray(PIL.Image.open(file)) / 255
+    image = as_jpeg(blurred, quality) / 255
     return truth, image, np.linalg.norm(image - blurred)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pylops
 import scipy.signal
-from pylops.utils import seismicevents, wavelets
+from pylops.utils import seismicevents, tapers, wavelets
 
 from pylops_tensor.problems import add_noise
 
@@ -92,3 +92,18 @@ def inversions(seed: int, folder: Path | None) -> Iterator[Inversion]:
     yield from (make(rng) for make in (interpolation, poststack, prestack))
     if folder:
         yield poststack_section(rng, np.load(folder / "seismic.npz")["impedance"])
+
+
+def multidimensional_convolution() -> tuple[Any, np.ndarray]:
+    """With the sizes and events of PyLops' tutorial."""
+    step = 0.004  # seconds
+    times, receivers = step * np.arange(400), 10.0 * np.arange(-30, 31)
+    pulse = wavelets.ricker(times[:41], 20)[0]
+    events = [0.2, 0.5, 0.7], [1200, 1500, 2000], [1, 0.6, 0.5], pulse
+    sources = 10.0 * np.arange(-50, 51)
+    shots = [seismicevents.hyperbolic2d(receivers - s, times, *events)[1] for s in sources]
+    two_sided = np.pad(shots * tapers.taper3d(400, (101, 61), (5, 5)), [(0, 0), (0, 0), (399, 0)])
+    kernel = np.moveaxis(np.fft.rfft(two_sided)[..., :200], 2, 0).copy()
+    truth = seismicevents.hyperbolic2d(receivers, times, [0.2], [1100], [1], pulse)[0]
+    op = pylops.waveeqprocessing.MDC(kernel, nt=799, nv=1, dt=step, dr=1.0)
+    return op, np.pad(truth.T, [(399, 0), (0, 0)])

@@ -1,11 +1,10 @@
-"""Quality and speed of `sparse_inversion`.
+"""`sparse_inversion` beside `fista`, and beside the tuned calls of tutorials.
 
 python benchmarks/sparsity.py [FOLDER]
 
 FOLDER holds seismic.npz, for the deblending.
 """
 
-import collections
 import functools
 import sys
 from pathlib import Path
@@ -16,34 +15,9 @@ from edges import time_to
 from hand_tuned import sparse_tutorials
 from measure import describe_machine, duration, header, row, timed
 from photographs import gaussian
-from sparse_problems import problems
 
 from pylops_tensor import sparse_inversion
 from pylops_tensor.problems import add_noise
-
-SEEDS = range(10, 18)  # the constants were chosen on 0 to 3
-LEVELS = 0.05, 0.01, 0.1, 0.002
-
-
-def quality() -> None:
-    ratios = collections.defaultdict(list)
-    for seed in SEEDS:
-        for number, (name, op, truth, transform) in enumerate(problems(seed)):
-            b, noise_norm = add_noise(op @ truth, LEVELS[(seed + number) % len(LEVELS)], seed)
-            solve = functools.partial(sparse_inversion, op, b, transform=transform)
-            results = [solve(), solve(noise_norm), solve(reweight=True)]
-            results += [
-                solve(mu=results[1][1].mu * 2**power) for power in np.arange(-2.5, 2.6, 0.75)
-            ]
-            errors = np.array([np.linalg.norm(x - truth) for x, _ in results])
-            for key in (name, "all"):
-                ratios[key].append(errors[:3] / np.delete(errors, 2).min())
-    rules = "GCV", "UPRE", "reweighted"
-    header(
-        "problem", *(title for rule in rules for title in (f"{rule}: median", "90th percentile"))
-    )
-    for name in sorted(ratios, key="all".__eq__):
-        row(name, *(f"{value:.2f}" for value in np.percentile(ratios[name], [50, 90], 0).T.flat))
 
 
 def speed() -> None:
@@ -89,5 +63,4 @@ def tutorials(folder: Path | None) -> None:
 if __name__ == "__main__":
     describe_machine()
     speed()
-    quality()
     tutorials(Path(sys.argv[1]) if sys.argv[1:] else None)
