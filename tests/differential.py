@@ -142,7 +142,23 @@ class Reference:
         return self.x0 + (gains * self.coefficients)[:rank] @ self.right[:rank].conj()
 
     def residual(self, mu):
-        return np.hypot(norm(mu / (self.values**2 + mu) * self.coefficients), self.outside)
+        return np.hypot(norm(self.left(mu) * self.coefficients, axis=-1), self.outside)
+
+    def left(self, mu):
+        """The share of each component that stays in the residual, for one mu or several."""
+        mu = np.asarray(mu)[..., None]
+        return mu / (self.values**2 + mu)
+
+    def freedom(self, mu):
+        return self.left(mu).sum(axis=-1) + (len(self.b) - len(self.values))
+
+    def curvature(self, grid):
+        """Of the L-curve, by differences on a rising grid. It is positive at a corner."""
+        gains = self.values / (self.values**2 + grid[:, None])
+        sizes = self.residual(grid), norm(gains * self.coefficients, axis=1)
+        dx, dy = np.gradient(np.log(sizes), axis=1)
+        speed = np.maximum(np.hypot(dx, dy), 1e-8)  # slower than that, the curve has ended
+        return (dx * np.gradient(dy) - dy * np.gradient(dx)) / speed**3
 
     def ranks(self):
         """Those that rounding errors make plausible. Scaling alone makes no matrix singular."""
@@ -154,40 +170,30 @@ class Reference:
         return range(np.sum(values > self.case.eps**0.5 * values[0]), len(values) + 1)
 
     def choices(self, rule):
-        """The exact mu, by the rule's definition and, with its guards, by the exact solver."""
+        """The exact mu by the rule's definition, last; and where the data's digits end."""
         case, grid = self.case, self.values[0] ** 2 * np.logspace(-32, 3, 351)
-        residuals = np.array([self.residual(mu) for mu in grid])
+        residuals = self.residual(grid)
         # No rule can see below the rounding errors of the case's own precision.
         least = list(grid[residuals < case.eps ** (2 / 3) * norm(self.b)][-1:])
         if rule in ("quadrature", "discrepancy"):
             return [*least, *(grid[np.abs(residuals - c * case.noise).argmin()] for c in (1, ETA))]
-        options = {k: case.options[k] for k in ("rule", "noise_norm", "x0") if k in case.options}
-        guarded = spectral_tikhonov(KroneckerProduct([self.matrix]), self.b, **options)[1].mu
-        rows, left = len(self.b), grid[:, None] / (self.values**2 + grid[:, None])
-        freedom = left.sum(axis=1) + (rows - len(self.values))
+        if rule == "lcurve":
+            resolved = grid[grid > (case.eps * self.values[0]) ** 2]
+            return [*least, resolved[self.curvature(resolved).argmax()]]
         if rule == "gcv":
-            return [*least, guarded, grid[np.argmin(residuals / freedom)]]
-        if rule == "upre":
-            return [
-                *least,
-                guarded,
-                grid[np.argmin(residuals**2 - 2 * case.noise**2 / rows * freedom)],
-            ]
-        return [*least, guarded]
+            return [*least, grid[np.argmin(residuals / self.freedom(grid))]]
+        variance = case.noise**2 / len(self.b)
+        return [*least, grid[np.argmin(residuals**2 - 2 * variance * self.freedom(grid))]]
 
     def is_within_chance(self, rule, mu):
         """Whether mu is at a corner, or a few degrees of freedom from the criterion's minimum."""
         if rule == "lcurve":  # which of several corners is clearest depends on the precision
-            near = mu * np.geomspace(1 / 30, 30, 61)
-            sizes = [(self.residual(each), norm(self.solution(each) - self.x0)) for each in near]
-            dx, dy = np.gradient(np.log(sizes), axis=0).T
-            curvature = (dx * np.gradient(dy) - dy * np.gradient(dx)) / np.hypot(dx, dy) ** 3
+            curvature = self.curvature(mu * np.geomspace(1 / 30, 30, 61))
             return 15 <= 2 + curvature[2:-2].argmax() <= 45
         if rule not in ("gcv", "upre"):
             return False
-        both = np.array([mu, self.choices(rule)[-1]])[:, None]
-        freedom = (both / (self.values**2 + both)).sum(axis=1) + (len(self.b) - len(self.values))
-        squares = np.array([self.residual(each) for each in both]) ** 2
+        both = np.array([mu, self.choices(rule)[-1]])
+        freedom, squares = self.freedom(both), self.residual(both) ** 2
         if rule == "gcv":
             return -np.diff(np.log(squares / freedom**2)) * freedom[0] < 4
         return -np.diff(squares * len(self.b) / self.case.noise**2 - 2 * freedom) < 4
@@ -245,14 +251,14 @@ def faults(case, x, info):
         allowed = ceiling * (0.15 if rule == "quadrature" or case.solver == "spectral" else 1)
     else:
         allowed = residual
-    is_exact = rule not in ("quadrature", "discrepancy") or case.noise > 100 * rounding
-    if "HT" not in case.solver and is_exact and excess > allowed + 100 * rounding:
+    if "HT" not in case.solver and excess > allowed + 100 * rounding:
         yield f"the objective is ({excess:.3g})^2 above its minimum; allowed ({allowed:.3g})^2"
 
-    exact = max(norm(reference.solution(mu) - case.truth) for mu in reference.choices(rule))
+    rivals = [reference.solution(mu) for mu in reference.choices(rule)]
+    exact = max(norm(rival - case.truth) for rival in rivals)
     error, slack = norm(x - case.truth), 0.05 * norm(case.truth)
     if "HT" in case.solver:
-        shortest = max(norm(reference.solution(m) - reference.x0) for m in reference.choices(rule))
+        shortest = max(norm(rival - reference.x0) for rival in rivals)
         if norm(x - reference.x0) > 2.5 * shortest:
             yield f"x is {norm(x - reference.x0) / shortest:.3g} times as long as it need be"
     elif error > 5 * exact + slack and not reference.is_within_chance(rule, info.mu):
