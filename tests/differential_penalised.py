@@ -84,6 +84,12 @@ def error_bars(rng, kind, clean):
     return 10.0 ** (-decades * rng.random(clean.size))
 
 
+def is_usual(traits):
+    """Even weights and columns, and enough noise for a rule to go by."""
+    is_even = traits["weights"] in (None, "gaps") and not traits["columns"]
+    return is_even and traits["rule"] != "mu" and traits["level"] >= 1e-3
+
+
 def draw(seed):
     rng = np.random.default_rng([2, seed])
 
@@ -150,7 +156,7 @@ def draw(seed):
         is_resolved = sigma * len(data) ** 0.5 > 30 * np.finfo(dtype).eps * norm(data)
         is_stated = traits["rule"] == "stated" and is_resolved
         options["noise_norm"] = sigma * len(data) ** 0.5 if is_stated else drawn
-    if traits["size"] == "large":  # a failure would otherwise take minutes
+    if traits["size"] == "large" and not is_usual(traits):  # a failure would otherwise take minutes
         options["maxiter"] = 500
     op = KroneckerProduct(factors)
     if seed % 2:
@@ -271,10 +277,8 @@ def is_benign(case, info):
     traits = case.traits
     if info.status is Status.OVERDAMPED:  # GCV may be right to find no signal in so few data
         return len(case.data) > 20 and traits["weights"] is None and not traits["columns"]
-    is_even = traits["weights"] in (None, "gaps") and not traits["columns"]
-    is_usual = is_even and traits["rule"] != "mu" and traits["level"] >= 1e-3
     is_direct = traits["size"] != "large"
-    return is_direct if info.status is Status.MAXITER else is_usual
+    return is_usual(traits) or (is_direct and info.status is Status.MAXITER)
 
 
 def run(seed):

@@ -20,6 +20,7 @@ from pylops_tensor import (
     Sylvester,
     gkb_tikhonov,
     solve,
+    spectral_tikhonov,
 )
 from pylops_tensor.distributed import MPIKroneckerProduct, MPIStein, MPISylvester
 from pylops_tensor.distributed._kernels import HaloKernel, TransposingKernel
@@ -360,3 +361,5 @@ def test_penalty_on_an_operator_of_pylops_mpi():
 def test_the_other_solvers_run_on_one_machine():
     with pytest.raises(TypeError, match="one machine"):
         solve(MPIKroneckerProduct(FACTORS), split(B))
+    with pytest.raises(TypeError, match="gkb_tikhonov"):
+        spectral_tikhonov(MPIKroneckerProduct(FACTORS), split(B))

@@ -59,12 +59,12 @@ def problem(solver, dims=(19, 16, 5), dtype=float):
 def assert_same(solver, found, serial):
     (x, info), (expected, wanted) = found, serial
     assert x.dtype == expected.dtype and x.global_shape == expected.shape
-    # FISTA's restarts and step lengths amplify rounding errors. So sums in another order can end a
-    # rough trial sooner, and in single precision that has moved the chosen mu.
+    # FISTA's restarts and step lengths amplify rounding errors, so sums in another order can end a
+    # trial a few steps sooner.
     is_sparse, is_single = solver is sparse_inversion, x.dtype == np.float32
     assert info.converged
-    assert info.mu == pytest.approx(wanted.mu, rel=0.3 if is_sparse and is_single else 1e-5)
-    in_double, in_single = (5e-3, 1e-2) if is_sparse else (1e-6, 1e-3)
+    assert info.mu == pytest.approx(wanted.mu, rel=0.02 if is_sparse and is_single else 1e-5)
+    in_double, in_single = (5e-3, 5e-3) if is_sparse else (1e-6, 1e-3)
     assert distance(x.asarray(), expected) < (in_single if is_single else in_double)
     assert len(set(COMM.allgather((info.mu, info.iterations, info.residual_norm)))) == 1
 

@@ -109,7 +109,7 @@ def test_strength_calms_the_picture():
 @pytest.mark.slow
 def test_losses():
     b, is_wild = add_noise(BLUR @ SCENE, 0.01, rng=0)[0], (7 * X + 3 * Y) % 23 == 0
-    x, info = reconstruct(BLUR, b + is_wild * np.where(X + Y == 0, 1e30, 3), loss="robust")
+    x, info = reconstruct(BLUR, b + is_wild * np.where(X == 0, 1e30, 3), loss="robust")
     assert distance(x, SCENE) < 1.5 * distance(reconstruct(BLUR, b)[0], SCENE)
     assert info.assumed["outliers"][is_wild].all() and info.assumed["outliers"].mean() < 0.06
     dark = 20 * SCENE * (X > 20)

@@ -45,7 +45,7 @@ def test_robust_fit_is_least_squares_without_the_outliers(solve, truth, size):
     assert info.residual_norm == pytest.approx(without.residual_norm, rel=0.02)
 
 
-@pytest.mark.parametrize(("solve", "truth"), list(SOLVERS.values())[1:], ids=list(SOLVERS)[1:])
+@each_solver
 @pytest.mark.parametrize("level", [0, 0.02])
 @pytest.mark.slow
 def test_clean_data_has_no_outliers(solve, truth, level):

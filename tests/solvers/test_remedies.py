@@ -197,7 +197,7 @@ def test_advice_on_pictures(solver, flaw):
         image, truth = (np.stack([each] * 3, axis=-1) for each in (image, truth))
         given, advice, options = (
             psf[:, :, None] * np.ones(3) / 3,
-            "channel_axis=(-1|2)",
+            "channel_axis=2" if solver is restore else "channel_axis=-1",
             {"channel_axis": -1},
         )
     else:

@@ -55,7 +55,7 @@ def reference():
 
 def test_shake_is_found_and_the_right_way_round(reference):
     psf, info = reference
-    assert likeness(psf, HOOK) > 0.97
+    assert likeness(psf, HOOK) > 0.98
     assert likeness(np.flip(psf), HOOK) < 0.9
     assert psf.min() >= 0 and psf.sum() == pytest.approx(1, abs=1e-12)
     assert info.converged and info.assumed["model"] == "free"
@@ -68,7 +68,7 @@ def test_shake_is_found_and_the_right_way_round(reference):
     ("psf", "model", "key", "expected", "tolerance"),
     [
         (DISC, "disc", "radius", math.sqrt(DISC.sum() / math.pi), 0.15),
-        (gaussian(2.0, 1.3), "gaussian", "deviations", (2.0, 1.3), 0.3),
+        (gaussian(2.0, 1.3), "gaussian", "deviations", (2.0, 1.3), 0.2),
         (np.ones((1, 11)), "line", "length", 11, 0.3),
         pytest.param(np.eye(7)[::-1], "line", "angle", 45, 1, marks=slow),
     ],
@@ -110,7 +110,7 @@ def test_colours_share_one_psf_which_restore_takes(axis):
     image = np.stack([SHAKEN, 0.5 * SHAKEN + 0.1, 0.2 * SHAKEN], -1 if axis is None else axis)
     before = image.copy()
     psf, _ = estimate_psf(image, channel_axis=axis)
-    assert psf.ndim == 2 + (axis is None) and likeness(psf.squeeze(), HOOK) > 0.97
+    assert psf.ndim == 2 + (axis is None) and likeness(psf.squeeze(), HOOK) > 0.98
     assert restore(image, psf, channel_axis=axis)[1].converged
     assert np.array_equal(image, before)
 
@@ -159,7 +159,7 @@ def test_mask_picks_the_part_with_one_blur():
     with pytest.warns(ConvergenceWarning, match="does not explain"):
         assert estimate_psf(image)[1].status is Status.SUSPECT_PSF
     mask = np.indices(image.shape)[1] < 112
-    assert likeness(estimate_psf(image, mask=mask)[0], HOOK) > 0.97
+    assert likeness(estimate_psf(image, mask=mask)[0], HOOK) > 0.98
 
 
 RANDOM = np.random.default_rng(0).normal(size=(128, 128))
@@ -193,13 +193,13 @@ def test_model_or_size_that_does_not_fit_warns():
 @pytest.mark.parametrize("size", [11, (12, 21)])
 def test_size_is_the_shape_of_the_result(size):
     psf, _ = estimate_psf(SHAKEN, size=size)
-    assert psf.shape == tuple(np.broadcast_to(size, 2)) and likeness(psf, HOOK) > 0.97
+    assert psf.shape == tuple(np.broadcast_to(size, 2)) and likeness(psf, HOOK) > 0.98
 
 
 @slow
-@pytest.mark.parametrize("psf0", [scipy.ndimage.gaussian_filter(HOOK, 1.1), np.ones((1, 5))])
+@pytest.mark.parametrize("psf0", [scipy.ndimage.gaussian_filter(HOOK, 0.9), np.ones((1, 5))])
 def test_near_and_far_guesses_are_refined(psf0):
-    assert likeness(estimate_psf(SHAKEN, psf0=psf0)[0], HOOK) > 0.97 > likeness(psf0, HOOK)
+    assert likeness(estimate_psf(SHAKEN, psf0=psf0)[0], HOOK) > 0.98 > likeness(psf0, HOOK)
 
 
 @slow
@@ -251,7 +251,7 @@ def test_signal():
 def test_large_picture_is_estimated_on_its_edges():
     scene = np.full((700, 800), 0.5)
     scene[-180:, -180:] = leaves((180, 180))
-    assert likeness(estimate_psf(blurred(scene, HOOK, 0.001))[0], HOOK) > 0.97
+    assert likeness(estimate_psf(blurred(scene, HOOK, 0.001))[0], HOOK) > 0.98
 
 
 @pytest.mark.parametrize(

@@ -84,9 +84,9 @@ def test_a_stack_of_photons_in_planes(method):
     truth, psf = 5 + 300 * (cells > cells.std()), bell(1.0, 3)
     image = rng.poisson(scipy.ndimage.convolve(1.0 * truth, psf)).astype(np.uint16)
     assert_like_the_whole(method, image, psf, truth, (50, -1, -1))
+    lazy = method(da.from_array(image, (1, -1, -1)), psf, chunks="auto")[0]
+    assert lazy.chunksize == (1, 40, 48)
     if method is deblur:
-        lazy = deblur(da.from_array(image, (1, -1, -1)), psf, chunks="auto")[0]
-        assert lazy.chunksize == (1, 40, 48)
         assert gain(lazy.compute(), deblur(image, psf)[0], truth) > -0.1
 
 
