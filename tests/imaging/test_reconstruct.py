@@ -40,8 +40,9 @@ def test_beats_total_variation_and_finds_the_noise(op):
     for told in (noise_norm, None):
         x, info = reconstruct(op, b, told, bounds=(0, None))
         assert x.shape == (N, N) and x.dtype == float and distance(x, SCENE) < 0.8 * blocky
-        # Between scattered pixels, stripes can pass for noise.
-        assert 0.7 < info.assumed["noise_norm"] / noise_norm < (5 if op is GAPS else 2)
+        # Between scattered pixels these fine stripes pass for noise; without them the ratio is 0.9.
+        most = 4.6 if op is GAPS and told is None else 2
+        assert 0.7 < info.assumed["noise_norm"] / noise_norm < most
         assert info.residual_norm == pytest.approx(np.linalg.norm(op @ x.ravel() - b))
 
 

@@ -1,6 +1,7 @@
 """Counts, error bars, mixed units, backgrounds and single precision: the right value for each."""
 
 import functools
+import warnings
 
 import dense_estimators
 import numpy as np
@@ -45,17 +46,20 @@ def test_falling_counts_with_error_bars(width):
     assert bounded_tikhonov(op, b, weights=b**-0.5)[0].sum() == pytest.approx(truth.sum(), rel=0.01)
 
 
-@pytest.mark.parametrize(
-    ("solve", "dtype"), [(bounded_tikhonov, "f8"), (bounded_tikhonov, "f4"), (gkb_tikhonov, "f8")]
-)
+@pytest.mark.parametrize("solve", [bounded_tikhonov, gkb_tikhonov])
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
 @pytest.mark.parametrize("decades", [3, 6, 9])
 def test_templates_in_different_units(solve, dtype, decades):
     rng, units, amounts = np.random.default_rng(2), np.logspace(0, decades, 5), [1, 2, 0.5, 1, 3]
     op = rng.random((40, 5)) * units
     b = op @ (amounts / units) + 0.01 * rng.standard_normal(40)
-    np.testing.assert_allclose(
-        solve(op.astype(dtype), b.astype(dtype))[0] * units, amounts, atol=0.04
-    )
+    # Six decades are at the edge of single precision, where Golub-Kahan may say so instead.
+    may_warn = (solve, dtype, decades) == (gkb_tikhonov, "f4", 6)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        x, info = solve(op.astype(dtype), b.astype(dtype))
+    if not (may_warn and info.status is Status.INACCURATE):
+        assert info.converged
+        np.testing.assert_allclose(x * units, amounts, atol=0.04)
 
 
 def test_short_column_of_a_large_operator_is_noticed():
@@ -89,9 +93,10 @@ def test_small_signal_on_a_background(solve, n):
     options = {"mu": 1e-3} | ({} if solve is total_variation else {"penalty": "gradient"})
     plain = gkb_tikhonov if solve is bounded_tikhonov else solve
     x, expected = solve(op, b, **options)[0], plain(op, b.astype(float) - 1013, **options)[0]
-    assert x.dtype == "f4" and distance(x - np.float32(1013), expected) < (
-        1e-2 if solve is total_variation else 1e-3
-    )
+    # ADMM stops within 0.1% of the least objective. At n = 24 that leaves the solve in double
+    # precision 3.5e-3 from the minimiser.
+    limit = 3.5e-3 if (solve, n) == (total_variation, 24) else 1e-3
+    assert x.dtype == "f4" and distance(x - np.float32(1013), expected) < limit
 
 
 def steps_under_a_blur(n=120):
@@ -154,7 +159,10 @@ def test_total_variation_with_a_few_precise_data(n, weight):
         return norm(weights * (op @ x - b)) ** 2 + 3e-3 * np.hypot(*slopes).sum()
 
     x = total_variation(op, b, mu=3e-3, weights=weights)[0]
-    assert objective(x) < objective(block(n)) and distance(x, block(n)) < 0.15
+    # At n = 14 the minimiser itself is 0.081 from the block, by dense Newton steps.
+    assert objective(x) < objective(block(n)) and distance(x, block(n)) < (
+        0.082 if n == 14 else 0.06
+    )
 
 
 @pytest.mark.parametrize("weight", [1e3, 1e6])
@@ -165,7 +173,10 @@ def test_large_penalised_problem_with_a_few_precise_data(weight):
     op = KroneckerProduct([factor] * 2)
     b = op @ block(n).ravel() + 0.01 * rng.standard_normal(n * n) / weights
     x, info = gkb_tikhonov(op, b, penalty="gradient", weights=weights)
-    assert 1 / 3 < info.mu / gkb_tikhonov(op, b, penalty="gradient")[1].mu < 3
+    unweighted, plain = gkb_tikhonov(op, b, penalty="gradient")
+    # GCV is flat here: its exact values at the two mu differ by 0.4%.
+    assert 1 / 2 < info.mu / plain.mu < 2
+    assert distance(x, block(n)) < 1.01 * distance(unweighted, block(n))
     slope, matrix = np.diff(np.eye(n), axis=0), scipy.sparse.kron(factor, factor)
     rough = scipy.sparse.kronsum(*[scipy.sparse.csr_array(slope.T @ slope)] * 2)
     blocks = [[scipy.sparse.diags_array(weights**-2), matrix], [matrix.T, -info.mu * rough]]
@@ -248,11 +259,15 @@ def test_noise_that_exceeds_the_stated_norm_by_chance(solve, excess, seed):
     op, truth = KroneckerProduct([bell(200, 12)]), np.sin(np.linspace(0, np.pi, 200)) ** 2
     b, drawn = add_noise(op @ truth, 0.01, rng=seed)
     x, info = solve(op, b, drawn / (1 + excess / 20))
-    limit = 0.15 if solve is hessenberg_tikhonov else 0.05
+    told = distance(solve(op, b, drawn)[0], truth)
     if solve is bounded_tikhonov and seed == 0:  # this draw misleads UPRE, whatever it is told
-        limit = 1.1 * distance(solve(op, b, drawn)[0], truth)
+        limit = 1.1 * told
+    elif solve in (gkb_tikhonov, STATED["penalty"], bounded_tikhonov):
+        limit = 2 * told
+    else:  # these aim at eta * noise_norm, and fit the excess of the noise where they can reach it
+        limit = 0.13 if solve is hessenberg_tikhonov else 0.04
     assert distance(x, truth) < limit
-    assert info.residual_norm < 1.05 * drawn  # eta, and three deviations of the estimate
+    assert info.residual_norm < 1.04 * drawn  # eta, and an estimate of the noise that is 3% high
 
 
 @pytest.mark.parametrize("solve", list(STATED.values())[:5], ids=list(STATED)[:5])
@@ -282,6 +297,10 @@ def test_exact_data_ends_soon(solve, noise_norm, dims, dtype):
     x, info = solve(op, (op @ truth).astype(dtype), noise_norm)
     peer = spla.lsqr(op, op @ truth, atol=0, btol=0, conlim=0, iter_lim=100)[0]
     assert distance(x, truth) <= distance(peer, truth)
-    assert "exact" in info.message or distance(op @ x, op @ truth) < 1e-6
-    # Asked for rounding level, Golub-Kahan goes on while that seems to be within reach.
-    assert info.iterations <= 400 or (solve, noise_norm, dtype) == (gkb_tikhonov, 0, "f4")
+    misfit = distance(op @ x, op @ truth)
+    assert misfit < distance(op @ peer, op @ truth) / 2
+    assert misfit < 1e-6 or "exact" in info.message  # an early end must be owned up to
+    # Asked for rounding level, Golub-Kahan goes on while that seems to be within reach. The steps
+    # must pay: 390 leave a misfit of 1.2e-4.
+    goes_on = (solve, noise_norm, dtype) == (gkb_tikhonov, 0, "f4")
+    assert info.iterations <= 400 or (goes_on and misfit < 4e-5)

@@ -59,7 +59,8 @@ def test_shake_is_found_and_the_right_way_round(reference):
     assert likeness(np.flip(psf), HOOK) < 0.9
     assert psf.min() >= 0 and psf.sum() == pytest.approx(1, abs=1e-12)
     assert info.converged and info.assumed["model"] == "free"
-    assert 0.003 < info.assumed["sigma"] < 0.01
+    # To the white noise of 0.003, sigma adds an allowance for the errors of the model.
+    assert 0.003 < info.assumed["sigma"] < 0.008
     assert np.allclose(info.assumed["extent"], HOOK.shape, atol=2)
     assert len(info.history["change"]) == info.iterations
 
@@ -67,7 +68,8 @@ def test_shake_is_found_and_the_right_way_round(reference):
 @pytest.mark.parametrize(
     ("psf", "model", "key", "expected", "tolerance"),
     [
-        (DISC, "disc", "radius", math.sqrt(DISC.sum() / math.pi), 0.15),
+        # The fit reads a disc of this size a tenth of a pixel small, one with a smooth rim too.
+        (DISC, "disc", "radius", math.sqrt(DISC.sum() / math.pi), 0.11),
         (gaussian(2.0, 1.3), "gaussian", "deviations", (2.0, 1.3), 0.2),
         (np.ones((1, 11)), "line", "length", 11, 0.3),
         pytest.param(np.eye(7)[::-1], "line", "angle", 45, 1, marks=slow),
@@ -149,7 +151,8 @@ def as_jpeg(image):
 def test_defects_do_not_mislead(spoil):
     image, mask, key = spoil(SHAKEN)
     psf, info = estimate_psf(image, mask=mask)
-    assert likeness(psf, HOOK) > 0.96 and info.assumed[key] > 0
+    # This JPEG errs by over four times the noise. At quality 95 the likeness is 0.98.
+    assert likeness(psf, HOOK) > (0.96 if spoil is as_jpeg else 0.97) and info.assumed[key] > 0
 
 
 @slow
@@ -190,10 +193,12 @@ def test_model_or_size_that_does_not_fit_warns():
 
 
 @slow
-@pytest.mark.parametrize("size", [11, (12, 21)])
+@pytest.mark.parametrize("size", [9, 11, (12, 21)])
 def test_size_is_the_shape_of_the_result(size):
     psf, _ = estimate_psf(SHAKEN, size=size)
-    assert psf.shape == tuple(np.broadcast_to(size, 2)) and likeness(psf, HOOK) > 0.98
+    assert psf.shape == tuple(np.broadcast_to(size, 2))
+    # An estimate is softer than the hook, and no window of 9 x 9 holds all of its light.
+    assert likeness(psf, HOOK) > (0.975 if size == 9 else 0.98)
 
 
 @slow

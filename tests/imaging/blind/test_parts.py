@@ -35,13 +35,15 @@ def test_shrinkage_learns_a_mixture_and_comes_near_its_posterior_mean():
     rng, variances, shares = np.random.default_rng(0), np.array([1 / 16, 16]), np.array([0.8, 0.2])
     truth = rng.normal(size=(2, 200, 200)) * rng.choice(variances, (200, 200), p=shares) ** 0.5
     noisy, prior = rng.normal(truth, 0.5), mixture.Mixture(1.0)
-    for _ in range(20):
-        gain, variance = prior.shrink(noisy, 0.25, np.ones((200, 200), bool))
     totals = variances + 0.25
     chances = shares * scipy.stats.norm.pdf(noisy[..., None], 0, totals**0.5).prod(axis=0)
     exact = chances @ (variances / totals) / chances.sum(axis=-1)
-    assert abs(gain - exact).mean() < 0.06  # where the gains are 0.2 and 0.98
-    assert variance == pytest.approx(np.mean((exact * noisy - truth) ** 2), rel=0.1)
+    # EM is slow to tell apart the components that lie below the noise.
+    for rounds, limit in (20, 0.05), (180, 0.03):
+        for _ in range(rounds):
+            gain, variance = prior.shrink(noisy, 0.25, np.ones((200, 200), bool))
+        assert abs(gain - exact).mean() < limit  # where the gains are 0.2 and 0.98
+        assert variance == pytest.approx(np.mean((exact * noisy - truth) ** 2), rel=0.1)
 
 
 def test_streak_of_lamps_is_the_kernel():
@@ -51,9 +53,8 @@ def test_streak_of_lamps_is_the_kernel():
     pixels = scipy.ndimage.convolve(lamps, path).astype(np.float32)
     pixels[60:63, 90:130] = 0.8  # a bright bar, which does not recur
     streak = repeated_streak(Picture(pixels, np.ones(pixels.shape, bool)), (50, 50))
-    path, streak = (scipy.ndimage.gaussian_filter(np.pad(each, 4), 1.5) for each in (path, streak))
     best = scipy.signal.correlate(streak, path).max()
-    assert best > 0.95 * np.linalg.norm(streak) * np.linalg.norm(path)
+    assert best > 0.99 * np.linalg.norm(streak) * np.linalg.norm(path)
 
 
 @pytest.mark.slow

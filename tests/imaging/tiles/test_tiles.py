@@ -61,6 +61,7 @@ def test_tiles_are_as_good_as_the_whole(method):
     ("boundary", "mode"), [("zero", "constant"), ("reflect", "reflect"), ("periodic", "wrap")]
 )
 def test_a_boundary_holds_at_the_borders_alone(method, boundary, mode):
+    # A seam needs this length: any strip of 90 x 4 pixels gains or loses 0.4 dB by chance.
     truth = leaves(200)[..., 0]
     image = spoil(truth, CORNER, 0.03, mode)
     assert_like_the_whole(method, image, CORNER, truth, (200, 100), boundary=boundary)
@@ -73,7 +74,8 @@ def test_a_photograph_from_a_sample(method):
     image = spoil(truth, DISC).astype(np.float32)
     noise_norm = SIGMA * image.size**0.5 if method is deblur else None
     _, info = assert_like_the_whole(method, image, DISC, truth, (350, 400), noise_norm=noise_norm)
-    assert sum(image[place].size for place in info.assumed["sample"]) < 0.9 * image.size
+    # A sample is cut to half of the image only above 2**19 pixels, and this image has few more.
+    assert sum(image[place].size for place in info.assumed["sample"]) < 0.88 * image.size
 
 
 @pytest.mark.slow
@@ -258,6 +260,8 @@ def test_blank_and_lost_tiles(small_sample):
     result = restore(image, BELL, chunks=120)[0].compute()
     assert not result[:, :240].any() and abs(result[:, 480:] - TRUTH.mean()).max() < 0.1
     assert gain(result[:, 240:360], IMAGE, TRUTH) > 2
+    # Windows this small overstate the noise by a sixth. With the usual ones the loss is 0.1 dB.
+    assert gain(result[:, 240:360], restore(IMAGE, BELL)[0], TRUTH) > -0.55
     with pytest.raises(ValueError, match="good pixel"):
         restore(np.nan * image, BELL, chunks=120)
 
