@@ -318,12 +318,26 @@ def run(seed):
         return case, info, list(faults(case, x, info))
 
 
+def kind_of(case):
+    """Whether a warning is due by the way in which the case was drawn, or likely, or neither."""
+    options, values = case.options, np.linalg.svd(case.matrix.astype(complex), compute_uv=False)
+    if options.get("max_memory") is not None and (options.get("reorth") or "HT" in case.solver):
+        return "due"  # the basis may not fit
+    if "mu" in options and values[-1] ** 2 + options["mu"] < case.eps * values[0] ** 2:
+        return "due"  # the normal equations are singular to working precision
+    if 0 < options.get("noise_norm", 0) < 100 * case.eps * norm(case.b):
+        return "due"  # the noise is at rounding level
+    return "hard" if "HT" in case.solver else "usual"
+
+
 def summary(seed):
     case, info, found = run(seed)
     options = case.options | {"x0": "x0" in case.options}
-    return f"{case.solver} {case.traits} {options}", info.status.name, found
+    kind = kind_of(case) if seed >= 0 else "usual"
+    return f"{case.solver} {case.traits} {options}", kind, info.status.name, found
 
 
+# Each maps a seed to a description, the kind of draw, the name of the status, and the faults.
 FAMILIES = {
     "tikhonov": summary,
     "penalised": differential_penalised.run,
@@ -335,8 +349,8 @@ FAMILIES = {
 if __name__ == "__main__":
     counts = collections.Counter()
     for seed in range(*map(int, sys.argv[2:])):
-        description, status, found = FAMILIES[sys.argv[1]](seed)
-        counts["faulty" if found else status] += 1
+        description, kind, status, found = FAMILIES[sys.argv[1]](seed)
+        counts[kind, "faulty" if found else status] += 1
         if found:
             print(seed, description, *found, flush=True)
-    print(dict(counts))
+    print(dict(sorted(counts.items())))

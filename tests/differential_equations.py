@@ -330,10 +330,7 @@ def call(action, op, b):
             x = op / b
         else:
             x = (pt.inverse(op).H if action == "adjoint" else pt.inverse(op)) @ b
-    if status is None:
-        status = "CONVERGED"
-        if caught:
-            status = "MAXITER" if "maxiter" in str(caught[-1].message) else "SINGULAR"
+    status = status or ("WARNED" if caught else "CONVERGED")
     return x.reshape(-1, *b.shape[1:] or [1]), status, bool(caught)
 
 
@@ -420,13 +417,13 @@ def run(seed):
     misfit = (norms(residual / rows[:, None]) / norms(b / rows[:, None])).max()
     if is_square and not is_consistent and misfit > 1e-3 and not has_warned:
         faults.append(f"no warning at a misfit of {misfit:.0e}")
-    return description, status, faults
+    return description, "due" if may_warn else "usual" if is_good else "hard", status, faults
 
 
 if __name__ == "__main__":
     statuses, failures = collections.Counter(), 0
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-        description, status, faults = run(seed)
+        description, _, status, faults = run(seed)
         statuses[status] += 1
         failures += bool(faults)
         if faults:

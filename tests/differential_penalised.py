@@ -239,7 +239,9 @@ def faults(case, x, info):
         return
 
     is_exact = "taken to be exact" in info.message
-    if not is_exact and info.mu < np.inf:
+    if is_exact and residual > 0.01 * norm(case.data):
+        yield f"the data is taken to be exact, with {residual / norm(case.data):.1%} of it left"
+    if info.mu < np.inf:
         best = reference(info.mu)[0]
         best = (
             best.clip(0) if traits["solver"] == "variation" and "bounds" in case.options else best
@@ -247,7 +249,8 @@ def faults(case, x, info):
         ours, least = (reference.objective(each, info.mu) for each in (x, best))
         steps = abs(np.vstack(case.rows)) @ abs(x) * eps
         rough = steps.sum() ** 0.5 if traits["solver"] == "variation" else norm(steps)
-        allowed = (1.001 * least) ** 0.5 + rounding + info.mu**0.5 * rough
+        excess = 1.01 if is_exact else 1.001  # on exact data the last solve is cut short
+        allowed = (excess * least) ** 0.5 + rounding + info.mu**0.5 * rough
         if ours**0.5 > allowed + 1e-10 * norm(case.data):
             yield f"the objective is {ours:.6g}, not {least:.6g}"
     if traits["rule"] == "mu":
@@ -268,7 +271,7 @@ def faults(case, x, info):
         yield f"the error is {errors[0] / errors[1:].max():.3g} times that of a dense search"
     misfits = norm((np.vstack([x, rivals]) - case.truth) @ case.a.T, axis=1)
     allowed = 3 * misfits[1:].max() + 5 * case.sigma + 10 * rounding + 1e-10 * norm(case.data)
-    if misfits[0] > allowed and not is_exact:
+    if misfits[0] > allowed:
         yield f"the prediction errs {misfits[0] / misfits[1:].max():.3g} times as much as need be"
 
 
@@ -292,4 +295,5 @@ def run(seed):
         x, info = SOLVERS[case.traits["solver"]](case.op, case.b, **case.options)
     assert len(caught) == (not info.converged)
     description = " ".join(map(str, case.traits.values())) + f", {info.iterations} steps"
-    return description, info.status.name, list(faults(case, x, info))
+    kind = "usual" if is_usual(case.traits) else "hard"
+    return description, kind, info.status.name, list(faults(case, x, info))

@@ -60,7 +60,7 @@ def run(seed):
 
     precision = a.T @ a + mu * rows.T @ rows
     if np.linalg.cond(precision) > 1e7:  # the reference would not be exact
-        return "ill-conditioned", "SKIPPED", []
+        return "ill-conditioned", "usual", "SKIPPED", []
     inverse, parts = np.linalg.inv(precision), 1 + is_complex
     step = inverse @ (data @ a)
     misfit = norm(a @ step - data) ** 2
@@ -91,4 +91,4 @@ def run(seed):
         for name, error, limit in zip(names, errors, allowed, strict=True)
         if not error <= limit
     ]
-    return " ".join(map(str, traits.values())), post.info.message.split(". ")[-1], faults
+    return " ".join(map(str, traits.values())), "usual", post.info.status.name, faults

@@ -91,22 +91,22 @@ def run(seed):
         faults.append("x is not the transform of the coefficients")
     if abs(norm(a @ c - data) - info.residual_norm) > rounding:
         faults.append("residual_norm is wrong")
-    is_even = traits["weights"] in (None, "gaps") and not traits["columns"]
+    is_usual = traits["weights"] in (None, "gaps") and not traits["columns"] and traits["level"] > 0
     if not info.converged:
-        faults += [f"warned on good input: {info.message}"] * (is_even and traits["level"] > 0)
+        faults += [f"warned on good input: {info.message}"] * is_usual
     elif info.status is not Status.NOTHING_TO_SOLVE:
-        if "taken to be exact" not in info.message:
-            ours, least = (
-                lasso_objective(a, data, v, info.mu) for v in (c, lasso(a, data, info.mu))
-            )
-            if ours**0.5 > ((1.001 if "mu" in options else 1.02) * least) ** 0.5 + rounding:
-                faults.append(f"the objective is {ours:.6g}, not {least:.6g}")
-        if "mu" not in options and not traits["columns"]:
+        if "taken to be exact" in info.message and norm(a @ c - data) > 0.01 * norm(data):
+            faults.append("the data is taken to be exact, with over 1% of it left")
+        ours, least = (lasso_objective(a, data, v, info.mu) for v in (c, lasso(a, data, info.mu)))
+        if ours**0.5 > ((1.001 if "mu" in options else 1.02) * least) ** 0.5 + rounding:
+            faults.append(f"the objective is {ours:.6g}, not {least:.6g}")
+        error, slack = norm(c - truth), (1e-3 + traits["level"]) * norm(truth)
+        if "mu" not in options and not traits["columns"] and error > slack:
             path = (
                 [lasso(a, data, mu) for mu in highest * np.logspace(-1, -13, 13)] if sigma else []
             )
             best = min((norm(each - truth) for each in path), default=0.0)
-            if norm(c - truth) > 4 * best + (1e-3 + traits["level"]) * norm(truth):
-                faults.append(f"the error is {norm(c - truth):.3g}, and could be {best:.3g}")
+            if error > 4 * best + slack:
+                faults.append(f"the error is {error:.3g}, and could be {best:.3g}")
     description = " ".join(map(str, traits.values())) + f", {info.iterations} steps"
-    return description, info.status.name, faults
+    return description, "usual" if is_usual else "hard", info.status.name, faults

@@ -293,9 +293,9 @@ def test_deblur_warns_where_stars_drown_the_sky_and_its_remedies_work():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
-def test_a_random_frame_is_improved_or_draws_a_warning(seed):
+def test_a_random_frame_is_improved_without_a_warning(seed):
     description, status, gain = random_frames.run(seed)
-    assert gain >= 0 or status != "CONVERGED", description
+    assert gain >= 0 and status == "CONVERGED", description
 
 
 def test_a_frame_that_shows_no_noise_stays_finite():
