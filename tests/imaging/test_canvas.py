@@ -119,8 +119,8 @@ def test_deblur_notices_grain_from_too_small_a_noise_norm():
     rng = np.random.default_rng(0)
     truth, psf = 5 + scipy.ndimage.gaussian_filter(random(rng, (50, 50)), 2), rng.random((5, 5))
     image = rng.normal(scipy.ndimage.convolve(truth, psf / psf.sum()), 0.01)
-    with pytest.warns(ConvergenceWarning, match="sqrt"):
-        deblur(image, psf, noise_norm=0.01)
+    with pytest.warns(ConvergenceWarning):
+        assert deblur(image, psf, noise_norm=0.01)[1].status is Status.NOISE_UNREACHABLE
 
 
 @pytest.mark.parametrize("psf", [np.ones((3, 3)), np.eye(3) + 0.2])

@@ -123,13 +123,14 @@ def test_losses():
 
 
 def test_failures_warn():
-    with pytest.warns(ConvergenceWarning, match="bounds"):
-        x, _ = reconstruct(GAPS, B, NOISE, bounds=(0, 1))
-    assert x.max() == 1
-    with pytest.warns(ConvergenceWarning, match="bounds"):
-        reconstruct(GAPS, 0 * B, bounds=(1, 2))
+    with pytest.warns(ConvergenceWarning):
+        x, info = reconstruct(GAPS, B, NOISE, bounds=(0, 1))
+    assert info.status is Status.NOISE_UNREACHABLE and "bounds" in info.message and x.max() == 1
+    with pytest.warns(ConvergenceWarning):
+        x, info = reconstruct(GAPS, 0 * B, bounds=(1, 2))
+    assert info.status is Status.NOISE_UNREACHABLE and x.min() >= 1
     wrong = scipy.sparse.linalg.LinearOperator(GAPS.shape, GAPS.matvec, lambda y: GAPS.H @ y[::-1])
-    with pytest.warns(ConvergenceWarning, match="dottest"):
+    with pytest.warns(ConvergenceWarning):
         assert reconstruct(wrong, B, dims=(N, N))[1].status is Status.WRONG_ADJOINT
 
 

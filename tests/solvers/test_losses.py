@@ -39,7 +39,7 @@ each_solver = pytest.mark.parametrize(("solve", "truth"), SOLVERS.values(), ids=
 def test_robust_fit_is_least_squares_without_the_outliers(solve, truth, size):
     b = add_noise(BLUR @ truth, 0.01, rng=0)[0] + size * IS_WILD
     x, info = solve(BLUR, b, loss="robust")
-    assert np.array_equal(info.assumed["outliers"], IS_WILD) and "Set aside 7" in info.message
+    assert np.array_equal(info.assumed["outliers"], IS_WILD) and info.converged
     expected, without = solve(BLUR[~IS_WILD], b[~IS_WILD], mu=info.mu)
     assert distance(BLUR @ x, BLUR @ expected) < 2e-3
     assert info.residual_norm == pytest.approx(without.residual_norm, rel=0.02)

@@ -70,7 +70,7 @@ def test_short_column_of_a_large_operator_is_noticed():
     truth = np.r_[10, rng.random(2999)]
     b = add_noise(op @ truth, 0.01, rng)[0]
     with pytest.warns(ConvergenceWarning, match="Scale the columns"):
-        gkb_tikhonov(op * units, b.astype("f4"))
+        assert gkb_tikhonov(op * units, b.astype("f4"))[1].status is Status.INACCURATE
     scales = 1 / spla.norm(op * units, axis=0)
     x = scales * gkb_tikhonov(pylops.MatrixMult(op * units) @ pylops.Diagonal(scales), b)[0]
     assert distance(x * units, truth) < 0.05
@@ -239,7 +239,7 @@ def test_wide_non_negative_fit_in_tiny_units():
     b = op @ (np.maximum(rng.standard_normal(600) - 1.3, 0) * 1e12) + 1e-10 * rng.random(300)
     x, info = bounded_tikhonov(op, b)
     least = scipy.optimize.nnls(op * 1e21, b / norm(b), maxiter=10**5)[1]
-    assert norm(op @ x - b) / norm(b) < least + 1e-6 and "mu is 0" in info.message
+    assert norm(op @ x - b) / norm(b) < least + 1e-6 and info.mu == 0
 
 
 STATED = {

@@ -76,7 +76,7 @@ def test_default_budget_follows_the_memory_available(monkeypatch):
 @pytest.mark.parametrize("vectors", [0, 4])
 def test_solvers_that_need_the_basis_stop_at_the_limit(solve, vectors):
     problem = problems.collocation_example(20, 1e-4, rng=0)
-    with pytest.warns(ConvergenceWarning, match="max_memory"):
+    with pytest.warns(ConvergenceWarning):
         x, info = solve(problem.op, problem.b, 0, max_memory=vectors * problem.b.nbytes)
     assert info.status is Status.MEMORY_LIMIT and info.iterations <= vectors
     assert (problem.error(x) < 0.6) == (vectors > 0)

@@ -12,6 +12,7 @@ from references import distance, random, tikhonov
 from pylops_tensor import (
     ConvergenceWarning,
     KroneckerProduct,
+    Status,
     Sylvester,
     bounded_tikhonov,
     deblur,
@@ -36,8 +37,9 @@ def refused(advice):
     return pytest.raises((TypeError, ValueError), match=advice)
 
 
-def warned(advice):
-    return pytest.warns(ConvergenceWarning, match=advice)
+def warned(status, advice, solver, *args, **options):
+    with pytest.warns(ConvergenceWarning, match=advice):
+        assert solver(*args, **options)[1].status is status
 
 
 @pytest.mark.parametrize("solver", WEIGHTED)
@@ -106,8 +108,14 @@ def test_upre_without_noise():
 
 @pytest.mark.parametrize("solver", [gkb_tikhonov, spectral_tikhonov, *WEIGHTED])
 def test_unreachable_noise_is_raised_or_left_out(solver):
-    with warned("raise it, or (leave it out|use gkb_tikhonov without it)"):
-        solver(TALL, LINE, LINE_NOISE / 2)
+    warned(
+        Status.NOISE_UNREACHABLE,
+        "raise it, or (leave it out|use gkb_tikhonov without it)",
+        solver,
+        TALL,
+        LINE,
+        LINE_NOISE / 2,
+    )
     for noise_norm in (LINE_NOISE, None):
         assert distance(solver(TALL, LINE, noise_norm)[0], np.ones(3)) < 0.1
 
@@ -115,45 +123,71 @@ def test_unreachable_noise_is_raised_or_left_out(solver):
 @pytest.mark.parametrize("solver", [gkb_tikhonov, total_variation, bounded_tikhonov])
 @pytest.mark.parametrize("options", [{}, {"noise_norm": NOISE}, {"mu": 1e-3}])
 def test_maxiter_is_raised(solver, options):
-    with warned("[Rr]aise (it|maxiter)"):
-        solver(BLUR, B, maxiter=2, **options)
+    warned(Status.MAXITER, "[Rr]aise (it|maxiter)", solver, BLUR, B, maxiter=2, **options)
     assert distance(solver(BLUR, B, **options)[0], TRUTH) < 0.2
 
 
 @pytest.mark.slow
 def test_mu_is_left_out_for_an_ill_posed_equation():
     op, truth = KroneckerProduct([gaussian_toeplitz(30, 7, 2)] * 2), np.tri(30)
-    with warned("ill-posed one, leave mu out"):
-        gkb_tikhonov(op, op @ truth, mu=0, maxiter=400)
+    warned(
+        Status.MAXITER,
+        "ill-posed one, leave mu out",
+        gkb_tikhonov,
+        op,
+        op @ truth,
+        mu=0,
+        maxiter=400,
+    )
     assert distance(gkb_tikhonov(op, op @ truth, maxiter=400)[0], truth) < 0.2
 
 
 def test_memory_is_raised_or_not_needed():
-    with warned("Raise max_memory, or use gkb_tikhonov without reorth"):
-        gkb_tikhonov(BLUR, B, NOISE, reorth=True, max_memory=700)
+    warned(
+        Status.MEMORY_LIMIT,
+        "Raise max_memory, or use gkb_tikhonov without reorth",
+        gkb_tikhonov,
+        BLUR,
+        B,
+        NOISE,
+        reorth=True,
+        max_memory=700,
+    )
     for options in ({"reorth": True, "max_memory": 10**5}, {"max_memory": 700}):
         assert distance(gkb_tikhonov(BLUR, B, NOISE, **options)[0], TRUTH) < 0.05
 
 
 @pytest.mark.parametrize("solver", [gkb_tikhonov, spectral_tikhonov])
 def test_no_corner(solver):
-    with warned("Use rule='gcv'"):
-        solver(op := KroneckerProduct([np.eye(5)]), np.ones(5), rule="lcurve")
+    warned(
+        Status.NO_CORNER,
+        "Use rule='gcv'",
+        solver,
+        op := KroneckerProduct([np.eye(5)]),
+        np.ones(5),
+        rule="lcurve",
+    )
     assert distance(solver(op, np.ones(5), rule="gcv")[0], np.ones(5)) < 1e-9
 
 
 def test_well_posed_equation_goes_to_solve():
     op, b = Sylvester([SECOND_DIFFERENCE] * 2), random(np.random.default_rng(0), 576)
-    with warned(r"use solve\(op, b\)"):
-        gkb_tikhonov(op, b)
+    warned(Status.OVERDAMPED, r"use solve\(op, b\)", gkb_tikhonov, op, b)
     assert distance(op @ solve(op, b)[0], b) < 1e-12
 
 
 def test_error_bars_give_the_noise_where_gcv_finds_no_signal():
     op, truth = gaussian_toeplitz(60, 8, 0.3), 1e6 * np.logspace(0, -4, 60)
     b = np.random.default_rng(0).poisson(op @ truth)
-    with warned("give mu or noise_norm"):
-        gkb_tikhonov(op, b, weights=b**-0.5, penalty=np.eye(60))
+    warned(
+        Status.OVERDAMPED,
+        "give mu or noise_norm",
+        gkb_tikhonov,
+        op,
+        b,
+        weights=b**-0.5,
+        penalty=np.eye(60),
+    )
     assert distance(gkb_tikhonov(op, b, weights=b**-0.5)[0], truth) < 0.02
     for penalty in (None, np.eye(60)):
         x = gkb_tikhonov(op, b, 60**0.5, weights=b**-0.5, penalty=penalty)[0]
@@ -163,8 +197,7 @@ def test_error_bars_give_the_noise_where_gcv_finds_no_signal():
 def test_rounding_errors_call_for_a_larger_mu():
     op = KroneckerProduct([gaussian_toeplitz(40, 39, 6)])
     for solver in (spectral_tikhonov, functools.partial(gkb_tikhonov, penalty=np.eye(40))):
-        with warned("Give a larger mu"):
-            solver(op, B, mu=1e-30)
+        warned(Status.INACCURATE, "Give a larger mu", solver, op, B, mu=1e-30)
         assert distance(solver(op, B, mu=1e-6)[0], tikhonov(op.todense(), B, 1e-6)) < 1e-8
 
 
@@ -178,8 +211,14 @@ def test_missing_or_wrong_adjoint():
     matrix = np.tri(40) / 10
     with refused("Give it an rmatvec"):
         gkb_tikhonov(spla.LinearOperator((40, 40), matrix.dot), B, mu=0.1)
-    with warned("dottest"):
-        gkb_tikhonov(wrong := pylops.FunctionOperator(matrix.dot, matrix.dot, 40), B, mu=0.1)
+    warned(
+        Status.WRONG_ADJOINT,
+        "dottest",
+        gkb_tikhonov,
+        wrong := pylops.FunctionOperator(matrix.dot, matrix.dot, 40),
+        B,
+        mu=0.1,
+    )
     assert not pylops.utils.dottest(wrong, raiseerror=False)
     right = pylops.FunctionOperator(matrix.dot, matrix.T.dot, 40)
     assert distance(gkb_tikhonov(right, B, mu=0.1)[0], tikhonov(matrix, B, 0.1)) < 1e-7
@@ -207,8 +246,13 @@ def test_advice_on_pictures(solver, flaw):
             "off centre": (np.roll(psf, 6, 0), r"np.roll it by \(-6, 0\)"),
             "noise": (psf, "leave it out"),
         }[flaw]
-    with (refused if (solver, flaw) == (restore, "colours") else warned)(advice):
-        solver(image, given, **({"noise_norm": 0.004} if flaw == "noise" else {}))
+    if (solver, flaw) == (restore, "colours"):
+        with refused(advice):
+            solver(image, given)
+    elif flaw == "noise":
+        warned(Status.NOISE_UNREACHABLE, advice, solver, image, given, noise_norm=0.004)
+    else:
+        warned(Status.SUSPECT_PSF, advice, solver, image, given)
     assert distance(solver(image, psf, **options)[0], truth) < distance(image, truth)
 
 
@@ -216,8 +260,7 @@ def test_tightly_cropped_shake_is_padded():
     psf, truth = np.zeros((7, 7)), np.kron(np.tri(6), np.ones((10, 10)))
     psf[0] = psf[:, 0] = 1 / 13
     image = add_noise(scipy.ndimage.convolve(truth, psf, mode="nearest"), 0.01, rng=0)[0]
-    with warned(r"np.pad\(psf, len\(psf\)\)"):
-        deblur(image, psf)
+    warned(Status.SUSPECT_PSF, r"np.pad\(psf, len\(psf\)\)", deblur, image, psf)
     restored, info = deblur(image, np.pad(psf, len(psf)))
     assert distance(restored, truth) < distance(image, truth) / 2
     share = 100 * info.residual_norm / np.linalg.norm(image)

@@ -24,9 +24,11 @@ FHT = functools.partial(hessenberg_tikhonov, flexible=True)
 SOLVERS = [gkb_tikhonov, spectral_tikhonov]
 
 
-def warned(solve, *args, match=None, **options):
+def warned(status, solve, *args, match=None, **options):
     with pytest.warns(ConvergenceWarning, match=match):
-        return solve(*args, **options)[1]
+        info = solve(*args, **options)[1]
+    assert info.status is status
+    return info
 
 
 @pytest.mark.parametrize("rule", ["gcv", "upre"])
@@ -41,8 +43,7 @@ def test_reorthogonalising_does_not_fit_the_noise(rule):
 @pytest.mark.parametrize("solve", [gkb_tikhonov, hessenberg_tikhonov])
 def test_badly_scaled_lyapunov_equation(solve):
     a, b, c, _ = scipy.signal.tf2ss(*scipy.signal.butter(4, 100, analog=True))
-    info = warned(solve, Sylvester([a, a]), -b @ b.T, mu=0, match="rescale")
-    assert info.status is Status.SINGULAR
+    warned(Status.SINGULAR, solve, Sylvester([a, a]), -b @ b.T, mu=0, match="rescale")
     a, scaling = scipy.linalg.matrix_balance(a)
     b, c = np.linalg.solve(scaling, b), c @ scaling
     assert c @ solve(Sylvester([a, a]), -b @ b.T, mu=0)[0] @ c.T == pytest.approx(32.664, abs=1e-3)
@@ -50,8 +51,7 @@ def test_badly_scaled_lyapunov_equation(solve):
 
 @pytest.mark.parametrize("solve", [gkb_tikhonov, hessenberg_tikhonov, FHT, spectral_tikhonov])
 def test_equation_that_is_not_solved_in_every_row_is_singular(solve):
-    info = warned(solve, KroneckerProduct([np.diag([1, 1e-20])]), [1, 1e-20], mu=0)
-    assert info.status is Status.SINGULAR
+    warned(Status.SINGULAR, solve, KroneckerProduct([np.diag([1, 1e-20])]), [1, 1e-20], mu=0)
 
 
 def test_consistent_singular_equation_has_its_shortest_solution():
@@ -66,7 +66,8 @@ def test_consistent_singular_equation_has_its_shortest_solution():
 def test_columns_scaled_beyond_single_precision(solve, mu, scales):
     matrix = random(np.random.default_rng(0), (200, scales.size)) * scales
     op, b = KroneckerProduct([matrix]), matrix @ (1 / scales)
-    warned(solve, op, b.astype("f4"), mu=mu, match="single.*double precision")
+    status = Status.SINGULAR if mu == 0 else Status.INACCURATE
+    warned(status, solve, op, b.astype("f4"), mu=mu, match="single.*double precision")
     expected = tikhonov(matrix, b, mu or 0)
     np.testing.assert_allclose(solve(op, b, mu=mu)[0], expected, rtol=1e-6)
 
@@ -101,8 +102,7 @@ def test_gcv_says_what_it_has_removed_from_a_poisson_equation(solve, source):
     factors, rng = [second_difference(24)] * 2, np.random.default_rng(0)
     op, matrix = Sylvester(factors), dense(Sylvester, factors)
     b = {"random": random(rng, 576), "point": np.eye(576)[300]}.get(source, op @ rng.random(576))
-    info = warned(solve, op, b, match=r"removed [\d.]+% of b.*mu=0")
-    assert info.status is Status.OVERDAMPED
+    warned(Status.OVERDAMPED, solve, op, b, match=r"removed [\d.]+% of b.*mu=0")
     assert distance(spectral_tikhonov(op, b, mu=0)[0], np.linalg.solve(matrix, b)) < 1e-12
 
 
@@ -110,10 +110,12 @@ def test_gcv_says_what_it_has_removed_from_an_equation_of_the_second_kind():
     smoothing = KroneckerProduct([kernel(40, 0.1), kernel(50, 0.2)])
     b = 1 + 0.1 * random(np.random.default_rng(0), (40, 50))
     op = smoothing + 0.01 * pylops.Identity((40, 50))
-    warned(gkb_tikhonov, op, b, match=r"removed 9.82% of b.*mu=0")
+    info = warned(Status.OVERDAMPED, gkb_tikhonov, op, b, match="mu=0")
+    share = 100 * info.residual_norm / np.linalg.norm(b)
+    assert share == pytest.approx(9.82, abs=0.005) and f"{share:.3g}% of b" in info.message
     assert gkb_tikhonov(smoothing, b)[1].converged
     shifted = Sylvester([kernel(200, 0.1), [[0.01]]])
-    warned(spectral_tikhonov, shifted, b.ravel()[:200], match="mu=0")
+    warned(Status.OVERDAMPED, spectral_tikhonov, shifted, b.ravel()[:200])
 
 
 @pytest.mark.parametrize("solve", SOLVERS)
@@ -138,7 +140,7 @@ def test_hessenberg_subspace_that_holds_no_good_solution(solve):
     left, _, right = np.linalg.svd(random(rng, (20, 20)))
     matrix = left * np.logspace(0, -12, 20) @ right
     b, noise = add_noise(matrix @ right[:3].sum(0), 1e-4, rng)
-    warned(solve, matrix, b, noise, match="Use gkb_tikhonov")
+    warned(Status.INACCURATE, solve, matrix, b, noise, match="Use gkb_tikhonov")
     assert distance(gkb_tikhonov(matrix, b, noise)[0], right[:3].sum(0)) < 0.05
 
 
@@ -152,7 +154,7 @@ def test_spectral_solver_is_recommended_only_where_it_works(options):
         (KroneckerProduct([symmetric] * 2) + pylops.Identity(400), True),
         (pylops.Roll(400) @ Sylvester([symmetric] * 2), False),
     ]:
-        message = warned(gkb_tikhonov, op, b, maxiter=2, **options).message
+        message = warned(Status.MAXITER, gkb_tikhonov, op, b, maxiter=2, **options).message
         assert ("spectral_tikhonov" in message) == works
         assert not works or spectral_tikhonov(op, b, mu=1e-3)[1].converged
 
@@ -161,7 +163,7 @@ def test_coloured_noise_is_sent_to_noise_norm():
     op, truth = KroneckerProduct([gaussian_toeplitz(40, 7, 2)] * 2), np.outer(*[np.hanning(40)] * 2)
     white = random(np.random.default_rng(0), (40, 40))
     noise = 0.01 * KroneckerProduct([gaussian_toeplitz(40, 5, 1.5)] * 2) @ white
-    message = warned(gkb_tikhonov, op, op @ truth + noise, maxiter=200).message
+    message = warned(Status.MAXITER, gkb_tikhonov, op, op @ truth + noise, maxiter=200).message
     assert message.index("give noise_norm") < message.index("raise maxiter")
     assert distance(gkb_tikhonov(op, op @ truth + noise, np.linalg.norm(noise))[0], truth) < 0.05
 

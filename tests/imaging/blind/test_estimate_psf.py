@@ -159,7 +159,7 @@ def test_defects_do_not_mislead(spoil):
 def test_mask_picks_the_part_with_one_blur():
     scene = leaves((112, 224))
     image = np.hstack([blurred(scene, HOOK)[:, :112], blurred(scene, HOOK[::-1])[:, 112:]])
-    with pytest.warns(ConvergenceWarning, match="does not explain"):
+    with pytest.warns(ConvergenceWarning):
         assert estimate_psf(image)[1].status is Status.SUSPECT_PSF
     mask = np.indices(image.shape)[1] < 112
     assert likeness(estimate_psf(image, mask=mask)[0], HOOK) > 0.98
@@ -186,10 +186,12 @@ def test_too_little_structure_warns_and_does_no_harm(cause):
 
 @slow
 def test_model_or_size_that_does_not_fit_warns():
-    with pytest.warns(ConvergenceWarning, match="model='disc' does not explain"):
-        assert estimate_psf(SHAKEN, model="disc")[1].assumed["model"] == "disc"
+    with pytest.warns(ConvergenceWarning, match="model='disc'"):
+        info = estimate_psf(SHAKEN, model="disc")[1]
+    assert info.status is Status.SUSPECT_PSF and info.assumed["model"] == "disc"
     with pytest.warns(ConvergenceWarning):
-        assert estimate_psf(blurred(SCENE, DISC), size=5)[0].shape == (5, 5)
+        psf, info = estimate_psf(blurred(SCENE, DISC), size=5)
+    assert info.status is Status.SUSPECT_PSF and psf.shape == (5, 5)
 
 
 @slow

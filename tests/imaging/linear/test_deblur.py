@@ -118,7 +118,7 @@ def test_noise_per_pixel_given_as_noise_norm_is_no_success():
     _, image, noise_norm = photograph("coins", GAUSSIAN, 0.01)
     with pytest.warns(ConvergenceWarning, match="sqrt"):
         info = deblur(image[..., 0], GAUSSIAN, noise_norm=noise_norm / np.sqrt(image.size))[1]
-    assert not info.converged
+    assert info.status is Status.NOISE_UNREACHABLE and not info.converged
 
 
 def test_a_star_field_is_not_taken_for_noise():
@@ -297,5 +297,5 @@ def test_one_channel(small):
 
 def test_coloured_noise_is_sent_to_noise_norm(small):
     with pytest.warns(ConvergenceWarning, match="give noise_norm") as caught:
-        deblur(small[..., 0], DISC, maxiter=3)
+        assert deblur(small[..., 0], DISC, maxiter=3)[1].status is Status.MAXITER
     assert "spectral" not in str(caught[0].message)

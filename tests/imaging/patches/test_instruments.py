@@ -54,7 +54,7 @@ def test_hot_and_dead_pixels_cost_next_to_nothing(truth, psf):
     image = np.where(is_wrong, rng.choice([0, 1], clean.shape), clean)
     (restored, info), (best, other) = (restore(b, psf, channel_axis=axis) for b in (image, clean))
     assert psnr(restored, truth) > psnr(best, truth) - 0.5
-    assert info.assumed["outliers"][is_wrong].mean() > 0.9 and "hot or dead" in info.message
+    assert info.assumed["outliers"][is_wrong].mean() > 0.9
     assert info.assumed["outliers"][~is_wrong].mean() < 1e-3 and not other.assumed["outliers"].any()
 
 
@@ -167,7 +167,7 @@ def test_the_noise_is_that_of_the_good_pixels(mask, psf):
 def test_stars_between_the_good_pixels_draw_a_warning():
     image = star_field(gaussian(0.6))[1]
     with pytest.warns(ConvergenceWarning, match="Mask fewer"):
-        restore(image, gaussian(0.6), mask=MASKS["grid"])
+        assert restore(image, gaussian(0.6), mask=MASKS["grid"])[1].status is Status.INACCURATE
     assert restore(image, gaussian(0.6), mask=MASKS["round field"])[1].converged
 
 
@@ -224,8 +224,8 @@ def test_a_turned_psf_is_noticed_and_the_remedy_works():
 @pytest.mark.slow
 def test_an_empty_frame_does_not_hide_a_turned_psf():
     frames = noisy(np.stack([CAMERA, 0 * CAMERA + 0.5, CAMERA.T]), SHAKE[None])
-    with pytest.warns(ConvergenceWarning, match=r"np\.flip\(psf\)"):
-        restore(frames, np.flip(SHAKE)[None])
+    with pytest.warns(ConvergenceWarning):
+        assert restore(frames, np.flip(SHAKE)[None])[1].status is Status.SUSPECT_PSF
 
 
 @pytest.mark.slow
@@ -287,6 +287,7 @@ def test_deblur_warns_where_stars_drown_the_sky_and_its_remedies_work():
     image = star_field(gaussian(1.5))[1]
     with pytest.warns(ConvergenceWarning, match="background has grown"):
         info = deblur(image, gaussian(1.5))[1]
+    assert info.status is Status.NOISE_UNREACHABLE
     assert deblur(image, gaussian(1.5), mu=1e3 * info.mu)[1].converged
     assert restore(image, gaussian(1.5))[1].converged
 

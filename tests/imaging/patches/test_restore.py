@@ -156,7 +156,8 @@ def test_jpeg_artefacts_count_as_noise(quality):
     pil.fromarray(spoil(truth, DISC, 0).round().astype("u1")).save(file, "JPEG", quality=quality)
     image = np.asarray(pil.open(file))
     restored, info = restore(image, DISC, channel_axis=-1)
-    assert gain(restored, image, truth) > 2 and "compression" in info.message
+    assert gain(restored, image, truth) > 2
+    assert np.mean(info.assumed["sigma"]) > 1.5 * np.mean(info.assumed["white_sigma"])
 
 
 @pytest.mark.slow
@@ -351,8 +352,9 @@ def test_failures_are_not_reported_as_success(options, status, cause):
 
 
 def test_overflow_is_reported():
-    with pytest.warns(ConvergenceWarning, match="overflows"):
-        restore((spoil(np.eye(40), DISC) * 1e39).astype("f4"), DISC)
+    with pytest.warns(ConvergenceWarning):
+        info = restore((spoil(np.eye(40), DISC) * 1e39).astype("f4"), DISC)[1]
+    assert info.status is Status.NON_FINITE
 
 
 @pytest.mark.parametrize(

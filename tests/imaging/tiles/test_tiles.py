@@ -52,7 +52,7 @@ def assert_like_the_whole(method, image, psf, truth, chunks=60, **options):
 @pytest.mark.parametrize("method", METHODS)
 def test_tiles_are_as_good_as_the_whole(method):
     _, info = assert_like_the_whole(method, IMAGE, BELL, TRUTH)
-    assert "sample" in info.message
+    assert info.assumed["sample"] and info.assumed["tiles"] == 4
 
 
 @pytest.mark.slow
@@ -280,7 +280,8 @@ def test_what_does_not_fit_goes_through_tiles(method, monkeypatch, tmp_path):
     assert gain(result, whole, truth) > -0.1
     if method is restore:
         assert np.array_equal(info.assumed["outliers"], wanted.assumed["outliers"])
-        assert "3 hot or dead pixels" in info.message
+        assert f"{info.assumed['outliers'].sum()} hot or dead pixels" in info.message
+        assert info.assumed["outliers"].sum() == 3
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -318,7 +319,7 @@ def test_deblur_leaves_gaps_to_restore(spoilt, chunks):
 
 
 def test_faults_show_at_once_or_in_their_tile(small_sample):
-    with pytest.warns(ConvergenceWarning, match="FFT"):
+    with pytest.warns(ConvergenceWarning):
         info = deblur(IMAGE, np.fft.ifftshift(BELL), chunks=60)[1]
     assert info.status is Status.SUSPECT_PSF
     with pytest.raises(ValueError, match="mask has shape"):

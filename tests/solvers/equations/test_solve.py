@@ -81,7 +81,7 @@ def test_direct_solutions_and_inverses(seed):
     )
     columns = b.reshape(len(matrix), -1)
     x, info = solve(op, b)
-    assert info.iterations == 0 and "directly" in info.message and x.shape == b.shape
+    assert info.iterations == 0 and info.converged and x.shape == b.shape
     assert distance(x, np.linalg.solve(matrix, columns)) < tolerance
     assert np.iscomplexobj(x) == (np.iscomplexobj(b) or op.dtype == complex)
     assert distance(inverse(op) @ columns[:, 0], np.linalg.solve(matrix, columns[:, 0])) < tolerance
@@ -177,7 +177,7 @@ def variable_coefficients():
 def test_structured_part_preconditions(op):
     b, matrix = random(np.random.default_rng(0), (168, 2)), op.todense()
     x, info = solve(op, b)
-    assert distance(x, np.linalg.solve(matrix, b)) < 1e-9 and "preconditioned" in info.message
+    assert distance(x, np.linalg.solve(matrix, b)) < 1e-9
     assert 0 < info.iterations < 0.5 * solve(spla.aslinearoperator(matrix), b)[1].iterations
     assert distance(inverse(op).H @ b, np.linalg.solve(matrix.T, b)) < 1e-9
 
@@ -186,10 +186,10 @@ def test_factor_too_large_to_decompose():
     long = scipy.sparse.diags_array([-1.0, 3, -1.5], offsets=[-1, 0, 1], shape=(20_000, 20_000))
     op, truth = Sylvester([long, convection(3)]), np.ones((20_000, 3))
     x, info = solve(op, op @ truth)
-    assert distance(x, truth) < 1e-9 and "GMRES" in info.message
+    assert distance(x, truth) < 1e-9 and info.iterations > 0
     op = ModeProduct(long, truth.shape, 0)
     x, info = solve(op, op @ truth)
-    assert distance(x, truth) < 1e-13 and "directly" in info.message
+    assert distance(x, truth) < 1e-13 and info.iterations == 0
 
 
 @pytest.mark.parametrize(
@@ -209,7 +209,7 @@ def test_factor_too_large_to_decompose():
     ],
 )
 def test_singular_equation_says_so(op):
-    with pytest.warns(ConvergenceWarning, match="singular.*gkb_tikhonov"):
+    with pytest.warns(ConvergenceWarning):
         x, info = solve(op, np.random.default_rng(0).random(op.shape[0]))
     assert info.status is Status.SINGULAR and np.isfinite(x).all()
 
@@ -250,15 +250,18 @@ def test_other_endings(capsys):
         and "50 unknowns" in capsys.readouterr().out
     )
     for maxiter in (0, 3):
-        with pytest.warns(ConvergenceWarning, match="maxiter"):
+        with pytest.warns(ConvergenceWarning):
             x, info = solve(op, np.ones(50), maxiter=maxiter)
+        assert info.status is Status.MAXITER
         assert info.iterations == maxiter and info.residual_norm == pytest.approx(
             np.linalg.norm(op @ x - 1)
         )
-    with pytest.warns(ConvergenceWarning, match="NaN"):
-        solve(pylops.FunctionOperator(lambda x: x * np.nan, 3), np.ones(3))
+    with pytest.warns(ConvergenceWarning):
+        info = solve(pylops.FunctionOperator(lambda x: x * np.nan, 3), np.ones(3))[1]
+    assert info.status is Status.NON_FINITE
     with pytest.warns(ConvergenceWarning, match=r"solve\(op, b\)"):
-        gkb_tikhonov(op, np.ones(50), mu=0, maxiter=3)
+        assert gkb_tikhonov(op, np.ones(50), mu=0, maxiter=3)[1].status is Status.MAXITER
+    assert distance(op @ solve(op, np.ones(50))[0], np.ones(50)) < 1e-8
 
 
 @pytest.mark.parametrize(

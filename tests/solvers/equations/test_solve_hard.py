@@ -68,7 +68,7 @@ def test_real_schur_blocks_beside_complex_numbers(complex_part):
         "data": (real, dense(Sylvester, [a, a])),
     }[complex_part]
     b = random(np.random.default_rng(0), len(matrix), complex if complex_part == "data" else float)
-    assert "directly" in solve(op, b)[1].message
+    assert solve(op, b)[1].iterations == 0
     assert distance(inverse(op) @ b, np.linalg.solve(matrix, b)) < 1e-13
     assert distance(inverse(op).H @ b, np.linalg.solve(matrix.conj().T, b)) < 1e-13
 
@@ -81,7 +81,7 @@ def test_rim_held_by_a_penalty():
         (scipy.sparse.kronsum(a, a) + scipy.sparse.diags_array(penalty)).tocsc(), b
     )
     x, info = solve(Sylvester([a, a]) + pylops.Diagonal(penalty), b)
-    assert "GMRES" in info.message and right.max() > 315 and abs(x - right).max() < 1e-6
+    assert info.iterations > 0 and right.max() > 315 and abs(x - right).max() < 1e-6
 
 
 @pytest.mark.usefixtures("too_large_for_lu")
@@ -109,7 +109,7 @@ def test_rtol_bounds_the_error_of_gmres(rtol):
     basis = scipy.linalg.orth(random(np.random.default_rng(0), (100, 100)))
     matrix, truth = basis * diagonal @ basis.T, basis.sum(axis=1)
     x, info = solve(without_adjoint(matrix), matrix @ truth, rtol=rtol)
-    assert "GMRES" in info.message and distance(x, truth) < rtol
+    assert info.iterations > 0 and distance(x, truth) < rtol
 
 
 def test_small_signal_on_a_large_constant():
@@ -126,7 +126,7 @@ def test_single_precision_is_solved_in_double():
     a = dirichlet(100)
     b = (a @ (3 + random(np.random.default_rng(0), 100))).astype("f4")
     x, info = solve(spla.aslinearoperator(a), b)
-    assert "GMRES" in info.message and distance(x, spla.spsolve(a.tocsc(), b.astype(float))) < 1e-7
+    assert info.iterations > 0 and distance(x, spla.spsolve(a.tocsc(), b.astype(float))) < 1e-7
 
 
 def test_operator_that_takes_single_precision_only():
@@ -167,8 +167,12 @@ def test_singular_equations(op, matrix):
     b = matrix @ rough
     for data, tolerance in ((b, 1e-12), (b.astype("c8"), 1e-5)):
         x, info = solve(op, data)
-        assert "least norm" in info.message and distance(x, pinv(matrix) @ b) < tolerance
-    with pytest.warns(ConvergenceWarning, match="least-squares"):
+        assert (
+            info.converged
+            and "least norm" in info.message
+            and distance(x, pinv(matrix) @ b) < tolerance
+        )
+    with pytest.warns(ConvergenceWarning):
         x, info = solve(op, rough)
     assert info.status is Status.SINGULAR and distance(x, pinv(matrix) @ rough) < 1e-11
     assert info.residual_norm == pytest.approx(np.linalg.norm(matrix @ x - rough))
@@ -197,10 +201,10 @@ def test_singular_equation_by_gmres(is_symmetric):
     matrix *= 1 if is_symmetric else rng.uniform(1, 3, (30, 1))
     rough = random(rng, 30)
     x, info = solve(without_adjoint(matrix), matrix @ rough)
-    assert "GMRES" in info.message and distance(x, rough - rough.mean()) < 1e-8
-    with pytest.warns(ConvergenceWarning, match="least-squares"):
-        x = solve(spla.aslinearoperator(matrix), rough)[0]
-    assert distance(x, pinv(matrix) @ rough) < 1e-8
+    assert info.iterations > 0 and distance(x, rough - rough.mean()) < 1e-8
+    with pytest.warns(ConvergenceWarning):
+        x, info = solve(spla.aslinearoperator(matrix), rough)
+    assert info.status is Status.SINGULAR and distance(x, pinv(matrix) @ rough) < 1e-8
 
 
 @pytest.mark.usefixtures("too_large_for_lu")
@@ -216,7 +220,7 @@ def test_large_sparse_neumann_matrix():
     a = scipy.sparse.csr_array(neumann(60))
     matrix, truth = scipy.sparse.kronsum(a, a), random(np.random.default_rng(0), 3600)
     x, info = solve(matrix, matrix @ truth)
-    assert "directly" in info.message and distance(x, truth - truth.mean()) < 1e-11
+    assert info.iterations == 0 and distance(x, truth - truth.mean()) < 1e-11
 
 
 @pytest.mark.parametrize(
@@ -245,7 +249,7 @@ def test_sums_of_sparse_operators_go_to_lu(monkeypatch):
     longer = op + pylops.Diagonal(field) - pylops.MatrixMult(other)
     for each, whole in ((op, matrix), (longer, matrix + scipy.sparse.diags_array(field) - other)):
         x, info = solve(each, field)
-        assert "directly" in info.message and distance(x, spla.spsolve(whole.tocsc(), field)) < 1e-8
+        assert info.iterations == 0 and distance(x, spla.spsolve(whole.tocsc(), field)) < 1e-8
 
 
 def test_lu_is_limited_by_fill_and_not_by_order():
@@ -255,10 +259,10 @@ def test_lu_is_limited_by_fill_and_not_by_order():
     )
     n = 20_000
     links = scipy.sparse.coo_array((rng.random(4 * n), rng.integers(n, size=(2, 4 * n))), (n, n))
-    for matrix, method in ((ring, "directly"), (links + 20 * scipy.sparse.eye_array(n), "GMRES")):
+    for matrix, is_direct in ((ring, True), (links + 20 * scipy.sparse.eye_array(n), False)):
         truth = random(rng, matrix.shape[0])
         x, info = solve(matrix, matrix @ truth)
-        assert method in info.message and distance(x, truth) < 1e-8
+        assert (info.iterations == 0) == is_direct and distance(x, truth) < 1e-8
 
 
 @pytest.mark.slow
@@ -297,7 +301,8 @@ def test_advice_for_an_equation_without_a_solution():
     noise = 0.01 * random(rng, (8, 8))
     b = op @ random(rng, (8, 8)) + noise
     with pytest.warns(ConvergenceWarning, match=r"op @ x is the nearest b.*noise_norm"):
-        x = solve(op, b)[0]
+        x, info = solve(op, b)
+    assert info.status is Status.SINGULAR
     assert distance(solve(op, op @ x)[0], x) < 1e-13
     assert distance(gkb_tikhonov(op, b, np.linalg.norm(noise))[0], x) < 0.05
 
@@ -309,14 +314,14 @@ def test_advice_to_regularise(wrap, remedy):
     op, noise = wrap(scipy.linalg.hilbert(14)), 1e-6 * random(np.random.default_rng(0), 14)
     b = op @ np.ones(14) + noise
     with pytest.warns(ConvergenceWarning, match=f"nearly so.*{remedy.__name__}"):
-        solve(op, b)
+        assert solve(op, b)[1].status is Status.SINGULAR
     assert distance(remedy(op, b, np.linalg.norm(noise))[0], np.ones(14)) < 0.05
 
 
 def test_advice_to_raise_maxiter():
     op, truth = without_adjoint(dirichlet(60)), random(np.random.default_rng(0), 60)
     with pytest.warns(ConvergenceWarning, match="maxiter.*Raise it"):
-        solve(op, op @ truth, maxiter=20)
+        assert solve(op, op @ truth, maxiter=20)[1].status is Status.MAXITER
     assert distance(solve(op, op @ truth, maxiter=100)[0], truth) < 1e-8
 
 
@@ -335,7 +340,7 @@ def test_advice_to_use_double_precision():
 def test_advice_to_change_the_units(size):
     op, b = np.eye(2) / size, np.full(2, size, "f4")
     with pytest.warns(ConvergenceWarning, match="other units"):
-        solve(op, b)
+        assert solve(op, b)[1].status is Status.NON_FINITE
     assert distance(solve(op, b / size)[0] / size, np.ones(2)) < 1e-6
 
 

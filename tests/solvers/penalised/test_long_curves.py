@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 from references import distance, random
 
-from pylops_tensor import ConvergenceWarning, gkb_tikhonov
+from pylops_tensor import ConvergenceWarning, Status, gkb_tikhonov
 
 
 def samples(n, dtype="f8"):
@@ -56,4 +56,4 @@ def test_huge_mu_leaves_the_null_space_or_warns(is_banded, dtype, mu):
     if info.converged or mu == 1e20:
         assert distance(x, lines @ np.linalg.lstsq(op @ lines, b)[0]) < 5e-3
     else:
-        assert "smaller mu" in info.message
+        assert info.status is Status.INACCURATE and "smaller mu" in info.message

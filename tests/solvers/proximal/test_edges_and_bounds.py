@@ -204,8 +204,9 @@ def test_failures(solve):
         with pytest.warns(ConvergenceWarning, match=cause):
             x, info = solve(op, b, **options)
         assert info.status is status and x.min() >= options.get("bounds", [-9])[0]
-    with pytest.warns(ConvergenceWarning, match="dottest"):
-        solve(pylops.FunctionOperator(np.cumsum, np.cumsum, 60), b)
+    with pytest.warns(ConvergenceWarning):
+        info = solve(pylops.FunctionOperator(np.cumsum, np.cumsum, 60), b)[1]
+    assert info.status is Status.WRONG_ADJOINT
 
 
 @both

@@ -107,8 +107,9 @@ def test_low_rank_gives_the_minimum_norm_solution(seed):
     matrix, b = random(rng, (40, 6)) @ random(rng, (6, 30)), random(rng, 40)
     expected = np.linalg.lstsq(matrix, b, rcond=1e-10)[0]
     assert distance(gkb_tikhonov(matrix, b, mu=0)[0], expected) < 1e-10
-    with pytest.warns(ConvergenceWarning, match="residual stops"):
-        assert distance(gkb_tikhonov(matrix, b, 0.01)[0], expected) < 1e-8
+    with pytest.warns(ConvergenceWarning):
+        x, info = gkb_tikhonov(matrix, b, 0.01)
+    assert info.status is Status.NOISE_UNREACHABLE and distance(x, expected) < 1e-8
 
 
 @pytest.mark.parametrize("reorth", [False, True])
@@ -173,7 +174,7 @@ def test_pylops_callbacks():
     metrics = callbacks.MetricsCallback(truth, which=("mse",))
     stock = [metrics, callbacks.CostNanInfCallback(), callbacks.CostToDataCallback(0.05)]
     solver = GKBTikhonov(pylops.MatrixMult(matrix), stock)
-    with pytest.warns(ConvergenceWarning, match="callback"):
+    with pytest.warns(ConvergenceWarning):
         x, info = solver.solve(b, noise)
     assert info.status is Status.STOPPED
     assert solver.cost[-1] < 0.05 * np.linalg.norm(b) <= solver.cost[-2]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from references import distance, random, tikhonov
 
-from pylops_tensor import ConvergenceWarning, hessenberg, hessenberg_tikhonov
+from pylops_tensor import ConvergenceWarning, Status, hessenberg, hessenberg_tikhonov
 
 
 def problem(dtype, n=40):
@@ -49,8 +49,9 @@ def test_stagnation_is_not_convergence():
     shift, b = np.roll(np.eye(8), 1, 0), np.eye(8)[0]
     x, info = hessenberg_tikhonov(shift, b, mu=0.1)
     assert info.iterations == 8 and distance(x, tikhonov(shift, b, 0.1)) < 1e-14
-    with pytest.warns(ConvergenceWarning, match="does not minimise"):
-        hessenberg_tikhonov([[1.0, 1], [0, 1]], [1.0, 0], mu=0.1)
+    with pytest.warns(ConvergenceWarning):
+        x, info = hessenberg_tikhonov(shear := np.array([[1.0, 1], [0, 1]]), [1.0, 0], mu=0.1)
+    assert info.status is Status.INACCURATE and distance(x, tikhonov(shear, [1.0, 0], 0.1)) > 0.01
 
 
 def test_refusals():

@@ -128,6 +128,6 @@ def test_data_that_is_mostly_noise_is_still_regularised(solve, level):
 
 @pytest.mark.parametrize("solve", SOLVERS)
 def test_lcurve_without_a_corner(solve):
-    with pytest.warns(ConvergenceWarning, match="no corner"):
+    with pytest.warns(ConvergenceWarning):
         info = solve(KroneckerProduct([np.eye(5)]), np.ones(5), rule="lcurve")[1]
     assert info.status is Status.NO_CORNER

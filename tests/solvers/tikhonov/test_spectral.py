@@ -96,7 +96,7 @@ def test_well_posed_equation_matches_scipy():
 def test_singular_equation_is_never_called_solved(kind, factors):
     op = kind(factors)
     b = random(np.random.default_rng(0), op.shape[0])
-    with pytest.warns(ConvergenceWarning, match="singular"):
+    with pytest.warns(ConvergenceWarning):
         x, info = spectral_tikhonov(op, b, mu=0)
     assert info.status is Status.SINGULAR and not info.converged
     expected = np.linalg.lstsq(dense(kind, factors), b, rcond=1e-10)[0]
