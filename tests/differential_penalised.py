@@ -258,20 +258,22 @@ def faults(case, x, info):
 
     if noise_norm and residual > (1 + 4 / (2 * len(case.data)) ** 0.5) * noise_norm + rounding:
         yield f"the residual is {residual:.3g}, for a noise_norm of {noise_norm:.3g}"
+    lengths = norm(case.a, axis=0) ** (traits["order"] == 0)
+    slack = 0.05 * norm(lengths * (case.truth - case.truth.mean()))
+    fit_slack = 5 * case.sigma + 10 * rounding + 1e-10 * norm(case.data)
+    if norm(lengths * (x - case.truth)) <= slack and norm(case.a @ (x - case.truth)) <= fit_slack:
+        return  # no rival can fault it, so the search is spared
     search, rule = DenseSearch(case, reference, info.mu), info.rule or "gcv"
     if not is_exact and search.is_within_chance(rule, noise_norm):
         return
     rivals = search.x[search.choices(rule, noise_norm)]
     if is_exact:  # it stops early, but must be as good as any mu that fits no more closely
         rivals = np.vstack([rivals, search.x[search.squares >= residual**2][-2:]])
-    lengths = norm(case.a, axis=0) ** (traits["order"] == 0)
-    signal = norm(lengths * (case.truth - case.truth.mean()))
     errors = norm(lengths * (np.vstack([x, rivals]) - case.truth), axis=1)
-    if errors[0] > 3 * errors[1:].max() + 0.05 * signal:
+    if errors[0] > 3 * errors[1:].max() + slack:
         yield f"the error is {errors[0] / errors[1:].max():.3g} times that of a dense search"
     misfits = norm((np.vstack([x, rivals]) - case.truth) @ case.a.T, axis=1)
-    allowed = 3 * misfits[1:].max() + 5 * case.sigma + 10 * rounding + 1e-10 * norm(case.data)
-    if misfits[0] > allowed:
+    if misfits[0] > 3 * misfits[1:].max() + fit_slack:
         yield f"the prediction errs {misfits[0] / misfits[1:].max():.3g} times as much as need be"
 
 

@@ -30,10 +30,12 @@ def dense(kind, factors):
 
 
 def by_tensordot(kind, factors, x):
-    """The same for tensors too large for a Kronecker matrix."""
+    """The same for tensors too large for a Kronecker matrix. The factors may be sparse."""
 
     def along(tensor, axis):
-        return np.moveaxis(np.tensordot(factors[axis], tensor, (1, axis)), 0, axis)
+        moved = np.moveaxis(tensor, axis, 0)
+        product = factors[axis] @ moved.reshape(len(moved), -1)
+        return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
 
     axes = range(len(factors))
     if kind is Sylvester:

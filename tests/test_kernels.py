@@ -1,5 +1,7 @@
 """Both engines against dense references, over structures, shapes and number types."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -27,6 +29,7 @@ def random_factor(rng, rows, columns):
 def check(kind, factors, engine, rng, dtype=float):
     op = kind(factors, engine=engine, dtype=np.finfo(dtype).dtype)
     eps = float(np.finfo(dtype).eps)
+    factors = [scipy.sparse.csr_array(f) if len(f) > 400 else f for f in factors]  # for speed
     adjoints = [factor.conj().T for factor in factors]
     for applied, matrices in ((op, factors), (op.H, adjoints)):
         x = random(rng, applied.dims, dtype)
@@ -60,6 +63,12 @@ def test_random_structures_and_shapes(kind, engine, seed):
     check(kind, factors, engine, rng, [float, np.float32, complex][seed % 3])
 
 
+@functools.lru_cache(2)
+def long_bands(dims, extra):
+    rng = np.random.default_rng(1)
+    return [band(rng, n, n + extra * (n > 3), 2, 5) for n in dims]
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -68,10 +77,8 @@ def test_random_structures_and_shapes(kind, engine, seed):
     [(130, 1100, 3), (41, 150, 33), (3, 200, 500), (9, 60, 90, 3), (301, 2500), (6, 7, 2100)],
 )
 def test_several_strips_slabs_and_threads(kind, engine, dtype, dims):
-    rng = np.random.default_rng(0)
-    extra = 4 if kind is KroneckerProduct else 0
-    factors = [band(rng, n, n + extra * (n > 3), 2, 5) for n in dims]
-    op = check(kind, factors, engine, rng, dtype)
+    factors = long_bands(dims, 4 if kind is KroneckerProduct else 0)
+    op = check(kind, factors, engine, np.random.default_rng(0), dtype)
     assert isinstance(op._forward.plan(np.dtype(dtype)), FusedPlan) == (engine == "numba")
 
 

@@ -286,16 +286,22 @@ EXACT = {
 }
 
 
+@functools.cache
+def exact_problem(dims):
+    op = KroneckerProduct([gaussian_toeplitz(n, 7, 2) for n in dims])
+    coarse = np.random.default_rng(0).random([n // 6 for n in dims])
+    truth = np.kron(coarse, np.ones([6] * len(dims))).ravel()
+    peer = spla.lsqr(op, op @ truth, atol=0, btol=0, conlim=0, iter_lim=100)[0]
+    return op, truth, peer
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("solve", EXACT.values(), ids=EXACT)
 @pytest.mark.parametrize("noise_norm", [None, 0])
 @pytest.mark.parametrize(("dims", "dtype"), [((150,), "f8"), ((66, 66), "f8"), ((66, 66), "f4")])
 def test_exact_data_ends_soon(solve, noise_norm, dims, dtype):
-    op = KroneckerProduct([gaussian_toeplitz(n, 7, 2) for n in dims])
-    coarse = np.random.default_rng(0).random([n // 6 for n in dims])
-    truth = np.kron(coarse, np.ones([6] * len(dims))).ravel()
+    op, truth, peer = exact_problem(dims)
     x, info = solve(op, (op @ truth).astype(dtype), noise_norm)
-    peer = spla.lsqr(op, op @ truth, atol=0, btol=0, conlim=0, iter_lim=100)[0]
     assert distance(x, truth) <= distance(peer, truth)
     misfit = distance(op @ x, op @ truth)
     assert misfit < distance(op @ peer, op @ truth) / 2

@@ -1,5 +1,7 @@
 """GCV, UPRE and the L-curve against their definitions, evaluated with dense matrices."""
 
+import functools
+
 import numpy as np
 import pytest
 from references import dense, distance, random, tikhonov
@@ -24,11 +26,16 @@ def blur_problem(shape, dtype):
     return op, dense(KroneckerProduct, factors), *add_noise(op @ truth, 0.03, rng=1)
 
 
-def best_by_definition(rule, matrix, b, noise):
+@functools.cache
+def blur_svd(shape):
+    return np.linalg.svd(blur_problem(shape, float)[1], full_matrices=False)
+
+
+def best_by_definition(rule, u, s, b, noise):
     mu = np.logspace(-7, -1, 1500)
-    u, s, _ = np.linalg.svd(matrix, full_matrices=False)
     c, kept = u.T @ b.ravel(), s**2 / (s**2 + mu[:, None])
-    residual = np.linalg.norm((kept * c) @ u.T - b.ravel(), axis=1)
+    outside = np.linalg.norm(b.ravel() - u @ c)
+    residual = np.hypot(np.linalg.norm((1 - kept) * c, axis=1), outside)
     if rule == "gcv":
         return mu[np.argmin(residual / (b.size - kept.sum(1)))]
     if rule == "upre":
@@ -42,12 +49,12 @@ def best_by_definition(rule, matrix, b, noise):
     ("shape", "dtype"), [((30, 30), float), ((30, 22), complex), ((22, 30), float)]
 )
 def test_rule_follows_its_definition(rule, shape, dtype):
-    op, matrix, b, noise = blur_problem(shape, dtype)
-    expected = best_by_definition(rule, matrix, b, noise)
+    (op, _, b, noise), (u, s, vh) = blur_problem(shape, dtype), blur_svd(shape)
+    expected = best_by_definition(rule, u, s, b, noise)
     assert spectral_tikhonov(op, b, noise, rule=rule)[1].mu == pytest.approx(expected, rel=0.01)
     x, info = gkb_tikhonov(op, b, noise, rule=rule)
     assert info.mu == pytest.approx(expected, rel=0.3) and info.rule == rule
-    assert distance(x, tikhonov(matrix, b, info.mu)) < 0.05
+    assert distance(x, (s / (s**2 + info.mu) * (b.ravel() @ u)) @ vh) < 0.05
 
 
 @pytest.mark.parametrize("solve", SOLVERS)
