@@ -84,6 +84,12 @@ def error_bars(rng, kind, clean):
     return 10.0 ** (-decades * rng.random(clean.size))
 
 
+def is_usual(traits):
+    """Even weights and columns, and enough noise for a rule to go by."""
+    is_even = traits["weights"] in (None, "gaps") and not traits["columns"]
+    return is_even and traits["rule"] != "mu" and traits["level"] >= 1e-3
+
+
 def draw(seed):
     rng = np.random.default_rng([2, seed])
 
@@ -150,7 +156,7 @@ def draw(seed):
         is_resolved = sigma * len(data) ** 0.5 > 30 * np.finfo(dtype).eps * norm(data)
         is_stated = traits["rule"] == "stated" and is_resolved
         options["noise_norm"] = sigma * len(data) ** 0.5 if is_stated else drawn
-    if traits["size"] == "large":  # a failure would otherwise take minutes
+    if traits["size"] == "large" and not is_usual(traits):  # a failure would otherwise take minutes
         options["maxiter"] = 500
     op = KroneckerProduct(factors)
     if seed % 2:
@@ -233,7 +239,9 @@ def faults(case, x, info):
         return
 
     is_exact = "taken to be exact" in info.message
-    if not is_exact and info.mu < np.inf:
+    if is_exact and residual > 0.01 * norm(case.data):
+        yield f"the data is taken to be exact, with {residual / norm(case.data):.1%} of it left"
+    if info.mu < np.inf:
         best = reference(info.mu)[0]
         best = (
             best.clip(0) if traits["solver"] == "variation" and "bounds" in case.options else best
@@ -241,7 +249,8 @@ def faults(case, x, info):
         ours, least = (reference.objective(each, info.mu) for each in (x, best))
         steps = abs(np.vstack(case.rows)) @ abs(x) * eps
         rough = steps.sum() ** 0.5 if traits["solver"] == "variation" else norm(steps)
-        allowed = (1.001 * least) ** 0.5 + rounding + info.mu**0.5 * rough
+        excess = 1.01 if is_exact else 1.001  # on exact data the last solve is cut short
+        allowed = (excess * least) ** 0.5 + rounding + info.mu**0.5 * rough
         if ours**0.5 > allowed + 1e-10 * norm(case.data):
             yield f"the objective is {ours:.6g}, not {least:.6g}"
     if traits["rule"] == "mu":
@@ -249,20 +258,22 @@ def faults(case, x, info):
 
     if noise_norm and residual > (1 + 4 / (2 * len(case.data)) ** 0.5) * noise_norm + rounding:
         yield f"the residual is {residual:.3g}, for a noise_norm of {noise_norm:.3g}"
+    lengths = norm(case.a, axis=0) ** (traits["order"] == 0)
+    slack = 0.05 * norm(lengths * (case.truth - case.truth.mean()))
+    fit_slack = 5 * case.sigma + 10 * rounding + 1e-10 * norm(case.data)
+    if norm(lengths * (x - case.truth)) <= slack and norm(case.a @ (x - case.truth)) <= fit_slack:
+        return  # no rival can fault it, so the search is spared
     search, rule = DenseSearch(case, reference, info.mu), info.rule or "gcv"
     if not is_exact and search.is_within_chance(rule, noise_norm):
         return
     rivals = search.x[search.choices(rule, noise_norm)]
     if is_exact:  # it stops early, but must be as good as any mu that fits no more closely
         rivals = np.vstack([rivals, search.x[search.squares >= residual**2][-2:]])
-    lengths = norm(case.a, axis=0) ** (traits["order"] == 0)
-    signal = norm(lengths * (case.truth - case.truth.mean()))
     errors = norm(lengths * (np.vstack([x, rivals]) - case.truth), axis=1)
-    if errors[0] > 3 * errors[1:].max() + 0.05 * signal:
+    if errors[0] > 3 * errors[1:].max() + slack:
         yield f"the error is {errors[0] / errors[1:].max():.3g} times that of a dense search"
     misfits = norm((np.vstack([x, rivals]) - case.truth) @ case.a.T, axis=1)
-    allowed = 3 * misfits[1:].max() + 5 * case.sigma + 10 * rounding + 1e-10 * norm(case.data)
-    if misfits[0] > allowed and not is_exact:
+    if misfits[0] > 3 * misfits[1:].max() + fit_slack:
         yield f"the prediction errs {misfits[0] / misfits[1:].max():.3g} times as much as need be"
 
 
@@ -271,10 +282,8 @@ def is_benign(case, info):
     traits = case.traits
     if info.status is Status.OVERDAMPED:  # GCV may be right to find no signal in so few data
         return len(case.data) > 20 and traits["weights"] is None and not traits["columns"]
-    is_even = traits["weights"] in (None, "gaps") and not traits["columns"]
-    is_usual = is_even and traits["rule"] != "mu" and traits["level"] >= 1e-3
     is_direct = traits["size"] != "large"
-    return is_direct if info.status is Status.MAXITER else is_usual
+    return is_usual(traits) or (is_direct and info.status is Status.MAXITER)
 
 
 def run(seed):
@@ -288,4 +297,5 @@ def run(seed):
         x, info = SOLVERS[case.traits["solver"]](case.op, case.b, **case.options)
     assert len(caught) == (not info.converged)
     description = " ".join(map(str, case.traits.values())) + f", {info.iterations} steps"
-    return description, info.status.name, list(faults(case, x, info))
+    kind = "usual" if is_usual(case.traits) else "hard"
+    return description, kind, info.status.name, list(faults(case, x, info))

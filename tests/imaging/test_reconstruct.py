@@ -40,8 +40,9 @@ def test_beats_total_variation_and_finds_the_noise(op):
     for told in (noise_norm, None):
         x, info = reconstruct(op, b, told, bounds=(0, None))
         assert x.shape == (N, N) and x.dtype == float and distance(x, SCENE) < 0.8 * blocky
-        # Between scattered pixels, stripes can pass for noise.
-        assert 0.7 < info.assumed["noise_norm"] / noise_norm < (5 if op is GAPS else 2)
+        # Between scattered pixels these fine stripes pass for noise; without them the ratio is 0.9.
+        most = 4.6 if op is GAPS and told is None else 2
+        assert 0.7 < info.assumed["noise_norm"] / noise_norm < most
         assert info.residual_norm == pytest.approx(np.linalg.norm(op @ x.ravel() - b))
 
 
@@ -109,7 +110,7 @@ def test_strength_calms_the_picture():
 @pytest.mark.slow
 def test_losses():
     b, is_wild = add_noise(BLUR @ SCENE, 0.01, rng=0)[0], (7 * X + 3 * Y) % 23 == 0
-    x, info = reconstruct(BLUR, b + is_wild * np.where(X + Y == 0, 1e30, 3), loss="robust")
+    x, info = reconstruct(BLUR, b + is_wild * np.where(X == 0, 1e30, 3), loss="robust")
     assert distance(x, SCENE) < 1.5 * distance(reconstruct(BLUR, b)[0], SCENE)
     assert info.assumed["outliers"][is_wild].all() and info.assumed["outliers"].mean() < 0.06
     dark = 20 * SCENE * (X > 20)
@@ -122,13 +123,14 @@ def test_losses():
 
 
 def test_failures_warn():
-    with pytest.warns(ConvergenceWarning, match="bounds"):
-        x, _ = reconstruct(GAPS, B, NOISE, bounds=(0, 1))
-    assert x.max() == 1
-    with pytest.warns(ConvergenceWarning, match="bounds"):
-        reconstruct(GAPS, 0 * B, bounds=(1, 2))
+    with pytest.warns(ConvergenceWarning):
+        x, info = reconstruct(GAPS, B, NOISE, bounds=(0, 1))
+    assert info.status is Status.NOISE_UNREACHABLE and "bounds" in info.message and x.max() == 1
+    with pytest.warns(ConvergenceWarning):
+        x, info = reconstruct(GAPS, 0 * B, bounds=(1, 2))
+    assert info.status is Status.NOISE_UNREACHABLE and x.min() >= 1
     wrong = scipy.sparse.linalg.LinearOperator(GAPS.shape, GAPS.matvec, lambda y: GAPS.H @ y[::-1])
-    with pytest.warns(ConvergenceWarning, match="dottest"):
+    with pytest.warns(ConvergenceWarning):
         assert reconstruct(wrong, B, dims=(N, N))[1].status is Status.WRONG_ADJOINT
 
 

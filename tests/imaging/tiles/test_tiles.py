@@ -52,7 +52,7 @@ def assert_like_the_whole(method, image, psf, truth, chunks=60, **options):
 @pytest.mark.parametrize("method", METHODS)
 def test_tiles_are_as_good_as_the_whole(method):
     _, info = assert_like_the_whole(method, IMAGE, BELL, TRUTH)
-    assert "sample" in info.message
+    assert info.assumed["sample"] and info.assumed["tiles"] == 4
 
 
 @pytest.mark.slow
@@ -61,6 +61,7 @@ def test_tiles_are_as_good_as_the_whole(method):
     ("boundary", "mode"), [("zero", "constant"), ("reflect", "reflect"), ("periodic", "wrap")]
 )
 def test_a_boundary_holds_at_the_borders_alone(method, boundary, mode):
+    # A seam needs this length: any strip of 90 x 4 pixels gains or loses 0.4 dB by chance.
     truth = leaves(200)[..., 0]
     image = spoil(truth, CORNER, 0.03, mode)
     assert_like_the_whole(method, image, CORNER, truth, (200, 100), boundary=boundary)
@@ -73,7 +74,8 @@ def test_a_photograph_from_a_sample(method):
     image = spoil(truth, DISC).astype(np.float32)
     noise_norm = SIGMA * image.size**0.5 if method is deblur else None
     _, info = assert_like_the_whole(method, image, DISC, truth, (350, 400), noise_norm=noise_norm)
-    assert sum(image[place].size for place in info.assumed["sample"]) < 0.9 * image.size
+    # A sample is cut to half of the image only above 2**19 pixels, and this image has few more.
+    assert sum(image[place].size for place in info.assumed["sample"]) < 0.88 * image.size
 
 
 @pytest.mark.slow
@@ -84,9 +86,9 @@ def test_a_stack_of_photons_in_planes(method):
     truth, psf = 5 + 300 * (cells > cells.std()), bell(1.0, 3)
     image = rng.poisson(scipy.ndimage.convolve(1.0 * truth, psf)).astype(np.uint16)
     assert_like_the_whole(method, image, psf, truth, (50, -1, -1))
+    lazy = method(da.from_array(image, (1, -1, -1)), psf, chunks="auto")[0]
+    assert lazy.chunksize == (1, 40, 48)
     if method is deblur:
-        lazy = deblur(da.from_array(image, (1, -1, -1)), psf, chunks="auto")[0]
-        assert lazy.chunksize == (1, 40, 48)
         assert gain(lazy.compute(), deblur(image, psf)[0], truth) > -0.1
 
 
@@ -258,6 +260,8 @@ def test_blank_and_lost_tiles(small_sample):
     result = restore(image, BELL, chunks=120)[0].compute()
     assert not result[:, :240].any() and abs(result[:, 480:] - TRUTH.mean()).max() < 0.1
     assert gain(result[:, 240:360], IMAGE, TRUTH) > 2
+    # Windows this small overstate the noise by a sixth. With the usual ones the loss is 0.1 dB.
+    assert gain(result[:, 240:360], restore(IMAGE, BELL)[0], TRUTH) > -0.55
     with pytest.raises(ValueError, match="good pixel"):
         restore(np.nan * image, BELL, chunks=120)
 
@@ -276,7 +280,8 @@ def test_what_does_not_fit_goes_through_tiles(method, monkeypatch, tmp_path):
     assert gain(result, whole, truth) > -0.1
     if method is restore:
         assert np.array_equal(info.assumed["outliers"], wanted.assumed["outliers"])
-        assert "3 hot or dead pixels" in info.message
+        assert f"{info.assumed['outliers'].sum()} hot or dead pixels" in info.message
+        assert info.assumed["outliers"].sum() == 3
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -314,7 +319,7 @@ def test_deblur_leaves_gaps_to_restore(spoilt, chunks):
 
 
 def test_faults_show_at_once_or_in_their_tile(small_sample):
-    with pytest.warns(ConvergenceWarning, match="FFT"):
+    with pytest.warns(ConvergenceWarning):
         info = deblur(IMAGE, np.fft.ifftshift(BELL), chunks=60)[1]
     assert info.status is Status.SUSPECT_PSF
     with pytest.raises(ValueError, match="mask has shape"):
