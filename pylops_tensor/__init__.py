@@ -8,7 +8,8 @@ from ._imaging.noise.estimate import estimate_noise
 from ._imaging.patches.restore import restore
 from ._imaging.reconstruction.reconstruct import reconstruct
 from ._operators.equations import KroneckerProduct, Stein, Sylvester
-from ._operators.products import Einstein, ModeProduct, contracted_product, mode_product
+from ._operators.products import Einstein, ModeProduct
+from ._products import contracted_product, mode_product
 from ._solvers.equations.interface import inverse, solve
 from ._solvers.info import ConvergenceWarning, SolveInfo, Status
 from ._solvers.posterior.interface import posterior

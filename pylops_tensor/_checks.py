@@ -4,6 +4,7 @@ import inspect
 import math
 import numbers
 import operator
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -131,7 +132,17 @@ def whole_number(value: Any, name: str, at_least: int = 0) -> int:
     return number
 
 
-def axis_index(axis: Any, ndim: int, name: str = "axis") -> int:
+def axis_index(axis: Any, ndim: int, name: str = "axis", names: Sequence[Any] = ()) -> int:
+    """The axes may have `names`."""
+    if isinstance(axis, str):
+        if axis in names:
+            return names.index(axis)
+        if names:
+            raise ValueError(f"{name} names {axis!r}, which is not among {tuple(names)}.")
+        raise TypeError(
+            f"{name} names {axis!r}, but the axes have no names, so it must be an integer. Names "
+            "come from xarray data; for a solution on other axes, from x0 or dims={name: length}."
+        )
     try:
         return np.lib.array_utils.normalize_axis_index(operator.index(axis), ndim, name)
     except TypeError:
@@ -139,6 +150,7 @@ def axis_index(axis: Any, ndim: int, name: str = "axis") -> int:
 
 
 def tensor_shape(dims: Any) -> Shape:
+    dims = dims.values() if isinstance(dims, Mapping) else dims
     lengths = tuple(dims) if np.iterable(dims) else (dims,)
     if not lengths:
         raise ValueError("dims must give the length of at least one axis.")

@@ -17,6 +17,7 @@ except ImportError as error:
         "`pip install matplotlib`."
     ) from error
 
+from ._boundary.labels import by_label
 from ._boundary.structured_map import formula_behind
 from ._boundary.system import check_system
 from ._checks import axis_index, finite_array, numeric_array, with_precision
@@ -185,6 +186,7 @@ def plot_parameter_choice(info: SolveInfo, ax: Axes | None = None) -> Axes:
     return _labelled(ax, *labels)
 
 
+@by_label
 def plot_picard(op: Any, b: Any, ax: Axes | None = None, *, steps: int = 50) -> Axes:
     """Plot the singular values, the data's coefficients, and their ratios.
 
@@ -228,12 +230,13 @@ def plot_picard(op: Any, b: Any, ax: Axes | None = None, *, steps: int = 50) -> 
     return _labelled(ax, "index", "size")
 
 
+@by_label
 def plot_before_after(
     before: ArrayLike,
     after: ArrayLike,
     ax: Axes | None = None,
     *,
-    channel_axis: int = -1,
+    channel_axis: int | str = -1,
     labels: tuple[str, str] = ("before", "after"),
     limits: tuple[float, float] | None = None,
     psf: ArrayLike | None = None,
@@ -246,7 +249,7 @@ def plot_before_after(
         Images of one shape.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
-    channel_axis : int, optional
+    channel_axis : int or str, optional
         The axis of the colours, if there are any.
     labels : tuple of str, optional
         The text above each image.

@@ -8,6 +8,7 @@ try:
 except ImportError as error:
     raise ImportError("pylops_tensor.proximal needs pyproximal: pip install pyproximal") from error
 
+from ._boundary.labels import by_label
 from ._checks import finite_array, real_number, tensor_shape
 from ._imaging.reconstruction.denoising import denoised
 from ._imaging.reconstruction.layout import Layout
@@ -24,9 +25,9 @@ class PatchPrior(pyproximal.ProxOperator):
 
     Parameters
     ----------
-    dims : tuple of int
-        The shape of the picture.
-    channel_axis : int, optional
+    dims : tuple of int or dict
+        The shape of the picture. A dict, such as xarray's ``sizes``, names its axes too.
+    channel_axis : int or str, optional
         As in `reconstruct`.
     sigma : float, optional
         The weight of the prior, as in pyproximal's own operators. Beside ``L2(Op=op, b=b)``, take
@@ -43,7 +44,10 @@ class PatchPrior(pyproximal.ProxOperator):
     True
     """
 
-    def __init__(self, dims: Any, channel_axis: int | None = None, sigma: float = 1.0) -> None:
+    @by_label
+    def __init__(
+        self, dims: Any, channel_axis: int | str | None = None, sigma: float = 1.0
+    ) -> None:
         super().__init__(None, False)
         self.dims, self.channel_axis = tensor_shape(dims), channel_axis
         self.sigma = real_number(sigma, "sigma")

@@ -1,15 +1,14 @@
 """Single products: of a matrix with one axis, and of tensors over several axes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._checks import axis_index, finite_array, float_type, numeric_array, tensor_shape
+from .._checks import axis_index, finite_array, tensor_shape
 from .._kernels.formula import Form, Formula
-from .._typing import Array, Engine
+from .._typing import Engine
 from .base import TensorOperator, checked_formula
 from .factors import as_factors
 
@@ -21,9 +20,9 @@ class ModeProduct(TensorOperator):
     ----------
     factor : array, sparse matrix or operator
         It has ``dims[axis]`` columns, and any number of rows.
-    dims : tuple of int
-        Shape of the input.
-    axis : int
+    dims : tuple of int or dict
+        Shape of the input. A dict, such as xarray's ``sizes``, names its axes too.
+    axis : int or str
         The axis that the factor acts on.
     dtype, engine, name : optional
         As in `Sylvester`.
@@ -40,14 +39,14 @@ class ModeProduct(TensorOperator):
     def __init__(
         self,
         factor: Any,
-        dims: int | Sequence[int],
-        axis: int,
+        dims: int | Sequence[int] | Mapping[Any, int],
+        axis: int | str,
         dtype: DTypeLike | None = None,
         engine: Engine = "auto",
         name: str = "M",
     ) -> None:
-        dims = tensor_shape(dims)
-        self.axis = axis_index(axis, len(dims))
+        dims, names = tensor_shape(dims), list(dims) if isinstance(dims, Mapping) else []
+        self.axis = axis_index(axis, len(dims), "axis", names)
         (checked,), dtype = as_factors([factor], dtype)
         if checked.shape[1] != dims[self.axis]:
             raise ValueError(
@@ -98,68 +97,3 @@ class Einstein(TensorOperator):
     def factors(self) -> tuple[Any, ...]:
         """The coefficients, read-only, as the only factor."""
         return (super().factors[0].reshape(self.dimsd + self.dims),)
-
-
-def mode_product(x: ArrayLike, factor: Any, axis: int) -> Array:
-    r"""Multiply every fibre of `x` along `axis` by `factor`: :math:`X \times_n A`.
-
-    Parameters
-    ----------
-    x : array_like
-        A tensor of any order.
-    factor : array, sparse matrix or operator
-        It has ``x.shape[axis]`` columns.
-    axis : int
-        The axis that the factor acts on.
-
-    Returns
-    -------
-    numpy.ndarray
-        Shaped like `x`, but with as many entries along `axis` as `factor` has rows.
-
-    See Also
-    --------
-    ModeProduct : Analyses the factor once, for many products.
-
-    Examples
-    --------
-    >>> from pylops_tensor import mode_product
-    >>> mode_product([[1, 2], [3, 4]], [[1, 1]], axis=0)
-    array([[4., 6.]])
-    """
-    tensor = numeric_array(x, "x")
-    op = ModeProduct(factor, tensor.shape, axis, engine="numpy")
-    return op.matvec(tensor.reshape(-1)).reshape(op.dimsd)
-
-
-def contracted_product(x: ArrayLike, y: ArrayLike) -> Array:
-    r"""Contract two tensors over all axes but the last: :math:`X \boxtimes Y`.
-
-    Entry ``(i, j)`` is the inner product of ``x[..., i]`` and ``y[..., j]``, so the trace is
-    the inner product of the tensors. Like `numpy.vdot`, it conjugates `x`.
-
-    Parameters
-    ----------
-    x, y : array_like
-        Tensors whose shapes differ at most in the last axis.
-
-    Returns
-    -------
-    numpy.ndarray
-        A matrix of shape ``(x.shape[-1], y.shape[-1])``.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from pylops_tensor import contracted_product
-    >>> contracted_product(np.ones((4, 5, 1)), np.ones((4, 5, 2)))
-    array([[20., 20.]])
-    """
-    left, right = numeric_array(x, "x"), numeric_array(y, "y")
-    if min(left.ndim, right.ndim) == 0 or left.shape[:-1] != right.shape[:-1]:
-        raise ValueError(
-            f"x and y must agree in all axes but the last, not {left.shape} and {right.shape}."
-        )
-    left, right = (np.asarray(t, float_type(t.dtype)) for t in (left, right))
-    leading = list(range(left.ndim - 1))
-    return np.tensordot(left.conj(), right, (leading, leading))

@@ -1,9 +1,10 @@
 """Blind deconvolution: the blur, from the picture alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
+from ..._boundary.labels import by_label
 from ..._checks import one_of
 from ..._solvers.info import SolveInfo, warn_unless_converged
 from ..._typing import Array
@@ -14,11 +15,12 @@ from .shapes import FORMS
 from .source import Source
 
 
+@by_label
 def estimate_psf(
     image: ArrayLike,
     *,
-    channel_axis: int | None = None,
-    size: int | Sequence[int] | None = None,
+    channel_axis: int | str | None = None,
+    size: int | Sequence[int] | Mapping[str, int] | None = None,
     model: str = "auto",
     psf0: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -34,11 +36,11 @@ def estimate_psf(
     image : array_like
         A picture, volume or signal, on any scale. NaN, infinite and masked entries are bad pixels.
         Clipped highlights, hot pixels and constant margins are found, and need no mask.
-    channel_axis : int, optional
+    channel_axis : int or str, optional
         An axis of colours, bands or frames, which share one blur.
-    size : int or sequence of int, optional
+    size : int, sequence of int or dict, optional
         The shape of the PSF, for each axis but `channel_axis`. By default it is found, up to a
-        third of the picture. An axis of size 1 is not blurred.
+        third of the picture. An axis of size 1 is not blurred, nor one that a dict by name lacks.
     model : {"auto", "free", "gaussian", "disc", "line"}, optional
         With "free", any entries that are not negative. "auto" starts so, and takes one of the other
         three if it comes near to that. A "disc" or "line" needs a picture with two axes.

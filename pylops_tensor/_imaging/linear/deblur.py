@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ... import _memory
+from ..._boundary.labels import by_label
 from ..._boundary.options import ParameterChoice, Stopping
 from ..._checks import axis_index, one_of, whole_number
 from ..._solvers.info import SolveInfo, Status, warn_unless_converged
@@ -32,11 +33,12 @@ _ETA = 1.01  # as in gkb_tikhonov
 _LEAST_COPIES = 8  # of the image, that any of the methods holds
 
 
+@by_label
 def deblur(
     image: ArrayLike,
     psf: ArrayLike,
     *,
-    channel_axis: int | None = None,
+    channel_axis: int | str | None = None,
     noise_norm: float | None = None,
     boundary: str = "unknown",
     rule: str | None = None,
@@ -57,7 +59,7 @@ def deblur(
         The blur, as ``scipy.ndimage.convolve`` would apply it. It has one axis for each of the
         image's, the channels aside; a 2-D one acts on each frame of a colour video. It is scaled
         to sum to 1.
-    channel_axis : int, optional
+    channel_axis : int or str, optional
         An axis of colours, bands or frames that the blur does not mix.
     noise_norm : float, optional
         The 2-norm of the noise in the whole image, on the image's scale. It must include
@@ -68,7 +70,7 @@ def deblur(
     rule, mu, maxiter : optional
         As in `gkb_tikhonov`. Without a `rule`, GCV is overruled where the result would start to
         grow like noise, as it does for a JPEG.
-    chunks : tuple of int or "auto", optional
+    chunks : tuple of int, dict or "auto", optional
         Return a lazy Dask array with these chunks, as in `restore`. A sample chooses `mu`.
 
     Returns

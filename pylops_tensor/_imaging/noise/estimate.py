@@ -6,6 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
+from ..._boundary.labels import by_label
 from ..._checks import axis_index, finite_array
 from ..._kernels import vectors
 from ..._solvers.info import Status, Verdict
@@ -36,7 +37,8 @@ _FEWEST_PATCHES, _SPARE_PATCHES = 256, 8  # without a bad pixel; and those drawn
 _UNDERSTATED = 2.0  # an estimate over a noise_norm that is not to be believed
 
 
-def estimate_noise(b: ArrayLike, *, channel_axis: int | None = None) -> float:
+@by_label
+def estimate_noise(b: ArrayLike, *, channel_axis: int | str | None = None) -> float:
     """Estimate `noise_norm`, the 2-norm of white noise in smooth data.
 
     Fourth differences along every long axis remove a blurred signal and leave the noise. Where a
@@ -47,7 +49,7 @@ def estimate_noise(b: ArrayLike, *, channel_axis: int | None = None) -> float:
     ----------
     b : array_like
         The data in its natural shape, not flattened. Axes shorter than 8 count as channels.
-    channel_axis : int, optional
+    channel_axis : int or str, optional
         An axis of colours or bands. Each gets its own estimate.
 
     Returns

@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ..._boundary.labels import by_label
 from ..._checks import real_number
 from ..._solvers.info import SolveInfo, warn_unless_converged
 from ..._typing import Array
@@ -17,11 +18,12 @@ from .survey import Survey
 from .tiled import restore_in_tiles
 
 
+@by_label
 def restore(
     image: ArrayLike,
     psf: ArrayLike,
     *,
-    channel_axis: int | None = None,
+    channel_axis: int | str | None = None,
     noise_norm: float | None = None,
     strength: float = 1.0,
     bounds: Any = "auto",
@@ -42,10 +44,11 @@ def restore(
     ----------
     image : array_like
         Integers or floats on any scale. NaN, infinite and masked entries are bad pixels. One
-        that would not fit in memory is restored in tiles, and may be a memory map or on Zarr.
+        that would not fit in memory is restored in tiles, and may be a memory map or on Zarr. If it
+        is an xarray, the other arguments are aligned with it by label, and axes may be named.
     psf : array_like
         The blur, as in `deblur`. For one PSF for each channel, stack them along `channel_axis`.
-    channel_axis : int, optional
+    channel_axis : int or str, optional
         An axis of colours, bands or frames that the blur does not mix. They help each other.
     noise_norm : float, optional
         The 2-norm of white noise over the good pixels, in place of what the data shows. It must
@@ -64,10 +67,10 @@ def restore(
         With False, no pixel is taken for hot, dead, clipped or a margin.
     boundary : {"unknown", "zero", "reflect", "periodic"}, optional
         The scene beyond the frame, as in `deblur`.
-    chunks : tuple of int or "auto", optional
+    chunks : tuple of int, dict or "auto", optional
         Return a lazy Dask array with these chunks; with "auto", those of `image`. They may lack
         `channel_axis`. Only a sample is read now. `image`, `mask`, `weights` and `bounds` may be
-        Dask, Zarr or NumPy arrays.
+        Dask, Zarr, HDF5, xarray or NumPy arrays.
     show : bool, optional
         Print the progress, and the time left.
 

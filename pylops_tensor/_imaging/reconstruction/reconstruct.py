@@ -9,6 +9,7 @@ import numpy as np
 
 from ... import _memory
 from ..._boundary.bounds import Bounds, check_bounds
+from ..._boundary.labels import by_label
 from ..._boundary.options import ParameterChoice
 from ..._boundary.system import LinearSystem
 from ..._boundary.weights import check_weighted_system, reweighted
@@ -28,13 +29,14 @@ _MOST_MISFIT, _MOST_UNEXPLAINED = 2.0, 0.05
 _MOSTLY_NOISE = 0.95  # of the data
 
 
+@by_label
 def reconstruct(
     op: Any,
     b: Any,
     noise_norm: float | None = None,
     *,
     dims: Any = None,
-    channel_axis: int | None = None,
+    channel_axis: int | str | None = None,
     weights: Any = None,
     loss: str = "squared",
     bounds: Any = None,
@@ -57,9 +59,9 @@ def reconstruct(
         The data, shaped as in `gkb_tikhonov`. Single precision is kept.
     noise_norm : float, optional
         The 2-norm of the noise in `b`, after any `weights`. By default it is estimated.
-    dims : tuple of int, optional
+    dims : tuple of int or dict, optional
         The shape of the picture, where ``op.dims`` is flat.
-    channel_axis : int, optional
+    channel_axis : int or str, optional
         An axis of colours, bands or frames, which help each other. A last axis of at most four
         entries is taken for one.
     weights, loss : optional

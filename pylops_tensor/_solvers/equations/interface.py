@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pylops
 
+from ..._boundary.labels import by_label
 from ..._boundary.options import ParameterChoice
 from ..._boundary.system import check_equation, check_square, declared_shape, solution_shape
 from ..._checks import (
@@ -50,6 +51,7 @@ _OUT_OF_RANGE: Verdict = (
 )
 
 
+@by_label
 def solve(
     op: Any, b: Any, *, rtol: float | None = None, maxiter: int | None = None, show: bool = False
 ) -> tuple[Array, SolveInfo]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pylops
 
+from ..._boundary.labels import by_label
 from ..._boundary.options import ParameterChoice
 from ..._boundary.penalty import check_penalty, identity_penalty, is_automatic
 from ..._boundary.prior import check_prior
@@ -37,6 +38,7 @@ from .sampled import Sampled
 _LEAST_LEFT = 1e-3  # degrees of freedom
 
 
+@by_label
 def posterior(
     op: Any,
     b: Any,
@@ -67,7 +69,7 @@ def posterior(
         As in `gkb_tikhonov`, but by default "auto". None is the identity.
     mu : float, optional
         By default it is chosen: by the evidence for "auto", and else by GCV or UPRE.
-    prior : list of matrices, optional
+    prior : list of matrices, or dict by the name of the axis, optional
         In place of `penalty`, a covariance for each axis of x, which may be singular. The prior's
         is their Kronecker product, times ``sigma^2 / mu``.
 

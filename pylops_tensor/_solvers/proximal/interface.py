@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._boundary.backends import communicator_of, require_same_options
 from ..._boundary.bounds import Bounds, check_bounds_of
+from ..._boundary.labels import by_label
 from ..._boundary.options import ParameterChoice, Stopping
 from ..._boundary.penalty import (
     Penalty,
@@ -39,6 +40,7 @@ from .methods import WORK_VECTORS, bounded_method, total_variation_method, varia
 from .sparsity import mu_per_sigma, sparse_method
 
 
+@by_label
 def total_variation(
     op: Any,
     b: Any,
@@ -74,7 +76,7 @@ def total_variation(
         The residual is at most ``eta * noise_norm``, unless the noise is larger by chance.
     mu : float, optional
         A fixed parameter, instead of `noise_norm`.
-    axes : int or tuple of int, optional
+    axes : int, str or tuple of those, optional
         The axes of ``op.dims`` along which x is blocky. By default all.
     bounds : pair of numbers, arrays or None, optional
         ``(low, high)``, which hold exactly. Arrays broadcast to ``op.dims``. They make x real.
@@ -119,6 +121,7 @@ def total_variation(
     return solve_watched(op, b, run, "Total variation", callback, show)
 
 
+@by_label
 def bounded_tikhonov(
     op: Any,
     b: Any,
@@ -195,6 +198,7 @@ def bounded_tikhonov(
     return solve_watched(op, b, run, "Bounded Tikhonov", callback, show)
 
 
+@by_label
 def sparse_inversion(
     op: Any,
     b: Any,

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..._boundary.backends import communicator_of, require_same_options
+from ..._boundary.labels import by_label
 from ..._boundary.options import RULES, ParameterChoice, Stopping
 from ..._boundary.penalty import (
     automatic_terms,
@@ -59,6 +60,7 @@ class GKBTikhonov(IterativeSolver):
     (3, 3)
     """
 
+    @by_label
     def setup(  # type: ignore[override]
         self,
         y: Any,
@@ -168,7 +170,8 @@ def gkb_tikhonov(
         A PyLops, SciPy or pylops-mpi operator with an adjoint, or a dense or sparse matrix.
     b : array_like or pylops_mpi.DistributedArray
         The data: in the shape ``op.dimsd``, flat, or a column. Single precision is kept in `x`;
-        everything else is solved in double.
+        everything else is solved in double. If it is an xarray, the other arguments are aligned
+        with it by label, and axes may be named.
     noise_norm : float, optional
         The 2-norm of the noise in `b`, such as ``sigma * sqrt(b.size)``. 0 asks for a solve to
         rounding error or, where that is out of reach, a few hundred steps towards it.
@@ -209,12 +212,14 @@ def gkb_tikhonov(
         then no basis, so `reorth` and `max_memory` have no effect, and no rule "lcurve".
         "auto" weighs x and its two differences along each axis as the data makes most probable, and
         by default chooses `mu` alike. ``info.assumed["penalty"]`` has the weights, as a dict.
+        In one that you give, they may go by name: ``{"curvature": {"time": 1.0}}``.
     weights : array_like or operator, optional
         W: 1 / sigma for each datum, in any shape that broadcasts to `b`. Zero marks a missing
         datum, where `b` may be NaN or masked. `noise_norm` and ``info.residual_norm`` are weighted.
-    dims : tuple of int, optional
-        The grid of the unknowns, in place of ``op.dims``. `x` comes in this shape.
-    axes : int or tuple of int, optional
+    dims : tuple of int or dict, optional
+        The grid of the unknowns, in place of ``op.dims``. `x` comes in this shape. A dict
+        ``{name: length}`` names its axes too.
+    axes : int, str or tuple of those, optional
         The axes along which a named `penalty` takes differences. By default all.
     loss : {"squared", "robust", "poisson"}, optional
         "robust" leaves out the data that the rest contradict, and marks them in

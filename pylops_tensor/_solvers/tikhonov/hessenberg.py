@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from ..._boundary.labels import by_label
 from ..._boundary.options import ParameterChoice, Stopping
 from ..._boundary.system import LinearSystem, check_square_system, check_system
 from ..._checks import whole_number
@@ -170,6 +171,7 @@ def inner_steps(flexible: bool, inner_iterations: int) -> int:
     return steps if flexible else 0
 
 
+@by_label
 def hessenberg_tikhonov(
     op: Any,
     b: Any,

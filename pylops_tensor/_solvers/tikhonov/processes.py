@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _memory
+from ..._boundary.labels import by_label
 from ..._boundary.system import LinearSystem, check_square_system, check_system
 from ..._checks import real_type, whole_number
 from ..._krylov.basis import Basis
@@ -52,6 +53,7 @@ class HessenbergReduction(NamedTuple):
     """The search directions: the leading columns of `D`, unless the process is flexible."""
 
 
+@by_label
 def golub_kahan(op: Any, b: Any, steps: int, *, reorth: bool = True) -> Bidiagonalization:
     """Run the Golub-Kahan bidiagonalization of `op`, starting from `b`.
 
@@ -96,6 +98,7 @@ def golub_kahan(op: Any, b: Any, steps: int, *, reorth: bool = True) -> Bidiagon
     return Bidiagonalization(u.as_matrix(), small, v.as_matrix())
 
 
+@by_label
 def hessenberg(
     op: Any, b: Any, steps: int, *, flexible: bool = False, inner_iterations: int = 2
 ) -> HessenbergReduction:

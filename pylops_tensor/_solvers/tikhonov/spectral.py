@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ... import _memory
+from ..._boundary.labels import by_label
 from ..._boundary.options import ParameterChoice
 from ..._boundary.structured_map import require_formula
 from ..._boundary.system import LinearSystem, check_system, less_memory
@@ -191,6 +192,7 @@ def _match_noise(
     return 0.0
 
 
+@by_label
 def spectral_tikhonov(
     op: Any,
     b: Any,
