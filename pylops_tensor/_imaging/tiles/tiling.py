@@ -153,8 +153,9 @@ def _longest_cores(
 
 
 def _cores(lengths: list[int], longest: int) -> list[range]:
+    """Each of the `lengths` in equal parts but for a shorter last one, as Zarr's chunks are."""
     edges = [0]
     for length in lengths:
-        count, start = -(-length // longest), edges[-1]
-        edges += [start + length * part // count for part in range(1, count + 1)]
+        step, end = math.ceil(length / math.ceil(length / longest)), edges[-1] + length
+        edges += [*range(edges[-1] + step, end, step), end]
     return [range(*ends) for ends in itertools.pairwise(edges)]
