@@ -1,6 +1,7 @@
 """Taking a method through the tiles: one after another, or as a lazy Dask array."""
 
 import math
+import uuid
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,7 +15,8 @@ from ..._solvers.info import ConvergenceWarning, SolveInfo, Verdict
 from ..._typing import Array, Shape
 from .foresight import Foresight
 from .sample import Parts, Sample, read
-from .source import Source, is_mapped_file, stretches
+from .source import Source, stretches
+from .stores import is_mapped, mapped_file
 from .tiling import MOST_ENTRIES, Tile, Tiling
 
 TO_DISK = "To keep the result on disk, give chunks='auto', and store it with to_zarr."
@@ -48,7 +50,7 @@ def checked_chunks(
     except ImportError:
         raise ImportError("chunks needs Dask: pip install 'pylops-tensor[dask]'.") from None
     if isinstance(chunks, str) and chunks == "auto":
-        chunks = getattr(image.array, "shards", None) or getattr(image.array, "chunks", None)
+        chunks = image.chunks
         if chunks is None:
             return ((),) * len(image.shape)
     lacks_an_axis = isinstance(chunks, tuple | list) and len(chunks) == len(image.shape) - 1
@@ -153,10 +155,15 @@ class _Task:
     tiling: Tiling
     stored: Mapping[str, Source]
     names: tuple[str, ...]  # of the blocks that Dask brings
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __str__(self) -> str:
         """Dask names the tasks by this."""
         return self.title
+
+    def __dask_tokenize__(self) -> str:
+        """Or Dask would pickle the stores and load them again, which may read or reopen them."""
+        return self.token
 
     def __call__(self, *blocks: Array, block_id: Shape = ()) -> Array:
         tile = self.tiling[block_id]
@@ -170,8 +177,9 @@ class _Task:
 
 
 def _is_stored(source: Source) -> bool:
-    is_in_memory = isinstance(source.array, np.ndarray) and not is_mapped_file(source.array)
-    return not (source.is_dask or is_in_memory) or not source.axes
+    """Whether a worker can read it. A map that has no name goes in pieces, as memory does."""
+    is_local = isinstance(source.array, np.ndarray) and mapped_file(source.array) is None
+    return not (source.is_dask or is_local) or not source.axes
 
 
 def _windows(source: Source, tiling: Tiling) -> Any:
@@ -180,8 +188,13 @@ def _windows(source: Source, tiling: Tiling) -> Any:
 
     array = source.array
     if not source.is_dask:
-        own = (tuple(map(len, tiling.cores[a])) if source.shape[a] > 1 else 1 for a in source.axes)
-        array = dask.array.from_array(array, tuple(own), name=False)
+        # dask.array.from_array would copy a map into memory too.
+        array, name = array if is_mapped(array) else array.copy(), f"array-{uuid.uuid4().hex}"
+        cores = [tuple(map(len, lines)) for lines in tiling.cores]
+        own = [cores[a] if source.shape[a] > 1 else (1,) for a in source.axes]
+        keys = ((name, *index) for index in np.ndindex(*map(len, own)))
+        pieces = [array[place] for place in dask.array.core.slices_from_chunks(own)]
+        array = dask.array.Array(dict(zip(keys, pieces, strict=True)), name, own, meta=array)
     array = source.with_all_axes(array)
     for axis, (lines, n) in enumerate(zip(tiling.windows, source.shape, strict=True)):
         if n > 1:
@@ -189,7 +202,8 @@ def _windows(source: Source, tiling: Tiling) -> Any:
             pieces = [array[(*before, each)] for line in lines for each in stretches(line, n)]
             array = dask.array.concatenate(pieces, axis)
     pairs = zip(tiling.windows, source.shape, strict=True)
-    return array.rechunk([tuple(map(len, lines)) if n > 1 else 1 for lines, n in pairs])
+    lengths = [tuple(map(len, lines)) if n > 1 else 1 for lines, n in pairs]
+    return array.rechunk(lengths, method="tasks")  # which only joins neighbours
 
 
 def _located(failure: Verdict | None, tile: Tile) -> Verdict | None:

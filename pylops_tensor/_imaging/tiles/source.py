@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import math
-import mmap
 import os
+import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..._boundary.labels import is_xarray, unlabelled
 from ..._boundary.system import broadcast
 from ..._checks import float_type, masked_array, numeric_array
 from ..._typing import Array, Shape
 from ..psf.checked import for_all_channels, require_picture
+from .stores import pickled, safe_to_read
 
 Window: TypeAlias = tuple[range, ...]  # it wraps around where it leaves the image
 
@@ -36,9 +39,10 @@ class Source:
             raise TypeError(f"{name} is a path. Open it first, as with zarr.open_array or np.load.")
         if hasattr(value, "keys") and not hasattr(value, "shape"):
             raise TypeError(f"{name} is a group of arrays. Pass one of them: {list(value.keys())}.")
-        if hasattr(value, "__dask_graph__") and hasattr(value, "dims"):  # xarray's
-            value = value.data
-        is_sliceable = isinstance(value, np.ndarray) or hasattr(value, "chunks")
+        value = unlabelled(value) if is_xarray(value) else safe_to_read(value)
+        # A static look, because Zarr raises for chunks that are uneven.
+        has_chunks = inspect.getattr_static(value, "chunks", False) is not False
+        is_sliceable = isinstance(value, np.ndarray) or has_chunks
         if not is_sliceable or math.isnan(sum(value.shape)):
             value = masked_array(value, name)
         numeric_array(np.empty(0, value.dtype), name)
@@ -59,7 +63,7 @@ class Source:
             outline = for_all_channels(outline, len(shape), channel_axis)
             axes.remove(channel_axis)
         broadcast(outline, shape, name, "the image")
-        if outline.shape == (math.prod(shape),):
+        if outline.shape == (math.prod(shape),) != shape:
             return cls.of(np.reshape(source.array, shape), name)
         lacking = (1,) * (len(shape) - outline.ndim)
         own_axes = tuple(axes[len(axes) - len(source.shape) :])
@@ -73,6 +77,14 @@ class Source:
     @property
     def is_dask(self) -> bool:
         return hasattr(self.array, "__dask_graph__")
+
+    @property
+    def chunks(self) -> Any:
+        """Those in which it is stored. None for uneven ones of Zarr, which `to_zarr` may refuse."""
+        try:
+            return getattr(self.array, "shards", None) or getattr(self.array, "chunks", None)
+        except NotImplementedError:
+            return None
 
     def read(self, windows: Sequence[Window]) -> list[Array]:
         """The entries in each window, perhaps masked. An axis of length 1 stays so."""
@@ -96,26 +108,11 @@ class Source:
         return part[tuple(slice(None) if a in self.axes else None for a in range(len(self.shape)))]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A memory map travels to another process as its file's name."""
-        whole = self.array
-        while isinstance(getattr(whole, "base", None), np.memmap):
-            whole = whole.base
-        if not (is_mapped_file(self.array) and isinstance(whole.base, mmap.mmap)):
-            return Source, (self.array, self.shape, self.axes)
-        view, offset = self.array, whole.offset + self.array.ctypes.data - whole.ctypes.data
-        layout = view.shape, view.dtype, offset, view.strides
-        return _mapped_again, (whole.filename, layout, self.shape, self.axes)
+        return _unpickled, (pickled(self.array), self.shape, self.axes)
 
 
-def is_mapped_file(array: Any) -> bool:
-    """Whether its entries are those of a named file. A copy on write may have others."""
-    return isinstance(array, np.memmap) and array.filename is not None and array.mode != "c"
-
-
-def _mapped_again(path: Any, layout: tuple[Any, ...], shape: Shape, axes: Shape) -> Source:
-    own_shape, dtype, offset, strides = layout
-    view = np.ndarray(own_shape, dtype, np.memmap(path, mode="r"), offset, strides)
-    return Source(view, shape, axes)
+def _unpickled(array: bytes, shape: Shape, axes: Shape) -> Source:
+    return Source(pickle.loads(array), shape, axes)
 
 
 def stretches(line: range, length: int) -> list[slice]:
