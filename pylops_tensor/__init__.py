@@ -7,6 +7,7 @@ from ._imaging.linear.deblur import deblur
 from ._imaging.noise.estimate import estimate_noise
 from ._imaging.patches.restore import restore
 from ._imaging.reconstruction.reconstruct import reconstruct
+from ._kernels.locks import unlock_cached_properties as _unlock_cached_properties
 from ._operators.equations import KroneckerProduct, Stein, Sylvester
 from ._operators.products import Einstein, ModeProduct, contracted_product, mode_product
 from ._solvers.equations.interface import inverse, solve
@@ -23,6 +24,8 @@ from ._solvers.tikhonov.processes import (
     hessenberg,
 )
 from ._solvers.tikhonov.spectral import spectral_tikhonov
+
+_unlock_cached_properties(__name__)
 
 __version__ = "0.1.0"
 

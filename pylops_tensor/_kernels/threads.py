@@ -12,16 +12,22 @@ import os
 import queue
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
+
+from .locks import NO_FORK
 
 Task = TypeVar("Task")
 
 # OpenBLAS runs products of fewer multiplications on the calling thread. After a larger one its own
 # threads spin for a tenth of a second, and halve the speed of ours.
 SMALL_PRODUCT = 2**18
-
+_OLD_THREADPOOLCTL = (
+    "This threadpoolctl cannot limit the threads of NumPy's OpenBLAS, so tiles may compete for the "
+    "cores. Run `pip install 'threadpoolctl>=3.5'`."
+)
 
 _is_alone = contextvars.ContextVar("is_alone", default=False)
 
@@ -50,30 +56,43 @@ def thread_count() -> int:
 
 @functools.cache
 def _blas_libraries(threadpoolctl: Any) -> list[Any]:
-    if not hasattr(threadpoolctl, "ThreadpoolController"):
-        return []
-    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    with NO_FORK:
+        if not hasattr(threadpoolctl, "ThreadpoolController"):
+            return []
+        return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _SerialBlas:
     """BLAS has one limit for the whole process, so it holds until the last thread has left."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+        self._users: list[int] = []
+        self._limit = contextlib.ExitStack()
 
     def __enter__(self) -> None:
-        with self._lock, contextlib.suppress(ImportError):
-            self._users += 1
-            if self._users == 1:
-                import threadpoolctl
-
-                self._limit.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
+        with NO_FORK:
+            if not self._users:
+                self._set_limit()
+            self._users.append(threading.get_ident())
 
     def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
+        with NO_FORK:
+            self._users.remove(threading.get_ident())
             if not self._users:
                 self._limit.close()
+
+    def forget_other_threads(self) -> None:
+        self._users = [user for user in self._users if user == threading.get_ident()]
+        if not self._users:
+            self._limit.close()
+
+    def _set_limit(self) -> None:
+        with contextlib.suppress(ImportError):
+            import threadpoolctl
+
+            if tuple(map(int, threadpoolctl.__version__.split(".")[:2])) < (3, 5):
+                warnings.warn(_OLD_THREADPOOLCTL, RuntimeWarning, stacklevel=1)
+            self._limit.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
 
 
 _serial_blas = _SerialBlas()
@@ -123,6 +142,7 @@ _pool = functools.cache(_Pool)
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=_serial_blas.forget_other_threads)
 
 
 def share(worker: Callable[[Iterator[Task]], None], tasks: Sequence[Task], threads: int) -> None:

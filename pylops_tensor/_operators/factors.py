@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
-import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +16,7 @@ from numpy.typing import DTypeLike
 from .._checks import float_type, numeric_array, require_finite, with_precision
 from .._kernels import vectors
 from .._kernels.factor import Factor
+from .._kernels.locks import Lock
 from .._typing import Array
 from .foreign import (
     actions,
@@ -31,7 +31,7 @@ from .foreign import (
 # Reading an operator this small into a matrix costs about one application to a tensor.
 _READABLE_ENTRIES = 2**22
 # A foreign operator may keep a work space, so only one thread at a time applies one.
-_FOREIGN_LOCK = threading.RLock()
+_FOREIGN_LOCK = Lock()
 _OVER_REALS = (
     " over the complex numbers, as FFT(real=True) is not. Build each of its parts with a complex "
     "dtype; or give it the whole tensor's dims and an axis, and pass it to gkb_tikhonov itself."
@@ -59,7 +59,7 @@ class OperatorFactor:
         if self.dtype.kind != "c":
             action = by_parts(action)
         result = np.empty((columns.shape[1], self.shape[0]), np.result_type(columns, self.dtype))
-        with _FOREIGN_LOCK:  # not matmat, which collects results that may all be one buffer
+        with _FOREIGN_LOCK():  # not matmat, which collects results that may all be one buffer
             for column, row in zip(columns.T, result, strict=True):
                 row[:] = action(column.astype(result.dtype))
         return result.T
