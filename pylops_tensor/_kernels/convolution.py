@@ -12,7 +12,7 @@ import scipy.fft
 from .._typing import Array, Shape
 from . import vectors
 from .fourier import FourierFilter
-from .fused import StencilPlan, numba_works
+from .fused import EngineError, StencilPlan, numba_works
 from .kernel import NUMBA_SIZE
 
 # Non-zero weights. Discs on a 576x787x3 picture break even here, on two Zen 3 cores.
@@ -28,6 +28,9 @@ class Convolution:
     dims: Shape
     dimsd: Shape
     _plans: dict[np.dtype, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Convolution, (self.weights, self.origin, self.dims, self.dimsd)  # without its plans
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,11 +50,15 @@ class Convolution:
         return Convolution(np.flip(self.weights).conj(), origin, self.dimsd, self.dims)
 
     def update(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
-        if (plan := self._plans.get(x.dtype)) is None:
-            plan = self._plans[x.dtype] = self._plan(x.dtype)
+        if (plan := self._plans.get(dtype := x.dtype)) is None:
+            plan = self._plans[dtype] = self._plan(dtype)
         if x.dtype.kind == "c" and not self.is_complex:
             x, out = vectors.as_real(x), vectors.as_real(out)
             y = None if y is None else vectors.as_real(y)
+        try:
+            return plan(x, out, a, y, c)
+        except EngineError:  # it is direct no longer
+            plan = self._plans[dtype] = self._plan(dtype)
         return plan(x, out, a, y, c)
 
     def _plan(self, dtype: np.dtype) -> Any:

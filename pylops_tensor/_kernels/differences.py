@@ -8,7 +8,7 @@ import numpy as np
 
 from .._typing import Array, Shape
 from . import threads
-from .fused import numba_works
+from .fused import EngineError, numba_works
 from .kernel import NUMBA_SIZE
 
 
@@ -26,11 +26,7 @@ class Differences:
             (math.prod(dims[:axis]), math.prod(dims[axis:]), math.prod(dims[axis + 1 :]))
             for axis in axes
         ]
-        self._loops: Any = None
-        if math.prod(dims) >= NUMBA_SIZE // 8 and numba_works():
-            from .fused import loops
-
-            self._loops = loops
+        self._is_large = math.prod(dims) >= NUMBA_SIZE // 8
 
     def field(self, x: Array) -> Array:
         field = np.zeros((len(self.axes), math.prod(self.dims)), x.dtype)
@@ -52,9 +48,7 @@ class Differences:
         squares = np.zeros_like(x)
         for row, (blocks, length, step) in zip(field, self._views, strict=True):
             t, s, v, total = (each.reshape(blocks, length) for each in (row, share, x, squares))
-            if self._loops:
-                self._share(self._loops.relax_field, t, s, v, total, step, float(rate))
-            else:
+            if not self._run_compiled("relax_field", t, s, v, total, step, float(rate)):
                 t = t[:, :-step]
                 t += rate * (v[:, step:] - v[:, :-step] - t + s[:, :-step] * t)
                 total[:, :-step] += t * t
@@ -67,9 +61,7 @@ class Differences:
         a, b, c = map(float, weights)
         for row, (blocks, length, step) in zip(field, self._views, strict=True):
             t, s, v, total = (each.reshape(blocks, length) for each in (row, share, x, out))
-            if self._loops:
-                self._share(self._loops.add_divergence, t, s, v, total, step, a, b, c)
-            else:
+            if not self._run_compiled("add_divergence", t, s, v, total, step, a, b, c):
                 flux = (a + b * s[:, :-step]) * t[:, :-step] + c * (v[:, step:] - v[:, :-step])
                 total[:, :-step] -= flux
                 total[:, step:] += flux
@@ -89,16 +81,22 @@ class Differences:
     def _over_channels(self, squares: Array) -> Array:
         return squares.sum(self._channels, keepdims=True) if self._channels else squares
 
-    def _share(self, loop: Any, t: Array, s: Array, v: Array, total: Array, *numbers: Any) -> None:
-        run = loop.on(t, s, v, total, *numbers)
+    def _run_compiled(self, name: str, t: Array, *others: Any) -> bool:
+        """False if the work is left to NumPy."""
+        if not (self._is_large and numba_works()):
+            return False
+        from .fused import loops
+
+        run = getattr(loops, name).on(t, *others)
 
         def work(parts: Iterator[slice]) -> None:
             for part in parts:
                 run(part)
 
         count = max(1, min(len(t), t.size // 2**19))
-        threads.share(
-            work,
-            [slice(len(t) * i // count, len(t) * (i + 1) // count) for i in range(count)],
-            count,
-        )
+        parts = [slice(len(t) * i // count, len(t) * (i + 1) // count) for i in range(count)]
+        try:
+            threads.share(work, parts, count)
+        except EngineError:
+            return False
+        return True

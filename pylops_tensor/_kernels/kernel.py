@@ -11,7 +11,15 @@ from . import vectors
 from .blocked.plan import BlockedPlan
 from .factor import Structure
 from .formula import Form, Formula
-from .fused import DensePlan, FusedPlan, numba_works, plan_layout, suits_dense_plan
+from .fused import (
+    DensePlan,
+    EngineError,
+    FusedPlan,
+    numba_works,
+    plan_layout,
+    require_numba,
+    suits_dense_plan,
+)
 
 # Smaller tensors do not repay the compilation.
 NUMBA_SIZE = 2**17
@@ -62,6 +70,10 @@ class Kernel:
         if self._is_real and x.dtype.kind == "c":
             x, out, batch = vectors.as_real(x), vectors.as_real(out), 2 * batch
             y = None if y is None else vectors.as_real(y)
+        try:
+            return self.plan(x.dtype, batch)(x, out, a, y, c)
+        except EngineError:  # the next choice is NumPy's engine, unless numba's was asked for
+            self._plans = {}
         return self.plan(x.dtype, batch)(x, out, a, y, c)
 
     def plan(self, dtype: np.dtype, batch: int = 1) -> Plan:
@@ -73,6 +85,8 @@ class Kernel:
         return plan
 
     def _choose(self, dtype: np.dtype, batch: int) -> Plan:
+        if self.engine == "numba":
+            require_numba()
         formula = _without_identities(self.formula).batched(batch)
         size = math.prod(formula.dims)
         wanted = self.engine == "numba" or (self.engine == "auto" and size >= NUMBA_SIZE)

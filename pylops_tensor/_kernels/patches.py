@@ -5,9 +5,11 @@ the truth: a ridge regression, as in NL-Ridge (S. Herbreteau and C. Kervrann, 20
 patches are averaged, each weighted by how little noise its mixture keeps.
 """
 
+import contextlib
+import functools
 import math
-from collections.abc import Iterator
-from types import ModuleType
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from .._typing import Array, Shape
 from . import threads
 from .blocked import patch_groups
 from .blocked.patch_groups import GROUP, RUN, entries
-from .fused import numba_works
+from .fused import EngineError, numba_works
 
 # A patch and the window in which its like are sought, as planes, rows and columns. Their rows are
 # whole runs; the loops take those of a patch in twos, and those of a window in fours.
@@ -57,7 +59,7 @@ def denoise(
         return np.ascontiguousarray(x).reshape(-1)
 
     tiling = _Tiling(room, patch, window, turn)
-    engine = _engine(noisy.size)
+    engine = functools.partial(_run, noisy.size)
     ridges = np.full(tiling.references.size, math.prod(patch), np.float32)
     if spread is not None:
         ridges *= flat(spread)[
@@ -93,7 +95,7 @@ class _Tiling:
         cuts = np.searchsorted(self.corners, np.arange(0, math.prod(shape) + stretch, stretch))
         self.tasks = list(map(slice, cuts[:-1], cuts[1:]))
 
-    def match(self, guide: Array, engine: ModuleType) -> Array:
+    def match(self, guide: Array, engine: Callable[..., Any]) -> Array:
         """For each reference, itself and the nearest patches of its window."""
         candidates = entries(self.window)
         numbers = np.arange(candidates.size, dtype=np.int32)
@@ -102,7 +104,7 @@ class _Tiling:
         def work(tasks: Iterator[slice]) -> None:
             for task in tasks:
                 references, corners = self.references[task], self.corners[task]
-                keys = engine.distances(guide, references, corners, self.patch, self.window)
+                keys = engine("distances", guide, references, corners, self.patch, self.window)
                 keys = keys.view(np.int32)  # positive floats sort as their bits do
                 keys &= ~_NUMBER_MASK
                 keys |= numbers
@@ -122,15 +124,22 @@ class _Tiling:
         ridges: Array,
         sums: Array,
         votes: Array,
-        engine: ModuleType,
+        engine: Callable[..., Any],
     ) -> None:
         sums, votes = sums.reshape(-1), votes.reshape(-1)
         sums[:] = votes[:] = 0
 
         def work(tasks: Iterator[slice]) -> None:
             for task in tasks:
-                engine.filter_groups(
-                    noisy, pilot, groups[task], self.patch, ridges[task], sums, votes
+                engine(
+                    "filter_groups",
+                    noisy,
+                    pilot,
+                    groups[task],
+                    self.patch,
+                    ridges[task],
+                    sums,
+                    votes,
                 )
 
         for tasks in (self.tasks[::2], self.tasks[1::2]):
@@ -154,9 +163,11 @@ def _runs(extent: Shape, shape: Shape) -> Array:
     return np.ravel_multi_index(np.ix_(*lines), shape).reshape(-1)
 
 
-def _engine(size: int) -> ModuleType:
-    if size < NUMBA_SIZE or not numba_works():
-        return patch_groups
-    from .fused import patch_loops
+def _run(size: int, name: str, *arguments: Array) -> Any:
+    """The compiled function of that name, or its twin in NumPy."""
+    if size >= NUMBA_SIZE and numba_works():
+        from .fused import patch_loops
 
-    return patch_loops
+        with contextlib.suppress(EngineError):
+            return getattr(patch_loops, name)(*arguments)
+    return getattr(patch_groups, name)(*arguments)

@@ -7,11 +7,9 @@ its cache. This takes less than either, so nothing is kept on disk.
 from __future__ import annotations
 
 import contextvars
-import copy
 import ctypes
 import itertools
 import struct
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -20,13 +18,14 @@ import numba
 import numpy as np
 from llvmlite import ir
 
+from ..locks import NO_FORK as _LOCK
+from .availability import FAILURES, EngineError
 from .layout import VECTOR_BYTES
-from .tracing import DOUBLE, INTEGER, SINGLE, TRACE, Number, Tensor, Trace, loop
+from .tracing import DOUBLE, INTEGER, SINGLE, TRACE, MisuseError, Number, Tensor, Trace, loop
 
 _ENTRY_TYPES = {np.dtype("f8"): DOUBLE, np.dtype("f4"): SINGLE, np.dtype("i8"): INTEGER}
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
 _VERSIONS: dict[tuple[Any, ...], Any] = {}
-_LOCK = threading.Lock()
 
 
 class Loop(NamedTuple):
@@ -58,18 +57,33 @@ class Loop(NamedTuple):
                 words += struct.pack(kinds[-1], each)
         return Loop(self.body, (*self.arguments, *more), kinds, words)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Loop:
-        """The copied arrays lie at other addresses."""
-        return Loop(self.body).on(*copy.deepcopy(self.arguments, memo))
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _bound, (self.body, self.arguments)  # copied arrays lie at other addresses
 
     def __call__(self, part: slice) -> None:
         key = self.body, self.kinds
         if key not in _VERSIONS:
-            with _LOCK:
-                if key not in _VERSIONS:
+            self._compile(key)
+        _VERSIONS[key](self.words, part.start, part.stop)
+
+    def _compile(self, key: tuple[Any, ...]) -> None:
+        """A failure is final, so that no thread does its part of a product that is done anew."""
+        with _LOCK:
+            if key not in _VERSIONS and not FAILURES:
+                try:
                     code = contextvars.copy_context().run(_trace, self.body, self.arguments)
                     _VERSIONS[key] = _machine_code(code)
-        _VERSIONS[key](self.words, part.start, part.stop)
+                except MisuseError:
+                    raise
+                except Exception as error:
+                    FAILURES.append(repr(error))
+                    raise EngineError(FAILURES[0]) from error
+        if key not in _VERSIONS:
+            raise EngineError(FAILURES[0])
+
+
+def _bound(body: Callable[..., None], arguments: tuple[Any, ...]) -> Loop:
+    return Loop(body).on(*arguments)
 
 
 def _leaves(arguments: tuple[Any, ...]) -> Iterator[Any]:

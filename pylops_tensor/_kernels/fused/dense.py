@@ -87,6 +87,9 @@ class _Pass:
             table = 0, outer * depth + first, outer * rows + first, rows, width  # type: ignore[assignment]
         self._tasks = np.stack(np.broadcast_arrays(*table), axis=-1).reshape(-1, 5)
         self._loop = multiply_panels.on(self._tasks, depth, rows if self._is_last else after)
+        # Compile now: a failure must come before the first pass, which may overwrite y.
+        flat = self._matrix
+        self._loop.on(flat, flat, Update.of(flat, 1.0, None, 0.0), np.empty(0), flat)(slice(0, 0))
 
     def __call__(self, x: Array, out: Array, a: float, y: Array | None, c: float) -> float:
         operands = (x, self._matrix)[:: 1 if self._is_last else -1]

@@ -1,6 +1,5 @@
 """The numba engine: all axes, the update and the norm in one pass over memory."""
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,15 +13,6 @@ _BYTES_PER_THREAD = 2**19
 _TASKS_PER_THREAD = 8  # on the shapes of benchmarks/speed.py, 2 to 32 are equally fast
 # Fresh pages would cost a small tensor a tenth of its product.
 _KEPT_SCRATCH_BYTES = 2**22
-
-
-@functools.cache
-def numba_works() -> bool:
-    try:
-        import numba
-    except ImportError:
-        return False
-    return not numba.config.DISABLE_JIT
 
 
 class FusedPlan:

@@ -22,6 +22,10 @@ _LANE = ir.IntType(32)
 Operand: TypeAlias = "Number | float"
 
 
+class MisuseError(TypeError):
+    """The fault lies in a loop, not in the installation."""
+
+
 class Trace(NamedTuple):
     """The function being written, the type that it computes in, and how many fill a vector."""
 
@@ -77,7 +81,7 @@ class Number:
         return Number(_builder().fcmp_ordered("==", *_alike(self, 0)))
 
     def __bool__(self) -> bool:
-        raise TypeError("Its value is known only when the loop runs. Use `where`.")
+        raise MisuseError("Its value is known only when the loop runs. Use `where`.")
 
 
 class Variable(Number):
