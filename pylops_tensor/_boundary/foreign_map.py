@@ -30,13 +30,13 @@ class ForeignMap(LinearMap):
     """
 
     path = "the operator's own products"
+    _work: Array = np.empty(0, np.uint8)
 
     def __init__(
         self, forward: Action, adjoint: Action | None, domain: Space, range: Space, hint: bool
     ) -> None:
         super().__init__(domain, range)
         self._actions: tuple[Any, Any] = (forward, adjoint)
-        self._copy = np.empty(0, np.uint8)
         data_is_complex = domain.is_complex or range.is_complex
         complex_in, complex_out = (False, False) if hint else self._probe(False)
         if hint or complex_out:
@@ -60,9 +60,9 @@ class ForeignMap(LinearMap):
     def _update(
         self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
     ) -> float:
-        if self._copy.nbytes < x.nbytes:  # kept, because fresh pages cost more than the copying
-            self._copy = np.empty(x.nbytes, np.uint8)
-        copy = vectors.scaled_copy(a, x, self._copy[: x.nbytes].view(x.dtype))
+        if self._work.nbytes < x.nbytes:  # kept, because fresh pages cost more than the copying
+            self._work = np.empty(x.nbytes, np.uint8)
+        copy = vectors.scaled_copy(a, x, self._work[: x.nbytes].view(x.dtype))
         result = self._actions[adjoint](copy)
         with np.errstate(over="ignore", invalid="ignore"):
             return vectors.combine(1, result if out.dtype.kind == "c" else result.real, c, y, out)

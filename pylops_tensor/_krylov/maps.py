@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import math
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -34,6 +35,10 @@ class LinearMap(abc.ABC):
         self.domain = domain
         self.range = range
         self.eps = float(np.finfo(range.dtype).eps)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A work vector stays behind: joblib and Dask may deliver arrays that are read-only."""
+        return {name: value for name, value in vars(self).items() if name != "_work"}
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -127,24 +132,28 @@ class Composed(LinearMap):
 
     def __init__(self, outer: LinearMap, inner: LinearMap) -> None:
         super().__init__(inner.domain, outer.range)
-        self._outer, self._inner, self._between = outer, inner, inner.range.empty()
+        self._outer, self._inner = outer, inner
         self.eps, self.path = max(outer.eps, inner.eps), inner.path
         self.adjoint_is_wrong = outer.adjoint_is_wrong or inner.adjoint_is_wrong
+
+    @cached_property
+    def _work(self) -> Array:
+        return self._inner.range.empty()
 
     @property
     def is_complex_linear(self) -> bool:  # type: ignore[override]
         return self._inner.is_complex_linear and self._outer.is_complex_linear
 
     def residual(self, x: Array, b: Array, out: Array) -> float:
-        self._inner.residual(x, self._inner.range.zeros(), self._between)
-        return self._outer.forward(self._between, out, 1.0, b, 1.0)
+        self._inner.residual(x, self._inner.range.zeros(), self._work)
+        return self._outer.forward(self._work, out, 1.0, b, 1.0)
 
     def _update(
         self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
     ) -> float:
         first, second = (self._outer.H, self._inner.H) if adjoint else (self._inner, self._outer)
-        first.update(x, self._between, a, None, 0.0)
-        return second.update(self._between, out, 1.0, y, c)
+        first.update(x, self._work, a, None, 0.0)
+        return second.update(self._work, out, 1.0, y, c)
 
 
 class RealUnknowns(LinearMap):

@@ -1,7 +1,8 @@
 """Other people's operators, applied so that none of their habits can hurt."""
 
 import contextlib
-import threading
+import contextvars
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
@@ -14,7 +15,7 @@ from .._typing import Array
 
 Action: TypeAlias = Callable[[Array], Array]
 
-_WARNINGS_LOCK = threading.RLock()  # the filters are global
+_CASTS: contextvars.ContextVar[list[type] | None] = contextvars.ContextVar("casts", default=None)
 
 
 def is_operator(value: Any) -> bool:
@@ -45,11 +46,15 @@ def finite_matrix(value: Any, name: str) -> Any:
 
 def actions(op: Any) -> tuple[Action, Action]:
     """The products of an operator or matrix, and of its adjoint, with a flat vector."""
-    if not is_operator(op):
-        return (lambda x: op @ x), (lambda y: (y.conj() @ op).conj())
-    return (lambda x: np.asarray(op.matvec(x)).ravel()), (
-        lambda y: np.asarray(adjoint_product(op, y)).ravel()
-    )
+    return functools.partial(_forward, op), functools.partial(_backward, op)  # these can be pickled
+
+
+def _forward(op: Any, x: Array) -> Array:
+    return np.asarray(op.matvec(x)).ravel() if is_operator(op) else op @ x
+
+
+def _backward(op: Any, y: Array) -> Array:
+    return np.asarray(adjoint_product(op, y)).ravel() if is_operator(op) else (y.conj() @ op).conj()
 
 
 def adjoint_product(op: Any, y: Any) -> Any:
@@ -73,23 +78,42 @@ def dot_test_tolerance(eps: float) -> float:
     return max(1e-5, 1e4 * eps)
 
 
+class _WhileProbing(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        if (casts := _CASTS.get()) is not None and category is np.exceptions.ComplexWarning:
+            casts.append(category)
+        return casts is not None
+
+
+class _ProbeWarning(Warning, metaclass=_WhileProbing):
+    """To a filter, this is every warning within `complex_casts`, and none elsewhere."""
+
+
 @contextlib.contextmanager
-def complex_casts() -> Iterator[list[warnings.WarningMessage]]:
-    """Collects NumPy's warnings that the block has dropped an imaginary part."""
-    with _WARNINGS_LOCK, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", np.exceptions.ComplexWarning)
-        yield caught
+def complex_casts() -> Iterator[list[type]]:
+    """Collects NumPy's warnings that the block has dropped an imaginary part, and hides the rest.
+
+    `catch_warnings` would also hide those of other threads, and for good those of their children.
+    """
+    # Either way this forgets which warnings were shown, but to append leaves the filter in place.
+    is_first = any(each[2] is _ProbeWarning for each in warnings.filters[:1])
+    warnings.simplefilter("ignore", _ProbeWarning, append=is_first)
+    casts: list[type] = []
+    token = _CASTS.set(casts)
+    try:
+        yield casts
+    finally:
+        _CASTS.reset(token)
 
 
 def by_parts(action: Action) -> Action:
     """Extend a real operator to complex vectors; many would drop the imaginary part."""
+    return functools.partial(_by_parts, action)
 
-    def extended(x: Array) -> Array:
-        if x.dtype.kind != "c":
-            return action(x)
-        result = action(x.real.copy()).astype(x.dtype)
-        result.imag = action(x.imag.copy())
-        return result
 
-    return extended
+def _by_parts(action: Action, x: Array) -> Array:
+    if x.dtype.kind != "c":
+        return action(x)
+    result = action(x.real.copy()).astype(x.dtype)
+    result.imag = action(x.imag.copy())
+    return result

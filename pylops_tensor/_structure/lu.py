@@ -151,7 +151,10 @@ def _lu(scaled: Any, rows: Array, columns: Array) -> Inverse | None:
     def solve(b: Array, adjoint: bool) -> Array:
         if sparse is not None:
             return sparse.solve(np.asarray(b, dtype), "H" if adjoint else "N")
-        return scipy.linalg.lu_solve(dense, b, 2 * adjoint, check_finite=False)
+        # SciPy shifts the pivots in place while it solves, which would mislead another thread.
+        return scipy.linalg.lu_solve(
+            (dense[0], dense[1].copy()), b, 2 * adjoint, check_finite=False
+        )
 
     def apply(b: Array, adjoint: bool) -> Array:
         before, after = (columns, rows) if adjoint else (rows, columns)

@@ -22,6 +22,7 @@ from ..._checks import (
     with_precision,
 )
 from ..._kernels import vectors
+from ..._kernels.locks import Lock
 from ..._krylov.maps import NonFiniteError
 from ..._operators.base import is_plain
 from ..._structure.inverses import EPS
@@ -247,6 +248,8 @@ class _Inverse(pylops.LinearOperator):
             name=f"Inverse({getattr(op, 'name', None) or 'A'})",
         )
         self.warning = self._try_out()
+        # A foreign operator may keep a work space.
+        self._lock: Any = contextlib.nullcontext if is_plain(op) else Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Inverse, (self._op,)  # a sparse LU cannot be pickled
@@ -273,8 +276,9 @@ class _Inverse(pylops.LinearOperator):
         if not np.isfinite(columns).all():  # as a product with a matrix would give
             return np.full(columns.shape, np.nan, dtype)
         may_iterate = equation.structure.direct is None
-        equation = equation.adjoint if adjoint else equation
-        x, _, (status, message) = _solve(equation, columns.astype(dtype), may_iterate=may_iterate)
+        with self._lock():
+            equation, columns = equation.adjoint if adjoint else equation, columns.astype(dtype)
+            x, _, (status, message) = _solve(equation, columns, may_iterate=may_iterate)
         if status is not Status.CONVERGED and not self.warning:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return x
