@@ -25,6 +25,7 @@ class IterativeSolver(Solver):
     iiter: int
     cost: Any
     callback: Any
+    _warns = True
 
     def __init__(self, Op: Any, callbacks: Sequence[Any] | None = None) -> None:
         super().__init__(Op, callbacks)
@@ -109,7 +110,8 @@ class IterativeSolver(Solver):
             print(f"\n{self.info.message}")
             print(f"mu = {self.info.mu:.4e}\tresidual = {self.info.residual_norm:.4e}")
             self._print_finalize(nbar=_RULE_WIDTH)
-        warn_unless_converged(self.info)
+        if self._warns:
+            warn_unless_converged(self.info)
 
     def solve(
         self,

@@ -1,7 +1,9 @@
 """What `posterior` asks of a method for ``H = A'A + mu L'L``, where the noise has size 1."""
 
 import abc
+import contextlib
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,9 @@ class Covariance(abc.ABC):
     accuracy = 0.0  # the relative error of a deviation
     has_converged = True
     has_null_space = False  # as far as is known
+    lock: Any = (
+        contextlib.nullcontext
+    )  # ``with lock():`` around each use, if threads must take turns
 
     @abc.abstractmethod
     def solve(self, right: Array) -> Array: ...

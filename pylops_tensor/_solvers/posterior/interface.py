@@ -14,22 +14,22 @@ from ..._boundary.prior import check_prior
 from ..._boundary.structured_map import structured_map
 from ..._boundary.system import LinearSystem
 from ..._boundary.weights import check_weighted_system, is_matrix
-from ..._checks import real_number, with_precision
+from ..._checks import real_number, whole_number, with_precision
 from ..._kernels import vectors
 from ..._operators.equations import KroneckerProduct
 from ..._operators.foreign import finite_matrix, is_operator
 from ..._structure.kronecker_sum import KroneckerSum
 from ..._typing import Array
 from .. import verdicts
-from ..info import SolveInfo, report
+from ..info import SolveInfo, report, warn_unless_converged
 from ..iterate import Iterate
 from ..penalised import dense_pair
 from ..penalised.banded import Banded
 from ..penalised.pencil import Pencil
-from ..tikhonov.gkb import gkb_tikhonov
 from .banded import BandedCovariance
 from .covariance import Covariance, along_axes
 from .dense import Dense
+from .fit import fit
 from .kronecker import Diagonalised
 from .result import Posterior, Units
 from .sampled import Sampled
@@ -49,6 +49,7 @@ def posterior(
     dims: Any = None,
     axes: Any = None,
     prior: Any = None,
+    maxiter: int = 1000,
     show: bool = False,
 ) -> Posterior:
     """Tikhonov's solution with error bars: the Gaussian posterior of x.
@@ -70,6 +71,8 @@ def posterior(
     prior : list of matrices, optional
         In place of `penalty`, a covariance for each axis of x, which may be singular. The prior's
         is their Kronecker product, times ``sigma^2 / mu``.
+    maxiter : int, optional
+        The most steps for `mu` and the mean. A solve for error bars may take as many, or 2000.
 
     Returns
     -------
@@ -95,6 +98,7 @@ def posterior(
     """
     noise_norm = None if noise_norm is None else real_number(noise_norm, "noise_norm")
     mu = None if mu is None else real_number(mu, "mu")
+    maxiter = whole_number(maxiter, "maxiter")
     op = (
         op
         if is_operator(op)
@@ -109,21 +113,16 @@ def posterior(
         b = b if x0 is None else b - np.reshape(op @ offset, np.shape(b))
         op, penalty, x0 = op @ KroneckerProduct(roots), None, None
         dims = tuple(root.shape[1] for root in roots)
-    options = {"weights": weights, "x0": x0, "dims": dims, "show": show}
+    options = {"weights": weights, "x0": x0, "dims": dims, "maxiter": maxiter, "show": show}
 
     x, info = None, None
-    if mu is None or is_automatic(penalty):
+    if mu is None or (mu and is_automatic(penalty)):
         known = noise_norm if mu is None else None
         rule = "upre" if known and not is_automatic(penalty) else None
-        x, info = gkb_tikhonov(
-            op, b, known, rule=rule, mu=mu, penalty=penalty, axes=axes, **options
-        )
-        if not math.isfinite(info.mu):
-            raise ValueError(f"The data determines no mu, so give one. {info.message}")
+        x, info = fit(op, b, known, rule=rule, mu=mu, penalty=penalty, axes=axes, **options)
         mu = info.mu
-        penalty, axes = (
-            (info.assumed["penalty"], None) if is_automatic(penalty) else (penalty, axes)
-        )
+    if is_automatic(penalty):  # the identity, if there was nothing to choose it by
+        penalty, axes = info and info.assumed.get("penalty"), None
 
     system = check_weighted_system(op, b, x0, weights, penalty, True, dims)
     with contextlib.suppress(Exception):  # an operator may insist on its own type
@@ -135,11 +134,13 @@ def posterior(
     )
     pencil = Pencil.of(system.op, rough)
     scale = pencil.op_scale / pencil.penalty_scale
-    covariance = _covariance(op, weights, pencil, mu / scale / scale, roots is None)
-    if not covariance.accuracy:
+    has_mu = math.isfinite(mu)
+    mu = mu if has_mu else scale * scale  # an infinite one would claim that x0 is certain
+    covariance = _covariance(op, weights, pencil, mu / scale / scale, roots is None, maxiter)
+    if not (covariance.accuracy and has_mu):
         x = _mean(system, pencil, mu / scale / scale, covariance)
     elif x is None:
-        x, info = gkb_tikhonov(op, b, mu=mu, penalty=penalty, axes=axes, **options)
+        x, info = fit(op, b, None, mu=mu, penalty=penalty, axes=axes, **options)
     x = np.asarray(x, system.op.domain.dtype).reshape(-1)
 
     iterate, size = Iterate(system, lambda: x), system.op.range.real_dimension
@@ -149,13 +150,17 @@ def posterior(
     roughness = math.sqrt(mu) * rough.norm(x - system.first_guess())
     objective = (math.hypot(iterate.residual_norm, roughness) / (sigma or 1.0)) ** 2
     units = Units(sigma, pencil.op_scale, roots, size, objective, _log_weights(weights, system))
-    mean = np.asarray(offset + along_axes(roots, x))
+    iterate = iterate if has_mu else Iterate(system, system.first_guess)
+    mean = np.asarray(offset + along_axes(roots, iterate.x))
     mean = given.to_caller(mean.astype(with_precision(mean.dtype, given.b.dtype)))
     info = _record(info, iterate, mu, sigma * math.sqrt(size / system.b.size), covariance)
+    warn_unless_converged(info)
     return Posterior(mean, info, covariance, units)
 
 
-def _covariance(op: Any, weights: Any, pencil: Pencil, mu: float, is_plain: bool) -> Covariance:
+def _covariance(
+    op: Any, weights: Any, pencil: Pencil, mu: float, is_plain: bool, maxiter: int
+) -> Covariance:
     """The first exact method that applies, or else samples."""
     if is_plain and not dense_pair.is_small(pencil) and (bands := Banded.of(pencil)):
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -168,7 +173,7 @@ def _covariance(op: Any, weights: Any, pencil: Pencil, mu: float, is_plain: bool
             return found
     if dense_pair.fits(pencil, dense_pair.MOST_UNKNOWNS_TO_DECOMPOSE):
         return Dense(pencil, mu)
-    return Sampled(pencil, pencil.representable(mu))
+    return Sampled(pencil, pencil.representable(mu), maxiter)
 
 
 def _mean(system: LinearSystem, pencil: Pencil, mu: float, covariance: Covariance) -> Array:
@@ -193,10 +198,14 @@ def _record(
     info: SolveInfo | None, iterate: Iterate, mu: float, sigma: float, covariance: Covariance
 ) -> SolveInfo:
     choice = ParameterChoice(None, mu, None, 1.0)
-    info = info or report(iterate, choice, verdicts.success(iterate, choice))
+    if info is None:
+        early = verdicts.at_the_start(iterate.system, choice)
+        info = report(iterate, choice, early or verdicts.success(iterate, choice))
     how = f" The covariance is exact, by {covariance.method}."
     if covariance.accuracy:
         how = f" The deviations come from {covariance.method}, to {covariance.accuracy:.0%}."
+    if not math.isfinite(info.mu):
+        how += f" No mu was chosen, so the error bars are for mu = {mu:.3g}. For others, give mu."
     assumed = info.assumed | {"sigma": sigma}
     return replace(
         info, residual_norm=iterate.residual_norm, message=info.message + how, assumed=assumed

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._krylov.spaces import Space
 from ..._structure.kronecker_sum import KroneckerSum
 from ..._typing import Array
 from ..penalised.pencil import Pencil
@@ -24,7 +25,7 @@ _TOUCHED = 1e-12  # an unknown's share in the null space
 class Diagonalised(Covariance):
     """`data` and `penalty` are the eigenvalues of A'A and mu L'L."""
 
-    pencil: Pencil
+    domain: Space
     bases: list[Array]
     data: Array
     penalty: Array
@@ -47,7 +48,7 @@ class Diagonalised(Covariance):
         data, penalty = data / pencil.op_scale**2, penalty * (mu / pencil.penalty_scale**2)
         penalty[penalty <= _NULL * penalty.max()] = 0
         data[data <= _NULL * data.max() * (penalty == 0)] = 0
-        result = cls(pencil, bases, data, penalty)
+        result = cls(pencil.op.domain, bases, data, penalty)
         result.has_null_space = not (data + penalty).all()
         return result
 
@@ -58,14 +59,14 @@ class Diagonalised(Covariance):
 
     @property
     def _parts(self) -> int:
-        return 1 + self.pencil.op.domain.is_complex
+        return 1 + self.domain.is_complex
 
     def solve(self, right: Array) -> Array:
         coefficients = along_axes([basis.conj().T for basis in self.bases], right)
         return along_axes(self.bases, self._gains * coefficients)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return along_axes(self.bases, self._gains**0.5 * white_noise(self.pencil.op.domain, rng))
+        return along_axes(self.bases, self._gains**0.5 * white_noise(self.domain, rng))
 
     def variances(self, roots: list[Array] | None) -> Array:
         bases = self.bases if roots is None else list(map(np.matmul, roots, self.bases))

@@ -14,14 +14,15 @@ from ..._operators.foreign import by_parts
 from ..._typing import Array
 from ..info import ConvergenceWarning, SolveInfo
 from .covariance import Covariance, along_axes
+from .sampled import STEPS
 
 _LEFT_OUT = (
     "Nothing constrains x where std() is infinite, and this leaves that uncertainty out. Use "
     "penalty='auto', which holds all of x."
 )
 _UNCONVERGED = (
-    "The solves behind these error bars have not converged, so they may be too small. Use "
-    "penalty='auto', a larger mu, or double precision."
+    "The solves behind these error bars have not converged, so they may be too small. Raise "
+    f"maxiter above {STEPS}; or use penalty='auto', a larger mu, or double precision."
 )
 
 
@@ -84,7 +85,8 @@ class Posterior:
         rng, units = np.random.default_rng(rng), self._units
         samples = np.empty((whole_number(count, "count"), *self.mean.shape), self.mean.dtype)
         for each in samples:
-            step = along_axes(units.roots, self._covariance.draw(rng)).reshape(each.shape)
+            with self._covariance.lock():
+                step = along_axes(units.roots, self._covariance.draw(rng)).reshape(each.shape)
             each[...] = self.mean + units.sigma / units.gain * step
         self._warn_of_null_space()
         self._warn_unless_converged()
@@ -94,16 +96,7 @@ class Posterior:
     def covariance(self) -> pylops.LinearOperator:
         """The covariance of x, as a PyLops operator. It leaves out unconstrained directions."""
         self._warn_of_null_space()
-        units, is_complex = self._units, self.mean.dtype.kind == "c"
-        back = units.roots and [root.conj().T for root in units.roots]
-
-        def apply(x: Array) -> Array:
-            right = along_axes(back, np.array(x, complex if is_complex else float))
-            solved = along_axes(units.roots, self._covariance.solve(right))
-            self._warn_unless_converged()
-            return (1 + is_complex) * (units.sigma / units.gain) ** 2 * solved
-
-        product = apply if is_complex else by_parts(apply)
+        product = self._apply if self.mean.dtype.kind == "c" else by_parts(self._apply)
         size, dtype = self.mean.size, np.result_type(self.mean, float)
         operator = pylops.FunctionOperator(product, product, size, size, dtype=dtype)
         operator.dims = operator.dimsd = self.mean.shape
@@ -116,7 +109,8 @@ class Posterior:
         The prior is flat, with density 1, along what the penalty leaves free. So compare it only
         between penalties that leave the same free.
         """
-        units, (volume, free) = self._units, self._covariance.volume()
+        with self._covariance.lock():
+            units, (volume, free) = self._units, self._covariance.volume()
         self._warn_unless_converged()
         if not units.sigma:
             return math.inf
@@ -127,10 +121,20 @@ class Posterior:
     @functools.cached_property
     def _deviations(self) -> Array:
         units = self._units
-        deviations = np.sqrt(self._covariance.variances(units.roots))
+        with self._covariance.lock():
+            deviations = np.sqrt(self._covariance.variances(units.roots))
         np.multiply(deviations, units.sigma / units.gain, deviations, where=deviations < np.inf)
         self._warn_unless_converged()
         return deviations.astype(self.mean.real.dtype).reshape(self.mean.shape)
+
+    def _apply(self, x: Array) -> Array:
+        units, is_complex = self._units, self.mean.dtype.kind == "c"
+        back = units.roots and [root.conj().T for root in units.roots]
+        right = along_axes(back, np.array(x, complex if is_complex else float))
+        with self._covariance.lock():
+            solved = along_axes(units.roots, self._covariance.solve(right))
+        self._warn_unless_converged()
+        return (1 + is_complex) * (units.sigma / units.gain) ** 2 * solved
 
     def _warn_of_null_space(self) -> None:
         if self._covariance.has_null_space:

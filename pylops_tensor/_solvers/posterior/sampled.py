@@ -5,11 +5,13 @@ That is Papandreou and Yuille's perturb-and-MAP (2010).
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import scipy.integrate
 
 from ..._kernels import vectors
+from ..._kernels.locks import Lock
 from ..._typing import Array
 from ..penalised.deflation import preconditioner_for
 from ..penalised.pencil import Pencil
@@ -18,7 +20,8 @@ from ..probes import probe_count
 from .covariance import Covariance, along_axes
 
 _SAMPLES = 64
-_RTOL, _SAMPLE_RTOL, _STEPS = 1e-10, 1e-4, 2000  # of the residual; and at most
+_RTOL, _SAMPLE_RTOL = 1e-10, 1e-4  # of the residual
+STEPS = 2000  # that a solve may take, unless maxiter is larger
 _LOST = 0.02  # an entry of a null vector that is drawn from white noise
 _STRIDE, _MOST_STRIDES, _LEVEL = 3.0, 30, 0.05  # of mu; and degrees of freedom
 
@@ -27,20 +30,22 @@ class Sampled(Covariance):
     method = f"{_SAMPLES} samples"
     accuracy = (2 * _SAMPLES) ** -0.5
 
-    def __init__(self, pencil: Pencil, mu: float) -> None:
+    def __init__(self, pencil: Pencil, mu: float, maxiter: int) -> None:
         self._pencil, self._preconditioner = pencil, preconditioner_for(pencil)
-        self._precision = self._at(mu)
+        self._mu, self._steps = mu, max(STEPS, maxiter)
+        self.lock = Lock()  # the maps keep work vectors, and so may the user's operator
 
-    @property
-    def has_converged(self) -> bool:  # type: ignore[override]
-        return self._precision.has_converged
+    def __getstate__(self) -> dict[str, Any]:
+        """The approximate inverse is a closure, and soon built again."""
+        return {name: value for name, value in vars(self).copy().items() if name != "_precision"}
 
     def solve(self, right: Array) -> Array:
-        return self._precision.solve(right, self._reachable(_RTOL), _STEPS)
+        return self._solve(self._precision, right, self._reachable(_RTOL))
 
     def draw(self, rng: np.random.Generator) -> Array:
-        noise = self._precision.noise(rng)
-        return self._precision.solve(noise, self._reachable(self._sample_rtol), _STEPS)
+        # The smaller mu is, the more of a sample hides in a small residual.
+        rtol = _SAMPLE_RTOL * math.sqrt(min(self._mu, 1 / self._mu))
+        return self._solve(self._precision, self._precision.noise(rng), self._reachable(rtol))
 
     def variances(self, roots: list[Array] | None) -> Array:
         rng = np.random.default_rng(0)
@@ -57,13 +62,11 @@ class Sampled(Covariance):
 
     def volume(self) -> tuple[float, int]:
         """Its derivative in log(mu) is minus the freedom that the penalty can take away."""
-        if not self._precision.mu:  # there is no path from it to a heavy penalty
+        if not self._mu:  # there is no path from it to a heavy penalty
             return math.nan, 0
-        mu, freedoms = self._precision.mu, [self.freedom()]
+        mu, freedoms = self._mu, [self.freedom()]
         for stride in range(1, _MOST_STRIDES):
-            stiffer = self._at(mu * _STRIDE**stride)
-            freedoms.append(self._freedom(stiffer))
-            self._precision.has_converged &= stiffer.has_converged
+            freedoms.append(self._freedom(self._at(mu * _STRIDE**stride)))
             if mu * _STRIDE**stride > 1 and freedoms[-2] - freedoms[-1] < _LEVEL:
                 break
         ramps, parts = self._pencil.ramps, 1 + self._pencil.op.domain.is_complex
@@ -73,9 +76,13 @@ class Sampled(Covariance):
         return float(total + parts * np.log(seen).sum()), parts * seen.size
 
     @functools.cached_property
-    def _sample_rtol(self) -> float:
-        """The smaller mu is, the more of a sample hides in a small residual."""
-        return _SAMPLE_RTOL * math.sqrt(min(self._precision.mu, 1 / self._precision.mu))
+    def _precision(self) -> Precision:
+        return self._at(self._mu)
+
+    def _solve(self, precision: Precision, right: Array, rtol: float) -> Array:
+        x = precision.solve(right, rtol, self._steps)
+        self.has_converged &= precision.has_converged
+        return x
 
     def _reachable(self, rtol: float) -> float:
         return max(rtol, self._pencil.op.margin)
@@ -88,7 +95,7 @@ class Sampled(Covariance):
         for seed in range(count):
             self._pencil.op.range.fill_with_signs(seed, signs := self._pencil.op.range.empty())
             right = self._pencil.adjoint(signs)
-            total += vectors.dot(right, precision.solve(right, _SAMPLE_RTOL, _STEPS)).real
+            total += vectors.dot(right, self._solve(precision, right, _SAMPLE_RTOL)).real
         return total / count
 
     def _are_unconstrained(self, rng: np.random.Generator) -> Array:
