@@ -131,7 +131,8 @@ class _Dense:
 
     def _on_the_grid(self, term: Term, matrix: Array) -> scipy.sparse.coo_array:
         factors = [matrix if n == term.axis else np.eye(m) for n, m in enumerate(self._dims)]
-        return scipy.sparse.coo_array(functools.reduce(scipy.sparse.kron, factors))
+        sparse = map(scipy.sparse.coo_array, factors)  # SciPy deprecates kron of dense arrays
+        return scipy.sparse.coo_array(functools.reduce(scipy.sparse.kron, sparse))
 
     def moments(self, weights: Array) -> Moments:
         matrix = self._gram + sum(w * each for w, each in zip(weights, self._whole, strict=True))
