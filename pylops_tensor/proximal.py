@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 try:
     import pyproximal
 except ImportError as error:
@@ -56,6 +58,8 @@ class PatchPrior(pyproximal.ProxOperator):
         picture = finite_array(x, "x")
         if picture.size != math.prod(self.dims):
             raise ValueError(f"x has {picture.size} entries, but dims is {self.dims}.")
+        if np.unique(tau).size != 1:  # some solvers pass it in an array
+            raise ValueError("tau must be one number: the denoiser takes one level of noise.")
         layout = Layout.checked(self.dims, self.channel_axis, picture.dtype)
-        deviation = math.sqrt(real_number(float(tau), "tau") * self.sigma)
+        deviation = math.sqrt(real_number(np.ravel(tau)[0].item(), "tau") * self.sigma)
         return denoised(picture.reshape(-1), deviation, layout).reshape(picture.shape)
