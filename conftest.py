@@ -20,6 +20,7 @@ collect_ignore = [
     for path in paths
 ]
 collect_ignore_glob = ["tests/*on_ranks.py", "tests/on_jax.py"]  # run in processes of their own
+collect_ignore += ["tests/in_a_fork.py", "tests/with_a_broken_compiler.py"]  # and so do these
 
 
 def pytest_configure(config):
