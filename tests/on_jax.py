@@ -1,5 +1,7 @@
 """The script that `test_jax.py` runs."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +33,12 @@ for is_double, tolerance in ((False, 2e-3), (True, 1e-7)):
     x = pt.solve(pt.Sylvester([jnp.asarray(shifted)] * 2), given)[0]
     assert distance(shifted @ x + x @ shifted.T, b) < tolerance
 
-for solver in (pt.gkb_tikhonov, pt.total_variation, pt.bounded_tikhonov):
+# Without reorth, the order of the sums decides at which step a rule is satisfied.
+for solver in (
+    functools.partial(pt.gkb_tikhonov, reorth=True),
+    pt.total_variation,
+    pt.bounded_tikhonov,
+):
     x = solver(theirs, given.ravel(), dims=truth.shape)[0]
     assert distance(x, solver(matrix, b.ravel(), dims=truth.shape)[0]) < 1e-3
 

@@ -149,6 +149,13 @@ def test_coordinates_may_be_rounded(grid):
     same(pt.gkb_tikhonov(OP, grid(B), mu=1, weights=weights), expected)
 
 
+def test_the_solution_may_lie_on_a_shifted_grid(grid):
+    x0 = grid(X0).assign_coords(x=COORDS["x"] + 0.05)
+    same(pt.gkb_tikhonov(OP, grid(B), mu=1, x0=x0.T), pt.gkb_tikhonov(OP, B, mu=1, x0=X0))
+    with pytest.raises(ValueError, match="coordinates of a bound"):
+        pt.bounded_tikhonov(OP, grid(B), mu=1, x0=x0, bounds=(grid(X0), None))
+
+
 def test_labels_that_do_not_match_are_refused(grid):
     w = grid(W)
     shifted, twice = w.assign_coords(x=w.x + 0.05), w.isel(x=[0, *range(N - 1)])

@@ -171,7 +171,10 @@ def _only(by_name: Mapping[Hashable, Any], *dims: Hashable) -> dict[Hashable, An
     return {d: by_name[d] for d in dims if d in by_name}
 
 
-def _order(own: Any, wanted: Any, subject: str) -> Array:
+def _match(own: Any, wanted: Any) -> Array | None:
+    """Where each `wanted` coordinate lies among its `own`, if they are the same."""
+    if own.equals(wanted):
+        return np.arange(len(own))
     if len(own) == len(wanted) and own.is_unique and wanted.is_unique:
         if (order := own.get_indexer(wanted)).min() >= 0:
             return order
@@ -180,6 +183,12 @@ def _order(own: Any, wanted: Any, subject: str) -> Array:
             step = np.diff(np.sort(places)).min(initial=1e-4 * abs(places).max())
             if abs(np.array(own)[order] - places).max() <= step / 100:
                 return order
+    return None
+
+
+def _order(own: Any, wanted: Any, subject: str) -> Array:
+    if (order := _match(own, wanted)) is not None:
+        return order
     spans = [f"{len(each)} from {each[0]} to {each[-1]}" for each in (own, wanted) if len(each)]
     raise ValueError(
         f"{subject} do not match one to one: {', against '.join(spans)}. Bring it to the same "
@@ -249,8 +258,11 @@ def _solution(given: dict[str, Any], op: Any, data: _Axes) -> _Axes:
         names = whole[0] if whole else []
     sizes = dict(zip(names, shape, strict=False))
     indexes = {d: index for each in known[::-1] for d, index in each.indexes.items()}
-    # On a finer or a coarser grid, the data's coordinates are not the solution's.
-    shared = [d for d, n in (lengths | sizes).items() if data.sizes.get(d) == n]
+    # On a finer, a coarser or a shifted grid, the data's coordinates are not the solution's.
+    alike = _only(
+        data.indexes, *[d for d, n in (lengths | sizes).items() if data.sizes.get(d) == n]
+    )
+    shared = [d for d, own in alike.items() if _match(indexes.get(d, own), own) is not None]
     return _Axes(sizes, indexes | _only(data.indexes, *shared))
 
 

@@ -16,7 +16,7 @@ from .._kernels.kernel import Kernel
 from .._typing import Array, Engine, Shape
 from .algebra import Composite, Operator, adjoint_name
 from .factors import as_factors, public_view
-from .foreign import Action
+from .foreign import by_columns
 
 
 def check_engine(engine: Engine) -> None:
@@ -114,12 +114,12 @@ class TensorOperator(Operator):
     def _matmat(self, X: Array, pool: Any = None) -> Array:
         if is_plain(self) or X.shape[1] == 0:
             return super()._matmat(X)
-        return _by_columns(self.matvec, X)
+        return by_columns(self.matvec, X)
 
     def _rmatmat(self, X: Array, pool: Any = None) -> Array:
         if is_plain(self) or X.shape[1] == 0:
             return super()._rmatmat(X)
-        return _by_columns(self.rmatvec, X)
+        return by_columns(self.rmatvec, X)
 
     def _adjoint(self) -> Operator:
         name = adjoint_name(self.name)
@@ -146,10 +146,6 @@ def kernels_of(op: TensorOperator) -> tuple[Kernel, Kernel]:
 
 def formula_of(op: TensorOperator) -> Formula:
     return op._forward.formula
-
-
-def _by_columns(product: Action, columns: Any) -> Array:
-    return np.array([np.array(product(each.copy())) for each in numeric_array(columns, "x").T]).T
 
 
 def is_plain(op: Any, base: type = TensorOperator) -> bool:

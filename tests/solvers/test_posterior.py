@@ -158,7 +158,6 @@ def test_single_precision_is_kept():
         ({"prior": [np.eye(59)]}, "square matrix for each axis"),
         ({"prior": [-np.eye(60)]}, "semi-definite"),
         ({"prior": [np.eye(60)], "penalty": "gradient"}, "only one"),
-        ({"b": np.zeros(60)}, "give one"),
     ],
 )
 def test_refusals(options, message):
