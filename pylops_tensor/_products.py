@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._boundary.labels import by_label
-from ._checks import float_type, numeric_array
+from ._checks import axis_index, float_type, numeric_array
 from ._operators.products import ModeProduct
 from ._operators.traced import is_traced
 from ._typing import Array
@@ -41,7 +41,7 @@ def mode_product(x: ArrayLike, factor: Any, axis: int | str) -> Array:
     array([[4., 6.]])
     """
     tensor: Any = x if is_traced(x) else numeric_array(x, "x")
-    op = ModeProduct(factor, tensor.shape, axis, engine="numpy")
+    op = ModeProduct(factor, tensor.shape, axis_index(axis, tensor.ndim), engine="numpy")
     return op.matvec(tensor.reshape(-1)).reshape(op.dimsd)
 
 

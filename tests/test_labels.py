@@ -100,7 +100,6 @@ def test_dims_may_name_the_axes():
     dims, penalty = {"y": N, "x": N}, {"identity": 1, "gradient": {"x": 2}}
     expected = pt.gkb_tikhonov(OP, B, mu=1, penalty={"identity": 1, "gradient": (0, 2)})
     same(pt.gkb_tikhonov(OP, B, mu=1, penalty=penalty, dims=dims), expected)
-    assert pt.ModeProduct(K, dims, "x").axis == 1
 
 
 def test_labelled_matrices(xr, grid):

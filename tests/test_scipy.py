@@ -42,11 +42,14 @@ OPERATORS = {
     "covariance": (covariance, np.linalg.inv(KRON @ KRON + 100 * EYE)),
     "adjoint": (lambda: S.H, SUM),
     "transpose": (lambda: (S + K).T, SUM + KRON),
-    "multiple": (lambda: -(np.float64(-2) * S) / 4, SUM / 2),
+    "multiple": (lambda: -(np.float64(-2) * (np.array(0.5) * S)) / 2, SUM / 2),
     "product": (lambda: S.H @ S, SUM @ SUM),
     "power": (lambda: S**2, SUM @ SUM),
     "sum with PyLops'": (lambda: S + pylops.Identity(12), SUM + EYE),
-    "sum with SciPy's": (lambda: S - spla.aslinearoperator(EYE), SUM - EYE),
+    "sum with SciPy's": (lambda: S + spla.aslinearoperator(EYE), SUM + EYE),
+    "product with SciPy's": (lambda: S @ spla.aslinearoperator(SUM), SUM @ SUM),
+    "flat input": (lambda: pt.Einstein(SUM.reshape(3, 4, 12), 12), SUM),
+    "flat output": (lambda: pt.Einstein(SUM.reshape(12, 3, 4), (3, 4)), SUM),
     "subclass": (lambda: Doubled([A, B]).H, 2 * SUM),
 }
 
@@ -193,7 +196,15 @@ def test_operator_is_of_both_classes_and_keeps_its_grid(name):
     op = pickle.loads(pickle.dumps(build()))
     assert isinstance(op, pylops.LinearOperator) and isinstance(op, spla.LinearOperator)
     assert distance(op.matvec(DATA[:, None]), matrix @ DATA[:, None]) < 1e-13
-    assert (op @ DATA.reshape(3, 4)).shape == (3, 4)
+    assert op.dot(DATA).shape == op(DATA).shape == (DATA @ op).shape == (12,)
+    shapes = {
+        "flat input": [12, (3, 4)],
+        "flat output": [(3, 4), 12],
+        "product with SciPy's": [12, 12],
+    }
+    given, expected = (np.empty(each).shape for each in shapes.get(name, [(3, 4)] * 2))
+    assert (op @ np.ones(given)).shape == expected
+    assert (op @ np.ones((*given, 5))).shape == (*expected, 5)
 
 
 def test_rectangular_and_complex_operators():

@@ -9,7 +9,9 @@ import numpy as np
 import pylops
 import scipy.sparse.linalg
 
+from .._checks import numeric_array, same_but_for_unit_axes
 from .._typing import Array
+from .foreign import is_operator
 from .traced import is_traced, traced_product
 
 
@@ -57,25 +59,40 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         return Composite(super().conj(), f"Conjugate({_name(self)})")
 
     def dot(self, x: Any) -> Any:
-        """Apply the operator to an array, scale it, or compose it with another."""
+        """As ``self @ x``, but flat vectors stay flat. SciPy's functions rely on that."""
         if np.isscalar(x):
             return Composite(super().dot(x), f"{x!s}*{_name(self)}")
-        if isinstance(x, pylops.LinearOperator | scipy.sparse.linalg.LinearOperator):
+        if isinstance(x, pylops.LinearOperator):
             return Composite(super().dot(x), f"{_name(self)}*{_name(x)}")
-        return super().dot(x)
+        if isinstance(x, scipy.sparse.linalg.LinearOperator):
+            product = self.dot(_from_scipy(x))
+            product.dimsd = self.shape[:1]
+            return product
+        x = x if is_traced(x) or scipy.sparse.issparse(x) else self._tensor(x)
+        result = super().dot(x)
+        return result.reshape(self.shape[0], *x.shape[1:]) if self._unfolds(x) else result
+
+    def __call__(self, x: Any) -> Any:
+        return self.dot(x)
+
+    def __mul__(self, x: Any) -> Any:
+        result = self.dot(x)
+        if isinstance(result, Operator) or not self._unfolds(x):
+            return result
+        return result.reshape(*self.dimsd, *result.shape[1:])
 
     def __rmul__(self, x: Any) -> Any:
-        if np.isscalar(x):
-            return self.dot(x)
-        if getattr(x, "ndim", 0) not in (1, 2) or hasattr(x, "matvec"):
+        if is_operator(x) or scipy.sparse.issparse(x) or np.ndim(x) > 2:
             return NotImplemented
-        return self.T.matvec(x) if x.ndim == 1 else self.T.matmat(x.T).T
+        if np.ndim(x) == 0:
+            return self.dot(np.asarray(x)[()])
+        return self.T.dot((x if is_traced(x) else numeric_array(x, "x")).T).T
 
     def __add__(self, x: Any) -> Any:
-        total = super().__add__(x)
-        return (
-            total if total is NotImplemented else Composite(total, f"({_name(self)} + {_name(x)})")
-        )
+        if not isinstance(x, pylops.LinearOperator | scipy.sparse.linalg.LinearOperator):
+            return NotImplemented
+        other = x if isinstance(x, pylops.LinearOperator) else _from_scipy(x)
+        return Composite(super().__add__(other), f"({_name(self)} + {_name(x)})")
 
     def __neg__(self) -> Operator:
         return Composite(super().__neg__(), f"-{_name(self)}")
@@ -83,6 +100,18 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
     def __pow__(self, p: Any) -> Any:
         power = super().__pow__(p)
         return power if power is NotImplemented else Composite(power, f"({_name(self)})**{p}")
+
+    def _tensor(self, x: Any) -> Array:
+        """`x` as an array. It may lack axes of length 1."""
+        x = numeric_array(x, "x")
+        is_batch = x.shape[:-1] in (self.dims, self.shape[1:])
+        is_tensor = x.ndim > 1 and not is_batch and same_but_for_unit_axes(x.shape, self.dims)
+        return x.reshape(self.dims) if is_tensor else x
+
+    def _unfolds(self, x: Any) -> bool:
+        """Whether PyLops makes a tensor of the product with a flat `x`."""
+        is_on = pylops.get_ndarray_multiplication() and not self.forceflat
+        return is_on and len(self.dims) == 1 < len(self.dimsd) and np.shape(x)[:1] == self.dims
 
 
 class Composite(Operator):
@@ -114,6 +143,11 @@ def adjoint_name(name: str | None) -> str | None:
     """As ``pylops.utils.describe`` prints the adjoints of other operators."""
     undone = re.fullmatch(r"Adjoint\(([^()]*)\)", name or "")
     return undone[1] if undone else name and f"Adjoint({name})"
+
+
+def _from_scipy(op: Any) -> pylops.LinearOperator:
+    """PyLops' own wrapper passes on the columns that SciPy's private methods return."""
+    return pylops.FunctionOperator(op.matvec, op.rmatvec, *op.shape, dtype=op.dtype, name=_name(op))
 
 
 def _name(op: Any) -> str:

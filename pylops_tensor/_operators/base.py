@@ -9,7 +9,7 @@ import pylops
 from numpy.typing import DTypeLike
 
 from .. import _memory
-from .._checks import float_type, numeric_array, one_of, same_but_for_unit_axes
+from .._checks import float_type, numeric_array, one_of
 from .._kernels.formula import Form, Formula
 from .._kernels.fused import numba_works
 from .._kernels.kernel import Kernel
@@ -75,15 +75,6 @@ class TensorOperator(Operator):
     def engine(self) -> Engine:
         """The engine that was asked for."""
         return self._forward.engine
-
-    def dot(self, x: Any) -> Any:
-        """Apply the operator to a tensor, vector or batch, or compose it with an operator."""
-        if isinstance(x, np.ndarray | list | tuple):
-            x = numeric_array(x, "x")
-            is_batch = x.shape[:-1] in (self.dims, self.shape[1:])
-            if x.ndim > 1 and not is_batch and same_but_for_unit_axes(x.shape, self.dims):
-                x = x.reshape(self.dims)
-        return super().dot(x)
 
     def __truediv__(self, y: Any, niter: int = 100, densesolver: str = "scipy") -> Any:
         """What `solve` gives or, unless the operator is square, least squares. A number scales it.

@@ -1,7 +1,7 @@
 """Single products: of a matrix with one axis, and of tensors over several axes."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike, DTypeLike
@@ -20,9 +20,9 @@ class ModeProduct(TensorOperator):
     ----------
     factor : array, sparse matrix or operator
         It has ``dims[axis]`` columns, and any number of rows.
-    dims : tuple of int or dict
-        Shape of the input. A dict, such as xarray's ``sizes``, names its axes too.
-    axis : int or str
+    dims : tuple of int
+        Shape of the input.
+    axis : int
         The axis that the factor acts on.
     dtype, engine, name : optional
         As in `Sylvester`.
@@ -39,14 +39,14 @@ class ModeProduct(TensorOperator):
     def __init__(
         self,
         factor: Any,
-        dims: int | Sequence[int] | Mapping[Any, int],
-        axis: int | str,
+        dims: int | Sequence[int],
+        axis: int,
         dtype: DTypeLike | None = None,
         engine: Engine = "auto",
         name: str = "M",
     ) -> None:
-        dims, names = tensor_shape(dims), list(dims) if isinstance(dims, Mapping) else []
-        self.axis = axis_index(axis, len(dims), "axis", names)
+        dims = tensor_shape(dims)
+        self.axis = axis_index(axis, len(dims))
         (checked,), dtype = as_factors([factor], dtype)
         if checked.shape[1] != dims[self.axis]:
             raise ValueError(
