@@ -10,12 +10,9 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# There may be more ranks than cores, so one that waits must give way.
-ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "MPIEXEC_TIMEOUT": "900",
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
-}
+# MPICH's waiting ranks give way by themselves. Its "heavy yield" would make them sleep, and each
+# reduction ten times as slow.
+ENVIRONMENT = {"OMP_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "900"}
 
 # CI sets the variable, so that a broken MPI fails there instead of being skipped.
 pytestmark = pytest.mark.skipif(
