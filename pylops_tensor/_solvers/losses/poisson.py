@@ -39,12 +39,14 @@ _NOT_COUNTS: Verdict = (
 
 def poisson_method(fits: Fits) -> Steps:
     counts, given = fits.system.b.astype(float), fits.run.choice
-    floor = _LEAST_MEAN * min(float(counts.mean()), 1.0)
+    unit = min(float(counts.mean()), 1.0)  # so that finer bins of the same events change nothing
+    floor = _LEAST_MEAN * unit
     means = yield from fits.fit(choice := given, 1 / (counts + _FIRST_ADDED))
     if given.mu is None:
         noise_norm = math.sqrt(counts.size)
-        choice = replace(given, rule="upre", noise_norm=noise_norm, eta=_ETA, has_silent_data=True)
-        variances = np.maximum(means, _LEAST_FOR_A_RULE * np.maximum(counts, 1))
+        rule = "evidence" if given.rule == "evidence" else "upre"
+        choice = replace(given, rule=rule, noise_norm=noise_norm, eta=_ETA, has_silent_data=True)
+        variances = np.maximum(means, _LEAST_FOR_A_RULE * unit * np.maximum(counts, 1))
         means = yield from fits.fit(choice, 1 / variances)
     if fits.info.status is Status.NOISE_UNREACHABLE:
         return _NOT_COUNTS
