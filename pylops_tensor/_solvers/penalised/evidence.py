@@ -16,11 +16,11 @@ import scipy.sparse
 
 from ..._boundary.penalty import differences, weighted_differences
 from ..._boundary.smoothness import Term
-from ..._boundary.system import FAINT, LinearSystem
+from ..._boundary.system import LinearSystem
 from ..._kernels import vectors
 from ..._kernels.grid import Grid
 from ..._parameter.sampled import TINY
-from ..._typing import Array
+from ..._typing import Array, Shape
 from .dense_pair import fits, gather, operator_matrix
 from .normal_equations import Inverse
 from .pencil import Pencil
@@ -31,7 +31,7 @@ from .precision import Precision, white_noise
 _FEW_UNKNOWNS = 1024
 _FIRST_WEIGHTS = 1e-4, 1e-2, 1e-1  # by order
 # Relative to the operator. Beyond these, rounding errors would decide.
-_LEAST_WEIGHT, _LARGEST_WEIGHT, LEAST_TOTAL = 1e-30, 1e10, 1e-9
+LEAST_WEIGHT, _LARGEST_WEIGHT, LEAST_TOTAL = 1e-30, 1e14, 1e-9
 _MOMENTUM, _FAST, _LONGEST_STEP = 0.5, math.log(1.3), math.log(30)
 _IDLE = 1e-3  # degrees of freedom that a term takes
 _LAST_GAIN = 0.01  # in the logarithm of the evidence
@@ -49,24 +49,21 @@ class Moments(NamedTuple):
 
 
 def most_probable(
-    system: LinearSystem, terms: list[Term], noise_norm: float | None, start: Array | None
-) -> tuple[Array, float]:
-    """The weights, for an operator of gain 1; and its gain."""
-    orders = [term.order for term in terms]
-    weights = np.take(_FIRST_WEIGHTS, orders) if start is None else start
-    pencil = Pencil.of(system.op, weighted_differences(dict.fromkeys(terms[:1], 1.0), system))
-    size = system.first_residual(b := system.op.range.empty()) or 1.0
-    vectors.divide(b, size, b)
-    b, left = _without_background(pencil, b)
-    size *= left
+    system: LinearSystem,
+    pencil: Pencil,
+    b: Array,
+    terms: list[Term],
+    variance: float | None,
+    start: Array | None,
+) -> Array:
+    """The weights, for the pencil's operator. `variance` is that of the noise, if it is known."""
+    weights = _first_weights(pencil, terms) if start is None else start
     is_small = fits(pencil, _FEW_UNKNOWNS)
     model = _Dense(pencil, b, terms) if is_small else _Simulated(system, pencil, b, terms)
     step = freedom = np.zeros(len(terms))
     for _ in range(model.most_updates):
         observed, expected = model.moments(weights)
-        noise = observed[-1] / expected[-1]
-        if noise_norm is not None:
-            noise = (noise_norm / size) ** 2 / system.op.range.real_dimension
+        noise = variance or observed[-1] / expected[-1]
         earlier, freedom = freedom, np.maximum(weights * expected[:-1], 0)
         ratios = (noise * freedom + TINY) / (weights * observed[:-1] + TINY)
         # A term with little freedom may be too weak as yet, or may already hold all that it can.
@@ -81,16 +78,18 @@ def most_probable(
         gain = freedom @ np.log(weights / before) ** 2 / 2
         if gain < max(_LAST_GAIN, model.doubt * freedom.sum()) and not is_waking.any():
             break
-    weights[0] = weights[0] if left == 1 or len(terms) == 1 else _LEAST_WEIGHT
-    return weights, pencil.op_scale
+    return weights
 
 
-def _without_background(pencil: Pencil, b: Array) -> tuple[Array, float]:
-    """If a constant x explains nearly all of b: what that leaves, normalised, and its norm."""
-    image = pencil.forward(pencil.op.domain.zeros() + 1)
-    rest = b - image * (vectors.dot(image, b) / (vectors.sum_of_squares(image) or 1.0))
-    left = vectors.norm(rest)
-    return (rest / left, left) if 0 < left < FAINT else (b, 1.0)
+def _first_weights(pencil: Pencil, terms: list[Term]) -> Array:
+    """They smooth over a few data. Over a few cells of a fine grid, no update would be felt."""
+    orders, axes = np.transpose(terms)
+    spacing = _cells_per_datum(pencil) ** (1 / (len(set(axes[1:])) or 1))
+    return _within_reach(np.take(_FIRST_WEIGHTS, orders) * spacing ** (2 * orders))
+
+
+def _cells_per_datum(pencil: Pencil) -> float:
+    return max(pencil.op.domain.real_dimension / pencil.op.range.real_dimension, 1)
 
 
 def _curvature_first(step: Array, terms: list[Term]) -> Array:
@@ -108,7 +107,7 @@ def _shortened(step: Array | float) -> Array:
 
 
 def _within_reach(weights: Array) -> Array:
-    weights = weights.clip(_LEAST_WEIGHT, _LARGEST_WEIGHT)
+    weights = weights.clip(LEAST_WEIGHT, _LARGEST_WEIGHT)
     return weights * max(LEAST_TOTAL / weights.sum(), 1)
 
 
@@ -186,18 +185,20 @@ class _Simulated:
         ]
         self._x, *self._errors = (domain.zeros() for _ in range(count + 1))
         self._steps = _STEPS_IF_CHEAP if domain.size < _CHEAP else _STEPS
-        self._pencil = pencil
+        # Between sparse data, a large smooth error leaves a small residual.
+        self._pencil, self._rtol = pencil, _ROUGH / _cells_per_datum(pencil) ** 0.5
         self._built: tuple[Array, Inverse | None] = np.zeros(len(terms)), None
 
     def moments(self, weights: Array) -> Moments:
         precision, pencil = self._precision(weights), self._pencil
-        self._x = precision.solve(pencil.adjoint(self._b), _ROUGH, self._steps, self._x)
+        self._x = precision.solve(pencil.adjoint(self._b), self._rtol, self._steps, self._x)
         observed = self._sizes(self._x, self._b - pencil.forward(self._x))
-        deviations, expected = self._prior_deviations(weights), np.zeros_like(observed)
+        deviations = prior_deviations(self._dims, self._terms, weights)
+        expected = np.zeros_like(observed)
         for number, (white, noise) in enumerate(self._draws):
             truth = Grid(self._dims).from_cosines(deviations * white)
             right = precision.of_penalty(truth) - pencil.adjoint(noise)
-            error = precision.solve(right, _ROUGH, self._steps, self._errors[number])
+            error = precision.solve(right, self._rtol, self._steps, self._errors[number])
             expected += self._sizes(truth - error, noise + pencil.forward(error))
             self._errors[number] = error
         return Moments(observed, expected / len(self._draws))
@@ -215,9 +216,11 @@ class _Simulated:
         self._built = older if is_fresh else weights, precision.inverse
         return precision
 
-    def _prior_deviations(self, weights: Array) -> Array:
-        parts = [np.zeros(n) for n in self._dims]
-        for weight, (order, axis) in zip(weights, self._terms, strict=True):
-            frequencies = np.pi * np.arange(self._dims[axis]) / self._dims[axis]
-            parts[axis] += weight * (2 - 2 * np.cos(frequencies)) ** order
-        return functools.reduce(np.add.outer, parts).ravel() ** -0.5
+
+def prior_deviations(dims: Shape, terms: list[Term], weights: Array) -> Array:
+    """Of the cosines, if x were mirrored at its borders."""
+    parts = [np.zeros(n) for n in dims]
+    for weight, (order, axis) in zip(weights, terms, strict=True):
+        frequencies = np.pi * np.arange(dims[axis]) / dims[axis]
+        parts[axis] += weight * (2 * np.sin(frequencies / 2)) ** (2 * order)
+    return functools.reduce(np.add.outer, parts).ravel() ** -0.5

@@ -25,8 +25,10 @@ from .. import verdicts
 from ..info import SolveInfo, report, warn_unless_converged
 from ..iterate import Iterate
 from ..penalised import dense_pair
+from ..penalised.average import Spread
 from ..penalised.banded import Banded
 from ..penalised.pencil import Pencil
+from .averaged import Averaged
 from .banded import BandedCovariance
 from .covariance import Covariance, along_axes
 from .dense import Dense
@@ -57,7 +59,8 @@ def posterior(
     """Tikhonov's solution with error bars: the Gaussian posterior of x.
 
     The noise ``W (b - op x)`` is white with deviation sigma, and so is ``sqrt(mu) L (x - x0)``. The
-    covariance is then ``sigma^2 (op' W' W op + mu L' L)^-1``.
+    covariance is then ``sigma^2 (op' W' W op + mu L' L)^-1``. For a curve under "auto" it is
+    averaged over penalties and mu, and includes the spread of their solutions.
 
     Parameters
     ----------
@@ -117,7 +120,7 @@ def posterior(
         dims = tuple(root.shape[1] for root in roots)
     options = {"weights": weights, "x0": x0, "dims": dims, "maxiter": maxiter, "show": show}
 
-    x, info = None, None
+    x, info, is_averaged = None, None, mu is None and is_automatic(penalty)
     if mu is None or (mu and is_automatic(penalty)):
         known = noise_norm if mu is None else None
         rule = "upre" if known and not is_automatic(penalty) else None
@@ -139,7 +142,8 @@ def posterior(
     has_mu = math.isfinite(mu)
     mu = mu if has_mu else scale * scale  # an infinite one would claim that x0 is certain
     covariance = _covariance(op, weights, pencil, mu / scale / scale, roots is None, maxiter)
-    if not (covariance.accuracy and has_mu):
+    spread = penalty.spread if is_averaged and has_mu and penalty else None
+    if spread is None and not (covariance.accuracy and has_mu):
         x = _mean(system, pencil, mu / scale / scale, covariance)
     elif x is None:
         x, info = fit(op, b, None, mu=mu, penalty=penalty, axes=axes, **options)
@@ -149,6 +153,10 @@ def posterior(
     sigma = (noise_norm or 0.0) / math.sqrt(size)
     if noise_norm is None:
         sigma = iterate.residual_norm / math.sqrt(max(size - covariance.freedom(), _LEAST_LEFT))
+    if spread is not None:
+        share = (penalty.unit / (sigma or 1.0)) ** 2
+        spread = Spread(share * spread.block, share * spread.tail)
+        covariance = Averaged(system.op.domain, spread, covariance)
     roughness = math.sqrt(mu) * rough.norm(x - system.first_guess())
     objective = (math.hypot(iterate.residual_norm, roughness) / (sigma or 1.0)) ** 2
     units = Units(sigma, pencil.op_scale, roots, size, objective, _log_weights(weights, system))

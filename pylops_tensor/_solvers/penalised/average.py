@@ -1,0 +1,145 @@
+"""The posterior of a curve, averaged over the penalty's shape and its weight mu.
+
+A shape is a set of proportions of the identity, the gradient and the curvature, and is stated in
+half-waves along the curve, so that the grid has no part in it. With the singular values s of the
+operator in standard form, the fit keeps the shares ``f = s^2 / (s^2 + mu)`` of the data. Each pair
+of shape and mu counts by its evidence, times a prior for log(mu) whose square, for m data, is
+``(sum f^2 - (sum f)^2 / m) / (1 + sum f)``. Above the line is Jeffreys' prior, which vanishes where
+mu no longer matters, and where signal cannot be told from noise; if sigma is known, its second term
+is absent. Below the line is what keeps it from favouring rough fits.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+import scipy.special
+
+from ..._typing import Array
+from .dense_pair import gather
+from .pencil import Pencil
+
+# In half-waves along the curve. Chosen on the choosing half of benchmarks/scoreboard.py.
+_FREE, _FIRST_CORNER, _CORNER_STEP = 0.1, 1.0, 4.0
+_MUS = np.exp(np.arange(-55, 7, 0.25))  # over the largest s^2
+_UNLIKELY = 1e-3  # beside the most probable pair. Such a one does not stand for the average
+
+
+class Spread(NamedTuple):
+    """``E (x - mean) (x - mean)'`` in the cosine basis. If x is complex, half of that."""
+
+    block: Array  # of the slowest cosines
+    tail: Array  # the variances of the others
+
+
+class _Fits:
+    """Those of one shape, for each mu. Rows are for the mu, and x is in the cosine basis."""
+
+    def __init__(self, shape: Array, precision: Array, a: Array, b: Array) -> None:
+        root = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(precision))[0]
+        left, values, right = np.linalg.svd(a @ root)
+        padding = 0, len(root) - len(values)
+        self.shape, self.basis = shape, root @ right.conj().T
+        self.mus = _MUS[:, None] * (values[0] ** 2 or 1.0)
+        along, outside = np.split(b @ left.conj(), [len(values)])
+        along, values = np.pad(along, padding), np.pad(values, padding)
+        self.gains = 1 / (values**2 + self.mus)
+        self.shares = values**2 * self.gains
+        self.x = (values * along * self.gains) @ self.basis.T
+        self.objective = (self.mus * self.gains) @ abs(along) ** 2 + np.sum(abs(outside) ** 2)
+
+    def log_probabilities(self, count: int, parts: int, noise: float | None) -> Array:
+        """For `count` data, of `parts` real numbers each. `noise` is the variance of one."""
+        information = np.sum(self.shares**2, axis=1)
+        if noise is None:
+            information -= self.shares.sum(axis=1) ** 2 / count
+            misfit = parts * count * np.log(self.objective)
+        else:
+            misfit = self.objective / noise
+        prior = information.clip(np.finfo(float).tiny) / (1 + self.shares.sum(axis=1))
+        volume = -parts * np.log(self.mus * self.gains).sum(axis=1)
+        return (np.log(prior) - volume - misfit) / 2
+
+
+def average(
+    pencil: Pencil, b: Array, noise: float | None, waves: int, best: Array, has_background: bool
+) -> tuple[Array, Spread]:
+    """The weights that stand for the average, and the spread about their solution.
+
+    Those are the `best` by the evidence, if the signal outweighs the noise: the average of a smooth
+    curve is rougher, and errs more. Under a weaker signal the maximum is a matter of chance, and
+    they are those whose solution is nearest to the average. `b` has norm 1, and is taken to see
+    only the slowest cosines, of which there are `waves`.
+    """
+    size, parts = pencil.op.domain.size, 1 + pencil.op.domain.is_complex
+    count = pencil.op.range.real_dimension // parts
+    a, b = _in_cosines(pencil, b, waves)
+    shapes = _shapes(size, min(waves, count), has_background)
+    if waves < size:  # the slow cosines cannot judge a white prior, which lies mostly in the others
+        shapes = [shape for shape in shapes if shape[1:].any()]
+    fits = [_Fits(shape, _precision(shape, size, waves), a, b) for shape in shapes]
+    chances = scipy.special.softmax([fit.log_probabilities(count, parts, noise) for fit in fits])
+    if np.sum(chances * [fit.objective for fit in fits]) < 1 / 2:
+        precision = a.conj().T @ a + _precision(best, size, waves)
+        weights, x = best, np.linalg.solve(precision, b @ a.conj())
+    else:
+        weights, x = _nearest(fits, chances)
+
+    block, tail = np.zeros((waves, waves), a.dtype), np.zeros(size - waves)
+    for chance, fit in zip(chances, fits, strict=True):
+        noises = chance * (noise or fit.objective / max(parts * count - 2, 1))
+        offsets = fit.x - x
+        block += (fit.basis * (noises @ fit.gains)) @ fit.basis.conj().T
+        block += (offsets.T * chance) @ offsets.conj() / parts
+        tail += np.sum(noises @ (1 / fit.mus)) / _eigenvalues(fit.shape, size)[waves:]
+    return weights, Spread(block, tail)
+
+
+def _nearest(fits: list[_Fits], chances: Array) -> tuple[Array, Array]:
+    """The weights whose solution is nearest to the average, and that solution."""
+    mean = sum(chance @ fit.x for chance, fit in zip(chances, fits, strict=True))
+    distances = np.array([np.linalg.norm(fit.x - mean, axis=1) for fit in fits])
+    distances[chances < _UNLIKELY * chances.max()] = np.inf
+    which, row = np.unravel_index(distances.argmin(), distances.shape)
+    return fits[which].shape * fits[which].mus[row], fits[which].x[row]
+
+
+def _shapes(size: int, resolved: int, has_background: bool) -> list[Array]:
+    """A lower order takes over below a corner. Beyond what is `resolved`, all corners are alike."""
+    unit = (np.pi / size) ** 2
+    steps = math.ceil(math.log(resolved / _FIRST_CORNER, _CORNER_STEP))
+    corners = unit * (_FIRST_CORNER * _CORNER_STEP ** np.arange(steps)) ** 2
+    free = unit * _FREE**2
+    shapes = [(free, 1, 0), (free**2, 0, 1), *((free * c, c, 1) for c in corners)]
+    if not has_background:
+        shapes += [(1, 0, 0), *((c, 1, 0) for c in corners), *((c**2, 0, 1) for c in corners)]
+    return list(np.array(shapes, float))
+
+
+def _eigenvalues(shape: Array, size: int) -> Array:
+    """Of the penalty's matrix, if the curve were mirrored at its ends."""
+    return np.polyval(shape[::-1], (2 * np.sin(np.pi * np.arange(size) / size / 2)) ** 2)
+
+
+def _precision(shape: Array, size: int, waves: int) -> Array:
+    """That of the slowest cosines under the prior: a Schur complement."""
+    ends = np.zeros((2, size))  # the second differences that mirroring adds, to be taken away
+    ends[0, :2] = ends[1, -2:] = 1, -1
+    slow, fast = np.split(scipy.fft.dct(ends, norm="ortho") * shape[2] ** 0.5, [waves], axis=1)
+    values = _eigenvalues(shape, size)
+    coupling = np.eye(2) - (fast / values[waves:]) @ fast.T
+    return np.diag(values[:waves]) - slow.T @ np.linalg.solve(coupling, slow)
+
+
+def _in_cosines(pencil: Pencil, b: Array, waves: int) -> tuple[Array, Array]:
+    """The operator and the data, turned so that they have no more rows than columns."""
+    domain = pencil.op.domain
+    cosines = (scipy.fft.idct(np.eye(1, domain.size, k)[0], norm="ortho") for k in range(waves))
+    images = [pencil.forward(each.astype(domain.dtype)) for each in cosines]
+    columns = np.array([gather(pencil.op.range, each) for each in (*images, b)])
+    triangle = np.asarray(
+        np.linalg.qr(columns.view(complex if domain.is_complex else float).T, "r")
+    )
+    return triangle[:, :-1], triangle[:, -1]

@@ -1,0 +1,112 @@
+"""``penalty="auto"`` on a curve: the average over penalties, on any grid."""
+
+import pickle
+
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse
+import scipy.special
+from references import distance
+
+from pylops_tensor import gkb_tikhonov, posterior
+from pylops_tensor._solvers.penalised import average
+from pylops_tensor.problems import gaussian_toeplitz
+
+
+def mixture(a, b, variance):
+    """The means, covariances and probabilities of all penalties, by Gaussian conditioning."""
+    (m, n), parts = a.shape, 1 + np.iscomplexobj(b)
+    grams = [(d := np.diff(np.eye(n), order, 0)).T @ d for order in range(3)]
+    found = []
+    for shape in average._shapes(n, min(m, n), False):
+        unit = np.linalg.inv(np.tensordot(shape, grams, 1))
+        for size in np.exp(np.arange(-9, 21, 0.4)) / np.linalg.norm(a @ unit @ a.T, 2):
+            inverse = np.linalg.inv(np.eye(m) + size * a @ unit @ a.T)
+            kept, gain = np.eye(m) - inverse, size * unit @ a.T @ inverse
+            squares = (b.conj() @ inverse @ b).real
+            prior = np.sum(kept**2) - (0 if variance else kept.trace() ** 2 / m)
+            log = (
+                np.log(max(prior, 1e-300) / (1 + kept.trace()))
+                + parts * np.linalg.slogdet(inverse)[1]
+            )
+            log -= parts * squares / variance if variance else parts * m * np.log(squares)
+            noise = variance or parts * squares / (parts * m - 2)
+            found.append((gain @ b, noise * size * (unit - gain @ a @ unit), log / 2))
+    means, covariances, logs = map(np.array, zip(*found, strict=True))
+    return means, covariances, scipy.special.softmax(logs)
+
+
+@pytest.mark.parametrize(
+    ("rows", "phase", "is_told"), [(14, 0, False), (30, 0, True), (24, 1j, False)]
+)
+def test_bars_are_those_of_the_dense_mixture(rows, phase, is_told):
+    rng, t = np.random.default_rng(rows), np.linspace(0, 1, 20)
+    a = 3 * np.exp(-(((np.linspace(0, 1, rows)[:, None] - t) / 0.06) ** 2))
+    b = rng.normal(a @ np.sin(6 * t), 0.8) + phase * rng.normal(a @ t, 0.8)
+    post = posterior(a, b, 0.8 * rows**0.5 if is_told else None)
+    means, covariances, chances = mixture(a, b, 0.64 if is_told else None)
+    offsets = means - post.mean
+    expected = np.tensordot(chances, covariances, 1) + (offsets.T * chances) @ offsets.conj()
+    assert distance(post.covariance.todense(), expected) < 1e-3
+    assert distance(post.std() ** 2, expected.diagonal().real) < 1e-3
+
+
+def test_mean_of_a_weak_signal_is_near_that_of_the_dense_mixture():
+    b = np.random.default_rng(0).normal(np.sin(np.linspace(0, 6, 30)) / 2, 1)
+    post = posterior(np.eye(30), b)
+    means, _, chances = mixture(np.eye(30), b, None)
+    assert np.linalg.norm(chances @ means - post.mean) < 0.2 * np.linalg.norm(post.std())
+
+
+@pytest.mark.parametrize("n", [40, 1100])
+def test_all_parts_of_the_result_agree(n):
+    op = pylops.Identity(n)
+    b = np.random.default_rng(0).normal(np.sin(np.linspace(0, 7, n)), 1)
+    post = pickle.loads(pickle.dumps(posterior(op, b)))
+    assert "average" in post.info.message
+    diagonal = [(post.covariance @ np.eye(1, n, k)[0])[k] for k in (0, 7, n - 1)]
+    assert distance(post.std()[[0, 7, -1]] ** 2, diagonal) < 1e-10
+    assert distance(post.sample(1000, rng=0).std(axis=0), post.std()) < 0.06
+    noise_norm = post.info.assumed["sigma"] * n**0.5
+    one = posterior(op, b, noise_norm, penalty=post.info.assumed["penalty"], mu=post.info.mu)
+    assert "average" not in one.info.message and distance(one.mean, post.mean) < 1e-4
+    assert one.log_evidence == pytest.approx(post.log_evidence, abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["weak signal", "random walk"])
+def test_bands_hold_the_truth_and_are_not_wide(kind):
+    rng, n, errors, deviations = np.random.default_rng(3), 50, [], []
+    for _ in range(20):
+        op, truth, sigma = np.eye(n), 0.35 * np.sin(np.linspace(0, rng.uniform(5, 12), n)), 1
+        if kind == "random walk":
+            op, truth, sigma = gaussian_toeplitz(n, 8, 2), rng.standard_normal(n).cumsum(), 0.3
+        post = posterior(op, rng.normal(op @ truth, sigma))
+        errors.append(post.mean - truth)
+        deviations.append(post.std())
+    assert np.mean(np.abs(errors) < 1.96 * np.array(deviations)) > 0.9
+    assert np.linalg.norm(deviations) < 1.4 * np.linalg.norm(errors)
+
+
+def test_finer_grid_gives_the_same_curve_and_bars():
+    rng, found = np.random.default_rng(1), []
+    at = rng.integers(0, 101, 60)
+    b = rng.normal(np.sin(at / 12), 0.3)
+    for finer in (1, 10, 100):
+        op = scipy.sparse.eye_array(100 * finer + 1, format="csr")[finer * at]
+        post = posterior(op, b)
+        found.append((post.mean[::finer], post.std()[::finer]))
+    for mean, std in found[1:]:
+        assert distance(mean, found[0][0]) < 0.03 and distance(std, found[0][1]) < 0.05
+
+
+def test_finer_bins_give_the_same_rate():
+    rng = np.random.default_rng(0)
+    events = rng.random(200)
+    events = events[1.8 * rng.random(200) < 1 + 0.8 * np.sin(7 * events)]
+    rates = []
+    for n in (50, 5000):
+        counts = np.histogram(events, n, (0, 1))[0]
+        x, _ = gkb_tikhonov(pylops.Identity(n), counts, penalty="auto", loss="poisson")
+        rates.append(x.reshape(50, -1).sum(axis=1))
+    assert distance(rates[1], rates[0]) < 0.1
