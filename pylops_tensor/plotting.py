@@ -21,9 +21,10 @@ from ._boundary.labels import by_label
 from ._boundary.structured_map import formula_behind
 from ._boundary.system import check_system
 from ._checks import axis_index, finite_array, numeric_array, with_precision
+from ._parameter.criteria import Upre
 from ._parameter.curves import VANISHING
 from ._parameter.sampled import SampledCurve
-from ._solvers.info import SolveInfo, parameter_curve
+from ._solvers.info import ParameterCurve, SolveInfo, parameter_curve
 from ._solvers.posterior.result import Posterior
 from ._solvers.tikhonov.processes import golub_kahan
 from ._structure.decompositions import NotNormalError
@@ -127,7 +128,9 @@ def plot_band(
 def plot_parameter_choice(info: SolveInfo, ax: Axes | None = None) -> Axes:
     """Plot the curve on which `mu` was chosen, and mark the choice.
 
-    That is the GCV or UPRE function, the L-curve, or otherwise the residual norm against `mu`.
+    For ``rule="picard"`` that is the data's spectrum with the fitted model, against the squared
+    singular values, of which `mu` damps those to its left. For the other rules it is the GCV or
+    UPRE function, the L-curve, or the residual norm against `mu`.
 
     Parameters
     ----------
@@ -143,15 +146,17 @@ def plot_parameter_choice(info: SolveInfo, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> from pylops_tensor import plotting, problems, spectral_tikhonov
-    >>> example = problems.collocation_example(20, rng=0)
+    >>> example = problems.shaw(100, rng=0)
     >>> x, info = spectral_tikhonov(example.op, example.b)
     >>> plotting.plot_parameter_choice(info).get_ylabel()
-    'GCV function'
+    'energy of a coefficient'
     """
     search = parameter_curve(info)
     if search is None:
         raise ValueError(f"This solve chose no parameter on a curve. {info.message}")
     ax = _axes(ax)
+    if search.fit is not None:
+        return _plot_model(info, search, ax)
     chosen = max((info.damp / search.operator_scale) ** 2, VANISHING)
     centre = max(chosen, 1e-12)
     lowest = centre / (10 if info.iterations and info.rule != "lcurve" else 1e3)
@@ -169,7 +174,7 @@ def plot_parameter_choice(info: SolveInfo, ax: Axes | None = None) -> Axes:
     elif search.criterion is not None:
         y = search.criterion(search.curve, mu) * search.data_scale**2
         labels = ("mu", f"{search.criterion.name.upper()} function")
-        if info.rule == "upre":  # restore the constant that the rule leaves out
+        if isinstance(search.criterion, Upre):  # restore the constant that the rule leaves out
             freedom = search.curve.trace(np.array([1 / VANISHING]))
             y += search.criterion.variance * freedom * search.data_scale**2
             scale = "log" if y.min() > 0 else "linear"
@@ -187,6 +192,21 @@ def plot_parameter_choice(info: SolveInfo, ax: Axes | None = None) -> Axes:
 
 
 @by_label
+def _plot_model(info: SolveInfo, search: ParameterCurve, ax: Axes) -> Axes:
+    fit, unit = search.fit, search.data_scale**2
+    assert fit is not None
+    centres = fit.bands.centres * search.operator_scale**2
+    centres[-1] = max(centres[-1], centres[:-1].min(initial=info.mu) / 10)  # it may lie at 0
+    ax.plot(centres, unit * (fit.signal + fit.noise), label="model")
+    at_mu = np.interp(np.log(info.mu), np.log(centres[::-1]), np.log(fit.signal + fit.noise)[::-1])
+    ax.plot(info.mu, unit * np.exp(at_mu), "o", label=f"mu = {info.mu:.3g}")
+    ax.plot(centres, unit * fit.bands.levels, ".", label="data")
+    ax.plot(centres, unit * fit.noise, label="noise", **_GUIDE)
+    ax.axvspan(*info.assumed["mu_range"], alpha=0.15, linewidth=0, label="likely range of mu")
+    ax.set(xscale="log", yscale="log")
+    return _labelled(ax, "squared singular value", "energy of a coefficient")
+
+
 def plot_picard(op: Any, b: Any, ax: Axes | None = None, *, steps: int = 50) -> Axes:
     """Plot the singular values, the data's coefficients, and their ratios.
 

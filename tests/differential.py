@@ -112,7 +112,7 @@ def draw(seed):
         relative = pick(0, 0, 1e-22, 1e-14, 1e-10, 1e-7, 1e-4, 1e-2, 10)
         options = {"mu": relative * norm(matrix.astype(wide), 2) ** 2}
     elif rule in ("gcv", "lcurve") or (rule == "upre" and noise == 0):
-        options = {"rule": "lcurve" if rule == "lcurve" else "gcv"}
+        options = {"rule": "lcurve" if rule == "lcurve" else ("gcv", "picard")[seed % 2]}
     else:
         options = {"rule": rule, "noise_norm": noise}
     if rng.random() < 0.25:
@@ -204,7 +204,7 @@ def is_benign(case, reference):
     options, values = case.options, reference.values
     if options.get("max_memory") is not None and (options.get("reorth") or "HT" in case.solver):
         return False
-    if "HT" in case.solver or options.get("rule") in ("gcv", "lcurve"):
+    if "HT" in case.solver or options.get("rule") in ("picard", "gcv", "lcurve"):
         return False
     if "mu" in options:
         return values[0] ** 2 < 1e3 * (values[-1] ** 2 + options["mu"])
@@ -254,6 +254,8 @@ def faults(case, x, info):
     if "HT" not in case.solver and excess > allowed + 100 * rounding:
         yield f"the objective is ({excess:.3g})^2 above its minimum; allowed ({allowed:.3g})^2"
 
+    if rule == "picard":  # it has no criterion, and must do as well as GCV's exact minimum
+        rule = "gcv"
     rivals = [reference.solution(mu) for mu in reference.choices(rule)]
     exact = max(norm(rival - case.truth) for rival in rivals)
     error, slack = norm(x - case.truth), 0.05 * norm(case.truth)

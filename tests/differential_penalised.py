@@ -107,7 +107,7 @@ def draw(seed):
         "truth": pick(None, None, None, "falling", "background"),
         "type": pick("f8", "f8", "f4", "c16" if solver == "penalty" else "f8"),
         "level": pick(0, 1e-4, 1e-3, 1e-2, 1e-2, 0.05),
-        "rule": pick("mu", "gcv", "gcv", "gcv", "told", "stated"),
+        "rule": pick("mu", "untold", "untold", "untold", "told", "stated"),
         "order": {"penalty": pick(1, 2), "bounds": pick(0, 0, 0, 1, 2), "variation": 1}[solver],
     }
     if seed % 200 == 199:  # dear, so with a fixed mu
@@ -150,7 +150,9 @@ def draw(seed):
     if traits["rule"] == "mu":
         unit = norm(a, 2) * (norm(weights * signal) if solver == "variation" else norm(a, 2))
         options["mu"] = unit * 10.0 ** rng.integers(-7 if solver == "variation" else -12, 3)
-    elif traits["rule"] != "gcv":
+    elif traits["rule"] == "untold":
+        options["rule"] = "gcv" if seed % 3 == 0 else None
+    else:
         drawn = norm(data - a @ truth) if sigma else 0.0
         # Error bars cannot be stated below the rounding of the data.
         is_resolved = sigma * len(data) ** 0.5 > 30 * np.finfo(dtype).eps * norm(data)
@@ -264,6 +266,8 @@ def faults(case, x, info):
     if norm(lengths * (x - case.truth)) <= slack and norm(case.a @ (x - case.truth)) <= fit_slack:
         return  # no rival can fault it, so the search is spared
     search, rule = DenseSearch(case, reference, info.mu), info.rule or "gcv"
+    if rule == "picard":  # it has no criterion, and must do as well as GCV's exact minimum
+        rule = "gcv"
     if not is_exact and search.is_within_chance(rule, noise_norm):
         return
     rivals = search.x[search.choices(rule, noise_norm)]

@@ -114,7 +114,7 @@ def test_works_in_cgls(layout, rows):
     assert distance(x.asarray(), tikhonov(dense(KroneckerProduct, factors), b, 0)) < 1e-9
 
 
-@pytest.mark.parametrize("rule", ["quadrature", "discrepancy", "gcv", "upre", "lcurve"])
+@pytest.mark.parametrize("rule", ["quadrature", "discrepancy", "picard", "gcv", "upre", "lcurve"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, complex])
 def test_every_rule_matches_the_serial_solver(rule, dtype):
     b, rough = B.astype(dtype), dtype is np.float32 or rule not in ("quadrature", "discrepancy")
@@ -125,6 +125,19 @@ def test_every_rule_matches_the_serial_solver(rule, dtype):
     assert distance(x.asarray(), expected) < (2e-2 if rough else 1e-9)
     assert info.mu == pytest.approx(serial.mu, rel=5e-2 if rough else 1e-9)
     assert len(set(COMM.allgather((info.mu, info.iterations, info.residual_norm)))) == 1
+
+
+@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
+def test_correlated_noise_is_found_across_ranks(layout):
+    factors, truth = (
+        [gaussian_toeplitz(n, 7, 2) for n in (60, 50)],
+        np.outer(np.hanning(60), np.r_[:50]),
+    )
+    b = add_noise(KroneckerProduct(factors) @ truth, 0.05, 0, correlation=0.6)[0]
+    expected, serial = gkb_tikhonov(KroneckerProduct(factors), b)
+    x, info = gkb_tikhonov(MPIKroneckerProduct(factors), layout(b))
+    assert info.assumed["correlation"] == serial.assumed["correlation"] == 0.6
+    assert distance(x.asarray().ravel(), expected.ravel()) < 2e-2
 
 
 @pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)

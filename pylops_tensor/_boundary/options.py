@@ -8,14 +8,18 @@ from typing import Any
 
 from .. import _memory
 from .._checks import one_of, real_number, whole_number
-from .._parameter import criteria
-from .._parameter.criteria import Criterion, PicardTest
-from .._parameter.curves import Curve
+from .._parameter import picard
+from .._parameter.bands import Bands
+from .._parameter.colour import ResidualsAt
+from .._parameter.criteria import Criterion, Gcv, LCurve, LimitTest, Upre
+from .._parameter.curves import Spectrum
+from .._parameter.discrepancy import match_residual
 from .._parameter.stated_noise import StatedNoise
 from .system import FAINT, LinearSystem, less_memory
 
 RESIDUAL_RULES = ("quadrature", "discrepancy")
-RULES = RESIDUAL_RULES + criteria.NAMES
+CURVE_RULES = ("picard", "gcv", "upre", "lcurve")
+RULES = RESIDUAL_RULES + CURVE_RULES
 
 
 @dataclass(frozen=True)
@@ -27,16 +31,24 @@ class ParameterChoice:
     noise_norm: float | None
     eta: float
     is_ill_posed: bool = False  # as the caller knows
-    picard: PicardTest | None = None
+    limit: LimitTest | None = None
+    fit: picard.Fit | None = None  # of the Picard model, in the units of the iterates
+    sigma: float | None = None  # that the model has found for a solver which is not linear
     stated_noise_norm: float | None = None  # if the data has shown `noise_norm` to be larger
     is_provisional: bool = False  # whether a later fit will look for any signal that this misses
     has_silent_data: bool = False  # whether some have no noise, although noise_norm counts them
 
     @classmethod
     def checked(
-        cls, noise_norm: Any, eta: Any, rule: Any, mu: Any, offered: tuple[str, ...]
+        cls,
+        noise_norm: Any,
+        eta: Any,
+        rule: Any,
+        mu: Any,
+        offered: tuple[str, ...],
+        untold: str = "picard",
     ) -> ParameterChoice:
-        """`offered` are the solver's rules; the first is its default given a `noise_norm`."""
+        """`offered` are the solver's rules; the first is its default if told a `noise_norm`."""
         eta = real_number(eta, "eta", at_least=1)
         if noise_norm is not None:
             noise_norm = real_number(noise_norm, "noise_norm")
@@ -48,7 +60,7 @@ class ParameterChoice:
                 raise ValueError(f"mu fixes the parameter, and {other} chooses it. Give only one.")
             return cls(None, real_number(mu, "mu"), None, eta)
         if rule is None:
-            rule = "gcv" if noise_norm is None and "gcv" in offered else offered[0]
+            rule = untold if noise_norm is None and untold in offered else offered[0]
         if rule not in offered:
             raise ValueError(
                 f"This solver has no rule {rule!r}. Use {' or '.join(map(repr, offered))}, "
@@ -56,7 +68,8 @@ class ParameterChoice:
             )
         if noise_norm is None and rule in (*RESIDUAL_RULES, "upre"):
             raise ValueError(
-                f"rule={rule!r} needs noise_norm. Give it, or use gkb_tikhonov with rule='gcv'."
+                f"rule={rule!r} needs noise_norm. Give it, or use gkb_tikhonov with rule='gcv' or "
+                "'picard'."
             )
         if noise_norm == 0 and rule == "upre":
             raise ValueError("rule='upre' needs a positive noise_norm. For 0, leave rule out.")
@@ -78,21 +91,45 @@ class ParameterChoice:
             norm, self.eta, norm if self.rule == "quadrature" else self.eta * norm, size
         )
 
-    def allowing_for_chance(self, curve: Curve, system: LinearSystem) -> ParameterChoice:
+    def allowing_for_chance(
+        self, curve: Spectrum, system: LinearSystem, residuals_at: ResidualsAt | None = None
+    ) -> ParameterChoice:
         """With the noise that this whole curve shows, if the stated one is too small by chance."""
         noise = self.stated_noise(system)
-        drawn = noise and noise.drawn_norm_on_whole(curve, system.op.eps)
+        if not (
+            noise and noise.is_in_doubt and noise.is_level(curve, match_residual(curve, noise.aim))
+        ):
+            return self
+        drawn = noise.drawn_norm(
+            curve, picard.fit(Bands.of_spectrum(curve), residuals_at, noise.sigma)
+        )
         return self.with_noise(drawn, system) if drawn else self
 
     def with_noise(self, relative_norm: float, system: LinearSystem) -> ParameterChoice:
         noise_norm = relative_norm * system.data_norm
         return replace(self, noise_norm=noise_norm, stated_noise_norm=self.noise_norm)
 
+    @property
+    def is_gcv(self) -> bool:
+        """By name, or in place of a model that does not fit the data."""
+        knows_noise = self.fit or self.sigma or self.noise_norm
+        return self.rule == "gcv" or (self.rule == "picard" and not knows_noise)
+
+    def stated_sigma(self, system: LinearSystem) -> float | None:
+        """Of a real datum, relative to the data."""
+        size = system.op.range.real_dimension
+        sigma = self.noise_norm / math.sqrt(size) if self.noise_norm else self.sigma
+        return sigma and sigma / system.data_norm
+
     def criterion(self, system: LinearSystem) -> Criterion | None:
-        if self.rule is None or self.rule in RESIDUAL_RULES:
+        """That of a classical rule, or the one that stands in for the model."""
+        if self.rule not in CURVE_RULES:
             return None
-        energy = ((self.noise_norm or 0.0) / system.data_norm) ** 2
-        return Criterion(self.rule, energy / system.op.range.real_dimension, self.picard)
+        if self.rule == "lcurve":
+            return LCurve(self.limit)
+        if self.rule != "gcv" and (sigma := self.stated_sigma(system)):
+            return Upre(self.limit, sigma**2)
+        return Gcv(self.limit)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """Data weights: ``W op x = W b``, without the rows that are missing."""
 
+import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +11,14 @@ import pylops
 import scipy.sparse
 
 from .._checks import real_type, with_precision
-from .._krylov.maps import Composed, FusedMap, LinearMap, RealUnknowns
+from .._krylov.maps import Composed, FusedMap, LinearMap, NonFiniteError, RealUnknowns
 from .._krylov.spaces import Space
 from .._operators.foreign import finite_matrix, is_operator
 from .._structure.expressions import Elementwise, Expression, Product, Selection
 from .._typing import Array
 from .backends import is_distributed, mpi_boundary
 from .penalty import needs_complex_unknowns
+from .rows import scales_without_empty_rows
 from .system import LinearSystem, as_map, check_system
 
 _UNWEIGHTED_GAP = "b has NaN, infinite or masked entries where weights is not zero."
@@ -79,9 +82,21 @@ def check_weighted_system(
         return system if weights is None else weighted(system, weights, accelerate)
 
     system = check(op, np.float32)
-    if np.finfo(system.b.dtype).bits == 64:
-        return system
-    return replace(system, in_double=lambda: check(_in_double(op), np.float64))
+    if np.finfo(system.b.dtype).bits < 64:
+        system = replace(system, in_double=lambda: check(_in_double(op), np.float64))
+    return with_fewer_rows(system, scales_without_empty_rows)
+
+
+def with_fewer_rows(
+    system: LinearSystem, scales_for: Callable[[LinearSystem], Array | None]
+) -> LinearSystem:
+    """The same objective from the rows that get a scale."""
+    with contextlib.suppress(NonFiniteError):  # the solver will say so
+        if (scales := scales_for(system)) is not None:
+            kept = np.flatnonzero(scales)
+            rows = kept if system.rows is None else system.rows[kept]
+            return replace(reweighted(system, scales, system.b), rows=rows)
+    return system
 
 
 def _with_real_unknowns(system: LinearSystem) -> LinearSystem:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._checks import with_precision
 from .._kernels import vectors
 from .._typing import Array
 from .basis import Basis
@@ -23,7 +24,7 @@ class GolubKahan:
 
     Bases are filled if given, and with `reorth` each new vector is orthogonalised against its
     basis. With `least_squares` the process also ends once more steps cannot improve any Tikhonov
-    solution.
+    solution. What a `window` shows of each column of U is kept in `glimpses`.
     """
 
     def __init__(
@@ -35,10 +36,11 @@ class GolubKahan:
         u_basis: Basis | None = None,
         reorth: bool = False,
         least_squares: bool = True,
+        window: Callable[[Array], Array] | None = None,
     ) -> None:
         self.op = op
         self.v_basis, self.u_basis = v_basis, u_basis
-        self._start = start
+        self._start, self._window = start, window
         self._reorth = reorth
         self._least_squares = least_squares
         self._negligible = op.eps**NEGLIGIBLE_POWER
@@ -51,6 +53,7 @@ class GolubKahan:
         """Go back to step 0. The same steps then give the same vectors."""
         self.alphas: list[float] = []
         self.betas: list[float] = []
+        self.glimpses: list[Array] = []
         self.norm_estimate = 0.0
         self.start_norm = self._start(self._u)
         self.exhausted = self.start_norm == 0
@@ -63,6 +66,12 @@ class GolubKahan:
             vectors.divide(self._u, self.start_norm, self._u)
             if self.u_basis is not None:
                 self.u_basis.accept()
+        self._glimpse()
+
+    def _glimpse(self) -> None:
+        if self._window is not None:
+            part = self._window(self._u) / (self._u_norm or 1.0)
+            self.glimpses.append(part.astype(with_precision(part.dtype, np.float32)))
 
     @property
     def steps(self) -> int:
@@ -116,6 +125,7 @@ class GolubKahan:
             self.u_basis.accept(self._u_norm)
         self.alphas.append(alpha)
         self.betas.append(beta)
+        self._glimpse()
 
         pivot = math.hypot(gradient, beta) or 1.0
         self._cosine, self.residual = gradient / pivot, self.residual * beta / pivot

@@ -1,20 +1,19 @@
-"""Rules that minimise a criterion over mu: GCV, UPRE and the L-curve.
+"""The classical rules, each of which minimises a criterion over mu: GCV, UPRE and the L-curve.
 
-The constants are set by judgement, not fitted. `benchmarks/rules.py` checks them.
+The constants are set by judgement, not fitted. The scoreboard checks them.
 """
 
+import abc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from .._typing import Array
 from .curves import Curve
-
-NAMES = ("gcv", "upre", "lcurve")
 
 # A squared residual, relative to the data, that GCV must not put down to noise lightly.
 MOSTLY_NOISE = 0.25
@@ -31,71 +30,37 @@ _END_OF_THE_CURVE = 1e-8  # the L-curve's speed against log(mu)
 _CLEARLY_LESS = 1.5  # a factor in the squared residual
 # The variance of white noise stays in these limits: polynomials in the scatter of its estimate.
 _WHITE_LOW, _WHITE_HIGH = Polynomial([0.75, -6]), Polynomial([1.15, 7, 20])
-_FEW_DAMPED = 0.05  # of the singular values, at SMALL_MU
+FEW_DAMPED = 0.05  # of the singular values, at SMALL_MU
 _ABOVE_THE_TOP, _ROUNDING = 1e3, 8  # the ends of a search: over the top, and times the precision
 
 
-class PicardLimit(NamedTuple):
+class Limit(NamedTuple):
     mu: float  # below which the solution's components grow like noise
     evidence: float  # the smaller mu at which that has become clear
 
 
-PicardTest: TypeAlias = Callable[[Curve, Array], PicardLimit | None]  # along a falling grid
+LimitTest: TypeAlias = Callable[[Curve, Array], Limit | None]  # along a falling grid
 
 
 @dataclass(frozen=True)
-class Criterion:
-    """A rule by name. `variance` is the noise's energy per degree of freedom, for UPRE.
+class Criterion(abc.ABC):
+    """`limit` comes from a caller who knows that the problem is ill-posed, and how its solutions
+    behave. The data may then well be all noise."""
 
-    `picard` comes from a caller who knows that the problem is ill-posed, and how its solutions
-    obey the discrete Picard condition. The data may then well be all noise.
-    """
+    name: ClassVar[str]
+    needs_trace: ClassVar[bool] = True
+    limit: LimitTest | None = None
 
-    name: str
-    variance: float = 0.0
-    picard: PicardTest | None = None
-
-    @property
-    def needs_trace(self) -> bool:
-        return self.name != "lcurve"
-
+    @abc.abstractmethod
     def __call__(self, curve: Curve, mu: Array) -> Array:
         """The value to be minimised."""
-        residual, solution, slope = curve.norms(mu)
-        if self.needs_trace:
-            return self.of(residual, curve.trace(mu))
-        # Minus the curvature of (log residual norm, log solution norm).
-        with np.errstate(all="ignore"):
-            tangent, speed = mu * solution / residual, slope / (mu * solution)
-            turn = tangent * (1 - speed - tangent * speed) / (1 + tangent**2) ** (3 / 2)
-            return np.where(speed > _END_OF_THE_CURVE, -2 * turn / speed, 0)
 
-    def of(self, residual: Array, trace: Array) -> Array:
-        """GCV or UPRE, from the squared residual and its degrees of freedom."""
-        if self.name == "gcv":
-            return residual / trace**2
-        return residual - 2 * self.variance * trace  # the predictive risk, up to a constant
-
-    def best_dip(self, values: Array, trace: Array, dips: Array) -> int:
-        """As mu falls, the first local minimum that no later value beats by more than chance."""
-        unbeaten = (i for i in dips if not self.is_beaten(values[i:], trace[i:]))
-        return int(next(unbeaten, dips[-1]))
+    @abc.abstractmethod
+    def _best_point(self, curve: Curve, grid: Array, values: Array) -> int: ...
 
     def minimise(self, curve: Curve, grid: Array) -> float:
         """The best mu on a falling `grid` or between its points. An end means no minimum."""
-        values = self(curve, grid)
-        dips = local_minima(values)
-        if self.needs_trace:
-            if self.name == "gcv":
-                dips = _without_false_noise(dips, curve, grid)
-            best = self.best_dip(values, curve.trace(grid), dips)
-            if self.name == "gcv" and not self.picard and _is_blind(curve, grid, values, best):
-                best = grid.size - 1
-        else:  # a corner bends towards the origin, and the end of the curve is none
-            corners = [i for i in dips if 0 < i < grid.size - 1 and values[i] < 0]
-            # Noise makes sharp kinks at tiny mu, so take the first corner of any strength.
-            strong = (i for i in corners if values[i] <= max(-1, values[[*corners, -1]].min() / 2))
-            best = int(next(strong, grid.size - 1))
+        best = self._best_point(curve, grid, self(curve, grid))
         mu = float(grid[best])
         if 0 < best < grid.size - 1:
             reach = math.log(grid[0] / grid[1])
@@ -104,29 +69,101 @@ class Criterion:
                 mu, reach = float(around[self(curve, around).argmin()]), reach / 4
         return mu
 
+    def choose(self, curve: Curve, grid: Array) -> tuple[float, Limit | None]:
+        """The minimum, unless a limit above it overrules that."""
+        mu = self.minimise(curve, grid)
+        limit = self.limit(curve, grid[grid >= mu]) if self.limit else None
+        return limit.mu if limit else mu, limit
+
+
+class LCurve(Criterion):
+    """Minus the curvature of (log residual norm, log solution norm)."""
+
+    name, needs_trace = "lcurve", False
+
+    def __call__(self, curve: Curve, mu: Array) -> Array:
+        residual, solution, slope = curve.norms(mu)
+        with np.errstate(all="ignore"):
+            tangent, speed = mu * solution / residual, slope / (mu * solution)
+            turn = tangent * (1 - speed - tangent * speed) / (1 + tangent**2) ** (3 / 2)
+            return np.where(speed > _END_OF_THE_CURVE, -2 * turn / speed, 0)
+
+    def _best_point(self, curve: Curve, grid: Array, values: Array) -> int:
+        # A corner bends towards the origin, and the end of the curve is none.
+        corners = [i for i in local_minima(values) if 0 < i < grid.size - 1 and values[i] < 0]
+        # Noise makes sharp kinks at tiny mu, so take the first corner of any strength.
+        strong = (i for i in corners if values[i] <= max(-1, values[[*corners, -1]].min() / 2))
+        return int(next(strong, grid.size - 1))
+
+
+@dataclass(frozen=True)
+class Risk(Criterion):
+    """An estimate of the error of prediction. `variance` is that of the noise, if it is known."""
+
+    variance: float = 0.0
+
+    @abc.abstractmethod
+    def of(self, residual: Array, trace: Array) -> Array:
+        """From the squared residual and its degrees of freedom."""
+
+    @abc.abstractmethod
+    def gains(self, values: Array, trace: Array) -> Array:
+        """By how many variances each later value beats the first."""
+
+    def __call__(self, curve: Curve, mu: Array) -> Array:
+        return self.of(curve.norms(mu).residual, curve.trace(mu))
+
+    def is_beaten(self, values: Array, trace: Array) -> bool:
+        """Whether any of the later `values`, at smaller mu, beats the first by more than luck."""
+        return bool((self.gains(values, trace) > luck(trace[0] - trace[1:])).any())
+
+    def best_dip(self, values: Array, trace: Array, dips: Array) -> int:
+        """As mu falls, the first local minimum that no later value beats by more than chance."""
+        unbeaten = (i for i in dips if not self.is_beaten(values[i:], trace[i:]))
+        return int(next(unbeaten, dips[-1]))
+
     def wants_more_digits(self, curve: Curve, mu: float, eps: float) -> bool:
         """Whether, but for rounding errors, a far smaller mu than this choice would fit signal."""
-        if not (self.needs_trace and curve.top):
+        if not curve.top:
             return False
         both = np.array([mu, self.minimise(curve, search_grid(curve.top, eps**2))])
         chosen, wider = curve.norms(both).residual
         is_beyond = both[1] < search_grid(curve.top, eps)[-1]
-        is_testable = self.name == "upre" or curve.trace(both)[1] >= 1
+        is_testable = self.variance or curve.trace(both)[1] >= 1
         return bool(is_beyond and is_testable and wider < chosen / _CLEARLY_LESS)
 
-    def choose(self, curve: Curve, grid: Array) -> tuple[float, PicardLimit | None]:
-        """The minimum, unless a Picard limit above it overrules that."""
-        mu = self.minimise(curve, grid)
-        limit = self.picard(curve, grid[grid >= mu]) if self.picard else None
-        return limit.mu if limit else mu, limit
 
-    def is_beaten(self, values: Array, trace: Array) -> bool:
-        """Whether any of the later `values`, at smaller mu, beats the first by more than luck."""
-        if self.name == "gcv":  # the variance is estimated, from ever fewer degrees
-            gain = np.log(values[0] / values[1:]) * np.sqrt(trace[0] * trace[1:])
-        else:
-            gain = (values[0] - values[1:]) / self.variance
-        return bool((gain > luck(trace[0] - trace[1:])).any())
+class Upre(Risk):
+    """The unbiased estimate of the predictive risk, up to a constant."""
+
+    name = "upre"
+
+    def of(self, residual: Array, trace: Array) -> Array:
+        return residual - 2 * self.variance * trace
+
+    def gains(self, values: Array, trace: Array) -> Array:
+        return (values[0] - values[1:]) / self.variance
+
+    def _best_point(self, curve: Curve, grid: Array, values: Array) -> int:
+        return self.best_dip(values, curve.trace(grid), local_minima(values))
+
+
+class Gcv(Risk):
+    """Generalised cross-validation."""
+
+    name = "gcv"
+
+    def of(self, residual: Array, trace: Array) -> Array:
+        return residual / trace**2
+
+    def gains(self, values: Array, trace: Array) -> Array:
+        """The variance is estimated, from ever fewer degrees of freedom."""
+        return np.log(values[0] / values[1:]) * np.sqrt(trace[0] * trace[1:])
+
+    def _best_point(self, curve: Curve, grid: Array, values: Array) -> int:
+        dips = _without_false_noise(local_minima(values), curve, grid)
+        best = self.best_dip(values, curve.trace(grid), dips)
+        return grid.size - 1 if not self.limit and _is_blind(curve, grid, values, best) else best
 
 
 def luck(freedom: Array) -> Array:
@@ -173,7 +210,7 @@ def _is_blind(curve: Curve, grid: Array, values: Array, best: int) -> bool:
     if freedom < 1:  # no variance can be estimated, and every singular value is above sqrt(mu)
         return True
     residual, solution, _ = curve.norms(grid[[best, -1]])
-    if damped > _FEW_DAMPED * dimension or solution[1] * curve.top > _HARMLESS_GAIN**2:
+    if damped > FEW_DAMPED * dimension or solution[1] * curve.top > _HARMLESS_GAIN**2:
         return False
     rival = min(values[0], values[-1]) if residual[0] > MOSTLY_NOISE else values[-1]
     return values[best] * (1 + SIGNIFICANCE / math.sqrt(dimension)) > rival

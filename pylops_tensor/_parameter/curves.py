@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg import eigvalsh_tridiagonal, svd
 from scipy.linalg.lapack import dgtsv
 
 from .._typing import Array
@@ -60,6 +60,10 @@ class Spectrum:
 
     def extreme_singular_values(self) -> tuple[float, float]:
         return float(self.values.min(where=self.values > 0, initial=self.top)) ** 0.5, self.top**0.5
+
+    def __add__(self, other: Spectrum) -> Spectrum:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Spectrum(*map(np.concatenate, pairs))
 
     def norms(self, mu: Array) -> Norms:
         inverse = 1 / (self.values + mu[:, None])
@@ -171,6 +175,18 @@ class Bidiagonal:
         amount = np.sign(zigzag[later]) @ (logs - logs.mean()) / abs(zigzag[later]).sum()
         tail = np.exp(logs.mean() + amount * zigzag[size:])
         return replace(self, entries=np.r_[self.entries, tail])
+
+    def residuals(self, mu: Array) -> Array:
+        """Their coordinates in the data's basis, one row for each mu."""
+        return self._solve(mu)[0]
+
+    def spectrum(self) -> Spectrum:
+        """The nodes and weights of the Gauss-Radau rule, whose last node is 0."""
+        alphas, betas = self.entries[::2], self.entries[1::2]
+        k = alphas.size
+        matrix = np.eye(k + 1, k) * alphas + np.eye(k + 1, k, -1) * betas
+        left, values, _ = svd(matrix, overwrite_a=True, check_finite=False)
+        return Spectrum(np.r_[values**2, 0], left[0] ** 2, np.zeros(len(left)))
 
     def objective(self, mu: Array) -> Array:
         """The least value of the Tikhonov functional."""

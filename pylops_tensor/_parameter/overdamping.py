@@ -4,7 +4,7 @@ GCV assumes an equation of the first kind: singular values that pile up at zero,
 is left of the data. Those of a differential operator lie mostly near the largest, and those of
 ``K + s I`` pile up at s. The constants were chosen on Poisson, heat, convection and kernel
 equations with twelve right-hand sides each, against integral equations and blurs with up to 30%
-noise; `benchmarks/well_posed.py` checks them on others.
+noise; the scoreboard checks them on others.
 """
 
 import math

@@ -4,16 +4,29 @@ import math
 
 import numpy as np
 
-from .criteria import MOSTLY_NOISE, SIGNIFICANCE, SMALL_MU, Criterion, search_grid
+from .criteria import MOSTLY_NOISE, SIGNIFICANCE, SMALL_MU, Criterion, Gcv, Risk, Upre, search_grid
 from .curves import Curve
 
 # The bounds are tight where their gap amounts to no more than this shift in log(mu).
-# `benchmarks/rules.py` checks it.
+# The scoreboard checks it.
 _LARGEST_SHIFT = 0.3
 _ROUNDING = 1e-9
 _KNOWN = 0.9  # a lower bound over the upper one
 _STEP = 1.5  # a ratio of mu, for a slope
 _NEARBY = _STEP ** np.arange(1.0, -4, -1)  # factors on mu
+
+
+def bounds_are_tight(lower: Curve, upper: Curve, mu: float, with_trace: bool = True) -> bool:
+    # The L-curve's curvature is a second derivative, and needs tight bounds further out.
+    near = mu * np.array([1.0, _STEP]) / (1 if with_trace else 3)
+    bounds = [(lower.norms(near).residual, upper.norms(near).residual)]
+    if with_trace:
+        bounds.append((lower.trace(near), upper.trace(near)))
+    return all(
+        high[0] - low[0]
+        <= _LARGEST_SHIFT * (high[1] - high[0]) / math.log(_STEP) + _ROUNDING * high[0]
+        for low, high in np.sort(bounds, axis=1)
+    )
 
 
 def minimise_between(
@@ -35,16 +48,7 @@ def minimise_between(
     """
 
     def are_tight(mu: float) -> bool:
-        # The curvature is a second derivative, and needs tight bounds further out.
-        near = mu * np.array([1.0, _STEP]) / (1 if criterion.needs_trace else 3)
-        bounds = [(lower.norms(near).residual, upper.norms(near).residual)]
-        if criterion.needs_trace:
-            bounds.append((lower.trace(near), upper.trace(near)))
-        return all(
-            high[0] - low[0]
-            <= _LARGEST_SHIFT * (high[1] - high[0]) / math.log(_STEP) + _ROUNDING * high[0]
-            for low, high in np.sort(bounds, axis=1)
-        )
+        return bounds_are_tight(lower, upper, mu, criterion.needs_trace)
 
     grid = search_grid(upper.top or 1.0, eps)
     whole, bottom = grid, grid[-1]
@@ -60,16 +64,20 @@ def minimise_between(
         return mu, near[-1] < mu < near[0] and are_tight(mu)
     if not are_tight(mu) or (mu == grid[-1] and (mu > bottom or not criterion.needs_trace)):
         return mu, False
-    if grid.size < whole.size:
+    if grid.size < whole.size and isinstance(criterion, Risk):
         unknown = np.r_[mu, whole[grid.size :]]
         if criterion.is_beaten(criterion(upper, unknown), upper.trace(unknown)):
             return mu, False
     # Whether so much is really noise shows only further down the curve.
     residual = upper.norms(np.array([mu])).residual[0]
-    if criterion.name == "gcv" and residual > MOSTLY_NOISE and not are_tight(SMALL_MU * upper.top):
+    if (
+        isinstance(criterion, Gcv)
+        and residual > MOSTLY_NOISE
+        and not are_tight(SMALL_MU * upper.top)
+    ):
         return mu, False
     if (
-        criterion.name == "upre"
+        isinstance(criterion, Upre)
         and residual > SIGNIFICANCE**2 * criterion.variance * upper.trace(grid[:1])[0]
     ):
         return mu, False

@@ -22,6 +22,7 @@ class Sample(NamedTuple):
     residual: float  # squared
     roughness: float  # the penalty, without mu
     trace: float = 1.0  # the degrees of freedom left to the residual, if they were asked for
+    white: float = 1.0  # the squared residual of white noise of variance 1, if the method is linear
 
 
 @dataclass
@@ -36,7 +37,7 @@ class SampledCurve:
     def columns(self) -> tuple[Array, Array, Array]:
         """The sampled mu in rising order, with the squared residual and the trace at each."""
         mu = sorted(self.samples)
-        residual, _, trace = np.transpose([self.samples[each] for each in mu])
+        residual, _, trace, _ = np.transpose([self.samples[each] for each in mu])
         return np.array(mu), np.maximum(residual, TINY), trace
 
     @property
@@ -47,7 +48,7 @@ class SampledCurve:
         return math.sqrt(min(self.samples)), math.sqrt(self.top)
 
     def norms(self, mu: Array) -> Norms:
-        residual, roughness, _ = self._interpolate(mu)
+        residual, roughness = self._interpolate(mu)[:2]
         slope = (self._interpolate((1 + _STEP) * mu)[0] - residual) / _STEP
         return Norms(residual, roughness, slope)
 

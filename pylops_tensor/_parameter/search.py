@@ -13,7 +13,7 @@ import scipy.special
 from scipy.interpolate import PchipInterpolator
 
 from .._typing import Array
-from .criteria import MOSTLY_NOISE, Criterion, local_minima, luck
+from .criteria import MOSTLY_NOISE, Risk, local_minima, luck
 from .sampled import TINY, SampledCurve
 
 # A ratio of mu. The error of x is flat around its best mu, which need not be known more closely.
@@ -70,7 +70,7 @@ def looks_exact(curve: SampledCurve) -> bool:
 class Minimum:
     """What the samples so far say of the best minimum of GCV or UPRE."""
 
-    def __init__(self, criterion: Criterion, curve: SampledCurve, span: Span) -> None:
+    def __init__(self, criterion: Risk, curve: SampledCurve, span: Span) -> None:
         self._criterion, self.curve, self._span = criterion, curve, span
         self._mu, self._residual, self._trace = curve.columns()
         self._values = values = criterion.of(self._residual, self._trace)
@@ -95,7 +95,7 @@ class Minimum:
         Fisher's test: what a smaller mu fits of it is much weaker than what that leaves.
         """
         residual, trace = self._residual, self._trace
-        if self._criterion.name != "gcv" or residual[index] <= MOSTLY_NOISE:
+        if self._criterion.variance or residual[index] <= MOSTLY_NOISE:
             return False
         below = np.flatnonzero((trace[:index] >= 1) & (trace[:index] <= trace[index] - 1))
         freedom = trace[index] - trace[below]
@@ -122,7 +122,7 @@ class Minimum:
 
     @property
     def finds_no_noise(self) -> bool:
-        return self._criterion.name == "gcv" and self.is_at_the_bottom and looks_exact(self.curve)
+        return not self._criterion.variance and self.is_at_the_bottom and looks_exact(self.curve)
 
     def next_trial(self) -> float | None:
         """None once the minimum is bracketed, and known well enough."""
@@ -188,7 +188,7 @@ class Minimum:
         # Unknowns that come to rest on a bound give their freedom back, so one sample is no proof.
         witnesses = 2 if self._span.is_rough and self._span.is_exact else 1
         is_interpolated = trace[:witnesses].max() < max(1, self.curve.size / _INTERPOLATED)
-        if self._criterion.name == "upre":  # which can still tell whether what is left is noise
+        if self._criterion.variance:  # UPRE can still tell whether what is left is noise
             is_interpolated &= self._residual[0] <= (_CHANCE + trace[0]) * self._variance
         is_interpolated &= not (self._span.is_cheap and self.is_at_the_bottom)
         is_fitted = is_interpolated or self._residual[0] <= self.curve.rounding**2
@@ -240,6 +240,19 @@ class Minimum:
             self._span.resolution
         )
         return None if is_known else choice
+
+
+def next_on_ladder(curve: SampledCurve, low: float, high: float, span: Span) -> float | None:
+    """One stride beyond the samples, until they reach from `low` to `high` or x is at its limit."""
+    mu, residual, trace = curve.columns()
+    is_level = mu.size > 1 and residual[-1] - residual[-2] < _NEGLIGIBLE**4 * residual[-1]
+    if mu[-1] < min(high, span.highest) and not (is_level and residual[-1] > MOSTLY_NOISE):
+        return span.clip(mu[-1] * span.stride)
+    is_fitted = residual[0] <= curve.rounding**2
+    is_interpolated = 1 != trace[0] < max(1, curve.size / _INTERPOLATED)
+    if mu[0] > max(low, span.lowest) and not (is_fitted or is_interpolated):
+        return span.clip(mu[0] / span.stride)
+    return None
 
 
 def next_for_residual(curve: SampledCurve, target: float, span: Span) -> float | None:

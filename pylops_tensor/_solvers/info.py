@@ -17,7 +17,9 @@ import numpy as np
 from .._boundary.options import ParameterChoice
 from .._parameter.criteria import Criterion
 from .._parameter.curves import Curve
+from .._parameter.picard import Fit
 from .._typing import Array
+from .findings import noise_found
 from .iterate import Iterate
 
 
@@ -68,7 +70,7 @@ class Status(enum.IntEnum):
     NO_CORNER = 10
     """The L-curve has no corner."""
     OVERDAMPED = 11
-    """The equation looks well-posed, and GCV has taken a part of `b` for noise."""
+    """The equation looks well-posed, and the rule has taken a part of `b` for noise."""
     SUSPECT_PSF = 12
     """The PSF seems to be in FFT order, on a background, off centre, turned, or across colours.
 
@@ -92,6 +94,7 @@ class ParameterCurve:
     operator_scale: float
     data_scale: float
     ceiling: float | None
+    fit: Fit | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +127,8 @@ class SolveInfo:
         relative). They come from the small projected problem. `restore` records "mu" alone, and
         `estimate_psf` "change".
     assumed : dict
+        With ``rule="picard"``: "sigma", the deviation of the noise in a datum; "correlation", that
+        of neighbours; and "mu_range", between whose ends the best `mu` is likely to lie.
         With ``penalty="auto"``: "penalty", the weights that were chosen, which `penalty` takes too.
         With ``loss="robust"``: "outliers", which marks them in the shape of `b`, and
         "outlier_threshold", the misfit that made one. From `reconstruct`: "noise_norm" and "sigma".
@@ -173,7 +178,7 @@ def report(
     if iterate.curve is not None:
         units = iterate.scale, system.data_norm
         curve = ParameterCurve(
-            iterate.curve, choice.criterion(system), *units, choice.ceiling(system)
+            iterate.curve, choice.criterion(system), *units, choice.ceiling(system), choice.fit
         )
     return SolveInfo(
         mu=iterate.damp * iterate.damp if choice.mu is None else choice.mu,
@@ -186,6 +191,7 @@ def report(
         rule=choice.rule,
         history=dict(zip(HISTORY_KEYS, table.T, strict=True)),
         _search=curve,
+        assumed=noise_found(iterate, choice),
     )
 
 

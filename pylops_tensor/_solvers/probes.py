@@ -16,7 +16,7 @@ from .._parameter.curves import Bidiagonal
 from .._parameter.discrepancy import match_residual
 
 # The trace of a small operator needs several probes; a large one averages by itself. The 200 data
-# of the integral equations in benchmarks/rules.py get all eight.
+# of the integral equations on the scoreboard get all eight.
 _PROBED_ENTRIES = 2**12
 _MOST_PROBES = 8
 _LOOKS_PER_DOUBLING = 8  # of the steps; each look costs an eigenvalue

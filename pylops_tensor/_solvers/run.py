@@ -120,7 +120,7 @@ class Run:
             iterate.residual_norm, self.verdict = math.nan, verdicts.NON_FINITE
         verdict = self.verdict or verdicts.out_of_steps(iterate, self.choice, self.stopping)
         info = report(iterate, self.choice, verdict, self.history.rows)
-        return x, replace(info, assumed=self.assumed)
+        return x, replace(info, assumed=info.assumed | self.assumed)
 
     def complete(self) -> tuple[Array, SolveInfo]:
         while self.is_running:

@@ -33,7 +33,7 @@ MEMORY_LIMIT: Verdict = (
 )
 NO_CORNER: Verdict = (
     Status.NO_CORNER,
-    "The L-curve has no corner, so the problem may not be ill-posed. Use rule='gcv'.",
+    "The L-curve has no corner, so the problem may not be ill-posed. Use rule='gcv' or 'picard'.",
 )
 NOT_STATIONARY: Verdict = (
     Status.INACCURATE,
@@ -85,6 +85,8 @@ def success(iterate: Iterate, choice: ParameterChoice) -> Verdict:
             )
         return Status.CONVERGED, message
     chosen = f"Solved for the mu that rule={choice.rule!r} chose"
+    if choice.rule == "picard" and choice.is_gcv:
+        chosen += " (by GCV, as the model does not tell the noise here)"
     return Status.CONVERGED, f"{chosen}, which takes {_removed(iterate)} for noise."
 
 
@@ -193,16 +195,16 @@ def spoiled_by_rounding(
 
 def overdamped(iterate: Iterate) -> Verdict:
     return Status.OVERDAMPED, (
-        f"GCV has removed {_removed(iterate)} as noise, but the equation looks well-posed, so that "
-        f"part may be signal. {_if_well_posed(iterate)} If b is noisy, give noise_norm."
+        f"The rule has removed {_removed(iterate)} as noise, but the equation looks well-posed, so "
+        f"that part may be signal. {_if_well_posed(iterate)} If b is noisy, give noise_norm."
     )
 
 
 def no_signal(iterate: Iterate) -> Verdict:
     return Status.OVERDAMPED, (
-        f"GCV finds hardly any signal, and has removed {_removed(iterate)} as noise. If that is "
-        "too much, give mu or noise_norm. If weights are true error bars, noise_norm is the square "
-        "root of the number of data."
+        f"The rule finds hardly any signal, and has removed {_removed(iterate)} as noise. If that "
+        "is too much, give mu or noise_norm. If weights are true error bars, noise_norm is the "
+        "square root of the number of data."
     )
 
 

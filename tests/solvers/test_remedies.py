@@ -84,13 +84,6 @@ def test_shapes():
         (spectral_tikhonov, pylops.Roll(40), {"mu": 1}, "Use gkb_tikhonov", {"mu": 1}),
         (spectral_tikhonov, Sylvester([np.tri(8), np.tri(5)]), {"mu": 1}, "Use gkb_tik", {"mu": 1}),
         (solve, TALL, {}, "gkb_tikhonov or spectral_tikhonov with mu=0", {"mu": 0}),
-        (
-            gkb_tikhonov,
-            BLUR,
-            {"penalty": np.eye(40), "rule": "lcurve"},
-            "Use 'gcv'",
-            {"penalty": np.eye(40), "rule": "gcv"},
-        ),
     ],
 )
 def test_another_solver_or_rule_is_named(solver, op, options, advice, instead):
@@ -187,9 +180,10 @@ def test_error_bars_give_the_noise_where_gcv_finds_no_signal():
         b,
         weights=b**-0.5,
         penalty=np.eye(60),
+        rule="gcv",
     )
-    assert distance(gkb_tikhonov(op, b, weights=b**-0.5)[0], truth) < 0.02
     for penalty in (None, np.eye(60)):
+        assert distance(gkb_tikhonov(op, b, weights=b**-0.5, penalty=penalty)[0], truth) < 0.02
         x = gkb_tikhonov(op, b, 60**0.5, weights=b**-0.5, penalty=penalty)[0]
         assert distance(x, truth) < 0.02
 

@@ -110,7 +110,8 @@ def test_gcv_says_what_it_has_removed_from_an_equation_of_the_second_kind():
     smoothing = KroneckerProduct([kernel(40, 0.1), kernel(50, 0.2)])
     b = 1 + 0.1 * random(np.random.default_rng(0), (40, 50))
     op = smoothing + 0.01 * pylops.Identity((40, 50))
-    info = warned(Status.OVERDAMPED, gkb_tikhonov, op, b, match="mu=0")
+    warned(Status.OVERDAMPED, gkb_tikhonov, op, b, match="mu=0")
+    info = warned(Status.OVERDAMPED, gkb_tikhonov, op, b, rule="gcv", match="mu=0")
     share = 100 * info.residual_norm / np.linalg.norm(b)
     assert share == pytest.approx(9.82, abs=0.005) and f"{share:.3g}% of b" in info.message
     assert gkb_tikhonov(smoothing, b)[1].converged

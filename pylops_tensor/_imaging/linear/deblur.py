@@ -21,7 +21,7 @@ from ..tiles.schedule import checked_chunks
 from ..tiles.source import Source
 from .estimate import finite_pixels, linear_estimate
 from .grain import check_grain
-from .picard import picard_limit
+from .growth import growth_limit
 from .tiled import deblur_in_tiles
 
 # `benchmarks/deblurring.py` checks these constants.
@@ -68,7 +68,7 @@ def deblur(
         The scene beyond the frame. "unknown" is right for photographs; the others undo
         ``scipy.ndimage.convolve`` with the modes "constant", "reflect" and "wrap".
     rule, mu, maxiter : optional
-        As in `gkb_tikhonov`. Without a `rule`, GCV is overruled where the result would start to
+        As in `gkb_tikhonov`. Without a `rule`, GCV chooses, unless the result would start to
         grow like noise, as it does for a JPEG.
     chunks : tuple of int, dict or "auto", optional
         Return a lazy Dask array with these chunks, as in `restore`. A sample chooses `mu`.
@@ -101,9 +101,9 @@ def deblur(
     >>> bool(np.linalg.norm(restored - sharp) < np.linalg.norm(blurred - sharp) / 2)
     True
     """
-    choice = ParameterChoice.checked(noise_norm, _ETA, rule, mu, SPECTRAL_RULES)
+    choice = ParameterChoice.checked(noise_norm, _ETA, rule, mu, SPECTRAL_RULES, "gcv")
     # GCV alone would restore the artefacts of a JPEG as if they were detail.
-    choice = replace(choice, is_ill_posed=True, picard=picard_limit if rule is None else None)
+    choice = replace(choice, is_ill_posed=True, limit=growth_limit if rule is None else None)
     one_of(boundary, "boundary", tuple(PADDING))
     stopping = Stopping(whole_number(maxiter, "maxiter"))
     source = Source.of_image(image)

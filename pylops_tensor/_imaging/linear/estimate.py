@@ -105,7 +105,7 @@ def _solve_for_z(
     ]
     correct = KroneckerProduct(corrections, dtype)
     if profiles is None:
-        if choice.picard and choice.noise_norm is not None:
+        if choice.limit and choice.noise_norm is not None:
             choice = replace(choice, rule=RULES[0])  # gkb_tikhonov's default
         system = check_system(observe @ correct, misfit.reshape(-1))
         z, info = Run(golub_kahan_tikhonov, system, choice, stopping).complete()

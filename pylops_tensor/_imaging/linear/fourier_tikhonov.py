@@ -56,7 +56,7 @@ def solve_by_completion(
     if verdict := verdicts.at_the_start(system, choice):
         return np.zeros(observe.dims, misfit.dtype), report(Iterate(system), choice, verdict)
     criterion, unit = choice.criterion(system), system.data_norm
-    needs_trace = criterion is not None and (criterion.needs_trace or bool(criterion.picard))
+    needs_trace = criterion is not None and (criterion.needs_trace or bool(criterion.limit))
     problem = FourierProblem(misfit, unit, psf, boundary == "periodic", needs_trace)
     trials: list[_Trial] = []
 

@@ -111,7 +111,7 @@ def reconstruct(
     >>> info.converged, bool(np.linalg.norm(x - stripes) < 0.1 * np.linalg.norm(stripes))
     (True, True)
     """
-    choice = ParameterChoice.checked(noise_norm, 1.0, None, None, ("discrepancy", "gcv"))
+    choice = ParameterChoice.checked(noise_norm, 1.0, None, None, ("discrepancy", "gcv"), "gcv")
     strength = check_strength(strength)
     for name, function in (("denoiser", denoiser), ("callback", callback)):
         if function is not None and not callable(function):

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._boundary.options import ParameterChoice, Stopping
+from ..._boundary.rows import scales_without_repeats
 from ..._boundary.system import LinearSystem
-from ..._boundary.weights import is_matrix
+from ..._boundary.weights import is_matrix, with_fewer_rows
 from ..._checks import one_of
 from .. import verdicts
 from ..run import Method, Run, Steps
@@ -34,7 +35,7 @@ def check_loss(loss: Any, system: LinearSystem, choice: ParameterChoice, weights
             "With loss='poisson', b holds counts: op must be real, and b real and not negative. "
             "Do not subtract a background."
         )
-    if choice.noise_norm is not None or choice.rule not in (None, "gcv"):
+    if choice.noise_norm is not None or choice.rule not in (None, "picard", "gcv"):
         raise ValueError("With loss='poisson' the noise is known. Leave out noise_norm and rule.")
     if weights is not None and not np.isin(getattr(weights, "diag", weights), (0, 1)).all():
         raise ValueError("With loss='poisson', weights only marks missing counts: give 0 or 1.")
@@ -50,6 +51,8 @@ def run_with_loss(
     work_vectors: int,
 ) -> Run:
     if loss == "squared":
+        if choice.rule in ("picard", "evidence") and not choice.noise_norm:
+            system = with_fewer_rows(system, scales_without_repeats)
         return Run(functools.partial(_squared, method), system, choice, stopping, work_vectors)
 
     def reweighting(run: Run) -> Steps:

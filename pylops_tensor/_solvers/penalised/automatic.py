@@ -68,7 +68,8 @@ class AutomaticPenalty:
             return (yield from self._method(run, regulariser))
         if self._weights.sum() < 2 * LEAST_TOTAL:  # the rules know what to do with exact data
             self._chosen.spread = None
-            run.choice = replace(choice, rule="gcv" if choice.noise_norm is None else "discrepancy")
+            rule = "picard" if choice.noise_norm is None else "discrepancy"
+            run.choice = replace(choice, rule=rule)
             return (yield from self._method(run, regulariser))
 
         run.choice = replace(choice, rule=None, mu=size * self._gain * self._gain, noise_norm=None)

@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from ..._boundary.options import RESIDUAL_RULES
 from ..._checks import is_single
-from ..._parameter.criteria import MOSTLY_NOISE, Criterion
+from ..._parameter.criteria import MOSTLY_NOISE, Risk
 from ..._parameter.overdamping import NEARLY_ALL
+from ..._parameter.picard import Fit
 from ..._parameter.sampled import Sample, SampledCurve
-from ..._parameter.search import Minimum, Span, looks_exact, next_for_residual
+from ..._parameter.search import Minimum, Span, looks_exact, next_for_residual, next_on_ladder
 from ..._parameter.stated_noise import StatedNoise
 from .. import verdicts
 from ..accuracy import rounding_limit
 from ..info import Status, Verdict
 from ..run import Result, Stepping, Steps, at_most
 from . import dense_pair
-from .estimator import Estimator
+from .estimator import Estimator, LinearEstimator
 from .scaled_problem import ScaledProblem
+from .surveys import CornerSurvey, Known, ModelSurvey, Survey, samples_a_picture
 
 # Of x, where a rule has chosen mu: far below the error that the choice itself leaves.
 _RULE_RTOL = 1e-4
@@ -26,6 +29,8 @@ _MARGINS = 8  # of rounding errors, by which it stays inside its band
 _NEAR_THE_TARGET = 1e-2  # where the errors of rough solves would mislead a secant
 _MOST_MATCHES, _FEW_TRIALS = 40, 4
 _FIRST_NOISE = 1e-2  # exact data is first solved as if it had this much, which fills any gaps
+_FIRST_REACH = 0.0, 5.0  # of mu, before a rule has a say
+_HARMLESS = 1e-9  # a mu, over the least squared singular value
 
 
 class _ExactData(Exception):
@@ -71,6 +76,7 @@ class _Search:
         self._estimator, self._problem = estimator, estimator.problem
         self.run, self._system = estimator.problem.run, estimator.problem.system
         self._mu, self._error = math.nan, 0.0
+        self._least_mu = 0.0  # down to which the curve is known
         self._is_exact = self._is_cut_short = self._is_overdamped = False
         self._last_exact_step = len(self.run.history.rows) + estimator.exact_steps
 
@@ -79,12 +85,23 @@ class _Search:
         return self._estimator.span
 
     def solve(self) -> Steps:
-        choice, problem = self.run.choice, self._problem
+        choice = self.run.choice = replace(self.run.choice, fit=None)  # it was another method's
+        problem = self._problem
         ceiling = choice.ceiling(self.run.system)
         if choice.mu is not None:
             rtol = self.run.stopping.accuracy(self.run.system)
             yield from self._solve(choice.mu / problem.scale / problem.scale, rtol)
-        elif criterion := choice.criterion(self._system):
+        elif choice.rule == "lcurve":
+            yield from self._survey(corner := CornerSurvey(self._system.op.eps))
+            yield from self._solve(corner.mu or self._least_mu)
+            if not corner.mu:
+                return verdicts.NO_CORNER
+        elif choice.rule == "picard" and (fit := (yield from self._fit_model())):
+            self.run.choice = replace(choice, fit=fit)
+            yield from self._within_budget(self._solve(max(fit.mu, self._least_mu)))
+            is_buried = not choice.noise_norm and (fit.signal < fit.noise).all()
+            self._is_overdamped = bool(is_buried) and self._leaves_nearly_all()
+        elif isinstance(criterion := choice.criterion(self._system), Risk):
             ceiling = yield from self._minimise(criterion)
         elif choice.noise_norm:
             ceiling = yield from self._meet_discrepancy()
@@ -117,10 +134,13 @@ class _Search:
 
     def _gives_up_signal(self, minimum: Minimum) -> bool:
         """Whether GCV leaves most of b as noise, although a smaller mu fits most of it."""
-        system, squares = self.run.system, minimum.curve.columns()[1]
-        share = self.run.history.latest.residual_norm / max(system.b_norm, system.data_norm)
-        is_most = share > NEARLY_ALL or minimum.hides_signal
-        return self.run.choice.rule == "gcv" and is_most and bool(squares[0] < MOSTLY_NOISE)
+        squares = minimum.curve.columns()[1]
+        is_most = self._leaves_nearly_all() or minimum.hides_signal
+        return self.run.choice.is_gcv and is_most and bool(squares[0] < MOSTLY_NOISE)
+
+    def _leaves_nearly_all(self) -> bool:
+        size = max(self.run.system.b_norm, self.run.system.data_norm)
+        return self.run.history.latest.residual_norm > NEARLY_ALL * size
 
     def _solve(self, mu: float, rtol: float = _RULE_RTOL) -> Stepping[float]:
         """Returns the true residual, relative to the data."""
@@ -149,10 +169,40 @@ class _Search:
             raise _ExactData
         self._is_exact = is_exact
 
-    def _best_minimum(self, criterion: Criterion, mu: float | None = None) -> Stepping[Minimum]:
+    def _survey(self, rule: Survey) -> Stepping[Known]:
+        """The whole curve if it is known, and else trials until they surround the rule's choice."""
+        estimator = self._estimator
+        if isinstance(estimator, LinearEstimator) and (spectrum := estimator.spectrum):
+            self._problem.curve = spectrum
+            self._least_mu = self._span.clip(_HARMLESS * spectrum.extreme_singular_values()[0] ** 2)
+            rule.look(spectrum)
+            return spectrum
+        self._problem.curve = curve = self._new_curve()
+        mu: float | None = self._span.clip(1.0)
+        while mu is not None:
+            curve.samples[mu] = yield from self._within_budget(
+                estimator.trial(mu, rule.needs_trace)
+            )
+            self._least_mu = min(curve.samples)
+            reach = rule.look(curve) if len(curve.samples) >= _FEW_TRIALS else _FIRST_REACH
+            # Far enough below any choice, a well-conditioned operator fits its noise exactly too.
+            sinks = reach is not None and reach[0] < self._least_mu
+            self._note_exactness(curve, sinks and looks_exact(curve))
+            mu = next_on_ladder(curve, *reach, self._span) if reach else None
+        return curve
+
+    def _fit_model(self) -> Stepping[Fit | None]:
+        if not isinstance(self._estimator, LinearEstimator):
+            return None
+        if self.run.choice.is_gcv and samples_a_picture(self._problem.pencil):
+            return None
+        yield from self._survey(model := ModelSurvey(self._estimator))
+        return model.fit
+
+    def _best_minimum(self, criterion: Risk) -> Stepping[Minimum]:
         curve = self._new_curve()
         noise = math.sqrt(criterion.variance * curve.size)
-        mu = mu or self._span.clip((yield from self._estimator.first_mu(noise)))
+        mu: float | None = self._span.clip((yield from self._estimator.first_mu(noise)))
         while mu is not None:
             trial = self._estimator.trial(mu, needs_trace=True)
             curve.samples[mu] = yield from self._within_budget(trial)
@@ -163,7 +213,7 @@ class _Search:
             self._note_exactness(curve, minimum.finds_no_noise)
         return minimum
 
-    def _minimise(self, criterion: Criterion) -> Stepping[float | None]:
+    def _minimise(self, criterion: Risk) -> Stepping[float | None]:
         """GCV or UPRE. Returns the largest residual that may count as success, if there is one."""
         minimum = yield from self._best_minimum(criterion)
         mu, curve = minimum.choice(), minimum.curve
@@ -200,10 +250,10 @@ class _Search:
         assert noise is not None
         mu, is_level = yield from self._approach(curve := self._new_curve(), 1.0, noise)
         if is_level:
-            minimum = yield from self._best_minimum(noise.risk, mu)
-            if drawn := noise.drawn_norm(minimum.curve, minimum.choice()):
-                self.run.choice = self.run.choice.with_noise(drawn, self._system)
-            mu, _ = yield from self._approach(curve := self._new_curve(), minimum.choice())
+            fit, whole = (yield from self._fit_model()), self._problem.curve
+            if fit and whole and (drawn := noise.drawn_norm(whole, fit)):
+                self.run.choice, mu = self.run.choice.with_noise(drawn, self._system), fit.mu
+            mu, _ = yield from self._approach(curve := self._new_curve(), mu)
         yield from self._match(curve, mu, *self._aim())
         return self.run.choice.ceiling(self.run.system)
 

@@ -78,7 +78,7 @@ def whole(space: Space, values: Array | float) -> Array:
 
 def own_part(space: Space, x: Array) -> Array:
     """A view of this process's entries in what `gather` gives."""
-    return (x.view(complex) if space.is_complex else x)[space.held.start : space.held.stop]
+    return (x.view(complex) if space.is_complex else x)[..., space.held.start : space.held.stop]
 
 
 def scatter(space: Space, x: Array) -> Array:

@@ -3,6 +3,8 @@
 import abc
 from dataclasses import replace
 
+from ..._parameter.colour import Residuals
+from ..._parameter.curves import Spectrum
 from ..._parameter.sampled import Sample
 from ..._parameter.search import EXACT_STEPS, Span
 from ..._typing import Array
@@ -49,3 +51,13 @@ class Estimator(abc.ABC):
             return False
         history.record(replace(history.latest))  # which forms it anew
         return True
+
+
+class LinearEstimator(Estimator):
+    """One whose x is linear in the data, so that the Picard model can choose its mu."""
+
+    spectrum: Spectrum | None = None  # if the whole curve is known without trials
+
+    @abc.abstractmethod
+    def residuals(self, mu: Array) -> Residuals:
+        """At these values of mu, or at the nearest trials."""

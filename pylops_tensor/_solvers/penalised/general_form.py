@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._kernels import vectors
+from ..._parameter.colour import Residuals
 from ..._parameter.sampled import LEAST_TRACE, Sample
 from ..._parameter.search import Span
 from ..._typing import Array
@@ -19,10 +20,11 @@ from ..accuracy import ROUNDING
 from ..info import Status
 from ..probes import probe_count
 from ..run import Run, Stepping, Steps
+from ..window import Window
 from .choice_of_mu import iterate_or_decompose
 from .deflation import preconditioner_for
 from .dense_pair import MOST_UNKNOWNS_TO_DECOMPOSE
-from .estimator import Estimator
+from .estimator import LinearEstimator
 from .generalised_svd import GeneralisedSvd
 from .normal_equations import NormalEquations, inverses_of
 from .run_off import RUNS_OFF, has_run_off
@@ -46,15 +48,16 @@ def general_form_tikhonov(run: Run, regulariser: Regulariser, is_named: bool = F
     return RUNS_OFF if is_in_doubt and has_run_off(problem) else verdict
 
 
-class ConjugateGradients(Estimator):
+class ConjugateGradients(LinearEstimator):
     """On the normal equations. The least objective for random data is the trace that rules need."""
 
     def __init__(self, problem: ScaledProblem) -> None:
         super().__init__(problem)
         pencil, self._op = problem.pencil, problem.pencil.op
         preconditioner = preconditioner_for(pencil)
+        self._window, self._glimpses = Window(problem.system), dict[float, Array]()
         self._equations_for = functools.partial(
-            NormalEquations, pencil, inverses_of(preconditioner)
+            NormalEquations, pencil, inverses_of(preconditioner), window=self._window
         )
         self._equations = self._equations_for(self._copy_data)
         if problem.run.guess is not None:
@@ -83,15 +86,23 @@ class ConjugateGradients(Estimator):
         )
         squares = equations.residual**2
         roughness = max(equations.objective - squares, 0) / mu
-        return Sample(squares, roughness, self._trace(mu) if needs_trace else 1.0)
-
-    def _trace(self, mu: float) -> float:
+        if not needs_trace:
+            return Sample(squares, roughness)
         for probe in self._probes:
             for _ in zip(range(self.problem.run.history.limit), probe.steps(mu), strict=False):
                 if probe.has_gained(_PROBE_ACCURACY * probe.objective):
                     break
-        share = float(np.mean([probe.objective for probe in self._probes]))
-        return max(self._op.range.real_dimension * share, LEAST_TRACE)
+        self._glimpses[mu] = np.array([each.glimpse for each in (equations, *self._probes)])
+        shares = np.mean([(probe.objective, probe.residual**2) for probe in self._probes], axis=0)
+        return Sample(
+            squares, roughness, *np.maximum(self._op.range.real_dimension * shares, LEAST_TRACE)
+        )
+
+    def residuals(self, mu: Array) -> Residuals:
+        tried = np.array(list(self._glimpses))
+        nearest = np.unique(tried[abs(np.log(tried / mu[:, None])).argmin(axis=1)])[::-1]
+        entries = self._window.joined(np.array([self._glimpses[each] for each in nearest]))
+        return self._window.residuals(nearest, entries[:, 0], entries[:, 1:])
 
     def solve(self, mu: float, rtol: float) -> Stepping[float]:
         """Refine from the true gradient until that finds nothing to mend."""

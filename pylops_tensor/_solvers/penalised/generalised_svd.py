@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from ..._parameter.colour import Residuals
 from ..._parameter.curves import VANISHING, Spectrum
 from ..._parameter.sampled import LEAST_TRACE, Sample
 from ..._parameter.search import Span
 from ..._typing import Array
+from ..probes import probe_count
 from ..run import Stepping
-from .dense_pair import gather, operator_matrix, penalty_matrix, scatter
-from .estimator import Estimator
+from ..window import Window
+from .dense_pair import gather, operator_matrix, own_part, penalty_matrix, scatter
+from .estimator import LinearEstimator
 from .scaled_problem import ScaledProblem
 
 _ROUNDING = 16  # times the precision: the error of a singular value
@@ -16,9 +19,10 @@ _DOUBLE_ROUNDING = _ROUNDING * float(np.finfo(float).eps)
 _SMALLEST_SINE = 1e-10  # curvature on 2600 points has 1e-6
 
 
-class GeneralisedSvd(Estimator):
+class GeneralisedSvd(LinearEstimator):
     """``A X = U diag(cosines)`` and ``L X = V diag(sines)``. A trial costs nothing."""
 
+    spectrum: Spectrum
     # Beyond these ends, the rounding errors of one term would outweigh the other.
     span = Span(1e-30, 1e22, stride=3.0, resolution=1.01, is_exact=True, is_cheap=True)
 
@@ -37,7 +41,7 @@ class GeneralisedSvd(Estimator):
         self._cosines = cosines * (cosines > rounding)
         self._sines = sines * (sines > max(rounding, _SMALLEST_SINE))
         self._left *= self._cosines > 0
-        self.curve = self._spectrum()
+        self.spectrum = self._spectrum()
 
     @property
     def x(self) -> Array:
@@ -58,8 +62,19 @@ class GeneralisedSvd(Estimator):
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         yield from ()
         point = np.array([mu])
-        residual, roughness, _ = self.curve.norms(point)
-        return Sample(residual[0], roughness[0], max(self.curve.trace(point)[0], LEAST_TRACE))
+        residual, roughness, _ = self.spectrum.norms(point)
+        return Sample(residual[0], roughness[0], max(self.spectrum.trace(point)[0], LEAST_TRACE))
+
+    def residuals(self, mu: Array) -> Residuals:
+        space, window = self.problem.pencil.op.range, Window(self.problem.system)
+        data = [self._b]
+        for seed in range(probe_count(self.problem.pencil.op)):
+            space.fill_with_signs(2 + seed, signs := space.empty())
+            data.append(gather(space, signs))
+        kept = self._cosines**2 / (self._cosines**2 + mu[:, None] * self._sines**2)
+        left = data - (kept[:, None] * (data @ self._left)) @ self._left.T
+        entries = window.joined(window(own_part(space, left)))
+        return window.residuals(mu, entries[:, 0], entries[:, 1:])
 
     def solve(self, mu: float, rtol: float) -> Stepping[float]:
         yield

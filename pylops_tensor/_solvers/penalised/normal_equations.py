@@ -53,9 +53,15 @@ def inverses_of(preconditioner: Preconditioner) -> Inverses:
 
 
 class NormalEquations:
-    """For data of norm 1. Each solve starts from the solution `x` of the last."""
+    """For data of norm 1. Each solve starts from the solution `x` of the last.
 
-    def __init__(self, pencil: Pencil, inverses: Inverses, data: Start) -> None:
+    `glimpse` is what the `window` shows of the residual.
+    """
+
+    def __init__(
+        self, pencil: Pencil, inverses: Inverses, data: Start, window: Callable[[Array], Array]
+    ) -> None:
+        self._window = window
         self._pencil, self._inverses, self._data = pencil, inverses, data
         self.x = pencil.op.domain.zeros()
         self.mu = math.nan
@@ -79,6 +85,7 @@ class NormalEquations:
         self._lanczos: list[tuple[float, float]] = []
         p, image, product, rho = domain.zeros(), data_space.empty(), domain.empty(), math.inf
         while True:
+            self.glimpse = self._window(r)
             z = precondition(gradient)
             previous, rho = rho, domain.dot(gradient, z).real
             self.correction = domain.norm(z)  # the error, but for the smallest eigenvalue

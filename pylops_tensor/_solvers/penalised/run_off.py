@@ -7,7 +7,7 @@ from ..info import Status, Verdict
 from .precision import Precision
 from .scaled_problem import ScaledProblem
 
-# Chosen on the seismic problems of benchmarks/evidence.py, and checked on those of rules.py.
+# Chosen on the seismic problems of benchmarks/evidence.py, and checked by the scoreboard.
 _BLIND = 0.5  # the operator's gain on x - x0, over its typical one
 _UNCERTAIN = 0.3  # the posterior's deviation, over x - x0
 _DRAWS, _RTOL, _STEPS = 2, 1e-6, 100

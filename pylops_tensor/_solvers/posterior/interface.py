@@ -12,9 +12,10 @@ from ..._boundary.labels import by_label
 from ..._boundary.options import ParameterChoice
 from ..._boundary.penalty import check_penalty, identity_penalty, is_automatic
 from ..._boundary.prior import check_prior
+from ..._boundary.rows import scales_without_repeats
 from ..._boundary.structured_map import structured_map
 from ..._boundary.system import LinearSystem
-from ..._boundary.weights import check_weighted_system, is_matrix
+from ..._boundary.weights import check_weighted_system, is_matrix, with_fewer_rows
 from ..._checks import real_number, whole_number, with_precision
 from ..._kernels import vectors
 from ..._operators.equations import KroneckerProduct
@@ -38,6 +39,7 @@ from .result import Posterior, Units
 from .sampled import Sampled
 
 _LEAST_LEFT = 1e-3  # degrees of freedom
+_NO_SIGMA = " The fit leaves no residual to show the noise, so the bars need noise_norm."
 
 
 @by_label
@@ -72,7 +74,7 @@ def posterior(
     penalty : optional
         As in `gkb_tikhonov`, but by default "auto". None is the identity.
     mu : float, optional
-        By default it is chosen: by the evidence for "auto", and else by GCV or UPRE.
+        By default it is chosen: by the evidence for "auto", and else by the Picard model or UPRE.
     prior : list of matrices, or dict by the name of the axis, optional
         In place of `penalty`, a covariance for each axis of x, which may be singular. The prior's
         is their Kronecker product, times ``sigma^2 / mu``.
@@ -130,6 +132,8 @@ def posterior(
         penalty, axes = info and info.assumed.get("penalty"), None
 
     system = check_weighted_system(op, b, x0, weights, penalty, True, dims)
+    if noise_norm is None and info is not None:  # as the solver has read the data
+        system = with_fewer_rows(system, scales_without_repeats)
     with contextlib.suppress(Exception):  # an operator may insist on its own type
         system = system.in_double() if system.in_double else system
     if system.op.adjoint_is_wrong:
@@ -152,7 +156,8 @@ def posterior(
     iterate, size = Iterate(system, lambda: x), system.op.range.real_dimension
     sigma = (noise_norm or 0.0) / math.sqrt(size)
     if noise_norm is None:
-        sigma = iterate.residual_norm / math.sqrt(max(size - covariance.freedom(), _LEAST_LEFT))
+        left = max(size - covariance.freedom(), _LEAST_LEFT)
+        sigma = iterate.residual_norm / math.sqrt(left)
     if spread is not None:
         share = (penalty.unit / (sigma or 1.0)) ** 2
         spread = Spread(share * spread.block, share * spread.tail)
@@ -164,6 +169,8 @@ def posterior(
     mean = np.asarray(offset + along_axes(roots, iterate.x))
     mean = given.to_caller(mean.astype(with_precision(mean.dtype, given.b.dtype)))
     info = _record(info, iterate, mu, sigma * math.sqrt(size / system.b.size), covariance)
+    if noise_norm is None and left < 1 and system.b.any():
+        info = replace(info, message=info.message + _NO_SIGMA)
     warn_unless_converged(info)
     return Posterior(mean, info, covariance, units)
 

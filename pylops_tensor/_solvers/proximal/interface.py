@@ -47,6 +47,7 @@ def total_variation(
     noise_norm: float | None = None,
     eta: float = 1.01,
     *,
+    rule: str | None = None,
     mu: float | None = None,
     axes: Any = None,
     bounds: Any = None,
@@ -71,9 +72,12 @@ def total_variation(
     b : array_like or pylops_mpi.DistributedArray
         The data, real or complex, shaped as in `gkb_tikhonov`. Single precision is kept.
     noise_norm : float, optional
-        The 2-norm of the noise in `b`. With it UPRE chooses `mu`, and without it GCV.
+        The 2-norm of the noise in `b`. By default it is estimated.
     eta : float, optional
         The residual is at most ``eta * noise_norm``, unless the noise is larger by chance.
+    rule : {"upre", "picard", "gcv"}, optional
+        How `mu` is chosen. By default "upre" if `noise_norm` is given. If not, "picard" gives UPRE
+        the noise that its model finds, and leaves the choice to GCV where it finds none.
     mu : float, optional
         A fixed parameter, instead of `noise_norm`.
     axes : int, str or tuple of those, optional
@@ -107,7 +111,9 @@ def total_variation(
     (True, array([0., 2., 1.]))
     """
     others = weights, axes, bounds, dims, loss
-    choice, stopping = _options(communicator_of(op, b, x0), noise_norm, eta, mu, maxiter, others)
+    choice, stopping = _options(
+        communicator_of(op, b, x0), noise_norm, eta, rule, mu, maxiter, others
+    )
     system, limits = _check(op, b, x0, weights, None, bounds, accelerate, dims)
     check_loss(loss, system, choice, weights)
     if max(system.dims) == 1:
@@ -128,6 +134,7 @@ def bounded_tikhonov(
     noise_norm: float | None = None,
     eta: float = 1.01,
     *,
+    rule: str | None = None,
     bounds: Any = (0, None),
     mu: float | None = None,
     penalty: Any = None,
@@ -145,7 +152,7 @@ def bounded_tikhonov(
 
     Parameters
     ----------
-    op, b, noise_norm, eta
+    op, b, noise_norm, eta, rule
         As in `total_variation`.
     bounds : pair of numbers, arrays or None, optional
         ``(low, high)``, which hold exactly. By default x is not negative. It is real, even for
@@ -176,7 +183,9 @@ def bounded_tikhonov(
     array([1., 0., 2.])
     """
     others = weights, axes, bounds, penalty, dims, loss
-    choice, stopping = _options(communicator_of(op, b, x0), noise_norm, eta, mu, maxiter, others)
+    choice, stopping = _options(
+        communicator_of(op, b, x0), noise_norm, eta, rule, mu, maxiter, others
+    )
     require_named_penalty(penalty, axes)
     system, limits = _check(op, b, x0, weights, penalty, bounds, accelerate, dims)
     check_loss(loss, system, choice, weights)
@@ -205,6 +214,7 @@ def sparse_inversion(
     noise_norm: float | None = None,
     eta: float = 1.01,
     *,
+    rule: str | None = None,
     transform: Any = None,
     mu: float | None = None,
     reweight: bool = False,
@@ -222,7 +232,7 @@ def sparse_inversion(
 
     Parameters
     ----------
-    op, b, noise_norm, eta
+    op, b, noise_norm, eta, rule
         As in `total_variation`.
     transform : operator or matrix, optional
         S, which makes x from its coefficients, as PyLops' ``SOp``: for example ``DWT2D(dims).H``.
@@ -259,7 +269,7 @@ def sparse_inversion(
     (array([ 7, 60]), array([ 2., -1.]))
     """
     others = weights, transform, bool(reweight), loss
-    choice, stopping = _options(communicator_of(op, b), noise_norm, eta, mu, maxiter, others)
+    choice, stopping = _options(communicator_of(op, b), noise_norm, eta, rule, mu, maxiter, others)
     if choice.mu == 0:
         raise ValueError("mu must be positive. For basis pursuit, give noise_norm=0 instead.")
     system = check_synthesis(op, b, transform, weights, accelerate)
@@ -276,13 +286,19 @@ def sparse_inversion(
 
 
 def _options(
-    comm: Communicator, noise_norm: Any, eta: Any, mu: Any, maxiter: Any, others: tuple[Any, ...]
+    comm: Communicator,
+    noise_norm: Any,
+    eta: Any,
+    rule: Any,
+    mu: Any,
+    maxiter: Any,
+    others: tuple[Any, ...],
 ) -> tuple[ParameterChoice, Stopping]:
     """All ranks must have the same, and the same `others`, of which the weights come first."""
     with comm.collectively():
         is_exact = np.ndim(noise_norm) == 0 and noise_norm == 0
-        offered = ("discrepancy",) if is_exact else ("upre", "gcv")
-        choice = ParameterChoice.checked(noise_norm, eta, None, mu, offered)
+        offered = ("discrepancy",) if is_exact else ("upre", "picard", "gcv")
+        choice = ParameterChoice.checked(noise_norm, eta, rule, mu, offered)
         stopping = Stopping(whole_number(maxiter, "maxiter"))
     require_same_options(comm, *others, choice, stopping)
     return replace(choice, is_ill_posed=True), stopping

@@ -20,6 +20,7 @@ from .active_set import ActiveSet
 from .compression import Compressed
 from .groups import Edges
 from .interior_point import InteriorPoint
+from .noise_level import find_noise
 from .quadratic import Quadratic
 from .splitting import Splitting
 from .variation import Variation
@@ -34,6 +35,7 @@ _VARIATION_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 3000, 500, 2000
 
 def total_variation_method(run: Run, regulariser: Regulariser, axes: Shape) -> Steps:
     problem = ScaledProblem(run, regulariser)
+    find_noise(problem)
     prior_at = functools.partial(Variation, problem.pencil, axes)
 
     def exact() -> InteriorPoint:
@@ -64,7 +66,8 @@ def bounded_method(
     GCV then has nothing to go by under a well-conditioned operator, which needs no damping either.
     """
     problem = ScaledProblem(run, regulariser)
-    may_be_blind = is_standard and run.choice.rule == "gcv"
+    find_noise(problem)
+    may_be_blind = is_standard and run.choice.is_gcv
     if not (may_be_blind and is_well_conditioned(run.system.op)):
         verdict = yield from _solve_bounded(problem, is_standard, formula)
         found_no_signal = may_be_blind and verdict[0] is Status.OVERDAMPED

@@ -18,7 +18,7 @@ from ..penalised.scaled_problem import ScaledProblem
 from ..run import Stepping
 from .fista import Fista
 
-# The constants were chosen on the problems of benchmarks/sparsity.py with seeds 0 to 3.
+# The constants were chosen on benchmarks/sparse_problems.py with seeds 0 to 3.
 
 # Duality gaps. A rule knows mu to within a factor at best, which moves the objective far more.
 _GAP, _GAP_FOR_A_RULE = 1e-3, 2e-2

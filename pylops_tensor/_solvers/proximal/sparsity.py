@@ -15,11 +15,12 @@ from ..run import Run, Steps
 from .compression import Compressed
 from .groups import Entries
 from .interior_point import InteriorPoint
+from .noise_level import find_noise
 from .shrinkage import Shrinkage
 
 _PATIENCE = 3000  # steps of FISTA, after which a problem is decomposed if it can be
 _QUIET, _CLOSE_FIT = 4e-3, 30  # residuals: relative to the data, and in margins of rounding
-# The constants were chosen on the problems of benchmarks/sparsity.py with seeds 0 to 3.
+# The constants were chosen on benchmarks/sparse_problems.py with seeds 0 to 3.
 _REWEIGHTINGS = 3
 _KNEE = 2.0  # deviations of a coefficient, at which its weight is a half
 _LEAST_KNEE = 0.02  # of the typical non-zero
@@ -34,6 +35,7 @@ def mu_per_sigma(rows: int, columns: int) -> float:
 
 def sparse_method(run: Run, regulariser: Regulariser, reweight: bool) -> Steps:
     problem = ScaledProblem(run, regulariser)
+    find_noise(problem)
     shrinkage = functools.cache(lambda: Shrinkage(problem))
     domain = problem.pencil.op.domain
 

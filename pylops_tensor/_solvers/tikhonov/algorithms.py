@@ -5,6 +5,8 @@ After k steps ``op V = U B``, with B bidiagonal, and ``x = x0 + V y`` leaves the
 full problem, and bounds that from above. Without B's last row it is the Gauss rule, a lower bound.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._parameter.discrepancy import match_residual
@@ -12,7 +14,8 @@ from ..._parameter.search import EXACT_STEPS
 from .. import verdicts
 from ..info import Status
 from ..run import Run, Steps
-from .criterion_search import CriterionSearch
+from ..window import Window
+from .criterion_search import CriterionSearch, Model
 from .exact_data import is_taken_for_exact
 from .noise_check import NoiseCheck
 from .projection import Projection
@@ -22,11 +25,15 @@ from .verification import Verifier, overdamps
 def golub_kahan_tikhonov(run: Run, reorth: bool = False, needs_basis: bool = False) -> Steps:
     system, choice, stopping, history = run.system, run.choice, run.stopping, run.history
     criterion = choice.criterion(system)
-    krylov = Projection(system, run.capacity, reorth, needs_basis, criterion)
-    search = CriterionSearch(krylov, criterion) if criterion else None
-    verifier = Verifier(krylov, choice, stopping)
     noise = None if criterion or stopping.xtol is not None else choice.stated_noise(system)
-    check = NoiseCheck(krylov, noise) if noise and noise.is_in_doubt else None
+    noise = noise if noise and noise.is_in_doubt else None
+    window = Window(system) if noise or choice.rule == "picard" else None
+    needs_trace = criterion is not None and criterion.needs_trace
+    krylov = Projection(system, run.capacity, reorth, needs_basis, needs_trace, window)
+    model = Model(krylov, choice.stated_sigma(system)) if choice.rule == "picard" else None
+    search = CriterionSearch(krylov, criterion, model) if criterion else None
+    verifier = Verifier(krylov, choice, stopping)
+    check = NoiseCheck(krylov, noise) if noise else None
     mu, is_revised = 0.0, False
     while True:
         # Extend the subspace by one step of Algorithm 1.
@@ -36,8 +43,11 @@ def golub_kahan_tikhonov(run: Run, reorth: bool = False, needs_basis: bool = Fal
             return verifier.verify(history.latest, False) or verdicts.NOT_STATIONARY
 
         # Choose mu.
-        if search is not None:  # GCV, UPRE or the L-curve
+        if search is not None:  # the Picard model, GCV, UPRE or the L-curve
             mu = search.minimise(is_last=krylov.steps >= history.limit)
+            run.choice = verifier.choice = choice = replace(
+                choice, fit=model.fit if model else None
+            )
         gauss, radau = krylov.bounds()
         if choice.rule == "quadrature":  # Algorithm 2: the lower bound meets the noise
             mu = match_residual(gauss, verifier.band.low, above=mu)  # the root falls as k grows

@@ -1,10 +1,11 @@
-"""When GCV, UPRE or the L-curve has seen enough of a Golub-Kahan subspace."""
+"""When a rule that works on the curve has seen enough of a Golub-Kahan subspace."""
 
 import numpy as np
 
-from ..._parameter.criteria import Criterion
+from ..._parameter import picard
+from ..._parameter.criteria import Criterion, search_grid
 from ..._parameter.curves import Bidiagonal
-from ..._parameter.quadrature import minimise_between
+from ..._parameter.quadrature import bounds_are_tight, minimise_between
 from ..accuracy import RULE_ACCURACY, rounding_limit
 from .projection import Projection
 
@@ -13,16 +14,51 @@ _LOUD_NOISE = 0.3
 _SEARCHES_PER_DOUBLING = 16  # of the steps
 # Of looking further: the entries of all its steps together, and the fewest and most steps.
 _FURTHER_ENTRIES, _FEWEST_FURTHER, _MOST_FURTHER = 2**13, 10, 200
-# Of extrapolating. Chosen on the seismic problems of benchmarks/products.py, checked on its others.
+# Of extrapolating. Chosen on the seismic problems of PyLops' tutorials.
 _LONG_RUN, _SHORT_RUN = 100, 16  # the fewest steps with probes, and with an exact trace
 _REACH = 3  # a multiple of the steps
 _MANY_FITTED, _MOST_FITTED = 1000, 0.8  # degrees of freedom, and their share of the data
 _LEVEL = 0.8  # the residual, over that at half the steps
+_REFIT = 1.5  # a factor on the steps
+
+
+class Model:
+    """The Picard model on a growing subspace. A fit costs SVDs, so it waits for news."""
+
+    def __init__(self, krylov: Projection, sigma: float | None) -> None:
+        self._krylov, self._sigma, self._steps = krylov, sigma, 0
+        self.fit: picard.Fit | None = None
+
+    def update(self, is_last: bool = False) -> bool:
+        """Returns whether the bounds are tight at its choice."""
+        krylov, bounds = self._krylov, self._krylov.bounds()
+        is_stale = is_last or krylov.exhausted or krylov.steps >= _REFIT * self._steps
+        if not (is_stale or self._is_resolved(*bounds)):
+            return False
+        self.fit, self._steps = (
+            picard.fit(krylov.bands(), krylov.residuals, self._sigma),
+            krylov.steps,
+        )
+        return self._is_resolved(*bounds)
+
+    @property
+    def mu(self) -> float:
+        assert self.fit is not None
+        return max(
+            self.fit.mu, search_grid(self._krylov.operator_norm**2, self._krylov.system.op.eps)[-1]
+        )
+
+    def _is_resolved(self, lower: Bidiagonal, upper: Bidiagonal) -> bool:
+        if self.fit is None:
+            return False
+        return bounds_are_tight(lower, upper, self.mu / self.fit.depth)
 
 
 class CriterionSearch:
-    def __init__(self, krylov: Projection, criterion: Criterion) -> None:
-        self._krylov, self._criterion = krylov, criterion
+    """The `criterion` chooses unless there is a `model`, and that fits."""
+
+    def __init__(self, krylov: Projection, criterion: Criterion, model: Model | None) -> None:
+        self._krylov, self._criterion, self._model = krylov, criterion, model
         self._mu, self.is_settled = 0.0, False
         self._next_search = self._first_settled = 0
 
@@ -37,15 +73,21 @@ class CriterionSearch:
     def _search(self, is_last: bool) -> tuple[float, bool]:
         krylov, eps = self._krylov, self._krylov.system.op.eps
         krylov.extrapolates_to = length = _REACH * krylov.steps if self._may_extrapolate() else 0
-        if length:
-            if krylov.probes:
-                krylov.probes.advance_until_steady(krylov.scale, length, self._mu, krylov.steps)
-            lower, upper = krylov.bounds()
-            likely = upper.continued(length)
-            return minimise_between(self._criterion, lower, upper, eps, likely=likely)
+        if length and krylov.probes:
+            krylov.probes.advance_until_steady(krylov.scale, length, self._mu, krylov.steps)
         while True:
             lower, upper = krylov.bounds()
-            mu, settled = minimise_between(self._criterion, lower, upper, eps, krylov.trace_lags)
+            settled = self._model is not None and self._model.update(is_last)
+            if self._model and self._model.fit:
+                mu = self._model.mu
+            elif length:
+                return minimise_between(
+                    self._criterion, lower, upper, eps, likely=upper.continued(length)
+                )
+            else:
+                mu, settled = minimise_between(
+                    self._criterion, lower, upper, eps, krylov.trace_lags
+                )
             if not self._criterion.needs_trace:
                 return mu, settled
             if not krylov.exhausted:
@@ -62,7 +104,7 @@ class CriterionSearch:
     def _may_extrapolate(self) -> bool:
         """Whether the residual has levelled off at the noise, and the spectrum looks continuous."""
         krylov, criterion = self._krylov, self._criterion
-        if not criterion.needs_trace or criterion.picard or krylov.exhausted or not self._mu:
+        if not criterion.needs_trace or criterion.limit or krylov.exhausted or not self._mu:
             return False
         if krylov.probes and any(each.exhausted for each in krylov.probes.processes):
             return False
@@ -77,7 +119,7 @@ class CriterionSearch:
 
     def _has_looked_further(self, mu: float, upper: Bidiagonal) -> bool:
         """What seems loud noise may be signal behind a gap in the spectrum, a few steps on."""
-        if self._criterion.picard is not None or upper.solution(mu)[1] < _LOUD_NOISE:
+        if self._criterion.limit is not None or upper.solution(mu)[1] < _LOUD_NOISE:
             return True
         self._first_settled = self._first_settled or self._krylov.steps
         size = self._krylov.system.op.range.real_dimension

@@ -21,7 +21,8 @@ def is_taken_for_exact(run: Run, iterate: Iterate, curve: Bidiagonal) -> bool:
     k steps resolve the squared singular values above about ``1 / k^2``, as that mu would.
     """
     choice, op = run.choice, run.system.op
-    if run.stopping.xtol is not None or not (choice.rule == "gcv" or choice.noise_norm == 0):
+    may_be_exact = choice.rule == "gcv" or (choice.rule == "picard" and not choice.noise_norm)
+    if run.stopping.xtol is not None or not (may_be_exact or choice.noise_norm == 0):
         return False
     earlier = Bidiagonal(curve.entries[: iterate.steps // 2 * 2]).solution(0)[1]
     least = curve.solution(0)[1]

@@ -101,8 +101,6 @@ class GKBTikhonov(IterativeSolver):
         with comm.collectively():
             choice = ParameterChoice.checked(noise_norm, eta, rule, mu, RULES)
             stopping = Stopping.checked(choice, maxiter, xtol, rtol, max_memory)
-            if penalty is not None and choice.rule == "lcurve":
-                raise ValueError("With a penalty there is no rule 'lcurve'. Use 'gcv'.")
             require_named_penalty(penalty, axes)
         limits = replace(stopping, max_memory=None)  # which each rank has for itself
         require_same_options(comm, weights, choice, limits, bool(reorth), penalty, dims, axes, loss)
@@ -177,9 +175,10 @@ def gkb_tikhonov(
         rounding error or, where that is out of reach, a few hundred steps towards it.
     eta : float, optional
         Safety factor, at least 1: the residual may be as large as ``eta * noise_norm``.
-    rule : {"quadrature", "discrepancy", "gcv", "upre", "lcurve"}, optional
-        How `mu` is chosen. By default "quadrature" if `noise_norm` is given, and "gcv" if not.
-        "gcv" and "lcurve" need no `noise_norm`.
+    rule : {"picard", "gcv", "lcurve", "quadrature", "discrepancy", "upre"}, optional
+        How `mu` is chosen; the last three need `noise_norm`. By default "quadrature" if that is
+        given. If not, "picard" fits a model of signal and noise to the data's spectrum, and puts
+        "sigma", "correlation" and "mu_range" into ``info.assumed``.
     mu : float, optional
         A fixed parameter, instead of `noise_norm` and `rule`.
     x0 : array_like, optional
@@ -209,7 +208,7 @@ def gkb_tikhonov(
     penalty : {"auto", "gradient", "curvature"}, dict, operator, matrix or list of those, optional
         L, by default the identity. The names stand for first and second differences along every
         axis of ``op.dims``, none across a border. A list is stacked, as PyLops' ``Regs``. There is
-        then no basis, so `reorth` and `max_memory` have no effect, and no rule "lcurve".
+        then no basis, so `reorth` and `max_memory` have no effect.
         "auto" weighs x and its two differences along each axis as the data makes most probable, and
         by default chooses `mu` alike. ``info.assumed["penalty"]`` has the weights, as a dict.
         In one that you give, they may go by name: ``{"curvature": {"time": 1.0}}``.

@@ -1,15 +1,15 @@
 """Whether Golub-Kahan can reach a stated noise norm only by fitting noise."""
 
 from ..._parameter.discrepancy import match_residual
-from ..._parameter.quadrature import minimise_between
 from ..._parameter.stated_noise import StatedNoise
+from .criterion_search import Model
 from .projection import Projection
 
 _FIRST_LOOK = 16  # steps; each further look waits for twice as many
 
 
 class NoiseCheck:
-    """The probes that the risk needs start only once the residual levels off above the noise."""
+    """The probes that the model needs start only once the residual levels off above the noise."""
 
     def __init__(self, krylov: Projection, noise: StatedNoise) -> None:
         self._krylov, self._noise = krylov, noise
@@ -24,10 +24,8 @@ class NoiseCheck:
         if not noise.is_level(upper, match_residual(lower, noise.aim)):
             return None
         krylov.need_trace()
-        lower, upper = krylov.bounds()
-        mu, is_settled = minimise_between(
-            noise.risk, lower, upper, krylov.system.op.eps, krylov.trace_lags
-        )
-        # The steps between two looks show what lies below the least risk.
+        model = Model(krylov, noise.sigma)
+        is_settled = model.update()
+        # The steps between two looks show what lies below its choice.
         is_sure, self._was_settled = is_last or (is_settled and self._was_settled), is_settled
-        return noise.drawn_norm(upper, mu) if is_sure else None
+        return noise.drawn_norm(upper, model.fit) if is_sure else None

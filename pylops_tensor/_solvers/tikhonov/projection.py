@@ -4,23 +4,32 @@ import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from ..._boundary.system import LinearSystem
 from ..._krylov.basis import Basis, BasisFullError
 from ..._krylov.golub_kahan import GolubKahan
-from ..._parameter.criteria import Criterion
+from ..._parameter.bands import Bands
+from ..._parameter.colour import Residuals
 from ..._parameter.curves import Bidiagonal, Probed, Spectrum
 from ..._parameter.overdamping import SECOND_KIND_COSINE
 from ..._typing import Array
 from ..iterate import Iterate, Subspace
 from ..probes import inverse_keeps_direction, steps_to_check
+from ..window import Window
+from .diagonal import residuals_of_rows
 from .traces import Probes, exact_spectrum
 
 # Of the data. Under a spectrum that piles up at zero, so few steps leave half of pure noise.
 _QUIET, _FIRST_STEPS = 0.3, 8
+_SAME_NODE = 1.001  # a ratio within which processes from different starts have found one value
 
 
 class Projection(Subspace):
-    """Keeps at most `capacity` basis vectors. Unless it `needs_basis`, it goes on without."""
+    """Keeps at most `capacity` basis vectors. Unless it `needs_basis`, it goes on without.
+
+    With a `window`, it can tell the Picard model what that needs.
+    """
 
     is_backward_stable = True
 
@@ -30,24 +39,28 @@ class Projection(Subspace):
         capacity: int,
         reorth: bool,
         needs_basis: bool,
-        criterion: Criterion | None,
+        needs_trace: bool,
+        window: Window | None,
     ) -> None:
         super().__init__(system)
         op, self._reorth, self._needs_basis = system.op, reorth, needs_basis or reorth
         self.extrapolates_to = 0  # steps
         self.probes: Probes | None = None
         self._spectrum: tuple[float, Spectrum] | None = None
-        if criterion is not None and criterion.needs_trace:
+        self._window = window
+        if needs_trace:
             self.need_trace()
         self._may_do_without_probes = self.probes is not None
         capacity -= 2 * len(self.probes.processes) if self.probes else 0  # they share the budget
         basis = Basis(op.domain, capacity)
-        self._process = GolubKahan(op, system.first_residual, v_basis=basis, reorth=reorth)
+        self._process = GolubKahan(
+            op, system.first_residual, v_basis=basis, reorth=reorth, window=window
+        )
 
     def need_trace(self) -> None:
         """From now on, the `bounds` come with one."""
         if self.probes is None and self._spectrum is None:
-            self.probes = Probes(self.system.op)
+            self.probes = Probes(self.system.op, self._window)
 
     @property
     def trace_lags(self) -> bool:
@@ -72,7 +85,7 @@ class Projection(Subspace):
         is_quiet = self.steps <= _FIRST_STEPS and self._process.residual < _QUIET
         if is_quiet and self._may_do_without_probes:
             self._may_do_without_probes = False
-            self._spectrum = exact_spectrum(self.system.op)
+            self._spectrum = exact_spectrum(self.system.op, self.system.data_shape)
             self.probes = None if self._spectrum else self.probes
 
     def bounds(self) -> tuple[Bidiagonal, Bidiagonal]:
@@ -83,8 +96,7 @@ class Projection(Subspace):
         """
         traces: Sequence[Probed | Spectrum | None] = None, None
         if self._spectrum is not None:
-            norm, spectrum = self._spectrum
-            traces = [replace(spectrum, values=spectrum.values * (norm / self.scale) ** 2)] * 2
+            traces = [self._exact_counts()] * 2
         elif self.probes is not None and self.extrapolates_to:
             traces = [self.probes.continued(self.scale, self.extrapolates_to)] * 2
         elif self.probes is not None:
@@ -92,6 +104,46 @@ class Projection(Subspace):
             traces = self.probes.bounds(self.scale)[:: -1 if self.trace_lags else 1]
         lower, upper = map(Bidiagonal, self._process.rules(self.scale), traces)
         return lower, upper
+
+    def bands(self) -> Bands:
+        """From Gauss-Radau rules, which resolve nothing below a least node that still moves."""
+        whole = Bidiagonal(self._process.entries() / self.scale).spectrum()
+        least = [whole.values[-2]]
+        if self.probes is None:
+            return Bands.of_spectrum(
+                whole + self._exact_counts(), 0 if self.exhausted else least[0]
+            )
+        probed = self.probes.bounds(self.scale)[1]
+        if self.extrapolates_to:
+            probed = self.probes.continued(self.scale, self.steps)
+        for rule in (probe.spectrum() for probe in probed.probes):
+            counts = probed.size / len(probed.probes) * rule.energies
+            whole += Spectrum(rule.values, 0 * counts, counts)
+            least.append(rule.values[-2])
+        processes = self._process, *self.probes.processes
+        moving = [node for node, each in zip(least, processes, strict=True) if not each.exhausted]
+        is_converged = max(least) < _SAME_NODE * min(least)
+        return Bands.of_spectrum(whole, 0 if is_converged else max(moving, default=0))
+
+    def residuals(self, mu: Array) -> Residuals:
+        window = self._window
+        assert window is not None
+        if self.probes is None:
+            data = window.joined(self._process.glimpses[0])
+            found = residuals_of_rows(self.system.op, window, data, mu, self.scale)
+            return window.residuals(mu, *found)
+        parts = [
+            Bidiagonal(each.entries() / self.scale).residuals(mu)[:, : each.steps + 1]
+            @ each.glimpses
+            for each in (self._process, *self.probes.processes)
+        ]
+        entries = window.joined(np.stack(parts, axis=1))
+        return window.residuals(mu, entries[:, 0], entries[:, 1:])
+
+    def _exact_counts(self) -> Spectrum:
+        assert self._spectrum is not None
+        norm, spectrum = self._spectrum
+        return replace(spectrum, values=spectrum.values * (norm / self.scale) ** 2)
 
     def overlap(self, x: Array) -> complex:
         return self._process.overlap(x)

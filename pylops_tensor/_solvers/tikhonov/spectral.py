@@ -2,20 +2,22 @@
 
 import functools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ... import _memory
 from ..._boundary.labels import by_label
-from ..._boundary.options import ParameterChoice
+from ..._boundary.options import CURVE_RULES, ParameterChoice
 from ..._boundary.structured_map import require_formula
 from ..._boundary.system import LinearSystem, check_system, less_memory
-from ..._checks import with_precision
 from ..._kernels import vectors
 from ..._krylov.maps import NonFiniteError
-from ..._parameter import criteria, overdamping
-from ..._parameter.curves import VANISHING, Histogram, Spectrum
+from ..._parameter import criteria, overdamping, picard
+from ..._parameter.bands import Bands
+from ..._parameter.colour import Residuals
+from ..._parameter.curves import VANISHING, Spectrum
 from ..._parameter.discrepancy import match_residual
 from ..._structure.diagonalisation import Diagonalisation
 from ..._typing import Array
@@ -23,72 +25,18 @@ from .. import verdicts
 from ..accuracy import Sensitivity, rounding_limit
 from ..info import SolveInfo, Status, Verdict, report, warn_unless_converged
 from ..iterate import Iterate
+from ..probes import probe_count
+from ..window import Window
+from .diagonal import DiagonalProblem
 from .verification import overdamps, verify_criterion
 
-SPECTRAL_RULES = ("discrepancy", "quadrature", *criteria.NAMES)
+SPECTRAL_RULES = ("discrepancy", "quadrature", *CURVE_RULES)
 
-_LONGEST_UNBINNED = 2**13
 # Of the noise. To aim lower still, for fear of rounding errors, would be to fit it.
 _WIDEST_MARGIN = 0.1
 # Times the precision: the error of a true residual. Each is tried if the one before was too small.
 _ROUNDINGS = 0.5, 2, 8
 _REAL_TENSORS, _COMPLEX_TENSORS = 4, 7  # that a change of basis takes
-
-
-class DiagonalProblem:
-    """The data's coefficients in the singular basis, scaled like a `Spectrum`."""
-
-    def __init__(self, basis: Diagonalisation, unit_data: Array, is_damped: bool) -> None:
-        self._basis = basis
-        self._values = functools.partial(basis.values, None if is_damped else unit_data.dtype)
-        dtype = with_precision(complex, unit_data.dtype) if basis.is_complex else unit_data.dtype
-        self._is_real = unit_data.dtype.kind != "c"
-        data = np.asarray(unit_data, dtype)
-        self._coefficients = basis.analyse_data(data)
-        self._outside = 0.0
-        self._outside_count = data.size - self._coefficients.size
-        if self._outside_count:  # 1 - ||c||^2 would cancel
-            self._outside = basis.synthesise_data.update(self._coefficients, data, -1.0, data, 1.0)
-
-    def spectrum(self) -> Spectrum:
-        """With degrees of freedom counted over the reals."""
-        if self._coefficients.size <= _LONGEST_UNBINNED:
-            values = np.concatenate([_squared(piece) for _, piece in self._values()])
-            inside = Spectrum(values, _squared(self._coefficients), np.ones(values.size))
-        else:
-            histogram = Histogram()
-            for where, piece in self._values():
-                histogram.add(_squared(piece), _squared(self._coefficients[where]))
-            inside = histogram.spectrum()
-        return Spectrum(
-            np.r_[inside.values, 0],
-            np.r_[inside.energies, self._outside],
-            np.r_[inside.counts, self._outside_count] * (1 if self._is_real else 2),
-        )
-
-    def is_singular(self) -> bool:
-        return not all(piece.all() for _, piece in self._values())
-
-    def residual(self, mu: float) -> float:
-        """The residual norm from the whole spectrum, not its histogram."""
-        mu, squares = max(mu, VANISHING), self._outside
-        for where, piece in self._values():
-            left = mu / (_squared(piece) + mu)
-            squares += vectors.sum_of_squares(left * self._coefficients[where])
-        return math.sqrt(squares)
-
-    def solve(self, mu: float) -> tuple[Array, float]:
-        """The solution over a gain that keeps it in range, and the gain. Uses up the data."""
-        mu, gain = max(mu, VANISHING), 1 / (1 + mu)
-        for where, piece in self._values():
-            self._coefficients[where] *= piece.conj() / (gain * (_squared(piece) + mu))
-        x = self._basis.synthesise_solution(self._coefficients)
-        del self._coefficients
-        return np.ascontiguousarray(x.real) if self._is_real else x, gain
-
-
-def _squared(values: Array) -> Array:
-    return np.square(np.abs(values) if values.dtype.kind == "c" else values, dtype=np.float64)
 
 
 def solve_diagonalised(
@@ -123,14 +71,21 @@ def _solve(
     del data
     spectrum, has_corner = diagonal.spectrum(), True
 
+    grid = criteria.search_grid(spectrum.top or 1.0, op.eps)
+    residuals_at = functools.partial(_residuals, diagonal, system)
+    if choice.rule == "picard":
+        fit = picard.fit(Bands.of_spectrum(spectrum), residuals_at, choice.stated_sigma(system))
+        choice = replace(choice, fit=fit)
+
     if choice.mu is not None:
         mu = choice.mu / basis.scale / basis.scale
+    elif choice.fit is not None:
+        mu = max(choice.fit.mu, grid[-1])
     elif criterion is not None:
-        grid = criteria.search_grid(spectrum.top or 1.0, op.eps)
         mu = criterion.choose(spectrum, grid)[0] if spectrum.top else math.inf
         has_corner = choice.rule != "lcurve" or grid[-1] < mu < grid[0]
     else:
-        choice = choice.allowing_for_chance(spectrum, system)
+        choice = choice.allowing_for_chance(spectrum, system, residuals_at)
         mu = _match_noise(diagonal, spectrum, choice, system, rounding)
     mu = min(mu, 1 / VANISHING)
 
@@ -141,6 +96,14 @@ def _solve(
     iterate = Iterate(system, lambda: x, 0, basis.scale, mu, predicted, curve=spectrum)
     verdict = _verify(iterate, spectrum, choice, is_singular)
     return iterate, choice, verdict if has_corner else verdicts.NO_CORNER
+
+
+def _residuals(diagonal: DiagonalProblem, system: LinearSystem, mu: Array) -> Residuals:
+    window, probes = Window(system), probe_count(system.op)
+    if window.whole == diagonal.data_shape:
+        return window.residuals(mu, *diagonal.residuals(mu, window.box, probes))
+    everything = [slice(None)] * len(diagonal.data_shape)
+    return window.residuals(mu, *map(window, diagonal.residuals(mu, everything, probes)))
 
 
 def _verify(
@@ -215,8 +178,8 @@ def spectral_tikhonov(
         of a Sylvester or Stein form must be normal: symmetric, Hermitian, skew or circulant.
     b, noise_norm, eta, x0
         As in `gkb_tikhonov`.
-    rule : {"discrepancy", "quadrature", "gcv", "upre", "lcurve"}, optional
-        By default "discrepancy" if `noise_norm` is given, and "gcv" if not. "discrepancy" makes
+    rule : {"discrepancy", "quadrature", "picard", "gcv", "upre", "lcurve"}, optional
+        By default "discrepancy" if `noise_norm` is given, and "picard" if not. "discrepancy" makes
         the residual ``eta * noise_norm``, and "quadrature" makes it `noise_norm`.
     mu : float, optional
         A fixed parameter, instead of `noise_norm` and `rule`. 0 gives least squares.

@@ -1,12 +1,13 @@
 """Tikhonov's method without a penalty: by Golub-Kahan or, where that falls short, decomposed."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from ..._boundary.options import CURVE_RULES
 from ..._boundary.penalty import identity_penalty
 from ..._kernels import vectors
-from ..._parameter import criteria
 from ..._structure.product_norms import columns_are_even
 from .. import verdicts
 from ..info import Status
@@ -42,27 +43,18 @@ def _iterate_then_decompose(run: Run, reorth: bool, needs_basis: bool) -> Steps:
     is_unfinished = (
         verdict == verdicts.exact_data(iterate) and min(system.op.shape) <= iterate.steps
     )
-    has_missed = run.choice.rule in criteria.NAMES and _may_have_missed_a_column(iterate)
+    has_missed = run.choice.rule in CURVE_RULES and _may_have_missed_a_column(iterate)
+    if (
+        is_unfinished and run.choice.rule == "picard"
+    ):  # it would take the last of the signal for noise
+        run.choice = replace(run.choice, rule="gcv", fit=None)
     if is_unfinished or has_missed:
         regulariser = Regulariser(identity_penalty(system), identity_penalty, system.x0)
         if dense_pair.fits(
             Pencil.of(system.op, regulariser.penalty), dense_pair.MOST_UNKNOWNS_TO_DECOMPOSE
         ):
-            return (yield from _by_decomposition(ScaledProblem(run, regulariser)))
+            return (yield from regularise(GeneralisedSvd(ScaledProblem(run, regulariser))))
     return verdicts.SHORT_COLUMN if has_missed else verdict
-
-
-def _by_decomposition(problem: ScaledProblem) -> Steps:
-    svd, run = GeneralisedSvd(problem), problem.run
-    if run.choice.rule != "lcurve":
-        return (yield from regularise(svd))
-    grid = criteria.search_grid(svd.curve.top or 1.0, run.system.op.eps)
-    mu = criteria.Criterion("lcurve").choose(svd.curve, grid)[0]
-    yield from svd.solve(mu, 0.0)
-    if not grid[-1] < mu < grid[0]:
-        return verdicts.NO_CORNER
-    iterate = run.history.latest
-    return verdicts.contradiction(iterate) or verdicts.success(iterate, run.choice)
 
 
 def _may_have_missed_a_column(iterate: Iterate) -> bool:

@@ -12,26 +12,29 @@ from ..._parameter.curves import Bidiagonal, Histogram, Probed, Spectrum
 from ..._parameter.overdamping import piles_up_at_zero
 from ..._structure.diagonalisation import combined_values
 from ..._structure.product_norms import singular_values
+from ..._typing import Shape
 from ..probes import probe_count
+from ..window import Window
 
 _MOST_STEPS = 1000  # the default maxiter
 # Of the data. With fewer, probes cost little, and every kind of operator gets the same ones.
 _LEAST_FOR_A_SPECTRUM = 2**17
 _OCTAVE_BITS = 3  # so the trace errs by less than 1e-3
 # A share of the steps, and the relative change since then. Chosen on the seismic problems of
-# benchmarks/products.py, and checked on its others.
+# PyLops' tutorials, and checked on the scoreboard's long runs.
 _EARLIER, _STEADY = 0.6, 0.2
 
 
-def exact_spectrum(op: LinearMap) -> tuple[float, Spectrum] | None:
+def exact_spectrum(op: LinearMap, grid: Shape | None = None) -> tuple[float, Spectrum] | None:
     """The norm of a large, ill-posed Kronecker product, and its squared singular values over that.
 
     On a well-conditioned one, GCV is a ratio of two vanishing numbers, whose errors must cancel.
+    A window on the data must be a box of the formula's, so that needs the data's `grid`.
     """
     if op.formula is None or op.range.size < _LEAST_FOR_A_SPECTRUM:
         return None
     multiple, formula = op.formula
-    values = singular_values(formula)
+    values = singular_values(formula) if grid in (None, formula.dimsd) else None
     if values is None or not all(each.any() for each in values):
         return None
     histogram, parts = Histogram(_OCTAVE_BITS), 1 + op.range.is_complex
@@ -44,18 +47,18 @@ def exact_spectrum(op: LinearMap) -> tuple[float, Spectrum] | None:
     counts = parts * copies * inside.counts
     counts = np.r_[counts, op.range.real_dimension - counts.sum()]
     norm = abs(multiple) * math.prod(float(each.max()) for each in values)
-    spectrum = Spectrum(np.r_[inside.values, 0], counts, counts)
+    spectrum = Spectrum(np.r_[inside.values, 0], 0 * counts, counts)
     return (norm, spectrum) if piles_up_at_zero(inside) else None
 
 
 class Probes:
     """Golub-Kahan processes from random signs. Each has the trace between two quadrature rules."""
 
-    def __init__(self, op: LinearMap) -> None:
+    def __init__(self, op: LinearMap, window: Window | None) -> None:
         starts = (
             functools.partial(op.range.fill_with_signs, 2 + n) for n in range(probe_count(op))
         )
-        self.processes = [GolubKahan(op, start) for start in starts]
+        self.processes = [GolubKahan(op, start, window=window) for start in starts]
         self._size = op.range.real_dimension
         self._nullity = self._size - op.domain.real_dimension
         self.steps = 0

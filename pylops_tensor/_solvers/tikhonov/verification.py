@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ..._boundary.options import ParameterChoice, Stopping
 from ..._parameter import overdamping
+from ..._parameter.criteria import Risk
 from ..._parameter.curves import Curve
 from .. import accuracy, verdicts
 from ..accuracy import RULE_ACCURACY, Sensitivity
@@ -29,7 +30,7 @@ class Verifier:
     """For one solve on a Krylov `subspace`. A verdict of None means to go on."""
 
     def __init__(self, subspace: Subspace, choice: ParameterChoice, stopping: Stopping) -> None:
-        self._subspace, self._choice, self._stopping = subspace, choice, stopping
+        self._subspace, self.choice, self._stopping = subspace, choice, stopping
         self._system = subspace.system
         self._ceiling = choice.ceiling(subspace.system)
         self._corrections: list[float] = []
@@ -43,7 +44,7 @@ class Verifier:
         margin = self._system.op.margin
         unit = math.prod(self._corrections) / self._system.data_norm
         high = self._ceiling * unit * (1 - margin)
-        low = (self._choice.noise_norm or self._ceiling / _EXACT_BAND) * unit * (1 + margin)
+        low = (self.choice.noise_norm or self._ceiling / _EXACT_BAND) * unit * (1 + margin)
         return ResidualBand(min(low, high * (1 - 2 * margin)), high)
 
     def verify(self, iterate: Iterate, is_satisfied: bool) -> Verdict | None:
@@ -59,20 +60,20 @@ class Verifier:
             return None
         if self._ceiling is not None:
             return self._verify_residual(iterate, self._ceiling, is_satisfied)
-        if self._choice.mu is not None:
-            return self._verify_minimiser(iterate, self._choice.mu)
-        if self._choice.rule == "lcurve" and not is_satisfied:
+        if self.choice.mu is not None:
+            return self._verify_minimiser(iterate, self.choice.mu)
+        if self.choice.rule == "lcurve" and not is_satisfied:
             return verdicts.NO_CORNER
         if iterate.steps and not is_satisfied:
             return verdicts.unsettled(iterate)
-        return verify_criterion(iterate, self._choice, self._subspace.operator_norm)
+        return verify_criterion(iterate, self.choice, self._subspace.operator_norm)
 
     def _verify_residual(self, iterate: Iterate, ceiling: float, is_due: bool) -> Verdict | None:
         residual = iterate.residual_norm
         if residual <= ceiling:
-            return verdicts.success(iterate, self._choice)
+            return verdicts.success(iterate, self.choice)
         if residual > 2 * ceiling or len(self._corrections) == _MOST_CORRECTIONS or not is_due:
-            return verdicts.unreachable(iterate, self._choice)
+            return verdicts.unreachable(iterate, self.choice)
         # Rounding or lost orthogonality made the projected residual too small: aim lower.
         count = len(self._corrections)
         by_excess = (ceiling / residual) ** (_FIRST_OVERSHOOT + count)
@@ -87,9 +88,9 @@ class Verifier:
         if not is_stationary:
             return verdicts.NOT_STATIONARY if subspace.exhausted else None
         if (error := bound.forward_error(iterate, gradient, mu)) <= bound.tolerance:
-            return verdicts.contradiction(iterate) or verdicts.success(iterate, self._choice)
+            return verdicts.contradiction(iterate) or verdicts.success(iterate, self.choice)
         if subspace.exhausted or subspace.is_backward_stable:
-            return verdicts.spoiled_by_rounding(error, self._system.op.eps, self._choice)
+            return verdicts.spoiled_by_rounding(error, self._system.op.eps, self.choice)
         return None
 
 
@@ -99,7 +100,7 @@ def verify_criterion(iterate: Iterate, choice: ParameterChoice, largest: float) 
     if curve is not None and criterion is not None:
         norms = Sensitivity.of(iterate, largest)
         error = norms.error(curve.extreme_singular_values()[0])
-        if criterion.wants_more_digits(curve, iterate.mu, op.eps):
+        if isinstance(criterion, Risk) and criterion.wants_more_digits(curve, iterate.mu, op.eps):
             error = math.inf
         if error > RULE_ACCURACY and norms.residual > op.margin * norms.data:
             return verdicts.spoiled_by_rounding(error, op.eps, choice)
@@ -109,12 +110,13 @@ def verify_criterion(iterate: Iterate, choice: ParameterChoice, largest: float) 
 def overdamps(
     iterate: Iterate, choice: ParameterChoice, curve: Curve, has_plateau: Callable[[], bool]
 ) -> bool:
-    """Whether GCV has taken a part of a well-posed equation for noise."""
+    """Whether the rule has taken a part of a well-posed equation for noise."""
     system = iterate.system
-    if choice.rule != "gcv" or choice.is_ill_posed or system.op.shape[0] > system.op.shape[1]:
+    is_blind = choice.rule in ("picard", "gcv") and not choice.noise_norm
+    if not is_blind or choice.is_ill_posed or system.op.shape[0] > system.op.shape[1]:
         return False
     share = system.data_norm / max(system.data_norm, system.b_norm)
-    return overdamping.takes_signal_for_noise(curve, iterate.mu, share) or (
+    return (choice.is_gcv and overdamping.takes_signal_for_noise(curve, iterate.mu, share)) or (
         system.op.shape[0] == system.op.shape[1]
         and overdamping.damps_the_bulk(curve, iterate.mu)
         and has_plateau()

@@ -254,7 +254,6 @@ def test_unknowns_that_no_datum_touches_are_pointed_out():
         ({"penalty": np.eye(5)}, "one column for each"),
         ({"penalty": np.full((2, 4), np.nan)}, "penalty contains NaN"),
         ({"penalty": pylops.FunctionOperator(np.cumsum, np.cumsum, 4)}, "dottest"),
-        ({"penalty": "gradient", "rule": "lcurve"}, "lcurve"),
         ({"weights": -1}, "not negative"),
         ({"weights": [1, np.inf, 1, 1]}, "weights contains"),
         ({"weights": np.ones(3)}, "does not broadcast"),

@@ -141,7 +141,7 @@ def test_chosen_mu_is_nearly_the_best(solve, dims, is_told):
     x, info = solve(op, b, noise if is_told else None)
     others = [distance(solve(op, b, mu=info.mu * f)[0], truth) for f in (0.1, 0.3, 3, 10)]
     assert distance(x, truth) < min(2 * min(others), distance(gkb_tikhonov(op, b, noise)[0], truth))
-    assert info.rule == ("upre" if is_told else "gcv") and info.residual_norm <= 1.1 * noise
+    assert info.rule == ("upre" if is_told else "picard") and info.residual_norm <= 1.1 * noise
 
 
 @both

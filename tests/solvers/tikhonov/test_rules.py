@@ -59,10 +59,10 @@ def test_rule_follows_its_definition(rule, shape, dtype):
 
 @pytest.mark.parametrize("solve", SOLVERS)
 @pytest.mark.slow
-def test_default_is_gcv_repeatable_and_free_of_scale(solve):
+def test_default_is_picard_repeatable_and_free_of_scale(solve):
     op, _, b, _ = blur_problem((30, 30), float)
     x, info = solve(op, b)
-    assert info.rule == "gcv" and info.converged
+    assert info.rule == "picard" and info.converged
     np.testing.assert_array_equal(solve(op, b)[0], x)
     scaled = KroneckerProduct([2.0**400 * op.factors[0], op.factors[1]])
     assert distance(solve(scaled, 2.0**300 * b)[0] * 2.0**100, x) < 1e-2

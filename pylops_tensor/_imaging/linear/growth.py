@@ -7,7 +7,7 @@ photographs, textures and star fields under white noise, correlated noise and JP
 
 import numpy as np
 
-from ..._parameter.criteria import PicardLimit
+from ..._parameter.criteria import Limit
 from ..._parameter.curves import Curve
 from ..._typing import Array
 
@@ -21,7 +21,7 @@ _LEEWAY = 1.6
 _FEWEST_COMPONENTS = 10
 
 
-def picard_limit(curve: Curve, grid: Array) -> PicardLimit | None:
+def growth_limit(curve: Curve, grid: Array) -> Limit | None:
     """Where along a falling `grid` the solution first grows like noise, if it does."""
     mu = grid[grid <= _LARGEST_MU]
     if mu.size == 0:
@@ -34,4 +34,4 @@ def picard_limit(curve: Curve, grid: Array) -> PicardLimit | None:
     growing = np.flatnonzero(strength > _LEEWAY * np.minimum.accumulate(strength))
     if growing.size == 0:
         return None
-    return PicardLimit(float(mu[strength[: growing[0]].argmin()]), float(mu[growing[0]]))
+    return Limit(float(mu[strength[: growing[0]].argmin()]), float(mu[growing[0]]))

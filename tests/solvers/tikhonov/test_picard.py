@@ -1,0 +1,207 @@
+"""The default rule, against the best mu from a dense SVD and the noise that was drawn."""
+
+import functools
+
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse
+from references import distance, tikhonov
+
+import pylops_tensor as pt
+from pylops_tensor import KroneckerProduct, gkb_tikhonov, problems, spectral_tikhonov
+from pylops_tensor.problems import add_noise, gaussian_toeplitz
+
+SOLVERS = [gkb_tikhonov, spectral_tikhonov]
+CLASSICAL = "shaw", "baart", "foxgood", "gravity", "deriv2", "phillips", "heat", "wing"
+MU = np.logspace(-14, 1, 121)
+
+
+def errors(matrix, b, truth):
+    left, values, right = np.linalg.svd(matrix)
+    solutions = values / (values**2 + MU[:, None]) * (b @ left) @ right
+    return np.linalg.norm(solutions - truth, axis=1) / np.linalg.norm(truth)
+
+
+def scene(*dims):
+    rough = np.random.default_rng(0).normal(size=dims).cumsum(0).cumsum(1)
+    return rough / rough.std() + (np.indices(dims)[0] % 23 < 9)
+
+
+def over_the_best(solve, truth):
+    x, info = solve()
+    others = (distance(solve(mu=info.mu * 3.0**k)[0], truth) for k in (-3, -2, -1, 1, 2, 3))
+    return distance(x, truth) / min(others), info
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+@pytest.mark.parametrize(("correlation", "is_told"), [(0, False), (0.6, False), (0, True)])
+def test_classical_problems(solve, correlation, is_told):
+    """A warning would fail this too."""
+    rng, ratios, held = np.random.default_rng(7), [], []
+    for name in CLASSICAL:
+        example = getattr(problems, name)(64, level=0)
+        for level in (0.05, 0.005, 0.02):
+            chance = np.sqrt(rng.chisquare(64) / 64)
+            b, drawn = add_noise(example.b, level * chance, rng, correlation=correlation)
+            rule = "quadrature" if is_told else None
+            x, info = solve(example.op, b, drawn / chance if is_told else None, rule=rule)
+            curve = errors(example.op, b, example.solution)
+            ratios.append(example.error(x) / curve.min())
+            low, high = info.assumed.get("mu_range", (0, np.inf))
+            held.append(curve[(low / 1.4 <= MU) & (1.4 * high >= MU)].min() < 1.2 * curve.min())
+    assert np.median(ratios) < 1.2 and np.mean(np.greater(ratios, 3)) < 0.1 and max(ratios) < 20
+    assert np.mean(held) > 0.7
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+@pytest.mark.parametrize("correlation", [0, 0.3, 0.6, 0.85])
+@pytest.mark.parametrize(
+    ("dims", "dtype"), [((900,), "f8"), ((70, 60), "f4"), ((50, 60, 3), "c16")]
+)
+def test_sigma_and_correlation_are_found(solve, correlation, dims, dtype):
+    factors = [gaussian_toeplitz(n, 9, 3) if n > 3 else np.eye(3) for n in dims]
+    op, truth = KroneckerProduct(factors), scene(*dims, 1).reshape(dims).astype(dtype)
+    along = [correlation * (n > 3) for n in dims]
+    b, drawn = add_noise((op @ truth).astype(dtype), 0.05, 1, correlation=along)
+    found = solve(op, b)[1].assumed
+    # Most of strongly correlated noise lies beneath the signal, where only the model tells of it.
+    assert abs(np.log(found["sigma"] * b.size**0.5 / drawn)) < 0.05 + 0.7 * correlation**2
+    # For the same reason the strongest may pass for its neighbour on the model's grid.
+    assert found["correlation"] in (correlation, min(correlation, 0.6))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rows", [362, 363])  # on both sides of the size for an exact spectrum
+@pytest.mark.parametrize("correlation", [0, 0.6])
+def test_quadrature_comes_to_the_exact_choice(rows, correlation):
+    op = KroneckerProduct([gaussian_toeplitz(n, 7, 2) for n in (rows, 362)])
+    b = add_noise(op @ scene(rows, 362), 0.05, 1, correlation=correlation)[0]
+    expected, exact = spectral_tikhonov(op, b)
+    op.reset_count()
+    x, info = gkb_tikhonov(op, b)
+    assert info.mu == pytest.approx(exact.mu, rel=0.5) and distance(x, expected) < 0.02
+    assert (op.rmatvec_count < 1.3 * info.iterations) == (rows == 363)
+
+
+@pytest.mark.parametrize("n", [512, 513, 3000])  # decomposed, and by trials
+@pytest.mark.parametrize(("sigma", "correlation"), [(0.1, 0), (0.1, 0.6), (1.2, 0)])
+def test_smoothing_with_a_penalty(n, sigma, correlation):
+    truth = np.sin(np.linspace(0, 10, n))
+    b = add_noise(truth, sigma * 2**0.5, 0, correlation=correlation)[0]
+    solve = functools.partial(gkb_tikhonov, pylops.Identity(n), b, penalty="curvature")
+    ratio, info = over_the_best(solve, truth)
+    assert ratio < 1.4 and info.rule == "picard"
+    assert info.assumed["correlation"] == pytest.approx(correlation, abs=0.2)
+
+
+@pytest.mark.parametrize("n", [200, 1024])
+@pytest.mark.parametrize("level", [0.02, 0.05])
+def test_a_rough_curve_is_not_taken_for_correlated_noise(n, level):
+    t = np.linspace(0, 1, n)
+    chirp = np.sqrt(t * (1 - t)) * np.sin(2.1 * np.pi / (t + 0.05))
+    b = add_noise(chirp, level, 0)[0]
+    x = gkb_tikhonov(pylops.Identity(n), b, penalty="curvature")[0]
+    assert distance(x, chirp) < 1.2 * level
+
+
+@pytest.mark.parametrize("solve", [*SOLVERS, pt.bounded_tikhonov, pt.sparse_inversion])
+def test_a_signal_that_lasts_to_the_least_singular_value_is_kept(solve):
+    spikes = 1.0 * (np.random.default_rng(1).random(200) < 0.05)
+    b = add_noise(spikes.cumsum(), 1e-3, 0)[0]
+    assert distance(solve(np.tri(200), b)[0], spikes) < 1.2 * distance(
+        np.diff(b, prepend=0), spikes
+    )
+
+
+@pytest.mark.parametrize("penalty", ["gradient", "curvature"])
+@pytest.mark.parametrize("level", [0.1, 0.3])
+def test_the_noise_of_a_picture_is_not_taken_for_texture(penalty, level):
+    truth = scene(80, 80)
+    b = add_noise(truth, level, 0)[0]
+    solve = functools.partial(gkb_tikhonov, pylops.Identity(truth.shape), b, penalty=penalty)
+    assert distance(solve()[0], truth) < 1.05 * distance(solve(rule="gcv")[0], truth)
+
+
+def test_it_warns_if_a_penalty_leaves_hardly_any_signal():
+    spikes = 1.0 * (np.random.default_rng(1).random(200) < 0.05)
+    with pytest.warns(pt.ConvergenceWarning):
+        info = gkb_tikhonov(np.eye(200), add_noise(spikes, 0.02, 0)[0], penalty="curvature")[1]
+    assert info.status is pt.Status.OVERDAMPED
+
+
+@pytest.mark.parametrize("n", [200, 700])
+def test_the_corner_of_the_l_curve_with_a_penalty(n):
+    example, slope = problems.gravity(n, rng=0), np.diff(np.eye(n), axis=0)
+    x, info = gkb_tikhonov(example.op, example.b, penalty="gradient", rule="lcurve")
+    gram, right, sizes = example.op.T @ example.op, example.b @ example.op, []
+    grid = info.mu * np.geomspace(1e-2, 1e2, 25)
+    for mu in grid:
+        y = np.linalg.solve(gram + mu * slope.T @ slope, right)
+        sizes.append([np.linalg.norm(example.op @ y - example.b), np.linalg.norm(slope @ y)])
+    dx, dy = np.gradient(np.log(sizes), axis=0).T
+    curvature = (dx * np.gradient(dy) - dy * np.gradient(dx)) / np.hypot(dx, dy) ** 3
+    assert 1 / 3 < grid[curvature.argmax()] / info.mu < 3 and example.error(x) < 0.2
+
+
+@pytest.mark.parametrize("solve", [pt.total_variation, pt.bounded_tikhonov, pt.sparse_inversion])
+def test_other_priors_take_their_noise_from_the_model(solve):
+    op, truth = gaussian_toeplitz(240, 15, 3), np.zeros(240)
+    truth[[40, 100, 130, 200]] = 1, 2, -2, -1
+    truth = abs(truth) if solve is pt.sparse_inversion else truth.cumsum()
+    b, drawn = add_noise(op @ truth, 0.02, 3)
+    # Half of 240 data show the noise, and they tell its level to 6%.
+    assert solve(op, b)[1].assumed["sigma"] == pytest.approx(drawn / 240**0.5, rel=0.12)
+    b = add_noise(op @ truth, 0.005, 3, correlation=0.6)[0]
+    ratio, info = over_the_best(functools.partial(solve, op, b), truth)
+    assert ratio < 2 and info.assumed["correlation"] > 0
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+def test_gcv_chooses_where_the_signal_lies_at_small_singular_values(solve):
+    example = problems.color_stein_example(scene(40, 44, 3) + 3, rng=0)
+    x, info = solve(example.op, example.b)
+    assert distance(x, solve(example.op, example.b, rule="gcv")[0]) < 1e-6
+    assert info.assumed["mu_range"][0] <= info.mu <= info.assumed["mu_range"][1]
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+def test_a_signal_that_does_not_fall_is_not_taken_for_noise(solve):
+    rng, scales = np.random.default_rng(0), np.logspace(0, -6, 24)
+    matrix = rng.standard_normal((36, 24)) * scales
+    b = add_noise(matrix @ (1 / scales), 1e-3, rng)[0]
+    assert distance(solve(matrix, b)[0] * scales, tikhonov(matrix, b, 0) * scales) < 0.01
+
+
+def sampling(places, n):
+    below, share = np.divmod(places * (n - 1), 1)
+    rows, columns = np.tile(np.arange(places.size), 2), np.r_[below, below + 1].astype(int)
+    return scipy.sparse.csr_array((np.r_[1 - share, share], (rows, columns)), (places.size, n))
+
+
+@pytest.mark.parametrize("penalty", ["curvature", "auto"])
+def test_readings_that_are_listed_again_count_once(penalty):
+    rng = np.random.default_rng(0)
+    places = rng.random(60)
+    b, again = rng.normal(np.sin(8 * places), 0.2), rng.permutation(180) % 60
+    once, thrice = (
+        pt.posterior(sampling(places[each], 200), b[each], penalty=penalty)
+        for each in (slice(None), again)
+    )
+    assert distance(thrice.mean, once.mean) < 1e-3 and distance(thrice.std(), once.std()) < 1e-2
+
+
+def test_independent_readings_of_one_place_all_count():
+    rng = np.random.default_rng(0)
+    places = np.repeat(rng.random(30), 8)
+    b = rng.normal(np.sin(8 * places), 0.5).round()
+    info = gkb_tikhonov(sampling(places, 100), b, penalty="curvature")[1]
+    assert info.assumed["sigma"] == pytest.approx(np.hypot(0.5, 12**-0.5), rel=0.15)
+
+
+@pytest.mark.parametrize("solve", [gkb_tikhonov, pt.total_variation, pt.bounded_tikhonov])
+def test_a_mask_in_the_operator_is_one_of_weights(solve):
+    op, mask = KroneckerProduct([gaussian_toeplitz(20, 4, 1)] * 2), scene(20, 20) % 0.1 < 0.05
+    b = mask * add_noise(op @ abs(scene(20, 20)), 0.05, 0)[0]
+    x = solve(pylops.Diagonal(1.0 * mask) @ op, b)[0]
+    assert distance(x, solve(op, b, weights=mask)[0]) < 1e-6
