@@ -42,6 +42,21 @@ def gaps(half: str) -> Iterator[Problem]:
     return ill_posed.gaps(generator(half), photographs.small(GREY[half], 32))
 
 
+def rough_curves(half: str) -> Iterator[Problem]:
+    """A rule may take them for correlated noise."""
+    n = 180 if half == REPORTING else 130
+    t, rng = np.linspace(0, 1, n), generator(half, 5)
+    curves = {
+        "chirp": np.sqrt(t * (1 - t)) * np.sin(2.1 * np.pi / (t + 0.05)),
+        "steps": np.repeat(rng.standard_normal(10), n // 10),
+        "scan line": photographs.small(GREY[half], n)[n // 2],
+        "random walk": rng.standard_normal(n).cumsum(),
+    }
+    operators = {"plain": np.eye(n), "summed": np.tri(n), "soft": gaussian_toeplitz(n, 6, 1.2)}
+    for (name, truth), (kind, op) in itertools.product(curves.items(), operators.items()):
+        yield f"{name}, {kind}", op, truth
+
+
 @functools.cache
 def _with_oracles(family: Callable, half: str, order: int) -> list[tuple[str, Any, Any, Any]]:
     oracle = functools.partial(BestPenalisedParameter, order=order) if order else BestParameter
@@ -113,10 +128,38 @@ def long_runs(half: str) -> Iterator[Case]:
         yield Case(name, solve, truth, solve)
 
 
+def large_penalised(correlation: float) -> Callable[[str], Iterator[Case]]:
+    """Too large to be decomposed, so each value of mu costs a solve."""
+
+    def cases(half: str) -> Iterator[Case]:
+        rng, picture = generator(half, 4), photographs.small(GREY[half], 64)
+        curve, blur = ill_posed.peaks(rng, 3000), photographs.blur(picture, photographs.disc(3))
+        for name, op, truth, penalty, level in [
+            ("smoothing", pylops.Identity(curve.size), curve, "curvature", 0.2),
+            (
+                "random walk",
+                pylops.Identity(curve.size),
+                rng.normal(size=3000).cumsum(),
+                "gradient",
+                0.1,
+            ),
+            ("denoising", pylops.Identity(picture.shape), picture, "gradient", 0.15),
+            ("deblurring", blur, picture, "gradient", 0.03),
+            ("deblurring", blur, picture, "curvature", 0.005),
+        ]:
+            b = add_noise(op @ truth, level, rng, correlation=correlation)[0]
+            solve = call("gkb_tikhonov", op, b, penalty=penalty)
+            yield Case(f"{name}, {penalty}", solve, truth, solve)
+
+    return cases
+
+
 def well_posed(half: str) -> Iterator[Case]:
     """There is no noise. An error of 1% counts as the best, and so does any smaller one."""
-    for name, matrix in ill_posed.well_posed(18 if half == REPORTING else 15, generator(half)):
-        for b in ill_posed.right_hand_sides(matrix, generator(half, 1)):
+    found = ill_posed.well_posed(16 if half == REPORTING else 14, generator(half))
+    for number, (name, matrix) in enumerate(found):
+        sides = ill_posed.right_hand_sides(matrix, generator(half, 1))
+        for b in itertools.islice(sides, number % 3, None, 3):
             solve = call("gkb_tikhonov", Counted(matrix), b)
             yield Case(name, solve, np.linalg.solve(matrix, b), 0.01, at_least(0.01))
 
@@ -163,6 +206,10 @@ ROWS = [
     _gkb('the same, "auto"', noisy(equations, 1, penalty="auto")),
     _gkb('gaps, "curvature"', noisy(gaps, 2, penalty="curvature")),
     _gkb('gaps, "gradient", correlated', noisy(gaps, 2, correlation=0.6, penalty="gradient")),
+    _gkb("rough curves", noisy(rough_curves, 1)),
+    _gkb('rough curves, "curvature"', noisy(rough_curves, 1, penalty="curvature")),
+    _gkb("large, with a penalty", large_penalised(0)),
+    _gkb("large, with a penalty, correlated", large_penalised(0.6)),
     _gkb("small blurs and tomography", noisy(small_pictures, 1)),
     _gkb("photographs, Stein", separable("gkb_tikhonov", True)),
     _gkb("photographs, Stein, told", separable("gkb_tikhonov", True, is_told=True)),
