@@ -7,6 +7,7 @@ from ..._boundary.penalty import identity_penalty
 from ..._boundary.system import LinearSystem
 from ..._parameter import picard
 from ..._parameter.bands import Bands
+from ..._parameter.criteria import SMALL_MU
 from ..penalised.dense_pair import is_small
 from ..penalised.generalised_svd import GeneralisedSvd
 from ..penalised.scaled_problem import Regulariser, ScaledProblem
@@ -31,13 +32,18 @@ def find_noise(problem: ScaledProblem) -> None:
         fit = picard.fit(Bands.of_spectrum(svd.spectrum), svd.residuals)
     else:
         fit = _by_golub_kahan(system := replace(run.system, data_unit=None))
-    floor = _PLAIN_FLOOR * system.op.range.real_dimension
-    if fit is None or fit.bands.sizes @ (fit.noise > fit.signal) < floor:
+    if fit is None or _bare_noise(fit) < _PLAIN_FLOOR * system.op.range.real_dimension:
         return
     # Too low an estimate lets x fit the noise, which costs more than too high a one.
     run.choice = replace(run.choice, sigma=fit.loudest * system.data_norm)
     sigma = fit.sigma * system.data_norm * math.sqrt(1 + system.op.range.is_complex)
     run.assumed.update(sigma=sigma, correlation=fit.correlation)
+
+
+def _bare_noise(fit: picard.Fit) -> float:
+    """Its degrees of freedom. At larger singular values, a level floor may be the edges of x."""
+    is_lost = fit.bands.centres < SMALL_MU * fit.bands.values.max()
+    return float(fit.bands.sizes @ (is_lost & (fit.noise > fit.signal)))
 
 
 def _by_golub_kahan(system: LinearSystem) -> picard.Fit | None:

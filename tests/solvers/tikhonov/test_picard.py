@@ -157,6 +157,17 @@ def test_other_priors_take_their_noise_from_the_model(solve):
     assert ratio < 2 and info.assumed["correlation"] > 0
 
 
+def test_the_edges_in_a_few_projections_are_not_taken_for_noise():
+    rows, columns = np.indices((24, 24)) - 11.5
+    truth = (np.hypot(rows, columns) < 9) + 1.0 * (abs(rows - 2) + abs(columns) < 4)
+    angles = np.linspace(0, np.pi, 10, endpoint=False)
+    places = [(rows * np.cos(a) + columns * np.sin(a)).ravel() / 34 + 0.5 for a in angles]
+    op = scipy.sparse.vstack([sampling(each, 34).T for each in places])
+    b = add_noise(op @ truth.ravel(), 0.002, 0)[0]
+    x, other = (pt.total_variation(op, b, dims=(24, 24), rule=rule)[0] for rule in (None, "gcv"))
+    assert distance(x, truth) < 1.3 * distance(other, truth)
+
+
 @pytest.mark.parametrize("solve", SOLVERS)
 def test_gcv_chooses_where_the_signal_lies_at_small_singular_values(solve):
     example = problems.color_stein_example(scene(40, 44, 3) + 3, rng=0)
