@@ -12,6 +12,7 @@ from .versions import Version
 
 _TURNS = 6  # of a row, at most
 _RETRIALS = 3  # of the times, while they look worse
+_BRIEF = 3.0  # seconds. Over a longer row, the machine's noise averages out
 _PAUSE = 0.12  # seconds, in which the other's BLAS threads stop spinning
 _STRIDE, _MOST_STRIDES = 2.0, 40  # of mu, on the way to the best
 
@@ -23,7 +24,7 @@ def contest(row: Row, half: str, old: Version, new: Version) -> tuple[Score, Sco
     outcomes = _in_turns(cases, versions, row.repeats)
     seconds = _seconds(outcomes)
     for _ in range(_RETRIALS):
-        if np.isfinite(seconds).all() and is_slower(*seconds):
+        if seconds.sum() < _BRIEF and is_slower(*seconds):
             seconds = np.minimum(seconds, _seconds(_in_turns(cases, versions, row.repeats)))
     # The older version sets the measure, so that a change cannot move it.
     judge = int(any(each.failure for each in outcomes[0]))
