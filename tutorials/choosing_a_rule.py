@@ -2,8 +2,8 @@
 Choosing a rule
 ===============
 
-Five rules choose ``mu`` for one blurred picture. The discrepancy principle errs on the smooth
-side, and the L-curve on the noisy one. GCV needs no noise level and comes close to the best.
+Six rules choose ``mu`` for one blurred picture. The discrepancy principle errs on the smooth
+side, and the L-curve on the noisy one. The Picard model and GCV need no noise level.
 
 The photograph is scikit-image's ``camera`` (Lav Varshney, CC0).
 """
@@ -31,6 +31,7 @@ for rule, known, marker in [
     ("discrepancy", noise_norm, "s"),
     ("quadrature", noise_norm, "D"),
     ("upre", noise_norm, "o"),
+    ("picard", None, "*"),
     ("gcv", None, "x"),
     ("lcurve", None, "^"),
 ]:
@@ -41,8 +42,8 @@ overview.set(xlabel="mu", ylabel="relative error", ylim=(0.06, 0.16))
 overview.legend()
 
 # %%
-# These three need no truth. GCV should have a minimum, the data's coefficients should level off
-# at the noise, and the bounds should close.
+# These three need no truth. The model should follow the data, whose coefficients should level
+# off at the noise, and the bounds should close.
 plotting.plot_parameter_choice(spectral_tikhonov(op, b)[1], choice)
 plotting.plot_picard(op, b, picard)
 plotting.plot_convergence(gkb_tikhonov(op, b, noise_norm)[1], convergence)

@@ -3,7 +3,7 @@ A curve from irregular samples with error bars
 ==============================================
 
 Plain Tikhonov regularisation would leave zeros between the samples. A penalty on curvature fills
-the gaps, weights let the precise samples count for more, and GCV chooses how smooth to be.
+the gaps, weights let the precise samples count for more, and the solver chooses how smooth to be.
 """
 
 import matplotlib.pyplot as plt
@@ -37,7 +37,7 @@ tries = {
 eps = min(tries, key=lambda eps: np.linalg.norm(tries[eps] - truth))
 
 # %%
-# ``info.damp`` is the ``epsRs`` that GCV finds without the truth.
+# ``info.damp`` is the ``epsRs`` that it finds without the truth.
 x, info = gkb_tikhonov(picked, samples, penalty="curvature", weights=1 / sigma)
 
 figure, ax = plt.subplots(figsize=(8, 4.5), layout="constrained")
