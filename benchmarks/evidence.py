@@ -44,7 +44,8 @@ def speed() -> None:
     solve = functools.partial(
         gkb_tikhonov, blur, add_noise(blur @ skimage.data.camera(), 0.02, 0)[0]
     )
-    auto, gradient = (functools.partial(solve, penalty=name) for name in ("auto", "gradient"))
+    auto = functools.partial(solve, penalty="auto")
+    gradient = functools.partial(solve, penalty="gradient", rule="gcv")
     compare('`"auto"`, 512x512', auto, '`"gradient"` by GCV', gradient)
 
     cube = KroneckerProduct([gaussian_toeplitz(100, 7, 2)] * 3)

@@ -72,7 +72,9 @@ def main() -> None:
         b, noise_norm = add_noise(op @ TRUTH.ravel(), 0.02, rng=0)
         for penalty in ("gradient", "curvature"):
             for known in (noise_norm, None):
-                solve = partial(gkb_tikhonov, op, b, known, penalty=penalty)
+                solve = partial(
+                    gkb_tikhonov, op, b, known, rule=None if known else "gcv", penalty=penalty
+                )
                 x, info = solve()
                 steps = steps_to_match(op, b, penalty, info.mu, x)
                 (ours,), theirs = (

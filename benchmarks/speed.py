@@ -169,7 +169,7 @@ def against_jax() -> None:
         assert np.linalg.norm(rival() - x) < 1e-10 * np.linalg.norm(x)
         calls = {"warm": partial(gkb_tikhonov, op, b, noise_norm)}
         if blur == "Gaussian":
-            calls["warm, by GCV"] = partial(gkb_tikhonov, op, b)
+            calls["warm, by GCV"] = partial(gkb_tikhonov, op, b, rule="gcv")
         *times, peer = race(*calls.values(), rival, rounds=5 if len(calls) > 1 else 2, warm=True)
         pairs = {name: (time, peer) for name, time in zip(calls, times, strict=True)}
         if blur == "Gaussian":
