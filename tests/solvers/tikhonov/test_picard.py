@@ -152,9 +152,11 @@ def test_other_priors_take_their_noise_from_the_model(solve):
     b, drawn = add_noise(op @ truth, 0.02, 3)
     # Half of 240 data show the noise, and they tell its level to 6%.
     assert solve(op, b)[1].assumed["sigma"] == pytest.approx(drawn / 240**0.5, rel=0.12)
-    b = add_noise(op @ truth, 0.005, 3, correlation=0.6)[0]
-    ratio, info = over_the_best(functools.partial(solve, op, b), truth)
-    assert ratio < 2 and info.assumed["correlation"] > 0
+    # Under so singular an operator, x varies several times over within the objective's tolerance.
+    draws = (add_noise(op @ truth, 0.005, seed, correlation=0.6)[0] for seed in range(5))
+    results = [over_the_best(functools.partial(solve, op, b), truth) for b in draws]
+    assert np.median([ratio for ratio, _ in results]) < 2
+    assert np.median([info.assumed["correlation"] for _, info in results]) > 0
 
 
 def test_the_edges_in_a_few_projections_are_not_taken_for_noise():
