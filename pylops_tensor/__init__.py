@@ -1,30 +1,30 @@
 """Tensor operators and self-tuning Tikhonov solvers for PyLops and SciPy."""
 
 from . import problems
+from ._api.gkb import GKBTikhonov, gkb_tikhonov
+from ._api.nonlinear import bounded_tikhonov, sparse_inversion, total_variation
+from ._api.processes import (
+    Bidiagonalization,
+    HessenbergReduction,
+    golub_kahan,
+    hessenberg,
+)
 from ._conditioning import ConditionBounds, condition_bounds
+from ._equations.interface import inverse, solve
 from ._imaging.blind.estimate_psf import estimate_psf
 from ._imaging.linear.deblur import deblur
 from ._imaging.noise.estimate import estimate_noise
 from ._imaging.patches.restore import restore
 from ._imaging.reconstruction.reconstruct import reconstruct
 from ._kernels.locks import unlock_cached_properties as _unlock_cached_properties
+from ._methods.krylov.hessenberg import hessenberg_tikhonov
+from ._methods.spectral import spectral_tikhonov
 from ._operators.equations import KroneckerProduct, Stein, Sylvester
 from ._operators.products import Einstein, ModeProduct
+from ._posterior.interface import posterior
+from ._posterior.result import Posterior
 from ._products import contracted_product, mode_product
-from ._solvers.equations.interface import inverse, solve
-from ._solvers.info import ConvergenceWarning, SolveInfo, Status
-from ._solvers.posterior.interface import posterior
-from ._solvers.posterior.result import Posterior
-from ._solvers.proximal.interface import bounded_tikhonov, sparse_inversion, total_variation
-from ._solvers.tikhonov.gkb import GKBTikhonov, gkb_tikhonov
-from ._solvers.tikhonov.hessenberg import hessenberg_tikhonov
-from ._solvers.tikhonov.processes import (
-    Bidiagonalization,
-    HessenbergReduction,
-    golub_kahan,
-    hessenberg,
-)
-from ._solvers.tikhonov.spectral import spectral_tikhonov
+from ._run.info import ConvergenceWarning, SolveInfo, Status
 
 _unlock_cached_properties(__name__)
 

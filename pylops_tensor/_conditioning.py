@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._boundary.structured_map import require_formula
 from ._kernels.factor import Factor
 from ._kernels.formula import Form, Formula
+from ._problem.structured_map import require_formula
 from ._structure.decompositions import NotNormalError, decompose, double_matrix, once_each
 from ._structure.diagonalisation import combined_values, norm_bound
 from ._typing import Array

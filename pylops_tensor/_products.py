@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._boundary.labels import by_label
 from ._checks import axis_index, float_type, numeric_array
 from ._operators.products import ModeProduct
 from ._operators.traced import is_traced
+from ._problem.labels import by_label
 from ._typing import Array
 
 

@@ -17,16 +17,16 @@ except ImportError as error:
         "`pip install matplotlib`."
     ) from error
 
-from ._boundary.labels import by_label
-from ._boundary.structured_map import formula_behind
-from ._boundary.system import check_system
+from ._api.processes import golub_kahan
 from ._checks import axis_index, finite_array, numeric_array, with_precision
-from ._parameter.criteria import Upre
-from ._parameter.curves import VANISHING
-from ._parameter.sampled import SampledCurve
-from ._solvers.info import ParameterCurve, SolveInfo, parameter_curve
-from ._solvers.posterior.result import Posterior
-from ._solvers.tikhonov.processes import golub_kahan
+from ._posterior.result import Posterior
+from ._problem.labels import by_label
+from ._problem.structured_map import formula_behind
+from ._problem.system import check_system
+from ._rules.criteria import Upre
+from ._rules.curves import VANISHING
+from ._rules.sampled import SampledCurve
+from ._run.info import ParameterCurve, SolveInfo, parameter_curve
 from ._structure.decompositions import NotNormalError
 from ._structure.diagonalisation import Diagonalisation, can_diagonalise
 from ._typing import Array

@@ -10,10 +10,10 @@ try:
 except ImportError as error:
     raise ImportError("pylops_tensor.proximal needs pyproximal: pip install pyproximal") from error
 
-from ._boundary.labels import by_label
 from ._checks import finite_array, real_number, tensor_shape
 from ._imaging.reconstruction.denoising import denoised
 from ._imaging.reconstruction.layout import Layout
+from ._problem.labels import by_label
 from ._typing import Array
 
 __all__ = ["PatchPrior"]

@@ -22,7 +22,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import pylops_tensor as pt
-from pylops_tensor._solvers.equations import gmres, interface, methods
+from pylops_tensor._equations import gmres, interface, methods
 from pylops_tensor._structure import direct, lu, substitution, triangular_form
 
 EPS, SINGLE_EPS = np.finfo(float).eps, float(np.finfo("f4").eps)

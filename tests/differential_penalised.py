@@ -24,8 +24,8 @@ from pylops_tensor import (
     gkb_tikhonov,
     total_variation,
 )
-from pylops_tensor._solvers.penalised import dense_pair
-from pylops_tensor._solvers.proximal import compression
+from pylops_tensor._methods.penalised import dense_pair
+from pylops_tensor._methods.proximal import compression
 
 norm = np.linalg.norm
 SOLVERS = {"penalty": gkb_tikhonov, "bounds": bounded_tikhonov, "variation": total_variation}

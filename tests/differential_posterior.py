@@ -13,7 +13,7 @@ from differential_penalised import error_bars, factor
 from differential_sparse import normal
 
 from pylops_tensor import KroneckerProduct, posterior
-from pylops_tensor._solvers.penalised import dense_pair
+from pylops_tensor._methods.penalised import dense_pair
 
 norm = np.linalg.norm
 LIMITS = {

@@ -13,8 +13,8 @@ from dense_estimators import lasso, lasso_objective
 from differential_penalised import error_bars
 
 from pylops_tensor import ConvergenceWarning, Status, sparse_inversion
-from pylops_tensor._solvers.penalised import dense_pair
-from pylops_tensor._solvers.proximal import shrinkage, sparsity
+from pylops_tensor._methods.penalised import dense_pair
+from pylops_tensor._methods.proximal import shrinkage, sparsity
 
 norm = np.linalg.norm
 LIMITS = {

@@ -20,7 +20,7 @@ from pylops_tensor import (
     total_variation,
 )
 from pylops_tensor._kernels.grid import Grid
-from pylops_tensor._solvers.penalised import dense_pair
+from pylops_tensor._methods.penalised import dense_pair
 from pylops_tensor.distributed import MPIKroneckerProduct
 from pylops_tensor.distributed._grids import SplitGrid
 from pylops_tensor.distributed._ranks import Distribution, Ranks

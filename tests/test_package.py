@@ -62,7 +62,8 @@ def test_import_loads_no_extras():
 def test_only_chunks_need_dask():
     script = """
 import numpy as np
-from pylops_tensor import _memory, deblur
+from pylops_tensor import _memory
+from pylops_tensor import deblur
 _memory.available_bytes = lambda: 2**24
 image, psf = np.random.default_rng(0).random((600, 600)), np.ones((3, 3))
 print(deblur(image, psf, mu=1)[1].assumed["tiles"] > 1)

@@ -19,8 +19,8 @@ from references import HAS_NUMBA, distance
 
 import pylops_tensor as pt
 from pylops_tensor._kernels import convolution
+from pylops_tensor._methods.penalised import dense_pair
 from pylops_tensor._operators.foreign import complex_casts
-from pylops_tensor._solvers.penalised import dense_pair
 
 HERE = Path(__file__).parent
 needs_numba = pytest.mark.skipif(not HAS_NUMBA, reason="needs numba")

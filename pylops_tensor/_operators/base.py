@@ -81,7 +81,7 @@ class TensorOperator(Operator):
 
         PyLops' `div` comes here too. Its `niter` and `densesolver` have no effect.
         """
-        from .._solvers.equations.interface import divide  # upwards: solvers import operators
+        from .._equations.interface import divide  # upwards: solvers import operators
 
         return super().__truediv__(y) if np.isscalar(y) else divide(self, y)
 

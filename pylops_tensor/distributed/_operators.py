@@ -10,10 +10,10 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 from pylops_mpi import DistributedArray, MPILinearOperator, Partition
 
-from .._boundary.system import check_shape
 from .._kernels.formula import Form
 from .._operators.base import check_engine, checked_formula, is_plain, operand
 from .._operators.factors import public_view
+from .._problem.system import check_shape
 from .._typing import Array, Engine, Shape
 from ._kernels import split_kernel
 from ._ranks import Distribution, Ranks

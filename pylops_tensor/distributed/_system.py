@@ -14,9 +14,6 @@ from pylops_mpi import (
     StackedDistributedArray,
 )
 
-from .._boundary.backends import Layout
-from .._boundary.foreign_map import ForeignMap
-from .._boundary.system import LinearSystem, check_shape, checked_grid, solution_shape, working_type
 from .._checks import array_with_gaps, finite_array, real_type
 from .._kernels.formula import Formula
 from .._kernels.grid import Grid
@@ -24,6 +21,9 @@ from .._kernels.kernel import Kernel
 from .._krylov.maps import FusedMap, LinearMap, Updater
 from .._operators.base import is_plain
 from .._operators.foreign import adjoint_product, declares_complex
+from .._problem.backends import Layout
+from .._problem.foreign_map import ForeignMap
+from .._problem.system import LinearSystem, check_shape, checked_grid, solution_shape, working_type
 from .._typing import Array, Shape
 from ._grids import SplitGrid
 from ._kernels import MovingKernel

@@ -10,7 +10,7 @@ import scipy.special
 from references import distance
 
 from pylops_tensor import gkb_tikhonov, posterior
-from pylops_tensor._solvers.penalised import average
+from pylops_tensor._methods.penalised import average
 from pylops_tensor.problems import gaussian_toeplitz
 
 

@@ -17,7 +17,7 @@ from pylops_tensor import (
     gkb_tikhonov,
     posterior,
 )
-from pylops_tensor._solvers.penalised import dense_pair, evidence
+from pylops_tensor._methods.penalised import dense_pair, evidence
 
 RNG = np.random.default_rng(0)
 T = np.linspace(0, 1, 60)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._solvers.info import Status, Verdict
+from ..._run.info import Status, Verdict
 from ..._typing import Array, Shape
 from . import checks, kernels
 from .picture import Picture

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import scipy.ndimage
 
-from ..._solvers.info import Status, Verdict
+from ..._run.info import Status, Verdict
 from ..._typing import Array
 from . import kernels
 from .picture import Picture

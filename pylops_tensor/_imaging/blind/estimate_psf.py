@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
-from ..._boundary.labels import by_label
 from ..._checks import one_of
-from ..._solvers.info import SolveInfo, warn_unless_converged
+from ..._problem.labels import by_label
+from ..._run.info import SolveInfo, warn_unless_converged
 from ..._typing import Array
 from . import checks, kernels
 from .attempts import Attempts

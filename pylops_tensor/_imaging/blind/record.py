@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._solvers.info import SolveInfo, Status, Verdict
+from ..._run.info import SolveInfo, Status, Verdict
 from ..._typing import Array
 from . import kernels
 from .refinement import Refined

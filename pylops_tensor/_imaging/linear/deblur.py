@@ -8,11 +8,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ... import _memory
-from ..._boundary.labels import by_label
-from ..._boundary.options import ParameterChoice, Stopping
 from ..._checks import axis_index, one_of, whole_number
-from ..._solvers.info import SolveInfo, Status, warn_unless_converged
-from ..._solvers.tikhonov.spectral import SPECTRAL_RULES
+from ..._methods.spectral import SPECTRAL_RULES
+from ..._problem.labels import by_label
+from ..._problem.options import ParameterChoice, Stopping
+from ..._run.info import SolveInfo, Status, warn_unless_converged
 from ..._typing import Array
 from ..canvas import PADDING
 from ..psf.checked import Psf

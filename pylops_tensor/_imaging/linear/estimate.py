@@ -9,19 +9,19 @@ import numpy as np
 import scipy.linalg
 
 from ... import _memory
-from ..._boundary.options import RULES, ParameterChoice, Stopping
-from ..._boundary.system import check_system
 from ..._checks import finite_array, masked_array
 from ..._kernels.factor import Factor, Structure
 from ..._kernels.formula import Form
 from ..._kernels.vectors import norm
+from ..._methods.krylov.algorithms import golub_kahan_tikhonov
+from ..._methods.spectral import solve_diagonalised
 from ..._operators.base import formula_of
 from ..._operators.equations import KroneckerProduct
-from ..._solvers.info import SolveInfo, Status, report
-from ..._solvers.iterate import Iterate
-from ..._solvers.run import Run
-from ..._solvers.tikhonov.algorithms import golub_kahan_tikhonov
-from ..._solvers.tikhonov.spectral import solve_diagonalised
+from ..._problem.options import RULES, ParameterChoice, Stopping
+from ..._problem.system import check_system
+from ..._run.info import SolveInfo, Status, report
+from ..._run.iterate import Iterate
+from ..._run.run import Run
 from ..._structure.decompositions import Decomposition, decompose, once_each, rounding_level
 from ..._structure.diagonalisation import Diagonalisation
 from ..._typing import Array

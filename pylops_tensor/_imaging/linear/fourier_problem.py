@@ -7,7 +7,7 @@ import numpy as np
 
 from ... import _memory
 from ..._kernels.vectors import chunks
-from ..._parameter.curves import Histogram, Spectrum
+from ..._rules.curves import Histogram, Spectrum
 from ..._typing import Array, Shape
 from ..arrangement import Arrangement
 from ..canvas import Canvas

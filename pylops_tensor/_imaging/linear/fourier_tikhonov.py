@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._boundary.options import ParameterChoice
-from ..._boundary.system import check_system
-from ..._parameter.criteria import Criterion, search_grid
-from ..._parameter.curves import VANISHING, Spectrum
-from ..._parameter.discrepancy import match_residual
-from ..._solvers import verdicts
-from ..._solvers.info import SolveInfo, Status, Verdict, report
-from ..._solvers.iterate import Iterate
+from ..._problem.options import ParameterChoice
+from ..._problem.system import check_system
+from ..._rules.criteria import Criterion, search_grid
+from ..._rules.curves import VANISHING, Spectrum
+from ..._rules.discrepancy import match_residual
+from ..._run import verdicts
+from ..._run.info import SolveInfo, Status, Verdict, report
+from ..._run.iterate import Iterate
 from ..._typing import Array
 from ..psf.checked import Psf
 from .fourier_problem import FourierProblem

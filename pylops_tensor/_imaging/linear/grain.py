@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._kernels.vectors import norm
-from ..._solvers.info import SolveInfo, Status
+from ..._run.info import SolveInfo, Status
 from ..._typing import Array
 from ..arrangement import Arrangement
 from ..noise.estimate import (

@@ -7,8 +7,8 @@ photographs, textures and star fields under white noise, correlated noise and JP
 
 import numpy as np
 
-from ..._parameter.criteria import Limit
-from ..._parameter.curves import Curve
+from ..._rules.criteria import Limit
+from ..._rules.curves import Curve
 from ..._typing import Array
 
 # `benchmarks/deblurring.py` checks these constants.

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..._boundary.options import ParameterChoice, Stopping
-from ..._solvers.info import SolveInfo
+from ..._problem.options import ParameterChoice, Stopping
+from ..._run.info import SolveInfo
 from ..._typing import Array, Shape
 from ..arrangement import Arrangement
 from ..psf.checked import Psf

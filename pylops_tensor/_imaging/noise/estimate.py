@@ -6,10 +6,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from ..._boundary.labels import by_label
 from ..._checks import axis_index, finite_array
 from ..._kernels import vectors
-from ..._solvers.info import Status, Verdict
+from ..._problem.labels import by_label
+from ..._run.info import Status, Verdict
 from ..._typing import Array
 
 # `benchmarks/deblurring.py` checks these constants.

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._boundary.bounds import Bounds
-from ..._solvers.info import SolveInfo, Status, Verdict
+from ..._problem.bounds import Bounds
+from ..._run.info import SolveInfo, Status, Verdict
 from ..._typing import Array, Shape
 from ..noise.estimate import understated
 from ..noise.spectrum import COLOURED

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ... import _memory
-from ..._boundary.bounds import Bounds, check_bounds
-from ..._boundary.system import broadcast
 from ..._checks import array_with_gaps, axis_index, numeric_array, one_of
+from ..._problem.bounds import Bounds, check_bounds
+from ..._problem.system import broadcast
 from ..._typing import Array, Shape
 from ..arrangement import Arrangement
 from ..canvas import PADDING, Canvas, Cuts

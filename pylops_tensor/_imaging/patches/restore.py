@@ -5,9 +5,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..._boundary.labels import by_label
 from ..._checks import real_number
-from ..._solvers.info import SolveInfo, warn_unless_converged
+from ..._problem.labels import by_label
+from ..._run.info import SolveInfo, warn_unless_converged
 from ..._typing import Array
 from ..tiles.schedule import checked_chunks
 from ..tiles.source import Source

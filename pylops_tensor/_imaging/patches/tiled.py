@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._solvers.info import SolveInfo
+from ..._run.info import SolveInfo
 from ..._typing import Array, Shape
 from ..noise.estimate import are_blank
 from ..tiles import schedule

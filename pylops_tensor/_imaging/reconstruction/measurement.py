@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.ndimage
 
-from ..._boundary.system import LinearSystem
 from ..._kernels import vectors
-from ..._solvers.probes import typical_gain
+from ..._problem.system import LinearSystem
+from ..._run.probes import typical_gain
 from ..._typing import Array
 from ..patches.channels import per_channel
 from .layout import Layout

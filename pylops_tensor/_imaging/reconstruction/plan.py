@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._boundary.bounds import Bounds
-from ..._boundary.system import LinearSystem
-from ..._boundary.weights import reweighted
 from ..._kernels import vectors
-from ..._solvers.penalised.pencil import LENGTH_PROBES
+from ..._methods.penalised.pencil import LENGTH_PROBES
+from ..._problem.bounds import Bounds
+from ..._problem.system import LinearSystem
+from ..._problem.weights import reweighted
 from ..._typing import Array
 from ..noise.model import NoiseModel
 from ..patches.channels import ChannelBasis

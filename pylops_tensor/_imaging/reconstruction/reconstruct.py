@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from ... import _memory
-from ..._boundary.bounds import Bounds, check_bounds
-from ..._boundary.labels import by_label
-from ..._boundary.options import ParameterChoice
-from ..._boundary.system import LinearSystem
-from ..._boundary.weights import check_weighted_system, reweighted
 from ..._krylov.maps import NonFiniteError
-from ..._solvers import verdicts
-from ..._solvers.info import SolveInfo, Status, Verdict, report, warn_unless_converged
-from ..._solvers.iterate import Iterate
-from ..._solvers.losses.interface import check_loss
+from ..._methods.losses.interface import check_loss
+from ..._problem.bounds import Bounds, check_bounds
+from ..._problem.labels import by_label
+from ..._problem.options import ParameterChoice
+from ..._problem.system import LinearSystem
+from ..._problem.weights import check_weighted_system, reweighted
+from ..._run import verdicts
+from ..._run.info import SolveInfo, Status, Verdict, report, warn_unless_converged
+from ..._run.iterate import Iterate
 from ..._typing import Array
 from ..patches.rounds import check_strength, with_progress
 from .layout import Layout

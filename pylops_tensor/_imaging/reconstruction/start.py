@@ -5,21 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._boundary.options import ParameterChoice, Stopping
-from ..._boundary.penalty import difference_penalty
-from ..._boundary.system import LinearSystem
 from ..._kernels import vectors
 from ..._krylov.maps import NonFiniteError
-from ..._solvers.info import Status
-from ..._solvers.losses import robust
-from ..._solvers.losses.fits import Fits
-from ..._solvers.penalised.general_form import ConjugateGradients
-from ..._solvers.penalised.scaled_problem import Regulariser, ScaledProblem
-from ..._solvers.probes import typical_gain
-from ..._solvers.proximal.methods import total_variation_method, variation_judges
-from ..._solvers.proximal.splitting import Splitting
-from ..._solvers.proximal.variation import Variation
-from ..._solvers.run import Method, Run, Steps
+from ..._methods.losses import robust
+from ..._methods.losses.fits import Fits
+from ..._methods.penalised.general_form import ConjugateGradients
+from ..._methods.penalised.scaled_problem import Regulariser, ScaledProblem
+from ..._methods.proximal.methods import total_variation_method, variation_judges
+from ..._methods.proximal.splitting import Splitting
+from ..._methods.proximal.variation import Variation
+from ..._problem.options import ParameterChoice, Stopping
+from ..._problem.penalty import difference_penalty
+from ..._problem.system import LinearSystem
+from ..._run.info import Status
+from ..._run.probes import typical_gain
+from ..._run.run import Method, Run, Steps
 from ..._typing import Array
 from .gauge import Leftover, noise_over_probe
 from .layout import Layout

@@ -11,7 +11,7 @@ import numpy as np
 
 from ... import _memory
 from ..._kernels import threads
-from ..._solvers.info import ConvergenceWarning, SolveInfo, Verdict
+from ..._run.info import ConvergenceWarning, SolveInfo, Verdict
 from ..._typing import Array, Shape
 from .foresight import Foresight
 from .sample import Parts, Sample, read

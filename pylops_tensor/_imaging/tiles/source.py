@@ -13,9 +13,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._boundary.labels import is_xarray, unlabelled
-from ..._boundary.system import broadcast
 from ..._checks import float_type, masked_array, numeric_array
+from ..._problem.labels import is_xarray, unlabelled
+from ..._problem.system import broadcast
 from ..._typing import Array, Shape
 from ..psf.checked import for_all_channels, require_picture
 from .stores import pickled, safe_to_read

@@ -30,7 +30,10 @@ def _load() -> None:
         try:
             import numba
 
-            from . import loops, patch_loops  # noqa: F401
+            from . import (
+                loops,
+                patch_loops,  # noqa: F401
+            )
 
             if numba.config.DISABLE_JIT:
                 FAILURES.append("NUMBA_DISABLE_JIT is set")

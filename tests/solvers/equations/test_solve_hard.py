@@ -22,7 +22,7 @@ from pylops_tensor import (
     inverse,
     solve,
 )
-from pylops_tensor._solvers.equations import methods
+from pylops_tensor._equations import methods
 
 
 def dirichlet(n):

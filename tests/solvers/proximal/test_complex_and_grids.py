@@ -10,7 +10,7 @@ from dense_estimators import differences
 from references import distance, random
 
 from pylops_tensor import bounded_tikhonov, gkb_tikhonov, total_variation
-from pylops_tensor._solvers.penalised import dense_pair
+from pylops_tensor._methods.penalised import dense_pair
 
 RNG = np.random.default_rng(0)
 DIMS, MATRIX = (6, 5), random(RNG, (24, 30), complex)

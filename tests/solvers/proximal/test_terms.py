@@ -3,15 +3,15 @@
 import numpy as np
 import scipy.optimize
 
-from pylops_tensor._boundary.options import ParameterChoice, Stopping
-from pylops_tensor._boundary.penalty import identity_penalty
-from pylops_tensor._boundary.system import check_system
-from pylops_tensor._parameter.search import Span
-from pylops_tensor._solvers.penalised.choice_of_mu import regularise
-from pylops_tensor._solvers.penalised.scaled_problem import Regulariser, ScaledProblem
-from pylops_tensor._solvers.proximal.splitting import Splitting
-from pylops_tensor._solvers.proximal.terms import RELAXATION, Prior, Split
-from pylops_tensor._solvers.run import Run
+from pylops_tensor._methods.penalised.choice_of_mu import regularise
+from pylops_tensor._methods.penalised.scaled_problem import Regulariser, ScaledProblem
+from pylops_tensor._methods.proximal.splitting import Splitting
+from pylops_tensor._methods.proximal.terms import RELAXATION, Prior, Split
+from pylops_tensor._problem.options import ParameterChoice, Stopping
+from pylops_tensor._problem.penalty import identity_penalty
+from pylops_tensor._problem.system import check_system
+from pylops_tensor._rules.search import Span
+from pylops_tensor._run.run import Run
 from pylops_tensor.problems import add_noise
 
 

@@ -15,7 +15,7 @@ from pylops_tensor import (
     gkb_tikhonov,
     golub_kahan,
 )
-from pylops_tensor._parameter.curves import Bidiagonal
+from pylops_tensor._rules.curves import Bidiagonal
 from pylops_tensor.problems import add_noise
 
 

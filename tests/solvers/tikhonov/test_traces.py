@@ -6,8 +6,8 @@ import pytest
 from references import distance
 
 from pylops_tensor import KroneckerProduct, Stein, gkb_tikhonov, spectral_tikhonov
-from pylops_tensor._boundary.system import as_map
-from pylops_tensor._solvers.tikhonov import traces
+from pylops_tensor._methods.krylov import traces
+from pylops_tensor._problem.system import as_map
 from pylops_tensor._structure.product_norms import columns_are_even
 from pylops_tensor.problems import add_noise, gaussian_toeplitz
 

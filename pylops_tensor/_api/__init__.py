@@ -1,0 +1,1 @@
+"""The public solvers. Each checks its arguments into a `Problem`, has it solved, and reports."""

@@ -1,0 +1,273 @@
+"""The choice of method for ``op x = b``. They are tried in the order of their cost.
+
+1. A direct solve, if the structure allows one.
+2. GMRES, preconditioned by the structured part.
+3. LU of the matrix, which is assembled from products. GMRES gets a short run before a cheap LU,
+   and a long one before an expensive LU.
+4. LSQR, for what is left: it does not stall, and tends to the least-squares solution.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import math
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import _memory
+from .._checks import float_type
+from .._kernels import vectors
+from .._kernels.factor import Factor
+from .._operators.base import is_plain, kernels_of
+from .._operators.reading import read
+from .._problem.structured_map import structured_map
+from .._structure.assembly import dense_matrix, sparse_matrix
+from .._structure.direct import LARGEST_DENSE, DirectInverse
+from .._structure.inverses import may_be_singular
+from .._structure.kronecker_sum import KroneckerSum
+from .._structure.lu import equilibrate, estimated_fill, reciprocal
+from .._structure.preconditioning import approximate_inverse
+from .._typing import Array
+from .gmres import Gmres
+from .lsqr import lsqr
+from .outcome import Goal, Outcome
+from .products import Products, Scaling, is_even, row_norms
+from .refinement import refine
+
+MAXITER = 5000
+# The steps of GMRES that cost about as much as a cheap LU.
+_SHORT_RUN = 300
+# The entries of an LU that takes about a second, and of one that takes minutes.
+_CHEAP_FILL, _EXPENSIVE_FILL = 1e7, 2e8
+# For an entry of an LU with its index, and the room in which SuperLU lets it grow.
+_BYTES_PER_ENTRY = 32
+# After a direct solve has failed, LSQR is not going to converge either.
+_LSQR_STEPS = 1000
+# A relative residual at which LSQR's short x is a better answer than one without a correct digit.
+_GOOD_FIT = 1e-2
+
+_KEPT: weakref.WeakKeyDictionary[Any, Structure] = weakref.WeakKeyDictionary()
+Result = TypeVar("Result")
+
+
+class Structure:
+    """What is known of an operator's inverse. For one of ours it is kept with the operator."""
+
+    def __init__(self, op: Any) -> None:
+        self.expression = read(op, expand=True) if is_plain(op) else None
+        dtype = float_type(np.dtype(getattr(op, "dtype", None)))
+        if self.expression is None and (found := structured_map(op, dtype, True, whole=False)):
+            self.expression = found.expression
+        self.eps, self.direct = float(np.finfo(dtype).eps), None
+        self.scaling, self.known = Scaling(), dict[Any, Any]()
+        if isinstance(self.expression, KroneckerSum):
+            with contextlib.suppress(MemoryError):
+                self.direct = DirectInverse.of(self.expression, self.eps)
+
+    @classmethod
+    def of(cls, op: Any) -> Structure:
+        if not is_plain(op):
+            return cls(op)
+        if (key := kernels_of(op)[0]) not in _KEPT:
+            _KEPT[key] = cls(op)
+        return _KEPT[key]
+
+    @cached_property
+    def adjoint(self) -> Structure:
+        adjoint = copy.copy(self)
+        adjoint.expression = self.expression and self.expression.adjoint()
+        adjoint.direct = self.direct and self.direct.adjoint
+        adjoint.scaling, adjoint.known = Scaling(), {}
+        return adjoint
+
+    def assembled(self, op: Products, largest_fill: float) -> DirectInverse | None:
+        """The inverse of the operator's matrix, if its LU has no more entries than that."""
+        size, sparse = op.shape[0], self._sparse(op)
+        if sparse is None and size > LARGEST_DENSE:
+            return None
+        fill = self._once("fill", lambda: size**2 if sparse is None else estimated_fill(sparse))
+        if fill > largest_fill:
+            return None
+
+        def decompose() -> DirectInverse | None:
+            _memory.require(_BYTES_PER_ENTRY * fill, "The LU", "")
+            whole = KroneckerSum.product([size], {0: sparse or Factor(dense_matrix(op, size))})
+            return DirectInverse.of(whole, max(self.eps, op.eps), math.inf)
+
+        with contextlib.suppress(MemoryError):
+            return self._once("assembled", decompose)
+        return None
+
+    @property
+    def is_assembled(self) -> bool:
+        return "assembled" in self.known
+
+    def short_gmres(self, op: Products) -> Gmres:
+        return self._once("short", lambda: self._gmres(op, _SHORT_RUN))
+
+    def long_gmres(self, op: Products, steps: int) -> Gmres:
+        """With the columns equilibrated too, and a search for null vectors."""
+
+        def build() -> Gmres:
+            gmres = self._gmres(op, steps)
+            if (scales := self.uneven_scales(op)) is not None:
+                rows, columns = scales
+                gmres = Gmres(rows, lambda v: columns * v, "by GMRES", steps)
+            return replace(gmres, adjoint=lambda back: self.adjoint.long_gmres(back, steps))
+
+        return self._once(("long", steps), build)
+
+    def _gmres(self, op: Products, steps: int) -> Gmres:
+        weights, inverse = self.scaling.weights(op), self._once("inverse", self._preconditioner)
+        if inverse is None:
+            return Gmres(weights, lambda v: v, "by GMRES", steps)
+        relative = weights.min() / weights
+
+        def precondition(v: Array) -> Array:
+            solved = inverse((relative * v)[:, None])[:, 0]
+            return solved if v.dtype.kind == "c" else solved.real
+
+        return Gmres(
+            weights, precondition, "by GMRES, preconditioned by the structured part", steps
+        )
+
+    def _preconditioner(self) -> Callable[[Array], Array] | None:
+        with contextlib.suppress(MemoryError, TypeError):  # too large, or matrix-free
+            return None if self.expression is None else approximate_inverse(self.expression)
+        return None
+
+    def uneven_scales(self, op: Products) -> tuple[Array, Array] | None:
+        """Those of the rows and columns, from the matrix or the adjoint. None if they are even."""
+        rows, adjoint = self.scaling.weights(op), op.adjoint
+        if (sparse := self._sparse(op)) is not None:
+            rows, columns = equilibrate(sparse.matrix)
+        elif adjoint and not self._once("inverse", self._preconditioner):
+            columns = reciprocal(row_norms(lambda y: adjoint(rows * y), op.shape[0]))
+        else:
+            return None
+        return None if is_even(rows) and is_even(columns) else (rows, columns)
+
+    def _sparse(self, op: Products) -> Factor | None:
+        def assemble() -> Factor | None:
+            matrix = sparse_matrix(op, op.shape[0], op.eps)
+            return None if matrix is None else Factor(matrix)
+
+        return self._once("sparse", assemble)
+
+    def _once(self, key: Any, compute: Callable[[], Result]) -> Result:
+        if key not in self.known:
+            self.known[key] = compute()
+        return self.known[key]
+
+
+class Equation:
+    def __init__(self, op: Products, structure: Structure) -> None:
+        self.op, self.structure = op, structure
+
+    @property
+    def adjoint(self) -> Equation:
+        if self.op.adjoint is None:
+            raise TypeError(
+                "The operator has no adjoint, or a wrong one. Give it an rmatvec, and check that "
+                "with pylops.utils.dottest."
+            )
+        return Equation(self.op.adjoint, self.structure.adjoint)
+
+    def solve(self, columns: Array, goal: Goal, may_iterate: bool = True) -> Iterator[Outcome]:
+        """For each of the `columns`, which are in double precision, of moderate size and not zero.
+
+        Unless it `may_iterate`, a direct solve that fails is not followed by LSQR.
+        """
+        direct, scaling = self.structure.direct, self.structure.scaling
+        refined = None if direct is None else refine(self.op, scaling, direct, columns, goal)
+        for b in map(np.ascontiguousarray, columns.T):
+            if direct and refined:
+                outcome = self._checked_by_lu(next(refined), direct, b, goal)
+            else:
+                outcome = self._without_structure(b, goal)
+            if may_iterate and not (outcome.error < 1 or _is_cut_short(outcome, goal)):
+                outcome = self._by_lsqr(b, outcome, goal)
+            yield outcome
+
+    def _checked_by_lu(
+        self, outcome: Outcome, direct: DirectInverse, b: Array, goal: Goal
+    ) -> Outcome:
+        """A second opinion, if the decomposition could not equilibrate the rows."""
+        if direct.is_equilibrated or outcome.is_solved(goal):
+            return outcome
+        weights = self.structure.scaling.weights(self.op)
+        if is_even(weights) and outcome.is_accurate(goal):
+            return outcome
+        # Beside long rows, the short ones may have passed for rounding errors.
+        costs_half_the_digits = weights.min() < math.sqrt(goal.entry_eps) * weights.max()
+        second = self._by_lu(b, goal, _EXPENSIVE_FILL if costs_half_the_digits else _CHEAP_FILL)
+        if second and (second.is_accurate(goal) or second.error < outcome.error):
+            return second
+        return outcome
+
+    def _without_structure(self, b: Array, goal: Goal) -> Outcome:
+        op, structure = self.op, self.structure
+        if structure.is_assembled and (outcome := self._by_lu(b, goal, _EXPENSIVE_FILL)):
+            return outcome
+        short = replace(goal, maxiter=min(goal.maxiter, _SHORT_RUN))
+        outcome = structure.short_gmres(op).solve(op, b, short, np.zeros_like(b))
+        history = outcome.history
+        is_done = outcome.is_accurate(goal) and not outcome.is_out_of_steps
+        is_done &= not may_be_singular(outcome.condition, goal.entry_eps)
+        if (is_done and outcome.is_precise(goal)) or (
+            outcome.is_out_of_steps and len(history) == goal.maxiter
+        ):
+            return outcome
+        if by_lu := self._by_lu(b, goal, _CHEAP_FILL):
+            return replace(by_lu, history=history)
+        if is_done and structure.uneven_scales(op) is None:
+            return outcome
+        rest = replace(goal, maxiter=goal.maxiter - len(history))
+        first = outcome
+        start = first.x if first.is_out_of_steps or is_done else np.zeros_like(b)
+        outcome = structure.long_gmres(op, max(goal.maxiter, MAXITER)).solve(op, b, rest, start)
+        if is_done and first.error < outcome.error:
+            return first
+        # Under even scales and with steps to spare, only rounding keeps GMRES from rtol.
+        is_at_rounding = not outcome.is_out_of_steps and structure.uneven_scales(op) is None
+        is_done = outcome.is_accurate(goal) if is_at_rounding else outcome.is_precise(goal)
+        if not (is_done or _is_cut_short(outcome, goal)):
+            by_lu = self._by_lu(b, goal, _EXPENSIVE_FILL)
+        return replace(by_lu or outcome, history=history + outcome.history)
+
+    def _by_lu(self, b: Array, goal: Goal, largest_fill: float) -> Outcome | None:
+        direct = self.structure.assembled(self.op, largest_fill)
+        if direct is None:
+            return None
+        (outcome,) = refine(self.op, self.structure.scaling, direct, b[:, None], goal)
+        return replace(outcome, how="by LU of the assembled matrix")
+
+    def _by_lsqr(self, b: Array, failed: Outcome, goal: Goal) -> Outcome:
+        """LSQR's outcome, if it is better than the `failed` one."""
+        op, structure = self.op, self.structure
+        if op.adjoint is None:
+            return failed
+        steps = goal.maxiter if structure.direct is None else min(goal.maxiter, _LSQR_STEPS)
+        outcome = lsqr(op, op.adjoint, structure.scaling, b, replace(goal, maxiter=steps))
+        was_decomposed = structure.direct is not None or structure.is_assembled
+        if was_decomposed and outcome.is_least_norm and not failed.is_least_norm:
+            outcome = replace(outcome, error=math.inf)  # ill-conditioned, as the pivots have shown
+        if not outcome.is_accurate(goal):
+            if outcome.residual > max(2 * failed.residual, _GOOD_FIT * vectors.norm(b)):
+                return failed
+            # More steps are a remedy only if no method has come to its end.
+            outcome = replace(
+                outcome, is_out_of_steps=outcome.is_out_of_steps and failed.is_out_of_steps
+            )
+        return replace(outcome, history=failed.history)
+
+
+def _is_cut_short(outcome: Outcome, goal: Goal) -> bool:
+    """Whether the caller has limited the work, so that nothing expensive may follow."""
+    return outcome.is_out_of_steps and goal.maxiter < MAXITER

@@ -1,0 +1,1 @@
+"""The methods that solve a `Problem`. Start at `solve`, and then `select`."""

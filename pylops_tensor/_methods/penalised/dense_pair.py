@@ -1,0 +1,92 @@
+"""The matrices of a pair (A, L) that is small enough to have them, over the real numbers."""
+
+import numpy as np
+
+from ... import _memory
+from ..._krylov.maps import LinearMap
+from ..._krylov.spaces import Space
+from ..._problem.bounds import Bounds
+from ..._typing import Array
+from .null_space import shared_ramps
+from .pencil import Pencil
+
+# Real unknowns. Decomposing so few takes about 0.2 s on two cores, and is done at once.
+_FEW_UNKNOWNS, _FEW_ENTRIES = 512, 2**22
+# With so many a Cholesky factor takes half a second, and is for what iterations cannot do.
+MOST_UNKNOWNS, _MOST_ENTRIES = 4096, 2**26
+MOST_UNKNOWNS_TO_DECOMPOSE = 2600  # an SVD, or a hundred such factors, then takes about 20 s
+_BYTES_PER_ENTRY = 32  # four copies, in double precision
+
+
+def is_small(pencil: Pencil) -> bool:
+    return pencil.op.domain.real_dimension <= _FEW_UNKNOWNS and _entries(pencil) <= _FEW_ENTRIES
+
+
+def fits(pencil: Pencil, most_unknowns: int) -> bool:
+    entries = _entries(pencil)
+    if pencil.op.domain.real_dimension > most_unknowns or entries > _MOST_ENTRIES:
+        return False
+    comm = pencil.op.domain.comm
+    needed = _BYTES_PER_ENTRY * entries * comm.ranks_on_this_machine()
+    return all(comm.allgather(needed <= _memory.available_bytes()))
+
+
+def _entries(pencil: Pencil) -> int:
+    rows = sum(each.range.real_dimension for each in (pencil.op, *pencil.penalty.parts))
+    return rows * pencil.op.domain.real_dimension
+
+
+def operator_matrix(pencil: Pencil) -> Array:
+    return _matrix(pencil.op, pencil.op.domain) / pencil.op_scale
+
+
+def penalty_matrix(pencil: Pencil) -> Array:
+    """Without its rows of zeros."""
+    matrix = np.vstack([_matrix(part, pencil.op.domain) for part in pencil.penalty.parts])
+    return matrix[matrix.any(axis=1)] / pencil.penalty_scale
+
+
+def _matrix(op: LinearMap, domain: Space) -> Array:
+    """On every process."""
+    size, image = domain.real_dimension, op.range.empty()
+    matrix = np.empty((op.range.real_dimension, size), order="F")
+    for column in range(size):
+        op.forward(scatter(domain, np.eye(1, size, column)[0]), image)
+        matrix[:, column] = gather(op.range, image)
+    return matrix
+
+
+def unseen_directions(pencil: Pencil) -> Array:
+    """Orthonormal rows that A and L both annihilate."""
+    domain = pencil.op.domain
+    phases = (1, 1j) if domain.is_complex else (1,)
+    rows = [gather(domain, phase * ramp) for ramp in shared_ramps(pencil) for phase in phases]
+    return np.reshape(rows, (-1, domain.real_dimension))
+
+
+def bounds_of(bounds: Bounds | None, space: Space) -> tuple[Array, Array]:
+    """Two whole vectors, in double precision."""
+    if bounds is None:
+        return np.full(space.real_dimension, -np.inf), np.full(space.real_dimension, np.inf)
+    return whole(space, bounds.low), whole(space, bounds.high)
+
+
+def whole(space: Space, values: Array | float) -> Array:
+    """One real number for each entry on every process, from this one's or a number for all."""
+    return gather(space, np.broadcast_to(values, len(space.held)))
+
+
+def own_part(space: Space, x: Array) -> Array:
+    """A view of this process's entries in what `gather` gives."""
+    return (x.view(complex) if space.is_complex else x)[..., space.held.start : space.held.stop]
+
+
+def scatter(space: Space, x: Array) -> Array:
+    return own_part(space, x).astype(space.dtype)
+
+
+def gather(space: Space, x: Array) -> Array:
+    """The whole vector in double precision, a complex entry as two real ones."""
+    shares = space.comm.allgather(x)
+    joined = np.concatenate(shares[:1] if space.is_replicated else shares)
+    return joined.astype(np.result_type(joined, float)).view(float)

@@ -1,0 +1,112 @@
+"""An operator A and a penalty L, as every penalised solver sees them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._kernels.grid import Grid
+from ..._krylov.maps import LinearMap
+from ..._problem.penalty import Penalty
+from ..._run.probes import typical_gain
+from ..._typing import Array
+from .null_space import Ramps
+
+# Rows or columns are uneven if the longest is so many times as long as the median. Two random
+# probes of even ones give at most 5.
+_UNEVEN = 20.0
+# Or if a column is so short beside it. Chance gives that once in 1e10.
+_SHORT = 1e-5
+_VANISHING = 1e-14  # zero, but for the rounding errors of an FFT
+_SHORT_QUANTILE = 0.1
+_BELOW_PRECISION = 100  # sums of many terms resolve a little more than one does
+LENGTH_PROBES = 16  # they give each length to 20%
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """A and L, each over its gain for a random vector."""
+
+    op: LinearMap
+    penalty: Penalty
+    op_scale: float
+    penalty_scale: float
+    eps: float  # of the entries of A, which may have been given in less precision than it works in
+
+    @classmethod
+    def of(cls, op: LinearMap, penalty: Penalty, eps: float = 0.0) -> Pencil:
+        op_scale, penalty_scale = typical_gain([op]) or 1.0, typical_gain(penalty.parts) or 1.0
+        return cls(op, penalty, op_scale, penalty_scale, max(eps, op.eps))
+
+    def forward(self, x: Array) -> Array:
+        self.op.forward(x, image := self.op.range.empty(), 1 / self.op_scale)
+        return image
+
+    def adjoint(self, y: Array) -> Array:
+        self.op.adjoint(y, image := self.op.domain.empty(), 1 / self.op_scale)
+        return image
+
+    def roughness(self, x: Array) -> float:
+        return self.penalty.norm(x, 1 / self.penalty_scale)
+
+    @property
+    def is_distributed(self) -> bool:
+        return self.penalty.layout.is_distributed
+
+    @cached_property
+    def grid(self) -> Grid:
+        return self.penalty.layout.grid(self.penalty.dims)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.op.range.size < self.op.domain.size
+
+    @property
+    def least_mu(self) -> float:
+        """A smaller one is lost in the sum with A'A."""
+        return self.op.eps / _BELOW_PRECISION
+
+    def representable(self, mu: float) -> float:
+        """Beyond these limits, mu changes nothing but may overflow."""
+        return min(max(mu, self.op.eps**2), self.op.eps**-2)
+
+    @cached_property
+    def ramps(self) -> Ramps:
+        return Ramps(self)
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether the lengths of A's rows, or of its columns, span decades."""
+        (_, row, longest_row), (shortest, column, longest) = map(self._range, (self.op, self.op.H))
+        has_long = longest_row > _UNEVEN**2 * row or longest > _UNEVEN**2 * column
+        return has_long or shortest < _SHORT**2 * column
+
+    @cached_property
+    def typical_share(self) -> float:
+        """The energy of a typical row over the mean; 1 unless A is uneven."""
+        return self._share(self.op, 0.5)
+
+    @cached_property
+    def least_share(self) -> float:
+        """The same for an entry in a short row and a short column."""
+        return self._share(self.op, _SHORT_QUANTILE) * self._share(self.op.H, _SHORT_QUANTILE)
+
+    def _share(self, side: LinearMap, quantile: float) -> float:
+        if not self.is_uneven:
+            return 1.0
+        squares = self._squares(side, LENGTH_PROBES)
+        mean = side.range.sum(float(squares.sum())) / side.range.sum(squares.size)
+        return float(np.quantile(side.range.pooled(squares), quantile)) / mean
+
+    def _range(self, side: LinearMap) -> tuple[float, float, float]:
+        """The least, the median and the largest of the `_squares`."""
+        squares, space = self._squares(side, 2), side.range
+        return space.min(squares), float(np.median(space.pooled(squares))), space.max(squares)
+
+    def _squares(self, side: LinearMap, probes: int) -> Array:
+        """Of the lengths of the rows that this process holds, unless they vanish."""
+        squares = np.square(side.row_norms(probes) / self.op_scale, dtype=float)
+        squares = squares[squares > _VANISHING**2]
+        return squares if side.range.sum(squares.size) else np.ones(1)

@@ -1,0 +1,229 @@
+"""`posterior` as users call it."""
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pylops
+
+from .._checks import real_number, whole_number, with_precision
+from .._kernels import vectors
+from .._methods.penalised import dense_pair
+from .._methods.penalised.average import Spread
+from .._methods.penalised.banded import Banded
+from .._methods.penalised.pencil import Pencil
+from .._operators.equations import KroneckerProduct
+from .._operators.foreign import finite_matrix, is_operator
+from .._problem.covariance import check_prior
+from .._problem.labels import by_label
+from .._problem.options import ParameterChoice
+from .._problem.penalty import check_penalty, identity_penalty, is_automatic
+from .._problem.rows import scales_without_repeats
+from .._problem.structured_map import structured_map
+from .._problem.system import LinearSystem
+from .._problem.weights import check_weighted_system, is_matrix, with_fewer_rows
+from .._run import verdicts
+from .._run.info import SolveInfo, report, warn_unless_converged
+from .._run.iterate import Iterate
+from .._structure.kronecker_sum import KroneckerSum
+from .._typing import Array
+from .averaged import Averaged
+from .banded import BandedCovariance
+from .covariance import Covariance, along_axes
+from .dense import Dense
+from .fit import fit
+from .kronecker import Diagonalised
+from .result import Posterior, Units
+from .sampled import Sampled
+
+_LEAST_LEFT = 1e-3  # degrees of freedom
+_NO_SIGMA = " The fit leaves no residual to show the noise, so the bars need noise_norm."
+
+
+@by_label
+def posterior(
+    op: Any,
+    b: Any,
+    noise_norm: float | None = None,
+    *,
+    penalty: Any = "auto",
+    mu: float | None = None,
+    weights: Any = None,
+    x0: Any = None,
+    dims: Any = None,
+    axes: Any = None,
+    prior: Any = None,
+    maxiter: int = 1000,
+    show: bool = False,
+) -> Posterior:
+    """Tikhonov's solution with error bars: the Gaussian posterior of x.
+
+    The noise ``W (b - op x)`` is white with deviation sigma, and so is ``sqrt(mu) L (x - x0)``. The
+    covariance is then ``sigma^2 (op' W' W op + mu L' L)^-1``. For a curve under "auto" it is
+    averaged over penalties and mu, and includes the spread of their solutions.
+
+    Parameters
+    ----------
+    op, b, weights, x0, dims, axes, show
+        As in `gkb_tikhonov`.
+    noise_norm : float, optional
+        ``sigma * sqrt(n)`` for n data: just ``sqrt(n)`` if `weights` are true error bars. By
+        default sigma is estimated from the residual.
+    penalty : optional
+        As in `gkb_tikhonov`, but by default "auto". None is the identity.
+    mu : float, optional
+        By default it is chosen: by the evidence for "auto", and else by the Picard model or UPRE.
+    prior : list of matrices, or dict by the name of the axis, optional
+        In place of `penalty`, a covariance for each axis of x, which may be singular. The prior's
+        is their Kronecker product, times ``sigma^2 / mu``.
+    maxiter : int, optional
+        The most steps for `mu` and the mean. A solve for error bars may take as many, or 2000.
+
+    Returns
+    -------
+    Posterior
+        With `mean`, `std`, `sample`, `covariance`, `log_evidence` and `info`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        As `gkb_tikhonov` does.
+
+    Examples
+    --------
+    The bar is widest in the middle of a gap:
+
+    >>> import numpy as np
+    >>> from pylops_tensor import posterior
+    >>> b = np.random.default_rng(0).normal(np.sin(np.arange(100) / 10), 0.1)
+    >>> b[40:61] = np.nan
+    >>> post = posterior(np.eye(100), b, weights=np.isfinite(b))
+    >>> int(post.std().argmax()), round(post.info.assumed["sigma"], 1)
+    (50, 0.1)
+    """
+    noise_norm = None if noise_norm is None else real_number(noise_norm, "noise_norm")
+    mu = None if mu is None else real_number(mu, "mu")
+    maxiter = whole_number(maxiter, "maxiter")
+    op = (
+        op
+        if is_operator(op)
+        else pylops.MatrixMult(matrix := finite_matrix(op, "op"), dtype=matrix.dtype)
+    )
+    given = check_weighted_system(op, b, x0, weights, penalty, True, dims)
+    roots, offset = None, np.zeros((), np.float32)
+    if prior is not None:
+        if not (penalty is None or is_automatic(penalty)) or axes is not None:
+            raise ValueError("prior takes the place of penalty and axes. Give only one.")
+        roots, offset = check_prior(prior, given.dims), given.first_guess()
+        b = b if x0 is None else b - np.reshape(op @ offset, np.shape(b))
+        op, penalty, x0 = op @ KroneckerProduct(roots), None, None
+        dims = tuple(root.shape[1] for root in roots)
+    options = {"weights": weights, "x0": x0, "dims": dims, "maxiter": maxiter, "show": show}
+
+    x, info, is_averaged = None, None, mu is None and is_automatic(penalty)
+    if mu is None or (mu and is_automatic(penalty)):
+        known = noise_norm if mu is None else None
+        rule = "upre" if known and not is_automatic(penalty) else None
+        x, info = fit(op, b, known, rule=rule, mu=mu, penalty=penalty, axes=axes, **options)
+        mu = info.mu
+    if is_automatic(penalty):  # the identity, if there was nothing to choose it by
+        penalty, axes = info and info.assumed.get("penalty"), None
+
+    system = check_weighted_system(op, b, x0, weights, penalty, True, dims)
+    if noise_norm is None and info is not None:  # as the solver has read the data
+        system = with_fewer_rows(system, scales_without_repeats)
+    with contextlib.suppress(Exception):  # an operator may insist on its own type
+        system = system.in_double() if system.in_double else system
+    if system.op.adjoint_is_wrong:
+        raise ValueError(verdicts.WRONG_ADJOINT[1])
+    rough = (
+        identity_penalty(system) if penalty is None else check_penalty(penalty, system, True, axes)
+    )
+    pencil = Pencil.of(system.op, rough)
+    scale = pencil.op_scale / pencil.penalty_scale
+    has_mu = math.isfinite(mu)
+    mu = mu if has_mu else scale * scale  # an infinite one would claim that x0 is certain
+    covariance = _covariance(op, weights, pencil, mu / scale / scale, roots is None, maxiter)
+    spread = penalty.spread if is_averaged and has_mu and penalty else None
+    if spread is None and not (covariance.accuracy and has_mu):
+        x = _mean(system, pencil, mu / scale / scale, covariance)
+    elif x is None:
+        x, info = fit(op, b, None, mu=mu, penalty=penalty, axes=axes, **options)
+    x = np.asarray(x, system.op.domain.dtype).reshape(-1)
+
+    iterate, size = Iterate(system, lambda: x), system.op.range.real_dimension
+    sigma = (noise_norm or 0.0) / math.sqrt(size)
+    if noise_norm is None:
+        left = max(size - covariance.freedom(), _LEAST_LEFT)
+        sigma = iterate.residual_norm / math.sqrt(left)
+    if spread is not None:
+        share = (penalty.unit / (sigma or 1.0)) ** 2
+        spread = Spread(share * spread.block, share * spread.tail)
+        covariance = Averaged(system.op.domain, spread, covariance)
+    roughness = math.sqrt(mu) * rough.norm(x - system.first_guess())
+    objective = (math.hypot(iterate.residual_norm, roughness) / (sigma or 1.0)) ** 2
+    units = Units(sigma, pencil.op_scale, roots, size, objective, _log_weights(weights, system))
+    iterate = iterate if has_mu else Iterate(system, system.first_guess)
+    mean = np.asarray(offset + along_axes(roots, iterate.x))
+    mean = given.to_caller(mean.astype(with_precision(mean.dtype, given.b.dtype)))
+    info = _record(info, iterate, mu, sigma * math.sqrt(size / system.b.size), covariance)
+    if noise_norm is None and left < 1 and system.b.any():
+        info = replace(info, message=info.message + _NO_SIGMA)
+    warn_unless_converged(info)
+    return Posterior(mean, info, covariance, units)
+
+
+def _covariance(
+    op: Any, weights: Any, pencil: Pencil, mu: float, is_plain: bool, maxiter: int
+) -> Covariance:
+    """The first exact method that applies, or else samples."""
+    if is_plain and not dense_pair.is_small(pencil) and (bands := Banded.of(pencil)):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return BandedCovariance(pencil, mu, bands)
+    is_even = weights is None or (np.ndim(weights) == 0 and not is_operator(weights))
+    if is_even and (read := structured_map(op, pencil.op.domain.dtype, expand=True)):
+        assert isinstance(read.expression, KroneckerSum)
+        whole = read.expression.scaled(1.0 if weights is None else float(weights))
+        if pencil.op.is_complex_linear and (found := Diagonalised.of(pencil, mu, whole)):
+            return found
+    if dense_pair.fits(pencil, dense_pair.MOST_UNKNOWNS_TO_DECOMPOSE):
+        return Dense(pencil, mu)
+    return Sampled(pencil, pencil.representable(mu), maxiter)
+
+
+def _mean(system: LinearSystem, pencil: Pencil, mu: float, covariance: Covariance) -> Array:
+    """With one step of refinement."""
+    size = system.first_residual(b := system.op.range.empty()) or 1.0
+    vectors.divide(b, size, b)
+    step = covariance.solve(pencil.adjoint(b))
+    descent = pencil.adjoint(b - pencil.forward(step))
+    pencil.penalty.add_gradient(step, descent, 1 / pencil.penalty_scale, -mu)
+    return system.solution(step + covariance.solve(descent), size / pencil.op_scale)
+
+
+def _log_weights(weights: Any, system: LinearSystem) -> float:
+    """The logarithm of their determinant. That of an operator is left out."""
+    if weights is None or is_matrix(weights, system.data_shape):
+        return 0.0
+    entries = np.asarray(getattr(weights, "diag", weights), float)
+    return system.op.range.real_dimension * float(np.log(entries[entries > 0]).mean())
+
+
+def _record(
+    info: SolveInfo | None, iterate: Iterate, mu: float, sigma: float, covariance: Covariance
+) -> SolveInfo:
+    choice = ParameterChoice(None, mu, None, 1.0)
+    if info is None:
+        early = verdicts.at_the_start(iterate.system, choice)
+        info = report(iterate, choice, early or verdicts.success(iterate, choice))
+    how = f" The covariance is exact, by {covariance.method}."
+    if covariance.accuracy:
+        how = f" The deviations come from {covariance.method}, to {covariance.accuracy:.0%}."
+    if not math.isfinite(info.mu):
+        how += f" No mu was chosen, so the error bars are for mu = {mu:.3g}. For others, give mu."
+    assumed = info.assumed | {"sigma": sigma}
+    return replace(
+        info, residual_norm=iterate.residual_norm, message=info.message + how, assumed=assumed
+    )

@@ -1,0 +1,1 @@
+"""A solve in progress, the diagnosis of its result, and its record."""
