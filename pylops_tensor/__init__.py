@@ -2,6 +2,7 @@
 
 from . import problems
 from ._api.gkb import GKBTikhonov, gkb_tikhonov
+from ._api.hessenberg import hessenberg_tikhonov
 from ._api.nonlinear import bounded_tikhonov, sparse_inversion, total_variation
 from ._api.processes import (
     Bidiagonalization,
@@ -9,6 +10,7 @@ from ._api.processes import (
     golub_kahan,
     hessenberg,
 )
+from ._api.spectral import spectral_tikhonov
 from ._conditioning import ConditionBounds, condition_bounds
 from ._equations.interface import inverse, solve
 from ._imaging.blind.estimate_psf import estimate_psf
@@ -17,8 +19,6 @@ from ._imaging.noise.estimate import estimate_noise
 from ._imaging.patches.restore import restore
 from ._imaging.reconstruction.reconstruct import reconstruct
 from ._kernels.locks import unlock_cached_properties as _unlock_cached_properties
-from ._methods.krylov.hessenberg import hessenberg_tikhonov
-from ._methods.spectral import spectral_tikhonov
 from ._operators.equations import KroneckerProduct, Stein, Sylvester
 from ._operators.products import Einstein, ModeProduct
 from ._posterior.interface import posterior

@@ -1,6 +1,6 @@
 """`sparse_inversion` on measured-looking data, held to dense reweighted least squares.
 
-A quarter of the draws lower the limits on size or patience, and so meet the twin solve, the
+A quarter of the draws lower the limits on size or patience, and so meet the probe, the
 interior-point method, or FISTA with nothing to fall back on.
 """
 
@@ -13,15 +13,16 @@ from dense_estimators import lasso, lasso_objective
 from differential_penalised import error_bars
 
 from pylops_tensor import ConvergenceWarning, Status, sparse_inversion
+from pylops_tensor._methods import select
 from pylops_tensor._methods.penalised import dense_pair
-from pylops_tensor._methods.proximal import shrinkage, sparsity
+from pylops_tensor._methods.proximal import shrinkage
 
 norm = np.linalg.norm
 LIMITS = {
     "as given": [],
-    "twin": [(shrinkage, "_MANY_DATA", 0)],
-    "impatient": [(sparsity, "_PATIENCE", 10)],
-    "large": [(dense_pair, "_MOST_ENTRIES", 0)],
+    "probed": [(dense_pair, "_FEW_UNKNOWNS", 0), (shrinkage, "_MANY_DATA", 0)],
+    "impatient": [(dense_pair, "_FEW_UNKNOWNS", 0), (select, "_PATIENCE", 10)],
+    "large": [(dense_pair, "_FEW_UNKNOWNS", 0), (dense_pair, "_MOST_ENTRIES", 0)],
 }
 
 
@@ -36,7 +37,7 @@ def run(seed):
         return choices[rng.integers(len(choices))]
 
     traits = {
-        "limits": pick(*["as given"] * 9, "twin", "impatient", "large"),
+        "limits": pick(*["as given"] * 9, "probed", "impatient", "large"),
         "operator": pick("sensing", "sensing", "tall", "wavelet"),
         "type": pick("f8", "f8", "f4", "c16", "c8"),
         "weights": pick(None, None, None, "gaps", "two decades", "few precise"),

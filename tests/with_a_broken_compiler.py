@@ -11,7 +11,6 @@ from test_processes import data, smooth
 import pylops_tensor as pt
 from pylops_tensor._kernels import fused, patches
 from pylops_tensor._kernels.convolution import Convolution
-from pylops_tensor._kernels.differences import Differences
 from pylops_tensor._kernels.fused import availability, compiler
 from pylops_tensor._operators.base import kernels_of
 
@@ -30,12 +29,6 @@ def stencil():
     return distance(out, scipy.signal.correlate(x, weights, "same") + 1)
 
 
-def differences():
-    x = data(200, 200)
-    field = Differences(x.shape, (0,)).field(x.ravel())
-    return distance(field, np.diff(x, axis=0, append=x[-1:]))
-
-
 def denoiser():
     x, out = data(1, 1, 64, 64, dtype="f4"), np.empty((2, 1, 1, 64, 64), "f4")
     for each, patches.NUMBA_SIZE in zip(out, [np.inf, 0], strict=True):
@@ -47,7 +40,6 @@ PATHS = [
     lambda: update(pt.Sylvester, [smooth(400)] * 2),
     lambda: update(pt.Stein, [data(52, 52)] * 3),
     stencil,
-    differences,
     denoiser,
 ]
 

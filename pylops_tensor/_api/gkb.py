@@ -1,32 +1,19 @@
-"""`gkb_tikhonov` as users call it. The method itself is in `algorithms`."""
+"""`gkb_tikhonov` as users call it. The method itself is in `_methods.krylov`."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from .._methods.krylov.standard_form import standard_form_tikhonov
-from .._methods.losses.interface import check_loss, run_with_loss
-from .._methods.losses.robust import Judges
-from .._methods.penalised import general_form
-from .._methods.penalised.automatic import AutomaticPenalty
-from .._methods.penalised.scaled_problem import Regulariser
-from .._problem.backends import communicator_of, require_same_options
+from .._methods.solve import start
+from .._problem.backends import communicator_of
 from .._problem.labels import by_label
-from .._problem.options import RULES, ParameterChoice, Stopping
-from .._problem.penalty import (
-    automatic_terms,
-    check_penalty,
-    identity_penalty,
-    is_automatic,
-    is_named,
-    require_named_penalty,
-)
-from .._problem.system import LinearSystem
-from .._problem.weights import check_weighted_system
+from .._problem.penalty import is_automatic
+from .._problem.problem import check_problem
+from .._problem.stopping import Stopping
+from .._rules.rules import RULES, Evidence, check_rule
 from .._run.info import SolveInfo
-from .._run.run import WORK_VECTORS, Method
 from .._run.solver import IterativeSolver
+from .._terms.priors import Quadratic
 
 
 class GKBTikhonov(IterativeSolver):
@@ -83,6 +70,7 @@ class GKBTikhonov(IterativeSolver):
         dims: Any = None,
         axes: Any = None,
         loss: str = "squared",
+        background: Any = None,
     ) -> Any:
         """Check the problem, start the process, and return the first iterate.
 
@@ -92,45 +80,33 @@ class GKBTikhonov(IterativeSolver):
             The data, `b` in `gkb_tikhonov`.
         noise_norm, eta, rule, mu, x0, maxiter, xtol, rtol, reorth, max_memory, show : optional
             As in `gkb_tikhonov`.
-        accelerate, penalty, weights, dims, axes, loss : optional
+        accelerate, penalty, weights, dims, axes, loss, background : optional
             As there too.
         preallocate : bool, optional
             Accepted for PyLops' sake: the solver always works in place.
         """
         comm = communicator_of(self.Op, y, x0)
         with comm.collectively():
-            choice = ParameterChoice.checked(noise_norm, eta, rule, mu, RULES)
-            stopping = Stopping.checked(choice, maxiter, xtol, rtol, max_memory)
-            require_named_penalty(penalty, axes)
-        limits = replace(stopping, max_memory=None)  # which each rank has for itself
-        require_same_options(comm, weights, choice, limits, bool(reorth), penalty, dims, axes, loss)
-        system = check_weighted_system(self.Op, y, x0, weights, penalty, accelerate, dims)
-        check_loss(loss, system, choice, weights)
-        is_watched = self._is_watched(comm)
-        method: Method = functools.partial(
-            standard_form_tikhonov, reorth=reorth, needs_basis=is_watched
-        )
-        work_vectors = WORK_VECTORS
-        if penalty is not None:
-            penalised = _penalised_method(penalty, system, axes, accelerate)
-            if choice.mu != 0:  # which leaves no penalty
-                method, work_vectors = penalised, general_form.WORK_VECTORS
-                system = replace(system, is_diagonalisable=lambda: False)
+            chosen = check_rule(noise_norm, eta, rule, mu, RULES)
             if is_automatic(penalty) and rule is None and mu is None:
-                choice = replace(choice, rule="evidence")
-        run = run_with_loss(loss, method, Judges(method), system, choice, stopping, work_vectors)
-        return self._begin(y, run, "GKBTikhonov", show=show)
-
-
-def _penalised_method(penalty: Any, system: LinearSystem, axes: Any, accelerate: bool) -> Method:
-    solve = general_form.general_form_tikhonov
-    if is_automatic(penalty):
-        terms = automatic_terms(system, axes)
-        centred = Regulariser(identity_penalty(system), identity_penalty, system.x0)
-        return AutomaticPenalty(solve, centred, terms)
-    penalty_for = functools.partial(check_penalty, penalty, accelerate=accelerate, axes=axes)
-    regulariser = Regulariser(penalty_for(system), penalty_for, system.x0)
-    return functools.partial(solve, regulariser=regulariser, is_named=is_named(penalty))
+                chosen = Evidence(noise_norm=chosen.noise_norm, eta=chosen.eta)
+            stopping = Stopping.checked(chosen, maxiter, xtol, rtol, max_memory)
+            prior = Quadratic(penalty, axes)
+        stopping = replace(stopping, reorth=bool(reorth), is_watched=self._is_watched(comm))
+        problem = check_problem(
+            self.Op,
+            y,
+            prior,
+            chosen,
+            stopping,
+            loss=loss,
+            background=background,
+            weights=weights,
+            x0=x0,
+            dims=dims,
+            accelerate=accelerate,
+        )
+        return self._begin(y, start(problem), "GKBTikhonov", show=show)
 
 
 def gkb_tikhonov(
@@ -155,6 +131,7 @@ def gkb_tikhonov(
     dims: Any = None,
     axes: Any = None,
     loss: str = "squared",
+    background: Any = None,
 ) -> tuple[Any, SolveInfo]:
     """Minimise ``||W (op x - b)||^2 + mu ||L (x - x0)||^2``, choosing `mu` along the way.
 
@@ -225,6 +202,9 @@ def gkb_tikhonov(
         ``info.assumed["outliers"]``; `noise_norm` then excludes them. With "poisson", `b` holds
         counts, and their deviance replaces the squared misfit. Both take several solves, and
         `maxiter` holds for each.
+    background : float or array_like, optional
+        A known part of `b` that x does not explain, such as dark counts: the model is
+        ``op x + background``. It broadcasts to `b`.
 
     Returns
     -------
@@ -279,5 +259,6 @@ def gkb_tikhonov(
         dims=dims,
         axes=axes,
         loss=loss,
+        background=background,
         **limits,
     )

@@ -1,6 +1,5 @@
 """`total_variation`, `bounded_tikhonov` and `sparse_inversion` as users call them."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,41 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._checks import whole_number
-from .._kernels.formula import Formula
-from .._krylov.spaces import Communicator
-from .._methods.losses.interface import check_loss, run_with_loss
-from .._methods.losses.robust import Judges
-from .._methods.penalised.automatic import AutomaticPenalty
-from .._methods.penalised.scaled_problem import Regulariser
-from .._methods.proximal.methods import (
-    WORK_VECTORS,
-    bounded_method,
-    total_variation_method,
-    variation_judges,
-)
-from .._methods.proximal.sparsity import mu_per_sigma, sparse_method
-from .._operators.foreign import is_operator
-from .._problem.backends import communicator_of, require_same_options
-from .._problem.bounds import Bounds, check_bounds_of
+from .._methods.solve import start
+from .._problem.backends import communicator_of
 from .._problem.labels import by_label
-from .._problem.options import ParameterChoice, Stopping
-from .._problem.penalty import (
-    Penalty,
-    automatic_terms,
-    check_axes,
-    check_penalty,
-    difference_penalty,
-    identity_penalty,
-    is_automatic,
-    require_named_penalty,
-)
-from .._problem.structured_map import formula_behind
-from .._problem.synthesis import check_synthesis
-from .._problem.system import LinearSystem
-from .._problem.weights import check_weighted_system
+from .._problem.problem import check_problem
+from .._problem.stopping import Stopping
+from .._rules.rules import Classical, Fixed, Rule, check_rule
 from .._run.info import SolveInfo
-from .._run.run import Method
 from .._run.solver import solve_watched
+from .._terms.priors import L1, Quadratic, ReweightedL1, TotalVariation
 
 
 @by_label
@@ -64,6 +37,7 @@ def total_variation(
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
     accelerate: bool = True,
+    background: Any = None,
 ) -> tuple[Any, SolveInfo]:
     """Minimise ``||W (op x - b)||^2 + mu TV(x - x0)``, which keeps edges, choosing `mu`.
 
@@ -89,7 +63,7 @@ def total_variation(
         The axes of ``op.dims`` along which x is blocky. By default all.
     bounds : pair of numbers, arrays or None, optional
         ``(low, high)``, which hold exactly. Arrays broadcast to ``op.dims``. They make x real.
-    weights, x0, dims, loss, maxiter, callback, show, accelerate : optional
+    weights, x0, dims, loss, background, maxiter, callback, show, accelerate : optional
         As in `gkb_tikhonov`. The steps that choose `mu` count too.
 
     Returns
@@ -115,21 +89,24 @@ def total_variation(
     >>> info.converged, x[[15, 45, 75]].round(1) + 0
     (True, array([0., 2., 1.]))
     """
-    others = weights, axes, bounds, dims, loss
-    choice, stopping = _options(
-        communicator_of(op, b, x0), noise_norm, eta, rule, mu, maxiter, others
+    with communicator_of(op, b, x0).collectively():
+        chosen, stopping = check_options(noise_norm, eta, rule, mu, maxiter)
+    problem = check_problem(
+        op,
+        b,
+        TotalVariation(axes),
+        chosen,
+        stopping,
+        loss=loss,
+        background=background,
+        weights=weights,
+        bounds=bounds,
+        x0=x0,
+        dims=dims,
+        accelerate=accelerate,
+        is_ill_posed=True,
     )
-    system, limits = _check(op, b, x0, weights, None, bounds, accelerate, dims)
-    check_loss(loss, system, choice, weights)
-    if max(system.dims) == 1:
-        raise ValueError("Total variation needs at least two unknowns.")
-    along = check_axes(axes, system.dims)
-    penalty_for = functools.partial(difference_penalty, 1, axes=along)
-    regulariser = Regulariser(penalty_for(system), penalty_for, system.x0, limits, degree=1)
-    method = functools.partial(total_variation_method, regulariser=regulariser, axes=along)
-    judges, system = variation_judges(regulariser), _starting_inside(system, limits)
-    run = run_with_loss(loss, method, judges, system, choice, stopping, WORK_VECTORS)
-    return solve_watched(op, b, run, "Total variation", callback, show)
+    return solve_watched(op, b, start(problem), "Total variation", callback, show)
 
 
 @by_label
@@ -152,6 +129,7 @@ def bounded_tikhonov(
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
     accelerate: bool = True,
+    background: Any = None,
 ) -> tuple[Any, SolveInfo]:
     """Minimise ``||W (op x - b)||^2 + mu ||L (x - x0)||^2`` within bounds, choosing `mu`.
 
@@ -164,8 +142,10 @@ def bounded_tikhonov(
         complex data.
     mu : float, optional
         A fixed parameter, instead of `noise_norm`. 0 asks for bounded least squares.
-    penalty, weights, x0, dims, axes, loss, maxiter, callback, show, accelerate : optional
+    penalty, weights, x0, dims, axes, loss, background : optional
         As in `gkb_tikhonov`. `x0` may lie outside the bounds.
+    maxiter, callback, show, accelerate : optional
+        As there too.
 
     Returns
     -------
@@ -187,29 +167,25 @@ def bounded_tikhonov(
     >>> x.round(1)
     array([1., 0., 2.])
     """
-    others = weights, axes, bounds, penalty, dims, loss
-    choice, stopping = _options(
-        communicator_of(op, b, x0), noise_norm, eta, rule, mu, maxiter, others
+    with communicator_of(op, b, x0).collectively():
+        chosen, stopping = check_options(noise_norm, eta, rule, mu, maxiter)
+        prior = Quadratic(penalty, axes)
+    problem = check_problem(
+        op,
+        b,
+        prior,
+        chosen,
+        stopping,
+        loss=loss,
+        background=background,
+        weights=weights,
+        bounds=bounds,
+        x0=x0,
+        dims=dims,
+        accelerate=accelerate,
+        is_ill_posed=True,
     )
-    require_named_penalty(penalty, axes)
-    system, limits = _check(op, b, x0, weights, penalty, bounds, accelerate, dims)
-    check_loss(loss, system, choice, weights)
-    is_as_given = weights is None and loss == "squared" and is_operator(op)
-    penalty_for: Callable[[LinearSystem], Penalty] = identity_penalty
-    if penalty is not None and not is_automatic(penalty):
-        penalty_for = functools.partial(check_penalty, penalty, accelerate=accelerate, axes=axes)
-    regulariser = Regulariser(penalty_for(system), penalty_for, system.x0, limits)
-    solve = functools.partial(
-        bounded_method,
-        is_standard=penalty is None,
-        formula=lambda: _formula(op, system) if is_as_given else None,
-    )
-    method: Method = functools.partial(solve, regulariser=regulariser)
-    if is_automatic(penalty):
-        method = AutomaticPenalty(solve, regulariser, automatic_terms(system, axes))
-    system = _starting_inside(system, limits)
-    run = run_with_loss(loss, method, Judges(method), system, choice, stopping, WORK_VECTORS)
-    return solve_watched(op, b, run, "Bounded Tikhonov", callback, show)
+    return solve_watched(op, b, start(problem), "Bounded Tikhonov", callback, show)
 
 
 @by_label
@@ -229,6 +205,7 @@ def sparse_inversion(
     callback: Callable[[Any], object] | None = None,
     show: bool = False,
     accelerate: bool = True,
+    background: Any = None,
 ) -> tuple[Any, SolveInfo]:
     """Minimise ``||W (op S c - b)||^2 + mu ||c||_1``, choosing `mu`, and return ``x = S c``.
 
@@ -247,7 +224,7 @@ def sparse_inversion(
     reweight : bool, optional
         Solve three more times, with less weight on the large coefficients. That is more accurate
         if few of them matter.
-    weights, loss, maxiter, callback, show, accelerate : optional
+    weights, loss, background, maxiter, callback, show, accelerate : optional
         As in `gkb_tikhonov`. The steps that choose `mu` count too.
 
     Returns
@@ -273,16 +250,25 @@ def sparse_inversion(
     >>> np.flatnonzero(x.round(3)), x[[7, 60]].round(3)
     (array([ 7, 60]), array([ 2., -1.]))
     """
-    others = weights, transform, bool(reweight), loss
-    choice, stopping = _options(communicator_of(op, b), noise_norm, eta, rule, mu, maxiter, others)
-    if choice.mu == 0:
-        raise ValueError("mu must be positive. For basis pursuit, give noise_norm=0 instead.")
-    system = check_synthesis(op, b, transform, weights, accelerate)
-    check_loss(loss, system, choice, weights)
-    regulariser = Regulariser(identity_penalty(system), identity_penalty, None, degree=1)
-    method = functools.partial(sparse_method, regulariser=regulariser, reweight=bool(reweight))
-    judges = Judges(None, mu_per_sigma(*system.op.shape))
-    run = run_with_loss(loss, method, judges, system, choice, stopping, WORK_VECTORS)
+    with communicator_of(op, b).collectively():
+        chosen, stopping = check_options(noise_norm, eta, rule, mu, maxiter)
+        if chosen == Fixed(0):
+            raise ValueError("mu must be positive. For basis pursuit, give noise_norm=0 instead.")
+    prior = ReweightedL1() if reweight else L1()
+    problem = check_problem(
+        op,
+        b,
+        prior,
+        chosen,
+        stopping,
+        loss=loss,
+        background=background,
+        weights=weights,
+        transform=transform,
+        accelerate=accelerate,
+        is_ill_posed=True,
+    )
+    run, system = start(problem), problem.system
     x, info = solve_watched(op, b, run, "Sparse inversion", callback, show)
     coefficients = (
         x.copy() if transform is None else system.layout.shaped(run.solution(), system.dims)
@@ -290,46 +276,12 @@ def sparse_inversion(
     return x, replace(info, coefficients=coefficients)
 
 
-def _options(
-    comm: Communicator,
-    noise_norm: Any,
-    eta: Any,
-    rule: Any,
-    mu: Any,
-    maxiter: Any,
-    others: tuple[Any, ...],
-) -> tuple[ParameterChoice, Stopping]:
-    """All ranks must have the same, and the same `others`, of which the weights come first."""
-    with comm.collectively():
-        is_exact = np.ndim(noise_norm) == 0 and noise_norm == 0
-        offered = ("discrepancy",) if is_exact else ("upre", "picard", "gcv")
-        choice = ParameterChoice.checked(noise_norm, eta, rule, mu, offered)
-        stopping = Stopping(whole_number(maxiter, "maxiter"))
-    require_same_options(comm, *others, choice, stopping)
-    return replace(choice, is_ill_posed=True), stopping
-
-
-def _formula(op: Any, system: LinearSystem) -> tuple[complex, Formula] | None:
-    return system.op.formula if system.is_distributed else formula_behind(op)
-
-
-def _check(
-    op: Any, b: Any, x0: Any, weights: Any, penalty: Any, bounds: Any, accelerate: bool, dims: Any
-) -> tuple[LinearSystem, Bounds | None]:
-    is_real = bounds is not None
-    system = check_weighted_system(op, b, x0, weights, penalty, accelerate, dims, is_real)
-    grid = max(system.dims, tuple(getattr(penalty, "dims", ())), key=len)
-    limits = check_bounds_of(system, bounds, grid)
-    return replace(system, is_diagonalisable=lambda: False), limits
-
-
-def _starting_inside(system: LinearSystem, bounds: Bounds | None) -> LinearSystem:
-    """With the nearest first guess that the bounds allow, which is also the fallback."""
-    if bounds is None:
-        return system
-    x0 = bounds.clip(guess := system.first_guess())
-    if not system.op.domain.count_nonzero(x0 != guess):
-        return system
-    # This guess may fit b, and yet be far from the solution.
-    moved = replace(system, x0=x0)
-    return replace(moved, data_unit=max(moved.data_norm, system.b_norm))
+def check_options(
+    noise_norm: Any, eta: Any, rule: Any, mu: Any, maxiter: Any
+) -> tuple[Rule, Stopping]:
+    is_exact = np.ndim(noise_norm) == 0 and noise_norm == 0
+    offered = ("discrepancy",) if is_exact else ("upre", "picard", "gcv")
+    chosen = check_rule(noise_norm, eta, rule, mu, offered)
+    if isinstance(chosen, Classical):
+        chosen = replace(chosen, holds_the_residual=True)
+    return chosen, Stopping(whole_number(maxiter, "maxiter"))

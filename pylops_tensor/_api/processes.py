@@ -9,10 +9,10 @@ from .._checks import real_type, whole_number
 from .._krylov.basis import Basis
 from .._krylov.golub_kahan import GolubKahan
 from .._krylov.hessenberg import Hessenberg
-from .._methods.krylov.hessenberg import inner_steps
 from .._problem.labels import by_label
 from .._problem.system import LinearSystem, check_square_system, check_system
 from .._typing import Array
+from .hessenberg import inner_steps
 
 
 class Bidiagonalization(NamedTuple):

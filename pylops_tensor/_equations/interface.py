@@ -26,8 +26,8 @@ from .._krylov.maps import NonFiniteError
 from .._operators.algebra import Operator
 from .._operators.base import is_plain
 from .._problem.labels import by_label
-from .._problem.options import ParameterChoice
 from .._problem.system import check_equation, check_square, declared_shape, solution_shape
+from .._rules.rules import Fixed
 from .._run import verdicts
 from .._run.info import (
     ConvergenceWarning,
@@ -134,7 +134,7 @@ def solve(
     iterate.residual_norm = math.hypot(*residuals)
     longest = max((each.history for each in outcomes), key=len, default=[])
     rows = [(0.0, norm, 0.0, math.nan) for norm in longest]
-    info = report(iterate, ParameterChoice(None, 0.0, None, 1.0), verdict, rows)
+    info = report(iterate, Fixed(0.0), verdict, rows)
     if show:
         print(f"solve: {op.shape[0]} unknowns in {time.time() - start:.2f} s. {info.message}")
     warn_unless_converged(info)

@@ -5,7 +5,6 @@ import scipy.fft
 import scipy.ndimage
 
 from .._typing import Array, Shape
-from .differences import Differences
 from .threads import thread_count
 
 _THREADED_SIZE = 2**15
@@ -20,12 +19,9 @@ class Grid:
     def __init__(self, dims: Shape) -> None:
         self.dims, self.frequencies = dims, [slice(None)] * len(dims)
 
-    def differences(self, axes: Shape, is_complex: bool) -> Differences:
-        """The parts of a complex entry lie along one more axis, and so share their edges."""
-        return Differences(self.real_dims(is_complex), axes)
-
-    def real_dims(self, is_complex: bool) -> Shape:
-        return (*self.dims, 2) if is_complex else self.dims
+    def summed(self, x: Array, axes: Shape) -> Array:
+        """For each entry, the sum along these axes."""
+        return np.broadcast_to(x.reshape(self.dims).sum(axes, keepdims=True), self.dims).flatten()
 
     def to_cosines(self, x: Array) -> Array:
         """The orthonormal cosine transform."""

@@ -18,12 +18,12 @@ from .._operators.equations import KroneckerProduct
 from .._operators.foreign import finite_matrix, is_operator
 from .._problem.covariance import check_prior
 from .._problem.labels import by_label
-from .._problem.options import ParameterChoice
 from .._problem.penalty import check_penalty, identity_penalty, is_automatic
 from .._problem.rows import scales_without_repeats
 from .._problem.structured_map import structured_map
 from .._problem.system import LinearSystem
 from .._problem.weights import check_weighted_system, is_matrix, with_fewer_rows
+from .._rules.rules import Fixed
 from .._run import verdicts
 from .._run.info import SolveInfo, report, warn_unless_converged
 from .._run.iterate import Iterate
@@ -214,10 +214,10 @@ def _log_weights(weights: Any, system: LinearSystem) -> float:
 def _record(
     info: SolveInfo | None, iterate: Iterate, mu: float, sigma: float, covariance: Covariance
 ) -> SolveInfo:
-    choice = ParameterChoice(None, mu, None, 1.0)
+    rule = Fixed(mu)
     if info is None:
-        early = verdicts.at_the_start(iterate.system, choice)
-        info = report(iterate, choice, early or verdicts.success(iterate, choice))
+        early = verdicts.at_the_start(iterate.system, rule)
+        info = report(iterate, rule, early or verdicts.success(iterate, rule))
     how = f" The covariance is exact, by {covariance.method}."
     if covariance.accuracy:
         how = f" The deviations come from {covariance.method}, to {covariance.accuracy:.0%}."

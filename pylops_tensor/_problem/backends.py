@@ -1,7 +1,7 @@
 """Where a problem's vectors lie. MPI is imported only for a problem that needs it."""
 
 import sys
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,9 @@ def _outline(option: Any) -> str:
         option = option.tolist()
     if isinstance(option, list | tuple):
         return str(list(map(_outline, option)) if len(option) <= _LONGEST_OPTION else len(option))
-    if option is None or isinstance(option, str | int | float | range) or is_dataclass(option):
+    if is_dataclass(option):
+        return str([type(option), *(_outline(getattr(option, f.name)) for f in fields(option))])
+    if option is None or isinstance(option, str | int | float | range):
         return repr(float(option) if isinstance(option, int) else option)
     shape = getattr(option, "global_shape", getattr(option, "shape", None))
     return f"{is_distributed(option)} {shape}"

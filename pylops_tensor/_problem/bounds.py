@@ -21,6 +21,13 @@ class Bounds:
     def clip(self, x: Array, out: Array | None = None) -> Array:
         return np.clip(x, self.low, self.high, out=out)
 
+    def __call__(self, z: Array) -> float:
+        """As a term of the objective, for a z within them."""
+        return 0.0
+
+    def prox(self, z: Array, tau: float) -> Array:
+        return self.clip(z)
+
     def relative_to(self, origin: Array | float, unit: float, dtype: np.dtype) -> "Bounds":
         with np.errstate(over="ignore"):
             low, high = (

@@ -220,6 +220,7 @@ def _line_up(given: dict[str, Any], data: _Axes) -> None:
     else:
         change("weights", data.aligned)
     change("mask", data.aligned)
+    change("background", data.aligned)
     change("after", data.aligned, True)
     change("psf", _psf, data)
     change("psf0", _psf, data)

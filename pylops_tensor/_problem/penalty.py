@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from .._structure import expressions
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array, Shape
 from .backends import Layout
-from .smoothness import Term, all_terms, check_smoothness
+from .smoothness import Difference, all_terms, check_smoothness
 from .structured_map import StructuredMap
 from .system import HOW_TO_GIVE_DIMS, LinearSystem, as_map, declared_shape
 
@@ -37,9 +37,22 @@ class Penalty:
     layout: Layout
     gram: KroneckerSum | None = None
     fused_gram: LinearMap | None = None
+    is_identity: bool = False
 
     def norm(self, x: Array, a: float = 1.0) -> float:
         return math.hypot(*(part.forward(x, part.range.empty(), a) for part in self.parts))
+
+    def apply(self, x: Array, a: float = 1.0) -> Array:
+        """``a L x``, with a row for each of the parts, which must be of one size."""
+        space = self.parts[0].range
+        image = np.empty((len(self.parts), len(space.held)), space.dtype)
+        for part, row in zip(self.parts, image, strict=True):
+            part.update(x, row, a, None, 0.0)
+        return image
+
+    def add_adjoint(self, image: Array, out: Array, a: float) -> None:
+        for part, row in zip(self.parts, image, strict=True):
+            part.H.update(row, out, a, out, 1.0)
 
     def add_gradient(self, x: Array, out: Array, a: float, c: float) -> float:
         """``out += c a^2 L'L x`` by way of L x, which loses fewer digits. Returns ``||a L x||``."""
@@ -112,11 +125,11 @@ def is_automatic(penalty: Any) -> bool:
     return isinstance(penalty, str) and penalty == "auto"
 
 
-def is_named(penalty: Any) -> bool:
+def is_named_penalty(penalty: Any) -> bool:
     return all(isinstance(each, str) for each in as_list(penalty))
 
 
-def automatic_terms(system: LinearSystem, axes: Any) -> list[Term]:
+def automatic_terms(system: LinearSystem, axes: Any) -> list[Difference]:
     if system.is_distributed:
         raise TypeError("For a distributed problem, penalty is 'gradient' or 'curvature'.")
     return all_terms(system.dims, None if axes is None else check_axes(axes, system.dims))
@@ -146,6 +159,10 @@ def check_penalty(
         else _given(each, system, accelerate)
         for each in given
     ]
+    return stacked(pieces, system)
+
+
+def stacked(pieces: list[Penalty], system: LinearSystem) -> Penalty:
     if len(pieces) == 1:
         return pieces[0]
     grams: Any = [piece.gram for piece in pieces]
@@ -165,10 +182,10 @@ def difference_penalty(order: int, system: LinearSystem, axes: Shape | None = No
         raise ValueError(
             f"The unknowns have shape {dims}, too short for differences of order {order}."
         )
-    return weighted_differences({Term(order, axis): 1.0 for axis in long}, system)
+    return weighted_differences({Difference(order, axis): 1.0 for axis in long}, system)
 
 
-def weighted_differences(weights: dict[Term, float], system: LinearSystem) -> Penalty:
+def weighted_differences(weights: dict[Difference, float], system: LinearSystem) -> Penalty:
     """The `weights` multiply the squared norms."""
     dims, domain = system.dims, system.op.domain
 
@@ -187,7 +204,7 @@ def weighted_differences(weights: dict[Term, float], system: LinearSystem) -> Pe
 
 
 def identity_penalty(system: LinearSystem) -> Penalty:
-    return difference_penalty(0, system, (int(np.argmax(system.dims)),))
+    return replace(difference_penalty(0, system, (int(np.argmax(system.dims)),)), is_identity=True)
 
 
 def _given(op: Any, system: LinearSystem, accelerate: bool) -> Penalty:

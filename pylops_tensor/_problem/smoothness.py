@@ -12,32 +12,35 @@ from .._typing import Array, Shape
 NAMES = "identity", "gradient", "curvature"
 
 
-class Term(NamedTuple):
+class Difference(NamedTuple):
     order: int
     axis: int = 0
 
 
-def all_terms(dims: Shape, axes: Shape | None) -> list[Term]:
+def all_terms(dims: Shape, axes: Shape | None) -> list[Difference]:
     """The identity comes first."""
     along = range(len(dims)) if axes is None else axes
-    return [Term(0), *(Term(order, n) for n in along for order in (1, 2) if dims[n] > order)]
+    return [
+        Difference(0),
+        *(Difference(order, n) for n in along for order in (1, 2) if dims[n] > order),
+    ]
 
 
-def mean_eigenvalue(terms: list[Term], weights: Array) -> float:
+def mean_eigenvalue(terms: list[Difference], weights: Array) -> float:
     """That of the penalty's matrix, but for the borders."""
     return float(weights @ [math.comb(2 * order, order) for order, _ in terms])
 
 
-def described(weights: dict[Term, float], ndim: int) -> dict[str, Any]:
+def described(weights: dict[Difference, float], ndim: int) -> dict[str, Any]:
     """As `info` shows them, and as `penalty` takes them."""
     along = {
-        NAMES[order]: tuple(weights.get(Term(order, axis), 0.0) for axis in range(ndim))
+        NAMES[order]: tuple(weights.get(Difference(order, axis), 0.0) for axis in range(ndim))
         for order in (1, 2)
     }
-    return {"identity": weights[Term(0)], **along}
+    return {"identity": weights[Difference(0)], **along}
 
 
-def check_smoothness(given: Mapping, dims: Shape) -> dict[Term, float]:
+def check_smoothness(given: Mapping, dims: Shape) -> dict[Difference, float]:
     weights = {}
     for name, value in given.items():
         one_of(name, "key of penalty", NAMES)
@@ -48,7 +51,7 @@ def check_smoothness(given: Mapping, dims: Shape) -> dict[Term, float]:
             raise ValueError(f"penalty[{name!r}] must be a weight that is not negative{each}.")
         for axis, weight in enumerate(np.broadcast_to(values, count).tolist()):
             if weight and (dims[axis] > order):
-                weights[Term(order, axis)] = weight
+                weights[Difference(order, axis)] = weight
     if not weights:
         raise ValueError("penalty has no positive weight on an axis that is long enough.")
     return weights

@@ -1,5 +1,6 @@
 """A system whose unknowns are the coefficients c of ``x = S c``."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +11,14 @@ from .._krylov.maps import Composed, LinearMap, RealUnknowns
 from .._operators.foreign import finite_matrix, is_operator
 from .._typing import Array
 from .backends import Layout, is_distributed
-from .system import LinearSystem, as_map, declared_shape
-from .weights import check_weighted_system
+from .system import LinearSystem, as_map, declared_shape, no_formula
 
 
 def check_synthesis(
-    op: Any, b: Any, transform: Any, weights: Any, accelerate: bool
+    check: Callable[..., LinearSystem], transform: Any, accelerate: bool
 ) -> LinearSystem:
-    """Its `dims` are those of c, and `to_caller` turns c into x."""
-    system = check_weighted_system(op, b, None, weights, None, accelerate)
-    if transform is None:
-        return replace(system, is_diagonalisable=lambda: False)
+    """`check` makes the system for x. This one has the `dims` of c, and `to_caller` makes x."""
+    system = check()
     if system.is_distributed != is_distributed(transform):
         raise TypeError(
             "transform must be an MPILinearOperator for a distributed problem, and only for one. "
@@ -39,9 +37,7 @@ def check_synthesis(
         )
     is_real = alone.domain.is_complex and not alone.range.is_complex  # as from a real FFT
     if alone.domain.is_complex or alone.range.is_complex:
-        system = check_weighted_system(
-            op, b, None, weights, None, accelerate, is_real=is_real, is_complex=not is_real
-        )
+        system = check(is_real=is_real, is_complex=not is_real)
     return _on_coefficients(system, transform, accelerate)
 
 
@@ -71,6 +67,6 @@ def _on_coefficients(system: LinearSystem, transform: Any, accelerate: bool) -> 
         to_caller=to_caller,
         layout=layout,
         dims=declared_shape(transform, "dims", synthesis.domain.size),
-        is_diagonalisable=lambda: False,
+        formula=no_formula,
         in_double=precise and (lambda: _on_coefficients(precise(), transform, accelerate)),
     )

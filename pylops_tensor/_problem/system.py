@@ -20,11 +20,12 @@ from .._checks import (
     with_precision,
 )
 from .._kernels import vectors
+from .._kernels.formula import Formula
 from .._krylov.maps import FusedMap, LinearMap, NonFiniteError
 from .._krylov.spaces import Communicator, Space
 from .._operators.base import formula_of, is_plain, kernels_of
 from .._operators.foreign import actions, declares_complex, finite_matrix, is_operator
-from .._structure.diagonalisation import can_diagonalise
+from .._rules.survey import Units
 from .._typing import Array, Shape
 from .backends import Layout, is_distributed
 from .foreign_map import ForeignMap
@@ -45,6 +46,10 @@ _NOT_DISTRIBUTED = (
 FAINT = 0.05  # of the data: a weaker signal lies on a background
 
 
+def no_formula() -> None:
+    return None
+
+
 @dataclass(frozen=True)
 class LinearSystem:
     """``op x = b`` on flat vectors. `b` and `x0` may be the caller's, and are only read."""
@@ -56,7 +61,7 @@ class LinearSystem:
     dims: Shape  # of x
     data_shape: Shape  # of b
     layout: Any = field(default_factory=Layout)  # a distributed one has more methods
-    is_diagonalisable: Callable[[], bool] = lambda: False  # for the advice in a message
+    formula: Callable[[], tuple[complex, Formula] | None] = no_formula  # that op is a multiple of
     in_double: Callable[[], LinearSystem] | None = None  # the same problem, if this one is single
     data_unit: float | None = None  # stands for `data_norm`, where that is no measure of the data
     given_shape: Shape | None = None  # of the caller's b
@@ -102,6 +107,11 @@ class LinearSystem:
             whole = broadcast(array, self.data_shape, name, "b")
         return whole.ravel() if len(held) == whole.size else whole.flat[held.start : held.stop]
 
+    def at_its_rows(self, value: Any, name: str) -> Array:
+        """One entry for each datum here, of an array that broadcasts to the caller's b."""
+        entries = broadcast(finite_array(value, name), self.data_shape, name, "b").ravel()
+        return entries if self.rows is None else entries[self.rows]
+
     def in_shape_of_b(self, flags: Array) -> Array:
         """One for each datum here, as an array like the caller's b."""
         whole = np.zeros(self.given_shape or self.data_shape, bool)
@@ -121,6 +131,10 @@ class LinearSystem:
             return self.b_norm if self.x0 is None else self.first_residual(self.op.range.empty())
         except NonFiniteError:
             return math.nan
+
+    @property
+    def units(self) -> Units:
+        return Units(self.op.range.real_dimension, self.op.eps, self.data_norm)
 
     @functools.cached_property
     def x0_norm(self) -> float:
@@ -191,8 +205,8 @@ def check_system(
     dtype = working_type(np.result_type(b.dtype, least_type), guess_type, b.dtype)
     linear_map = as_map(op, "op", dtype, needs_adjoint, accelerate)
     system = LinearSystem.of(linear_map, b, x0, lambda x: x.reshape(shape), dims, data_shape)
-    is_diagonalisable = functools.partial(_is_diagonalisable, op, linear_map)
-    return replace(system, is_diagonalisable=is_diagonalisable, given_shape=given_shape)
+    formula = functools.partial(_formula, op, linear_map)
+    return replace(system, formula=formula, given_shape=given_shape)
 
 
 def checked_grid(dims: Any, size: int) -> Shape:
@@ -238,10 +252,9 @@ def broadcast(array: Array, shape: Shape, name: str, like: str) -> Array:
         ) from None
 
 
-def _is_diagonalisable(op: Any, linear_map: LinearMap) -> bool:
+def _formula(op: Any, linear_map: LinearMap) -> tuple[complex, Formula] | None:
     """As far as can be told without reading a large operator again."""
-    known = linear_map.formula or (formula_behind(op) if max(op.shape) < SMALLEST_READ else None)
-    return known is not None and can_diagonalise(known[1])
+    return linear_map.formula or (formula_behind(op) if max(op.shape) < SMALLEST_READ else None)
 
 
 def check_square_system(

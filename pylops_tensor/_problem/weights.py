@@ -19,7 +19,7 @@ from .._typing import Array
 from .backends import is_distributed, mpi_boundary
 from .penalty import needs_complex_unknowns
 from .rows import scales_without_empty_rows
-from .system import LinearSystem, as_map, check_system
+from .system import LinearSystem, as_map, check_system, no_formula
 
 _UNWEIGHTED_GAP = "b has NaN, infinite or masked entries where weights is not zero."
 
@@ -62,10 +62,12 @@ def check_weighted_system(
     dims: Any = None,
     is_real: bool = False,
     is_complex: bool = False,
+    background: Any = None,
 ) -> LinearSystem:
     """`check_system`, complex if the penalty or the weights make it so, and then `weighted`.
 
     If x `is_real`, it stays so whatever the data is. If it `is_complex`, so is the solve.
+    The `background` is taken from b.
     """
     backend, has_gaps = mpi_boundary(op, b, x0), weights is not None
     others = [penalty, weights if is_operator(weights) or scipy.sparse.issparse(weights) else None]
@@ -79,6 +81,7 @@ def check_weighted_system(
         else:
             system = check_system(op, b, x0, True, accelerate, has_gaps, least_type, dims)
         system = _with_real_unknowns(system) if is_real else system
+        system = system if background is None else _without_background(system, background)
         return system if weights is None else weighted(system, weights, accelerate)
 
     system = check(op, np.float32)
@@ -97,6 +100,14 @@ def with_fewer_rows(
             rows = kept if system.rows is None else system.rows[kept]
             return replace(reweighted(system, scales, system.b), rows=rows)
     return system
+
+
+def _without_background(system: LinearSystem, background: Any) -> LinearSystem:
+    entries = system.local_entries(background, "background")
+    with system.comm.collectively():
+        if entries.dtype.kind == "c" and not system.op.range.is_complex:
+            raise ValueError("background is complex, but b and op are real.")
+    return replace(system, b=(system.b - entries).astype(system.b.dtype))
 
 
 def _with_real_unknowns(system: LinearSystem) -> LinearSystem:
@@ -146,7 +157,7 @@ def weighted(system: LinearSystem, weights: Any, accelerate: bool = True) -> Lin
         raise ValueError("weights times b overflows. Scale one of them down.")
     rows = None if entries.all() else np.flatnonzero(entries)
     op = Composed(diagonal, op)
-    return replace(system, op=op, b=data, rows=rows, is_diagonalisable=lambda: False)
+    return replace(system, op=op, b=data, rows=rows, formula=no_formula)
 
 
 def reweighted(system: LinearSystem, scales: Array, data: Array) -> LinearSystem:
@@ -159,7 +170,7 @@ def reweighted(system: LinearSystem, scales: Array, data: Array) -> LinearSystem
         op=with_rows_scaled(system.op, scales),
         b=b,
         data_unit=None,
-        is_diagonalisable=lambda: False,
+        formula=no_formula,
         in_double=precise and (lambda: reweighted(precise(), scales, data)),
     )
 

@@ -1,1 +1,1 @@
-"""The rules that choose mu. They see small arrays only, never an operator."""
+"""How mu is chosen. Start at `rules`. They see small arrays only, never an operator."""

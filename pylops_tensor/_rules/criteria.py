@@ -1,6 +1,6 @@
 """The classical rules, each of which minimises a criterion over mu: GCV, UPRE and the L-curve.
 
-The constants are set by judgement, not fitted. The scoreboard checks them.
+Of several minima, that at the largest mu counts, unless it fails a test of `guards`.
 """
 
 import abc
@@ -10,27 +10,15 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from .._typing import Array
 from .curves import Curve
-
-# A squared residual, relative to the data, that GCV must not put down to noise lightly.
-MOSTLY_NOISE = 0.25
-# Relative to the operator. A mu this small leaves a well-conditioned problem nearly unchanged.
-SMALL_MU = 1e-3
+from .guards import MOSTLY_NOISE, gain_by_chance, is_blind, is_white
 
 _POINTS_PER_DECADE = 6
-# A dip at smaller mu must be this many standard deviations deep to count as signal.
-SIGNIFICANCE = 3.0
-# Of the plain inverse on the data, relative to the operator's scale.
-_HARMLESS_GAIN = 10.0
 _ZOOMS, _ZOOM_POINTS = 6, 9  # each shrinks the interval around a minimum to a quarter
 _END_OF_THE_CURVE = 1e-8  # the L-curve's speed against log(mu)
 _CLEARLY_LESS = 1.5  # a factor in the squared residual
-# The variance of white noise stays in these limits: polynomials in the scatter of its estimate.
-_WHITE_LOW, _WHITE_HIGH = Polynomial([0.75, -6]), Polynomial([1.15, 7, 20])
-FEW_DAMPED = 0.05  # of the singular values, at SMALL_MU
 _ABOVE_THE_TOP, _ROUNDING = 1e3, 8  # the ends of a search: over the top, and times the precision
 
 
@@ -114,13 +102,22 @@ class Risk(Criterion):
         return self.of(curve.norms(mu).residual, curve.trace(mu))
 
     def is_beaten(self, values: Array, trace: Array) -> bool:
-        """Whether any of the later `values`, at smaller mu, beats the first by more than luck."""
-        return bool((self.gains(values, trace) > luck(trace[0] - trace[1:])).any())
+        """Whether any of the later `values`, at smaller mu, beats the first by more than chance."""
+        return bool((self.gains(values, trace) > gain_by_chance(trace[0] - trace[1:])).any())
 
-    def best_dip(self, values: Array, trace: Array, dips: Array) -> int:
-        """As mu falls, the first local minimum that no later value beats by more than chance."""
-        unbeaten = (i for i in dips if not self.is_beaten(values[i:], trace[i:]))
-        return int(next(unbeaten, dips[-1]))
+    def best_dip(self, residual: Array, trace: Array, white: Array) -> int:
+        """As mu falls, the first local minimum that leaves white noise, and that none beats."""
+        values = self.of(residual, trace)
+        for dip in local_minima(values):
+            is_noise = self.variance or is_white(residual[dip:], trace[dip:], white[dip:])
+            if is_noise and not self.is_beaten(values[dip:], trace[dip:]):
+                return int(dip)
+        return values.size - 1
+
+    def _best_point(self, curve: Curve, grid: Array, values: Array) -> int:
+        residual, trace = curve.norms(grid).residual, curve.trace(grid)
+        is_tested = not self.variance and residual[local_minima(values)[0]] > MOSTLY_NOISE
+        return self.best_dip(residual, trace, curve.white_residual(grid) if is_tested else trace)
 
     def wants_more_digits(self, curve: Curve, mu: float, eps: float) -> bool:
         """Whether, but for rounding errors, a far smaller mu than this choice would fit signal."""
@@ -144,9 +141,6 @@ class Upre(Risk):
     def gains(self, values: Array, trace: Array) -> Array:
         return (values[0] - values[1:]) / self.variance
 
-    def _best_point(self, curve: Curve, grid: Array, values: Array) -> int:
-        return self.best_dip(values, curve.trace(grid), local_minima(values))
-
 
 class Gcv(Risk):
     """Generalised cross-validation."""
@@ -161,18 +155,8 @@ class Gcv(Risk):
         return np.log(values[0] / values[1:]) * np.sqrt(trace[0] * trace[1:])
 
     def _best_point(self, curve: Curve, grid: Array, values: Array) -> int:
-        dips = _without_false_noise(local_minima(values), curve, grid)
-        best = self.best_dip(values, curve.trace(grid), dips)
-        return grid.size - 1 if not self.limit and _is_blind(curve, grid, values, best) else best
-
-
-def luck(freedom: Array) -> Array:
-    """The variances that fitting so many more degrees of freedom to pure noise may gain.
-
-    The gain is chi-squared, with a standard deviation of sqrt(2 n). Now and then it digs a deeper
-    minimum at a tiny mu, whose solution is all noise.
-    """
-    return SIGNIFICANCE * np.sqrt(2 * np.maximum(freedom, 0) + 2)
+        best = super()._best_point(curve, grid, values)
+        return grid.size - 1 if not self.limit and is_blind(curve, grid, values, best) else best
 
 
 def local_minima(values: Array) -> Array:
@@ -180,43 +164,11 @@ def local_minima(values: Array) -> Array:
     return np.flatnonzero(has_fallen & np.r_[values[:-1] <= values[1:], True])
 
 
-def _without_false_noise(dips: Array, curve: Curve, grid: Array) -> Array:
-    """Drop the dips that call most of the data noise, although it is plainly not white.
-
-    GCV has one at a huge mu if the signal sits at small singular values, as anything smooth does
-    under a Stein operator or a Laplacian.
-    """
-    residual = curve.norms(grid[dips]).residual
-    suspects = dips[residual > MOSTLY_NOISE]
-    if suspects.size == 0:
-        return dips
-    white = curve.white_residual(grid)
-    variance = curve.norms(grid).residual / white
-    # For white noise the variance is the same at every mu, but for a skewed scatter.
-    scatter = np.sqrt(white) / curve.trace(grid)
-    low, high = _WHITE_LOW(scatter), _WHITE_HIGH(scatter)
-    ratios = ((i, variance[i:] / variance[i]) for i in suspects)
-    false = [i for i, ratio in ratios if ((ratio < low[i:]) | (ratio > high[i:])).any()]
-    return np.setdiff1d(dips, false) if len(false) < dips.size else np.array([grid.size - 1])
-
-
-def _is_blind(curve: Curve, grid: Array, values: Array, best: int) -> bool:
-    """Whether the operator is well-conditioned, and GCV has no clear minimum between its ends.
-
-    GCV knows noise as what the operator cannot have produced. One that produces everything gives
-    it nothing to go by, and needs no regularisation either.
-    """
-    dimension, damped, freedom = curve.trace(np.array([grid[0], SMALL_MU * curve.top, grid[best]]))
-    if freedom < 1:  # no variance can be estimated, and every singular value is above sqrt(mu)
-        return True
-    residual, solution, _ = curve.norms(grid[[best, -1]])
-    if damped > FEW_DAMPED * dimension or solution[1] * curve.top > _HARMLESS_GAIN**2:
-        return False
-    rival = min(values[0], values[-1]) if residual[0] > MOSTLY_NOISE else values[-1]
-    return values[best] * (1 + SIGNIFICANCE / math.sqrt(dimension)) > rival
-
-
 def search_grid(top: float, eps: float) -> Array:
     """Values of mu from well above the largest squared singular value down to rounding level."""
-    highest, lowest = _ABOVE_THE_TOP * top, (_ROUNDING * eps) ** 2 * top
-    return np.geomspace(highest, lowest, round(_POINTS_PER_DECADE * math.log10(highest / lowest)))
+    return grid_between(_ABOVE_THE_TOP * top, (_ROUNDING * eps) ** 2 * top)
+
+
+def grid_between(highest: float, lowest: float) -> Array:
+    count = round(_POINTS_PER_DECADE * math.log10(highest / lowest))
+    return np.geomspace(highest, lowest, max(count, 2))

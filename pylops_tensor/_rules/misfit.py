@@ -5,7 +5,7 @@ import scipy.special
 
 from .._typing import Array
 from .bands import Bands
-from .criteria import FEW_DAMPED, SMALL_MU
+from .guards import FEW_DAMPED, SMALL_MU
 
 # Levels contradict the model if they are off by this factor, and beyond that by chance.
 _FACTOR, _UNLIKELY = 3.0, 1e-3

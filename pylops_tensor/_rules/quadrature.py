@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from .criteria import MOSTLY_NOISE, SIGNIFICANCE, SMALL_MU, Criterion, Gcv, Risk, Upre, search_grid
+from .criteria import Criterion, Gcv, Risk, Upre, search_grid
 from .curves import Curve
+from .guards import MOSTLY_NOISE, SIGNIFICANCE, SMALL_MU
 
 # The bounds are tight where their gap amounts to no more than this shift in log(mu).
 # The scoreboard checks it.

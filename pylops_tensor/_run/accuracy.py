@@ -8,7 +8,7 @@ import numpy as np
 from .._kernels import vectors
 from .._krylov.golub_kahan import NEGLIGIBLE_POWER
 from .._krylov.maps import LinearMap
-from .._problem.options import Stopping
+from .._rules.criteria import Criterion, Risk
 from .._rules.curves import VANISHING
 from .._typing import Array
 from .iterate import Iterate, Subspace
@@ -62,12 +62,25 @@ class Sensitivity:
         return error / size if size else 0.0
 
 
+def error_under_a_rule(iterate: Iterate, criterion: Criterion | None, largest: float) -> float:
+    """For a mu that was chosen on the iterate's curve, given the largest singular value."""
+    op, curve = iterate.system.op, iterate.curve
+    if curve is None or criterion is None:
+        return 0.0
+    norms = Sensitivity.of(iterate, largest)
+    if norms.residual <= op.margin * norms.data:
+        return 0.0
+    if isinstance(criterion, Risk) and criterion.wants_more_digits(curve, iterate.mu, op.eps):
+        return math.inf
+    return norms.error(curve.extreme_singular_values()[0])
+
+
 class ErrorBound:
     """How far an iterate can be from the minimiser for a fixed mu."""
 
-    def __init__(self, subspace: Subspace, stopping: Stopping) -> None:
-        self._subspace, self._system, self._maxiter = subspace, subspace.system, stopping.maxiter
-        self._rtol = stopping.accuracy(subspace.system)
+    def __init__(self, subspace: Subspace, rtol: float, maxiter: int) -> None:
+        self._subspace, self._system, self._maxiter = subspace, subspace.system, maxiter
+        self._rtol = rtol
         self._probed: float | None = None  # the smallest singular value
         self.tolerance = max(self._rtol, rounding_limit(subspace.system.op.eps))
 

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.options import ParameterChoice
 from .._rules.criteria import Risk
+from .._rules.survey import Choice
 from .iterate import Iterate
 
 _AROUND = np.geomspace(1e-2, 1e2, 41)  # factors on mu
 _CHANCE = 2.0  # variances, by which a criterion may exceed its minimum
 
 
-def noise_found(iterate: Iterate, choice: ParameterChoice) -> dict[str, Any]:
-    system, fit = iterate.system, choice.fit
-    if choice.rule != "picard" or iterate.curve is None or not 0 < iterate.mu < math.inf:
+def noise_found(iterate: Iterate, choice: Choice) -> dict[str, Any]:
+    system, fit, criterion = iterate.system, choice.fit, choice.criterion
+    if not isinstance(criterion, Risk) or iterate.curve is None or not 0 < iterate.mu < math.inf:
         return {}
     sigma, correlation, ends = (
-        (fit.sigma, fit.correlation, fit.mu_range) if fit else _by_criterion(iterate, choice)
+        (fit.sigma, fit.correlation, fit.mu_range) if fit else _by_risk(iterate, criterion)
     )
     return {
         "sigma": sigma * math.sqrt(1 + system.op.range.is_complex) * system.data_norm,
@@ -29,12 +29,10 @@ def noise_found(iterate: Iterate, choice: ParameterChoice) -> dict[str, Any]:
     }
 
 
-def _by_criterion(
-    iterate: Iterate, choice: ParameterChoice
-) -> tuple[float, float, tuple[float, float]]:
+def _by_risk(iterate: Iterate, criterion: Risk) -> tuple[float, float, tuple[float, float]]:
     """Where GCV or UPRE has chosen in the model's place, for white noise."""
-    curve, criterion, mu = iterate.curve, choice.criterion(iterate.system), iterate.mu * _AROUND
-    assert curve is not None and isinstance(criterion, Risk)
+    curve, mu = iterate.curve, iterate.mu * _AROUND
+    assert curve is not None
     trace, values, here = max(iterate.trace(), 1), criterion(curve, mu), _AROUND.size // 2
     variance = criterion.variance or values[here] / trace  # in the criterion's units
     good = mu[values <= values[here] + _CHANCE * variance]

@@ -14,10 +14,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._problem.options import ParameterChoice
 from .._rules.criteria import Criterion
 from .._rules.curves import Curve
 from .._rules.picard import Fit
+from .._rules.rules import Fixed, Picard, Rule
+from .._rules.survey import Choice
 from .._typing import Array
 from .findings import noise_found
 from .iterate import Iterate
@@ -58,7 +59,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 4
     """The operator returned NaN or infinity, or the solution left the range of its type."""
     WRONG_ADJOINT = 5
-    """The operator failed the dot test."""
+    """The operator failed the dot test. If only narrowly, `x` is still the solver's result."""
     INACCURATE = 6
     """Rounding errors may have spoiled `x`, or the true residual contradicts the solver."""
     SINGULAR = 7
@@ -140,6 +141,8 @@ class SolveInfo:
         "clipped_pixels" and "outliers".
     coefficients : numpy.ndarray or None
         From `sparse_inversion`: c, in the shape that `transform` takes.
+    method : str
+        What computed `x`, such as "Golub-Kahan" or "ADMM". Empty if nothing had to.
 
     Examples
     --------
@@ -162,36 +165,39 @@ class SolveInfo:
     _search: ParameterCurve | None = field(default=None, repr=False)
     assumed: dict[str, Any] = field(default_factory=dict, repr=False)
     coefficients: Array | None = field(default=None, repr=False)
+    method: str = ""
 
 
 HISTORY_KEYS = ("mu", "residual_norm", "lower_bound", "change")
 
 
 def report(
-    iterate: Iterate, choice: ParameterChoice, verdict: Verdict, rows: Sequence[tuple] = ()
+    iterate: Iterate,
+    rule: Rule,
+    verdict: Verdict,
+    rows: Sequence[tuple] = (),
+    choice: Choice | None = None,
 ) -> SolveInfo:
     """The record of a solve. `rows` holds each step's history."""
-    system, (status, message) = iterate.system, verdict
+    system, (status, message), choice = iterate.system, verdict, choice or Choice(iterate.mu)
     table = np.array(rows, float).reshape(-1, len(HISTORY_KEYS))
     table.flags.writeable = False
     curve = None
     if iterate.curve is not None:
-        units = iterate.scale, system.data_norm
-        curve = ParameterCurve(
-            iterate.curve, choice.criterion(system), *units, choice.ceiling(system), choice.fit
-        )
+        scales, ceiling = (iterate.scale, system.data_norm), rule.ceiling(system.units)
+        curve = ParameterCurve(iterate.curve, choice.criterion, *scales, ceiling, choice.fit)
     return SolveInfo(
-        mu=iterate.damp * iterate.damp if choice.mu is None else choice.mu,
-        damp=iterate.damp if choice.mu is None else math.sqrt(choice.mu),
+        mu=rule.mu if isinstance(rule, Fixed) else iterate.damp * iterate.damp,
+        damp=math.sqrt(rule.mu) if isinstance(rule, Fixed) else iterate.damp,
         iterations=len(table),
         residual_norm=iterate.residual_norm,
         converged=status in (Status.CONVERGED, Status.NOTHING_TO_SOLVE),
         status=status,
         message=message,
-        rule=choice.rule,
+        rule=rule.name,
         history=dict(zip(HISTORY_KEYS, table.T, strict=True)),
         _search=curve,
-        assumed=noise_found(iterate, choice),
+        assumed=noise_found(iterate, choice) if isinstance(rule, Picard) else {},
     )
 
 

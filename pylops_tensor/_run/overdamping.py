@@ -8,11 +8,15 @@ noise; the scoreboard checks them on others.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from .._rules.criteria import SIGNIFICANCE
+from .._problem.system import LinearSystem
+from .._rules.criteria import Gcv
 from .._rules.curves import VANISHING, Curve, Spectrum
+from .._rules.guards import SIGNIFICANCE
+from .._rules.survey import Choice
 
 # Between the residual and its preimage. Differentiation and inverse source problems reach 0.96.
 SECOND_KIND_COSINE = 0.97
@@ -67,3 +71,16 @@ def has_plateau(spectrum: Spectrum, mu: float) -> bool:
     values, energies = values[values > 0], energies[values > 0]
     inner = np.sum(energies / np.sqrt(values))
     return bool(inner**2 > SECOND_KIND_COSINE**2 * energies.sum() * np.sum(energies / values))
+
+
+def overdamps(
+    system: LinearSystem, choice: Choice, curve: Curve, has_plateau: Callable[[], bool]
+) -> bool:
+    """Whether a rule that knew no noise has taken a part of a well-posed equation for it."""
+    rows, columns = system.op.shape
+    if not isinstance(choice.criterion, Gcv) or rows > columns:
+        return False
+    share = system.data_norm / max(system.data_norm, system.b_norm)
+    if choice.is_by_gcv and takes_signal_for_noise(curve, choice.mu, share):
+        return True
+    return rows == columns and damps_the_bulk(curve, choice.mu) and has_plateau()

@@ -22,9 +22,10 @@ _MOST_PROBES = 8
 _LOOKS_PER_DOUBLING = 8  # of the steps; each look costs an eigenvalue
 _RARE_PART = 0.01  # of the average: one part of a random vector in a hundred is smaller
 _ROUGH_RESIDUAL, _LARGEST_GAIN = 0.1, 1e3  # of a solve that only has to show a direction
-_SCALING_PROBES = 32  # they give each length to 12%
 _EASY_CONDITION, _EASY_STEPS = 5, 80  # the rms singular value over the least; the steps to prove it
 _SPARE_STEPS = 20
+_SCALING_PROBES = 32  # they give each length to 12%
+_DOT_TESTS = 16  # they give a mismatch to 20%
 
 
 def probe_count(op: LinearMap) -> int:
@@ -36,6 +37,18 @@ def typical_gain(parts: Sequence[LinearMap]) -> float:
     probe = parts[0].domain.empty()
     vectors.divide(probe, parts[0].domain.fill_with_noise(0, probe), probe)
     return math.hypot(*(part.forward(probe, part.range.empty()) for part in parts))
+
+
+def adjoint_mismatch(op: LinearMap) -> float:
+    """The Frobenius norm of the adjoint's error over that of `op`, from random dot tests."""
+    x, back, y, image = op.domain.empty(), op.domain.empty(), op.range.empty(), op.range.empty()
+    gaps, sizes = [], []
+    for seed in range(_DOT_TESTS):
+        op.domain.fill_with_noise(2 * seed, x)
+        op.range.fill_with_noise(2 * seed + 1, y)
+        sizes.append(max(op.forward(x, image), op.adjoint(y, back)))
+        gaps.append((op.range.dot(y, image) - op.domain.dot(back, x)).real)
+    return math.hypot(*gaps) / (math.hypot(*sizes) or 1.0)
 
 
 def smallest_singular_value(op: LinearMap, too_small: float, maxiter: int) -> float:

@@ -1,17 +1,17 @@
-"""One iterative solve: its history, and the steps of its method one at a time.
+"""One iterative solve: its history, and its steps one at a time.
 
-A method is a generator. It records its iterates, yields before each step, and returns a verdict.
+A solve is a generator. It records its iterates, yields before each step, and returns a verdict.
 """
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
 from .._krylov.basis import BasisFullError
 from .._krylov.maps import NonFiniteError
-from .._problem.options import ParameterChoice, Stopping
-from .._problem.system import LinearSystem
+from .._problem.problem import Problem
+from .._rules.survey import Choice
 from .._typing import Array
 from . import verdicts
 from .info import SolveInfo, Verdict, report
@@ -19,15 +19,11 @@ from .iterate import Iterate
 
 Steps: TypeAlias = Generator[None, None, Verdict]
 
-Method: TypeAlias = Callable[["Run"], Steps]
-
-Result = TypeVar("Result")
-Stepping: TypeAlias = Generator[None, None, Result]
-
-WORK_VECTORS = 7
+Value = TypeVar("Value")
+Stepping: TypeAlias = Generator[None, None, Value]
 
 
-def at_most(count: float, steps: Stepping[Result]) -> Stepping[Result | None]:
+def at_most(count: float, steps: Stepping[Value]) -> Stepping[Value | None]:
     """The result of `steps`, or None if it takes more than `count` of them."""
     try:
         next(steps)
@@ -43,12 +39,15 @@ def at_most(count: float, steps: Stepping[Result]) -> Stepping[Result | None]:
 
 
 class History:
-    """A row for each step, in the order of `SolveInfo.history`, and the latest iterate."""
+    """A row for each step, in the order of `SolveInfo.history`, and the latest of all else."""
 
-    def __init__(self, system: LinearSystem, limit: int) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.rows: list[tuple[float, ...]] = []
-        self.latest = Iterate(system)
-        self.limit = limit
+        self.limit = problem.most_steps
+        self.latest = Iterate(problem.at_first)
+        self.rule, self.choice = problem.rule, Choice(math.inf)
+        self.method = ""
+        self.assumed: dict[str, Any] = {}
 
     def record(self, iterate: Iterate) -> Iterate:
         """A second iterate in one step replaces the first."""
@@ -62,27 +61,17 @@ class History:
         return iterate
 
 
+Solve: TypeAlias = Callable[[Problem, History], Steps]
+
+
 class Run:
-    """It is over when `verdict` is set. `capacity` is how many vectors a basis may hold.
+    """It is over when `verdict` is set. An earlier one may have `assumed` something."""
 
-    An iteration may start from the `guess`, which has no part in the problem.
-    """
-
-    def __init__(
-        self,
-        method: Method,
-        system: LinearSystem,
-        choice: ParameterChoice,
-        stopping: Stopping,
-        work_vectors: int = WORK_VECTORS,
-        guess: Array | None = None,
-    ) -> None:
-        self.guess, self.assumed = guess, dict[str, Any]()
-        self.system, self.choice, self.stopping = system, choice, stopping
-        self.capacity = stopping.basis_capacity(system, work_vectors)
-        self.history = History(system, stopping.maxiter)
-        self.verdict = verdicts.at_the_start(system, choice)
-        self._steps = method(self)
+    def __init__(self, problem: Problem, solve: Solve, assumed: Mapping[str, Any] = {}) -> None:
+        self.problem, self.system, self.history = problem, problem.at_first, History(problem)
+        self.history.assumed.update(assumed)
+        self.verdict = verdicts.at_the_start(self.system, problem.rule)
+        self._steps = solve(problem, self.history)
         self.advance()  # as far as the first step
 
     @property
@@ -95,7 +84,7 @@ class Run:
             return
         try:
             next(self._steps)
-        except StopIteration as end:  # without a value if an exception has ended the method
+        except StopIteration as end:  # without a value if an exception has ended the solve
             self.verdict = end.value or verdicts.INTERRUPTED
         except NonFiniteError:
             self.verdict = verdicts.NON_FINITE
@@ -113,14 +102,16 @@ class Run:
     def finish(self) -> tuple[Array, SolveInfo]:
         """The solution and its record. Without a verdict, the steps ran out."""
         self._steps.close()  # it refers back to this run, which would keep the basis alive
-        x, iterate = self.solution(), self.history.latest
+        x, history = self.solution(), self.history
+        iterate = history.latest
         try:
             iterate.residual_norm  # noqa: B018
         except NonFiniteError:
             iterate.residual_norm, self.verdict = math.nan, verdicts.NON_FINITE
-        verdict = self.verdict or verdicts.out_of_steps(iterate, self.choice, self.stopping)
-        info = report(iterate, self.choice, verdict, self.history.rows)
-        return x, replace(info, assumed=info.assumed | self.assumed)
+        verdict = self.verdict or verdicts.out_of_steps(self.problem, history.rule, iterate)
+        verdict = verdicts.despite_the_adjoint(self.system.op, verdict)
+        info = report(iterate, history.rule, verdict, history.rows, history.choice)
+        return x, replace(info, method=history.method, assumed=info.assumed | history.assumed)
 
     def complete(self) -> tuple[Array, SolveInfo]:
         while self.is_running:

@@ -10,9 +10,11 @@ from pylops.optimization.basesolver import Solver
 from .._checks import one_of, whole_number
 from .._krylov.spaces import Communicator
 from .._problem.backends import is_distributed
+from .._problem.stopping import WORK_VECTORS
+from .._rules.rules import Fixed
 from . import verdicts
 from .info import SolveInfo, warn_unless_converged
-from .run import WORK_VECTORS, Run
+from .run import Run
 
 _RULE_WIDTH = 70
 _UNITS = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
@@ -74,7 +76,7 @@ class IterativeSolver(Solver):
             Print the first so many steps, the last so many, and every so many between.
         """
         run = self._current
-        limit = run.stopping.maxiter if niter is None else whole_number(niter, "niter")
+        limit = run.problem.most_steps if niter is None else whole_number(niter, "niter")
         first, last, every = itershow
         run.history.limit, self._forms_iterates = limit, self._is_watched(run.system.comm)
         try:
@@ -155,7 +157,9 @@ class IterativeSolver(Solver):
         one_of(unit, "unit", tuple(_UNITS))
         usage = WORK_VECTORS * max(self.Op.shape) * np.dtype(self.Op.dtype).itemsize
         if run := self._run:
-            usage += min(run.capacity, run.stopping.maxiter) * run.system.op.domain.vector_bytes
+            stopping = run.problem.stopping
+            vectors = min(stopping.basis_capacity(run.system), stopping.maxiter)
+            usage += vectors * run.system.op.domain.vector_bytes
         if show:
             print(
                 f"{type(self).__name__} predicted memory usage: {usage / _UNITS[unit]:.2f} {unit}"
@@ -191,14 +195,14 @@ class IterativeSolver(Solver):
 
     def _print_setup(self, title: str) -> None:
         run = self._current
-        choice, (rows, columns) = run.choice, run.system.op.shape
-        setting = f"mu = {choice.mu:.4e}" if choice.rule is None else f"rule = {choice.rule}"
-        if choice.noise_norm is not None:
-            setting += f"\tnoise_norm = {choice.noise_norm:.4e}\teta = {choice.eta:g}"
+        rule, (rows, columns) = run.problem.rule, run.system.op.shape
+        setting = f"mu = {rule.mu:.4e}" if isinstance(rule, Fixed) else f"rule = {rule.name}"
+        if rule.noise_norm is not None:
+            setting += f"\tnoise_norm = {rule.noise_norm:.4e}\teta = {rule.eta:g}"
         print(f"{title}\n{'-' * _RULE_WIDTH}")
         print(f"The Operator Op has {rows} rows and {columns} cols")
         print(f"Products are computed by {run.system.op.path}")
-        print(f"{setting}\tmaxiter = {run.stopping.maxiter}\n{'-' * _RULE_WIDTH}\n")
+        print(f"{setting}\tmaxiter = {run.problem.stopping.maxiter}\n{'-' * _RULE_WIDTH}\n")
         print(f"{'Itn':>7}{'mu':>15}{'residual':>15}{'lower bound':>15}{'change':>15}")
 
     def _print_step(self) -> None:

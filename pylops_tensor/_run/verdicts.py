@@ -6,16 +6,23 @@ import numpy as np
 
 from .._checks import is_single
 from .._kernels import vectors
-from .._problem.options import RESIDUAL_RULES, ParameterChoice, Stopping
+from .._krylov.maps import LinearMap
+from .._problem.problem import Problem
 from .._problem.system import FAINT, LinearSystem
+from .._rules.rules import Discrepancy, Fixed, Picard, Rule
+from .._rules.survey import Choice
+from .._structure.diagonalisation import can_diagonalise
 from .._typing import Array
 from .info import Status, Verdict
 from .iterate import Iterate
+from .probes import adjoint_mismatch
 
 _SAMPLED = 7  # every so many entries show the size of a vector
 _ROUNDING = 16  # times the precision: an entry that is zero
 _DRIFT = 0.05  # of a residual, as lost orthogonality may cause it
 _NO_DIGIT = 0.1
+_NEARLY_ADJOINT = 0.3  # a mismatch, as between a ray-driven projector and a pixel-driven one
+_BY_A_MISMATCH = Status.MAXITER, Status.INACCURATE, Status.NOISE_UNREACHABLE, Status.OVERDAMPED
 
 NON_FINITE: Verdict = (
     Status.NON_FINITE,
@@ -55,39 +62,58 @@ SHARED_NULL_VECTOR = (
     "left at x0 (zero by default)."
 )
 LARGEST_SINGLE_MU = " mu is as large as single precision allows; in double it may be larger still."
+FREE_FIT: Verdict = Status.CONVERGED, "What the penalty leaves free fits b exactly."
 STOPPED: Verdict = Status.STOPPED, "A callback stopped the solver early."
 INTERRUPTED: Verdict = Status.STOPPED, "An exception has ended this solve. Call setup again."
 
 
-def at_the_start(system: LinearSystem, choice: ParameterChoice) -> Verdict | None:
+def at_the_start(system: LinearSystem, rule: Rule) -> Verdict | None:
     if math.isnan(system.data_norm):
         return NON_FINITE
     if system.data_norm == 0:
         return Status.NOTHING_TO_SOLVE, "x0 (zero by default) fits b exactly."
-    allowed = (choice.noise_norm or 0.0) * (choice.eta if choice.rule in RESIDUAL_RULES else 1)
-    if system.data_norm <= allowed and not choice.has_silent_data:
+    if rule.explains(system.data_norm):
         return Status.NOTHING_TO_SOLVE, (
             f"x0 (zero by default) leaves a residual of {system.data_norm:.4g}, which noise_norm "
             "already explains. noise_norm is the absolute 2-norm of the noise in b."
         )
-    return WRONG_ADJOINT if system.op.adjoint_is_wrong else None
+    is_hopeless = system.op.adjoint_is_wrong and not adjoint_mismatch(system.op) <= _NEARLY_ADJOINT
+    return WRONG_ADJOINT if is_hopeless else None
 
 
-def success(iterate: Iterate, choice: ParameterChoice) -> Verdict:
-    if choice.rule is None:
+def despite_the_adjoint(op: LinearMap, verdict: Verdict) -> Verdict:
+    """No test of convergence holds without the true adjoint."""
+    if not op.adjoint_is_wrong or verdict[0] not in (Status.CONVERGED, *_BY_A_MISMATCH):
+        return verdict
+    return Status.WRONG_ADJOINT, (
+        f"The operator's rmatvec is about {adjoint_mismatch(op):.1%} off the adjoint of its "
+        "matvec. x was computed with it, and may serve, but minimises no objective. Check the pair "
+        "with pylops.utils.dottest."
+    )
+
+
+def success(iterate: Iterate, rule: Rule, choice: Choice | None = None) -> Verdict:
+    if rule.name is None:
         return Status.CONVERGED, "Solved for the given mu."
-    if choice.rule in RESIDUAL_RULES:
+    if isinstance(rule, Discrepancy):
         message = "The residual meets the discrepancy principle."
-        if choice.stated_noise_norm:
+        if rule.stated_norm and not math.isclose(rule.stated_norm, rule.noise_norm):
             message += (
                 f" The noise in b is larger than noise_norm by chance, and was taken to be "
-                f"{choice.noise_norm:.4g}, not {choice.stated_noise_norm:.4g}."
+                f"{rule.noise_norm:.4g}, not {rule.stated_norm:.4g}."
             )
         return Status.CONVERGED, message
-    chosen = f"Solved for the mu that rule={choice.rule!r} chose"
-    if choice.rule == "picard" and choice.is_gcv:
+    chosen = f"Solved for the mu that rule={rule.name!r} chose"
+    if isinstance(rule, Picard) and choice and choice.is_by_gcv:
         chosen += " (by GCV, as the model does not tell the noise here)"
     return Status.CONVERGED, f"{chosen}, which takes {_removed(iterate)} for noise."
+
+
+def steady(xtol: float | None) -> Verdict:
+    return (
+        Status.CONVERGED,
+        f"The iterate changed by less than xtol = {xtol:g}; no rule was enforced.",
+    )
 
 
 def exact_data(iterate: Iterate) -> Verdict:
@@ -151,12 +177,14 @@ def outliers(iterate: Iterate) -> str:
     )
 
 
-def unreachable(iterate: Iterate, choice: ParameterChoice, has_bounds: bool = False) -> Verdict:
+def unreachable(
+    iterate: Iterate, rule: Rule, is_ill_posed: bool, has_bounds: bool = False
+) -> Verdict:
     bounds = "The bounds may keep it there: check them. If they are right, " if has_bounds else ""
-    remedy = "leave it out" if choice.is_ill_posed else "use gkb_tikhonov without it"
+    remedy = "leave it out" if is_ill_posed else "use gkb_tikhonov without it"
     return Status.NOISE_UNREACHABLE, (
         f"The residual stops at {iterate.residual_norm:.4g}, above eta * noise_norm = "
-        f"{choice.eta * (choice.noise_norm or 0):.4g}. {bounds}noise_norm must cover all noise, "
+        f"{rule.eta * (rule.noise_norm or 0):.4g}. {bounds}noise_norm must cover all noise, "
         f"model error and rounding error: raise it, or {remedy}."
     )
 
@@ -173,11 +201,9 @@ def contradiction(iterate: Iterate) -> Verdict | None:
     )
 
 
-def spoiled_by_rounding(
-    error: float, eps: float, choice: ParameterChoice, is_mu_large: bool = False
-) -> Verdict:
+def spoiled_by_rounding(error: float, eps: float, rule: Rule, is_mu_large: bool) -> Verdict:
     precision, remedy = _precision(eps)
-    if choice.mu == 0 and error >= _NO_DIGIT:
+    if rule == Fixed(0) and error >= _NO_DIGIT:
         return Status.SINGULAR, (
             f"The equation is singular to working precision ({precision}), so x is at best the "
             f"least-squares solution nearest to x0. If it is only badly scaled, {remedy}; for a "
@@ -216,11 +242,9 @@ def unsettled(iterate: Iterate) -> Verdict:
     )
 
 
-def out_of_steps(iterate: Iterate, choice: ParameterChoice, stopping: Stopping) -> Verdict:
-    message, ceiling = (
-        f"maxiter was used up after {iterate.steps} steps.",
-        choice.ceiling(iterate.system),
-    )
+def out_of_steps(problem: Problem, rule: Rule, iterate: Iterate) -> Verdict:
+    message = f"maxiter was used up after {iterate.steps} steps."
+    ceiling, stopping = rule.ceiling(iterate.system.units), problem.stopping
     if ceiling is not None and stopping.xtol is None:
         if iterate.residual_norm <= ceiling:
             return Status.MAXITER, f"{message} Raise it: the search for mu was not over."
@@ -229,14 +253,16 @@ def out_of_steps(iterate: Iterate, choice: ParameterChoice, stopping: Stopping) 
             f"{iterate.residual_norm:.4g}, and the rule asks for at most {ceiling:.4g}."
         )
     remedy = "Raise it"
-    if choice.mu is None and stopping.xtol is None and not choice.is_ill_posed:
+    if not isinstance(rule, Fixed) and stopping.xtol is None and not problem.is_ill_posed:
         remedy = f"{unsettled(iterate)[1]} Otherwise raise maxiter"
-    if choice.mu == 0 and _is_square(iterate) and not choice.is_ill_posed:
+    if rule == Fixed(0) and _is_square(iterate) and not problem.is_ill_posed:
         return Status.MAXITER, (
             f"{message} {_if_well_posed(iterate)} For an ill-posed one, leave mu out. Otherwise "
             "raise maxiter."
         )
-    direct = ", or use spectral_tikhonov" if iterate.system.is_diagonalisable() else ""
+    is_spectral = problem.is_plain and not iterate.system.is_distributed
+    known = iterate.system.formula() if is_spectral else None
+    direct = ", or use spectral_tikhonov" if known and can_diagonalise(known[1]) else ""
     return Status.MAXITER, f"{message} {remedy}{direct}."
 
 

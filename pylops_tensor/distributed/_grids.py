@@ -1,10 +1,7 @@
-"""Differences and cosine transforms on a grid whose rows are split between ranks."""
-
-import math
+"""Sums and cosine transforms on a grid whose rows are split between ranks."""
 
 import numpy as np
 
-from .._kernels.differences import Differences
 from .._kernels.grid import Grid, cosines, window_mean
 from .._typing import Array, Shape
 from ._ranks import Distribution
@@ -31,9 +28,11 @@ class SplitGrid(Grid):
         elif not columns:
             self.frequencies[0] = slice(0)
 
-    def differences(self, axes: Shape, is_complex: bool) -> Differences:
-        given = self._given.times(1 + is_complex)
-        return SplitDifferences(self.real_dims(is_complex), axes, given)
+    def summed(self, x: Array, axes: Shape) -> Array:
+        sums = self._slabs.adopt(x, self._given).reshape(self._slab).sum(axes, keepdims=True)
+        if 0 in axes:
+            sums = np.sum(self._ranks.allgather(sums), axis=0)
+        return self._given.adopt(np.broadcast_to(sums, self._slab).flatten(), self._slabs)
 
     def to_cosines(self, x: Array) -> Array:
         slab = self._slabs.adopt(x, self._given).reshape(self._slab)
@@ -65,57 +64,3 @@ class SplitGrid(Grid):
 
     def _by_columns(self, slab: Array) -> list[Array]:
         return np.split(slab, [columns.start for columns in self._columns[1:]], self._axis)
-
-
-class SplitDifferences(Differences):
-    """The field lies in slabs. The difference across a cut belongs to the row before it."""
-
-    def __init__(self, dims: Shape, axes: Shape, given: Distribution) -> None:
-        self._ranks, self._given, self._slabs = given.ranks, given, given.in_rows(dims[0])
-        row = math.prod(dims[1:])
-        super().__init__((len(self._slabs.own) // row, *dims[1:]), axes)
-        slabs, nothing = self._slabs.held, range(0)
-        self._firsts = [each[:row] if each.start else nothing for each in slabs]
-        self._nexts = [
-            range(each.stop, each.stop + row) if each and each.stop < given.size else nothing
-            for each in slabs
-        ]
-
-    def total(self, lengths: Array) -> float:
-        shares = self._ranks.allgather(super().total(lengths))
-        return sum(shares) if 0 in self.axes else shares[0]
-
-    def add_adjoint(
-        self, field: Array, share: Array, x: Array, weights: tuple[float, ...], out: Array
-    ) -> None:
-        x, is_moved = self._slabs.adopt(x, self._given), self._slabs.held != self._given.held
-        total = np.zeros_like(x) if is_moved else out
-        super().add_adjoint(field, share, x, weights, total)
-        if 0 in self.axes:
-            (a, b, c), (last, step) = map(float, weights), self._across_the_cut(x)
-            flux = (a + b * share[last]) * field[self.axes.index(0), last] + c * step
-            total[last] -= flux
-            incoming = self._ranks.fetch(flux, self._nexts, self._firsts)
-            total[: incoming.size] += incoming
-        if is_moved:
-            out += self._given.adopt(total, self._slabs)
-
-    def _relaxed(self, field: Array, share: Array, x: Array, rate: float) -> Array:
-        x = self._slabs.adopt(x, self._given)
-        squares = super()._relaxed(field, share, x, rate)
-        if 0 in self.axes:
-            last, step = self._across_the_cut(x)
-            t = field[self.axes.index(0), last]
-            t += rate * (step - t + share[last] * t)
-            squares[last] += t * t
-        return squares
-
-    def _over_channels(self, squares: Array) -> Array:
-        squares = super()._over_channels(squares)
-        return squares if 0 in self.axes else np.sum(self._ranks.allgather(squares), axis=0)
-
-    def _across_the_cut(self, x: Array) -> tuple[slice, Array]:
-        """The slab's last row, and the step from it to the next. Both are empty at the border."""
-        following = self._ranks.fetch(x, self._slabs.held, self._nexts)
-        last = slice(x.size - following.size, x.size)
-        return last, following - x[last]

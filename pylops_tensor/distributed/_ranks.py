@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -135,10 +135,6 @@ class Distribution:
     def in_rows(self, count: int) -> Distribution:
         """The even split of the same vector, as a tensor with so many rows."""
         return Distribution(self.ranks, self.ranks.even_split(count, self.size // count))
-
-    def times(self, parts: int) -> Distribution:
-        """With each entry in so many `parts`."""
-        return replace(self, held=[range(parts * h.start, parts * h.stop) for h in self.held])
 
     def space(self, dtype: np.dtype) -> Space:
         return Space(self.size, self.own, dtype, self.ranks, self.is_broadcast)

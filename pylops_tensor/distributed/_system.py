@@ -95,7 +95,8 @@ def check_system(
     guess = None if x0 is None else inputs.unwrap(x0, guess_type)
     data = outputs.unwrap(b, data_type)
     data = array_with_gaps(data, "b") if has_gaps else data
-    return LinearSystem.of(linear_map, data, guess, to_caller, dims, data_shape, layout)
+    rest = to_caller, dims, data_shape, layout, lambda: linear_map.formula
+    return LinearSystem.of(linear_map, data, guess, *rest)
 
 
 @dataclass(frozen=True)

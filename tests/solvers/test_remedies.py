@@ -1,6 +1,7 @@
 """Each message's advice, followed on the input that caused it. `solve` has tests of its own."""
 
 import functools
+import itertools
 
 import numpy as np
 import pylops
@@ -169,21 +170,12 @@ def test_well_posed_equation_goes_to_solve():
     assert distance(op @ solve(op, b)[0], b) < 1e-12
 
 
-def test_error_bars_give_the_noise_where_gcv_finds_no_signal():
+def test_error_bars_do_not_hide_the_signal():
     op, truth = gaussian_toeplitz(60, 8, 0.3), 1e6 * np.logspace(0, -4, 60)
     b = np.random.default_rng(0).poisson(op @ truth)
-    warned(
-        Status.OVERDAMPED,
-        "give mu or noise_norm",
-        gkb_tikhonov,
-        op,
-        b,
-        weights=b**-0.5,
-        penalty=np.eye(60),
-        rule="gcv",
-    )
-    for penalty in (None, np.eye(60)):
-        assert distance(gkb_tikhonov(op, b, weights=b**-0.5, penalty=penalty)[0], truth) < 0.02
+    for penalty, rule in itertools.product((None, np.eye(60)), (None, "gcv")):
+        x = gkb_tikhonov(op, b, weights=b**-0.5, penalty=penalty, rule=rule)[0]
+        assert distance(x, truth) < 0.02
         x = gkb_tikhonov(op, b, 60**0.5, weights=b**-0.5, penalty=penalty)[0]
         assert distance(x, truth) < 0.02
 

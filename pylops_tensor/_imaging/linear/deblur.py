@@ -8,10 +8,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ... import _memory
+from ..._api.spectral import SPECTRAL_RULES
 from ..._checks import axis_index, one_of, whole_number
-from ..._methods.spectral import SPECTRAL_RULES
 from ..._problem.labels import by_label
-from ..._problem.options import ParameterChoice, Stopping
+from ..._problem.stopping import Stopping
+from ..._rules.rules import Fixed, Rule, check_rule
 from ..._run.info import SolveInfo, Status, warn_unless_converged
 from ..._typing import Array
 from ..canvas import PADDING
@@ -101,9 +102,9 @@ def deblur(
     >>> bool(np.linalg.norm(restored - sharp) < np.linalg.norm(blurred - sharp) / 2)
     True
     """
-    choice = ParameterChoice.checked(noise_norm, _ETA, rule, mu, SPECTRAL_RULES, "gcv")
+    chosen = check_rule(noise_norm, _ETA, rule, mu, SPECTRAL_RULES, "gcv")
     # GCV alone would restore the artefacts of a JPEG as if they were detail.
-    choice = replace(choice, is_ill_posed=True, limit=growth_limit if rule is None else None)
+    chosen = replace(chosen, limit=growth_limit if rule is None else None)
     one_of(boundary, "boundary", tuple(PADDING))
     stopping = Stopping(whole_number(maxiter, "maxiter"))
     source = Source.of_image(image)
@@ -114,13 +115,13 @@ def deblur(
     is_chosen = noise_norm is None and rule is None and mu is None
     if is_chosen and blur.blurred_axes and blur.least_gain() > _SLIGHT_GAIN:
         # GCV knows noise by what the blur has removed. Here it would take texture for noise.
-        choice = replace(choice, rule=None, mu=_SLIGHT_MU)
+        chosen = Fixed(_SLIGHT_MU)
 
     chunks, result = checked_chunks(chunks, source, channel_axis), None
     if chunks is None:
         with contextlib.suppress(MemoryError):
-            result = _at_once(source, blur, boundary, choice, stopping)
-    restored, info = result or deblur_in_tiles(source, blur, boundary, choice, stopping, chunks)
+            result = _at_once(source, blur, boundary, chosen, stopping)
+    restored, info = result or deblur_in_tiles(source, blur, boundary, chosen, stopping, chunks)
     mixes_rgb = channel_axis is None and shape[2:][-1:] == (3,) and blur.weights.shape[-1] > 1
     if blur.blurred_axes and (flaw := mixed_colours(shape, -1) if mixes_rgb else blur.flaw):
         info = replace(info, converged=False, status=Status.SUSPECT_PSF, message=flaw)
@@ -129,10 +130,10 @@ def deblur(
 
 
 def _at_once(
-    image: Source, blur: Psf, boundary: str, choice: ParameterChoice, stopping: Stopping
+    image: Source, blur: Psf, boundary: str, chosen: Rule, stopping: Stopping
 ) -> tuple[Array, SolveInfo]:
     _memory.require(_LEAST_COPIES * image.dtype.itemsize * math.prod(image.shape), "deblur", "")
-    restored, info = linear_estimate(finite_pixels(image.array), blur, boundary, choice, stopping)
+    restored, info = linear_estimate(finite_pixels(image.array), blur, boundary, chosen, stopping)
     if info.converged and info.rule and blur.blurred_axes:
-        info = check_grain(finite_pixels(image.array), restored, choice.noise_norm, info)
+        info = check_grain(finite_pixels(image.array), restored, chosen.noise_norm, info)
     return restored, info

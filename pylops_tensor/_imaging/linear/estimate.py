@@ -13,12 +13,14 @@ from ..._checks import finite_array, masked_array
 from ..._kernels.factor import Factor, Structure
 from ..._kernels.formula import Form
 from ..._kernels.vectors import norm
-from ..._methods.krylov.algorithms import golub_kahan_tikhonov
+from ..._methods.solve import least_squares
 from ..._methods.spectral import solve_diagonalised
 from ..._operators.base import formula_of
 from ..._operators.equations import KroneckerProduct
-from ..._problem.options import RULES, ParameterChoice, Stopping
+from ..._problem.problem import Problem
+from ..._problem.stopping import Stopping
 from ..._problem.system import check_system
+from ..._rules.rules import RULES, Rule
 from ..._run.info import SolveInfo, Status, report
 from ..._run.iterate import Iterate
 from ..._run.run import Run
@@ -49,7 +51,7 @@ def linear_estimate(
     frame: Array,
     blur: Psf,
     boundary: str,
-    choice: ParameterChoice,
+    rule: Rule,
     stopping: Stopping,
     cuts: Cuts = (),
     joins: Sequence[list[int]] = (),
@@ -58,7 +60,7 @@ def linear_estimate(
     if not blur.blurred_axes:
         verdict = Status.NOTHING_TO_SOLVE, "psf is a single point, so there is no blur to undo."
         nothing = Iterate(check_system([[1]], [0]), mu=0.0)
-        return frame.copy(), report(nothing, choice, verdict)
+        return frame.copy(), report(nothing, rule, verdict)
     scene = first_guess(frame, blur, boundary, cuts, joins)
     inside = tuple(slice(m, m + n) for n, (m, _) in zip(frame.shape, blur.margins, strict=True))
     profiles, shape = blur.profiles(), frame.shape
@@ -73,13 +75,13 @@ def linear_estimate(
     # Decomposing one very long axis would take longer than iterating.
     if longest**3 > max(_DECOMPOSITION, _PER_PIXEL * misfit.size):
         profiles = None
-    if profiles is None and suits_completion(boundary, choice):
+    if profiles is None and suits_completion(boundary, rule):
         correction, info = solve_by_completion(
-            observe, misfit, blur, boundary, choice, stopping.maxiter
+            observe, misfit, blur, boundary, rule, stopping.maxiter
         )
     else:
         correction, info = _solve_for_z(
-            observe, misfit, blur, profiles, boundary, cuts, choice, stopping
+            observe, misfit, blur, profiles, boundary, cuts, rule, stopping
         )
     del misfit
     scene += correction.reshape(scene.shape)
@@ -93,7 +95,7 @@ def _solve_for_z(
     profiles: list[Array] | None,
     boundary: str,
     cuts: Cuts,
-    choice: ParameterChoice,
+    rule: Rule,
     stopping: Stopping,
 ) -> tuple[Array, SolveInfo]:
     """The scene's correction: exactly if the PSF's `profiles` are given, else by Golub-Kahan."""
@@ -105,10 +107,10 @@ def _solve_for_z(
     ]
     correct = KroneckerProduct(corrections, dtype)
     if profiles is None:
-        if choice.limit and choice.noise_norm is not None:
-            choice = replace(choice, rule=RULES[0])  # gkb_tikhonov's default
+        if rule.limit and rule.noise_norm is not None:
+            rule = replace(rule, name=RULES[0])  # gkb_tikhonov's default
         system = check_system(observe @ correct, misfit.reshape(-1))
-        z, info = Run(golub_kahan_tikhonov, system, choice, stopping).complete()
+        z, info = Run(Problem(system, rule, stopping, is_ill_posed=True), least_squares).complete()
     else:
         longest = max(shape[axis] for axis in blur.blurred_axes)
         _memory.require(
@@ -121,7 +123,9 @@ def _solve_for_z(
             [c @ s for c, s in zip(convolutions, corrections, strict=True)], dtype
         )
         system = check_system(op, misfit.reshape(-1))
-        z, info = solve_diagonalised(system, _diagonalise(op), choice)
+        z, info = solve_diagonalised(
+            Problem(system, rule, stopping, is_ill_posed=True), _diagonalise(op)
+        )
     return correct.matvec(z), info
 
 

@@ -5,15 +5,17 @@ depends on mu in turn, so the two alternate until mu settles.
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._problem.options import ParameterChoice
 from ..._problem.system import check_system
 from ..._rules.criteria import Criterion, search_grid
 from ..._rules.curves import VANISHING, Spectrum
 from ..._rules.discrepancy import match_residual
+from ..._rules.rules import Classical, Fixed, Rule
+from ..._rules.survey import Choice
 from ..._run import verdicts
 from ..._run.info import SolveInfo, Status, Verdict, report
 from ..._run.iterate import Iterate
@@ -42,32 +44,38 @@ class _Trial(NamedTuple):
     steps: int  # so far
 
 
-def suits_completion(boundary: str, choice: ParameterChoice) -> bool:
+def suits_completion(boundary: str, rule: Rule) -> bool:
     """An exact fit is left to Golub-Kahan, since the completion's matrix vanishes with mu."""
-    is_exact = choice.noise_norm == 0 or (choice.mu is not None and choice.mu < _LEAST_MU)
+    is_exact = rule.noise_norm == 0 or (isinstance(rule, Fixed) and rule.mu < _LEAST_MU)
     return boundary in ("unknown", "periodic") and not is_exact
 
 
 def solve_by_completion(
-    observe: Any, misfit: Array, psf: Psf, boundary: str, choice: ParameterChoice, maxiter: int
+    observe: Any, misfit: Array, psf: Psf, boundary: str, rule: Rule, maxiter: int
 ) -> tuple[Array, SolveInfo]:
     """The scene's correction, and its record. `observe`, from scene to frame, confirms it."""
     system = check_system(observe, misfit.reshape(-1), needs_adjoint=False)
-    if verdict := verdicts.at_the_start(system, choice):
-        return np.zeros(observe.dims, misfit.dtype), report(Iterate(system), choice, verdict)
-    criterion, unit = choice.criterion(system), system.data_norm
+    if verdict := verdicts.at_the_start(system, rule):
+        return np.zeros(observe.dims, misfit.dtype), report(Iterate(system), rule, verdict)
+    criterion, unit = (
+        rule.criterion(system.units) if isinstance(rule, Classical) else None,
+        system.data_norm,
+    )
     needs_trace = criterion is not None and (criterion.needs_trace or bool(criterion.limit))
     problem = FourierProblem(misfit, unit, psf, boundary == "periodic", needs_trace)
     trials: list[_Trial] = []
 
     def next_mu(curve: Spectrum) -> float | None:
-        if choice.mu is not None:
-            return None if trials else min(choice.mu / problem.scale**2, 1 / VANISHING)
+        if isinstance(rule, Fixed):
+            return None if trials else min(rule.mu / problem.scale**2, 1 / VANISHING)
         if criterion is not None:
             return _next_by_criterion(curve, trials, criterion, system.op.eps)
-        return _next_by_residual(curve, trials, (choice.noise_norm or 0.0) / unit, choice.eta)
+        return _next_by_residual(curve, trials, (rule.noise_norm or 0.0) / unit, rule.eta)
 
-    curve, accuracy = problem.curve(), _RULE_ACCURACY if choice.mu is None else _GIVEN_ACCURACY
+    curve, accuracy = (
+        problem.curve(),
+        _GIVEN_ACCURACY if isinstance(rule, Fixed) else _RULE_ACCURACY,
+    )
     while (mu := next_mu(curve)) is not None and len(trials) < _MOST_TRIALS:
         is_complete = problem.complete(mu, accuracy, maxiter)
         curve = problem.curve()
@@ -86,7 +94,8 @@ def solve_by_completion(
     for trial in trials:
         row = trial.mu * problem.scale**2, trial.residual * unit, 0.0, math.nan
         rows += [row] * (trial.steps - len(rows))
-    return x, report(iterate, choice, _verdict(iterate, choice, mu is None), rows)
+    verdict, choice = _verdict(iterate, rule, mu is None), Choice(last.mu, criterion=criterion)
+    return x, replace(report(iterate, rule, verdict, rows, choice), method="Fourier completion")
 
 
 def _next_by_criterion(
@@ -123,7 +132,7 @@ def _next_by_residual(
     return None if trials and mu == trials[-1].mu else mu
 
 
-def _verdict(iterate: Iterate, choice: ParameterChoice, is_settled: bool) -> Verdict:
+def _verdict(iterate: Iterate, rule: Rule, is_settled: bool) -> Verdict:
     if not np.isfinite(iterate.x).all():
         iterate.residual_norm = math.nan
         return verdicts.NON_FINITE
@@ -132,8 +141,8 @@ def _verdict(iterate: Iterate, choice: ParameterChoice, is_settled: bool) -> Ver
             f"mu had not settled after {iterate.steps} steps. Raise maxiter, or give a larger "
             "noise_norm."
         )
-    if (ceiling := choice.ceiling(iterate.system)) and iterate.residual_norm > ceiling:
-        return verdicts.unreachable(iterate, choice)
-    if choice.rule == "lcurve" and not 2 * _LEAST_MU < iterate.mu < _LARGEST_CORNER:
+    if (ceiling := rule.ceiling(iterate.system.units)) and iterate.residual_norm > ceiling:
+        return verdicts.unreachable(iterate, rule, is_ill_posed=True)
+    if rule.name == "lcurve" and not 2 * _LEAST_MU < iterate.mu < _LARGEST_CORNER:
         return verdicts.NO_CORNER
-    return verdicts.contradiction(iterate) or verdicts.success(iterate, choice)
+    return verdicts.contradiction(iterate) or verdicts.success(iterate, rule)

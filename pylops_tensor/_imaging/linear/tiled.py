@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..._problem.options import ParameterChoice, Stopping
+from ..._problem.stopping import Stopping
+from ..._rules.rules import Fixed, Rule
 from ..._run.info import SolveInfo
 from ..._typing import Array, Shape
 from ..arrangement import Arrangement
@@ -28,7 +29,7 @@ def deblur_in_tiles(
     image: Source,
     blur: Psf,
     boundary: str,
-    choice: ParameterChoice,
+    rule: Rule,
     stopping: Stopping,
     chunks: tuple[Shape, ...] | None,
 ) -> tuple[Any, SolveInfo]:
@@ -44,18 +45,18 @@ def deblur_in_tiles(
     sample = Sample.of(sources, sides, most_entries, _in_one_row)
 
     windows = finite_pixels(sample.parts["image"])
-    own_choice = _for_a_share(choice, sample.share)
+    own_rule = _for_a_share(rule, sample.share)
     beyond = boundary if all(sides[axis] == shape[axis] for axis in axes) else "unknown"
-    restored, info = linear_estimate(windows, blur.for_frames(), beyond, own_choice, stopping)
+    restored, info = linear_estimate(windows, blur.for_frames(), beyond, own_rule, stopping)
     if info.converged and info.rule and blur.blurred_axes:
-        info = check_grain(windows, restored, own_choice.noise_norm, info)
+        info = check_grain(windows, restored, own_rule.noise_norm, info)
     weight = gradient_weight(info.mu, len(blur.blurred_axes))
-    if choice.rule:
+    if rule.name:
         foresight = Foresight.of(sample, _frames(windows, tuple(a + 1 for a in axes)), weight)
     else:
         foresight = Foresight(math.inf, weight)
     size = math.prod(shape)
-    method = _TileMethod(blur, axes, boundary, choice, stopping, info.mu, foresight, size)
+    method = _TileMethod(blur, axes, boundary, rule, stopping, info.mu, foresight, size)
 
     overlaps = [0] * len(shape)
     for axis in blur.blurred_axes:
@@ -73,12 +74,12 @@ def deblur_in_tiles(
 
 @dataclass(frozen=True)
 class _TileMethod:
-    """`choice` is for the whole image, which has `size` entries. It gave `mu` on the sample."""
+    """`rule` is for the whole image, which has `size` entries. It gave `mu` on the sample."""
 
     blur: Psf
     axes: Shape
     boundary: str
-    choice: ParameterChoice
+    rule: Rule
     stopping: Stopping
     mu: float
     foresight: Foresight
@@ -87,12 +88,12 @@ class _TileMethod:
     def __call__(self, parts: Parts, tile: Tile) -> Restored:
         window, boundary = finite_pixels(parts["image"]), tile.boundary(self.boundary, self.axes)
         cuts = () if boundary == "unknown" else tile.cuts
-        chooses = bool(self.choice.rule) and self.foresight.misses(_frames(window, self.axes))
-        choice = _for_a_share(self.choice, window.size / self.size)
+        chooses = bool(self.rule.name) and self.foresight.misses(_frames(window, self.axes))
+        rule = _for_a_share(self.rule, window.size / self.size)
         if not chooses:
-            choice = replace(choice, rule=None, noise_norm=None, mu=self.mu)
+            rule = Fixed(self.mu)
         restored, info = linear_estimate(
-            window, self.blur, boundary, choice, self.stopping, cuts, tile.joins
+            window, self.blur, boundary, rule, self.stopping, cuts, tile.joins
         )
         return Restored(restored, None if info.converged else (info.status, info.message), chooses)
 
@@ -105,5 +106,5 @@ def _frames(image: Array, axes: Shape) -> Array:
     return Arrangement(image.shape, None, axes).stack(image)[0]
 
 
-def _for_a_share(choice: ParameterChoice, share: float) -> ParameterChoice:
-    return replace(choice, noise_norm=choice.noise_norm and choice.noise_norm * math.sqrt(share))
+def _for_a_share(rule: Rule, share: float) -> Rule:
+    return replace(rule, noise_norm=rule.noise_norm and rule.noise_norm * math.sqrt(share))

@@ -10,6 +10,7 @@ from ..._methods.penalised.pencil import LENGTH_PROBES
 from ..._problem.bounds import Bounds
 from ..._problem.system import LinearSystem
 from ..._problem.weights import reweighted
+from ..._terms.losses import Loss, Poisson, Robust
 from ..._typing import Array
 from ..noise.model import NoiseModel
 from ..patches.channels import ChannelBasis
@@ -50,24 +51,24 @@ class Reconstruction:
         system: LinearSystem,
         layout: Layout,
         sigma: float | None,
-        loss: str,
+        loss: Loss,
         bounds: Bounds | None,
         strength: float,
         denoiser: Denoiser | None,
     ) -> None:
-        self._is_gauged, self._bounds = sigma is None and loss != "poisson", bounds
-        tempered = system if loss == "poisson" else _tempered(system)
+        counts = loss.counts if isinstance(loss, Poisson) else None
+        self._is_gauged, self._bounds = sigma is None and counts is None, bounds
+        tempered = _tempered(system) if counts is None else system
         smoother, self._suspects = Smoother(tempered, layout), np.zeros(system.b.size, bool)
         self.limit = 0.0
         self._coverage = min(system.op.range.real_dimension / system.op.domain.real_dimension, 1)
-        if loss == "robust":
+        if isinstance(loss, Robust):
             self._suspects, self.limit = smoother.outliers()
             smoother = Smoother(reweighted(tempered, ~self._suspects, tempered.b), layout)
 
         start = smoother.fit(_FIRST_MU)
         if sigma is None:
-            is_counted = loss == "poisson"
-            sigma = math.sqrt(system.b.mean()) if is_counted else smoother.noise(start, _FIRST_MU)
+            sigma = smoother.noise(start, _FIRST_MU) if counts is None else math.sqrt(counts.mean())
         start = start if bounds is None else bounds.clip(start)
         self._op = op = Measurement(tempered, layout.related_as_in(start), start)
         sigma = max(sigma / op.data_unit, LEAST_SIGMA)
@@ -84,8 +85,10 @@ class Reconstruction:
         if denoiser:
             rotation, contrasts = None, np.full(len(x), math.sqrt(np.mean(contrasts**2)))
         self._basis = ChannelBasis(1.0, np.zeros(len(x)), np.ones(len(x)), rotation)
-        noise = self._counted(system.b) if loss == "poisson" else self._white(sigma)
-        steps = _STEPS if tempered is system and loss != "poisson" else _UNEVEN_STEPS
+        noise = (
+            self._white(sigma) if counts is None else self._counted(counts.astype(system.b.dtype))
+        )
+        steps = _STEPS if tempered is system and counts is None else _UNEVEN_STEPS
         self._fit = Fitting(op, noise, self._basis, x, steps)
         first = np.hypot(_FIRST * contrasts, _FIRST_OF_SIGMA * sigma * contrasts / contrasts.max())
         last = np.hypot(_LAST * contrasts, _LAST_OF_SIGMA * sigma)

@@ -9,15 +9,15 @@ import numpy as np
 
 from ... import _memory
 from ..._krylov.maps import NonFiniteError
-from ..._methods.losses.interface import check_loss
 from ..._problem.bounds import Bounds, check_bounds
 from ..._problem.labels import by_label
-from ..._problem.options import ParameterChoice
 from ..._problem.system import LinearSystem
 from ..._problem.weights import check_weighted_system, reweighted
+from ..._rules.rules import Rule, check_rule
 from ..._run import verdicts
 from ..._run.info import SolveInfo, Status, Verdict, report, warn_unless_converged
 from ..._run.iterate import Iterate
+from ..._terms.losses import check_loss
 from ..._typing import Array
 from ..patches.rounds import check_strength, with_progress
 from .layout import Layout
@@ -45,6 +45,7 @@ def reconstruct(
     denoiser: Callable[[Array, float], Array] | None = None,
     callback: Callable[[Array], object] | None = None,
     show: bool = False,
+    background: Any = None,
 ) -> tuple[Array, SolveInfo]:
     """Reconstruct a picture, volume, cube or video from any linear measurement of it.
 
@@ -64,14 +65,14 @@ def reconstruct(
     channel_axis : int or str, optional
         An axis of colours, bands or frames, which help each other. A last axis of at most four
         entries is taken for one.
-    weights, loss : optional
+    weights, loss, background : optional
         As in `gkb_tikhonov`.
     bounds : pair of numbers, arrays or None, optional
         ``(low, high)``, which hold exactly. They make x real.
     strength : float, optional
         A factor on the weight of the prior: 2 gives a calmer picture, and 0.5 a sharper one.
     x0 : array_like, optional
-        A background. It supplies the large scales that the data does not see, such as the mean.
+        A first guess. It supplies the large scales that the data does not see, such as the mean.
     denoiser : callable, optional
         ``denoiser(x, sigma)`` replaces ours. It gets a real picture in the shape and on the scale
         of the result, and the deviation of the noise to remove.
@@ -111,18 +112,20 @@ def reconstruct(
     >>> info.converged, bool(np.linalg.norm(x - stripes) < 0.1 * np.linalg.norm(stripes))
     (True, True)
     """
-    choice = ParameterChoice.checked(noise_norm, 1.0, None, None, ("discrepancy", "gcv"), "gcv")
+    rule = check_rule(noise_norm, 1.0, None, None, ("discrepancy", "gcv"), "gcv")
     strength = check_strength(strength)
     for name, function in (("denoiser", denoiser), ("callback", callback)):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
-    system = check_weighted_system(op, b, x0, weights, None, True, dims, bounds is not None)
+    system = check_weighted_system(
+        op, b, x0, weights, None, True, dims, bounds is not None, background=background
+    )
     if dims is None and len(system.dims) == 1:
         raise ValueError(
             f"op.dims is {system.dims}, so the shape of the picture is unknown. Give it as dims. "
             f"For a signal, give dims={system.dims}."
         )
-    check_loss(loss, system, choice, weights)
+    misfit = check_loss(loss, system, rule, weights, background)
     layout = Layout.checked(system.dims, channel_axis, system.op.domain.dtype)
     limits = check_bounds(bounds, system.dims, system.op.domain.dtype)
     largest = max(system.op.domain.vector_bytes, system.op.range.vector_bytes)
@@ -131,13 +134,13 @@ def reconstruct(
     x, mus, assumed = _inside(system.first_guess(), limits), [], {}
     if x.any():  # its detail may be that of op.H @ b, which fits the data and is no picture
         system = replace(system, x0=layout.flat(layout.large_scales(x)))
-    if (verdict := verdicts.at_the_start(system, choice)) is None:
+    if (verdict := verdicts.at_the_start(system, rule)) is None:
         try:
             if show:
                 print(f"reconstruct: a first estimate of shape {system.dims}", flush=True)
             size = math.sqrt(system.op.range.real_dimension)
-            sigma = None if choice.noise_norm is None else choice.noise_norm / size
-            rounds = Reconstruction(system, layout, sigma, loss, limits, strength, denoiser)
+            sigma = None if rule.noise_norm is None else rule.noise_norm / size
+            rounds = Reconstruction(system, layout, sigma, misfit, limits, strength, denoiser)
             for mu in with_progress(rounds) if show else rounds:
                 mus.append(mu)
                 if callback:
@@ -148,7 +151,7 @@ def reconstruct(
             verdict = verdicts.NON_FINITE
     if loss == "robust" and mus:
         system = reweighted(system, ~rounds.outliers, system.b)
-    info = _record(system, x, verdict, loss, choice)
+    info = _record(system, x, verdict, loss, rule)
     mu = mus[-1] if mus else math.inf
     history = {"mu": np.array(mus)}
     info = replace(info, mu=mu, damp=mu**0.5, iterations=len(mus), history=history, assumed=assumed)
@@ -192,14 +195,14 @@ def _verdict(rounds: Reconstruction, assumed: dict[str, Any], loss: str, is_told
     return Status.CONVERGED, message
 
 
-def _record(
-    system: LinearSystem, x: Array, verdict: Verdict, loss: str, choice: ParameterChoice
-) -> SolveInfo:
+def _record(system: LinearSystem, x: Array, verdict: Verdict, loss: str, rule: Rule) -> SolveInfo:
     iterate = Iterate(system, lambda: x)
     try:
         hint = verdicts.outliers(iterate) if loss == "squared" else ""
         iterate.residual_norm  # noqa: B018
     except NonFiniteError:
         iterate.residual_norm, verdict, hint = math.nan, verdicts.NON_FINITE, ""
-    info = report(iterate, choice, (verdict[0], verdict[1] + hint))
-    return replace(info, rule="quiet blocks" if choice.noise_norm is None else "noise_norm")
+    verdict = verdicts.despite_the_adjoint(system.op, (verdict[0], verdict[1] + hint))
+    info = report(iterate, rule, verdict)
+    name = "quiet blocks" if rule.noise_norm is None else "noise_norm"
+    return replace(info, rule=name, method="half-quadratic splitting")

@@ -31,7 +31,6 @@ def _load() -> None:
             import numba
 
             from . import (
-                loops,
                 patch_loops,  # noqa: F401
             )
 

@@ -1,1 +1,1 @@
-"""The paper's methods: Golub-Kahan, Hessenberg and spectral. Start at `algorithms`."""
+"""The paper's methods, on a growing subspace. Start at `golub_kahan`."""

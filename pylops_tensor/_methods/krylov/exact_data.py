@@ -6,31 +6,32 @@ import numpy as np
 
 from ..._krylov.golub_kahan import GolubKahan
 from ..._krylov.maps import LinearMap
+from ..._rules.bracketing import falls_like_exact_data
+from ..._rules.criteria import Gcv
 from ..._rules.curves import Bidiagonal
-from ..._rules.search import falls_like_exact_data
-from ..._run.iterate import Iterate
 from ..._run.overdamping import WEAK
-from ..._run.run import Run
+from ..._run.run import History
 
 _PROBE_STEPS = 12
 
 
-def is_taken_for_exact(run: Run, iterate: Iterate, curve: Bidiagonal) -> bool:
+def is_taken_for_exact(history: History) -> bool:
     """Whether Golub-Kahan's residual falls as it does without noise, and the operator smooths.
 
     k steps resolve the squared singular values above about ``1 / k^2``, as that mu would.
     """
-    choice, op = run.choice, run.system.op
-    may_be_exact = choice.rule == "gcv" or (choice.rule == "picard" and not choice.noise_norm)
-    if run.stopping.xtol is not None or not (may_be_exact or choice.noise_norm == 0):
+    rule, iterate, curve = history.rule, history.latest, history.latest.curve
+    op, may_be_exact = iterate.system.op, isinstance(history.choice.criterion, Gcv)
+    if not (may_be_exact or rule.noise_norm == 0):
         return False
+    assert isinstance(curve, Bidiagonal)
     earlier = Bidiagonal(curve.entries[: iterate.steps // 2 * 2]).solution(0)[1]
     least = curve.solution(0)[1]
     is_falling = falls_like_exact_data(least**2, earlier**2, 4.0)
     if iterate.predicted > op.margin and not (is_falling and iterate.predicted <= earlier):
         return False
-    if choice.noise_norm == 0:  # which asks for rounding level, if that is in reach
-        halves_left = 2 * (run.history.limit / iterate.steps - 1)
+    if rule.noise_norm == 0:  # which asks for rounding level, if that is in reach
+        halves_left = 2 * (history.limit / iterate.steps - 1)
         if least * min(least / earlier, 1) ** halves_left <= op.margin:
             return False
     return _smooths(op, iterate.scale * curve.extreme_singular_values()[1])

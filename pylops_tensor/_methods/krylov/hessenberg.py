@@ -1,31 +1,29 @@
 """The paper's baselines: Tikhonov regularisation on the Hessenberg subspace (HT and FHT)."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from ..._checks import whole_number
 from ..._krylov.basis import Basis
 from ..._krylov.hessenberg import Hessenberg
-from ..._problem.labels import by_label
-from ..._problem.options import ParameterChoice, Stopping
-from ..._problem.system import LinearSystem, check_square_system, check_system
+from ..._problem.problem import Problem
+from ..._problem.system import LinearSystem
 from ..._rules.curves import VANISHING, Spectrum
-from ..._rules.discrepancy import match_residual
-from ..._run import verdicts
-from ..._run.info import SolveInfo, Status, Verdict
+from ..._rules.rules import Rule
+from ..._rules.stated_noise import StatedNoise
+from ..._rules.survey import Choice, Exact, Units, without_signal
+from ..._run.info import Status, Verdict
 from ..._run.iterate import Iterate, Subspace
 from ..._run.probes import shorter_fit, steps_to_check
-from ..._run.run import Run, Steps
-from ..._run.solver import solve_watched
+from ..._run.run import History, Stepping
 from ..._typing import Array
-from .verification import Verifier
+from .projected import Projected
 
-_BREAKDOWN = " The Hessenberg process can also break down early, which gkb_tikhonov does not."
 _WORK_VECTORS = 9
 _ROUNDING = 16  # times the precision: the error of a squared norm
 _TOO_LONG: Verdict = (
@@ -35,63 +33,80 @@ _TOO_LONG: Verdict = (
 )
 
 
-def hessenberg_method(run: Run, inner: int, with_adjoint: Callable[[], LinearSystem]) -> Steps:
-    system, choice, stopping, history = run.system, run.choice, run.stopping, run.history
-    krylov = HessenbergSubspace(system, run.capacity, inner)
-    verifier, y = Verifier(krylov, choice, stopping), np.zeros(0)
-    while True:
-        if not verifier.has_lowered_band:
-            yield
-            krylov.extend()
-        if krylov.steps == 0:
-            return verifier.verify(history.latest, False) or verdicts.NOT_STATIONARY
+class HessenbergMethod(Projected):
+    """Its curve is that of the subspace. `with_adjoint` gives the system once more, for a check."""
 
-        values, data, right = krylov.singular_expansion()
+    name = "Hessenberg"
+    subspace: HessenbergSubspace
+
+    def __init__(
+        self,
+        problem: Problem,
+        history: History,
+        inner_iterations: int,
+        with_adjoint: Callable[[], LinearSystem],
+    ) -> None:
+        super().__init__(problem, history)
+        self._capacity = problem.stopping.basis_capacity(problem.system, _WORK_VECTORS)
+        self.subspace = HessenbergSubspace(problem.system, self._capacity, inner_iterations)
+        self._with_adjoint, self._y, self._step = with_adjoint, np.zeros(0), math.inf
+
+    def begin(self, rule: Rule) -> Stepping[None]:
+        yield from self.extend()
+
+    def extend(self) -> Stepping[None]:
+        yield
+        krylov, system = self.subspace, self.problem.system
+        krylov.extend()
+        if not krylov.steps:
+            self.survey = without_signal(system.units)
+            return
+        self._expansion = values, data, _ = krylov.singular_expansion()
         squares = np.pad(values, (0, len(data) - len(values))) ** 2
         counts = np.r_[np.ones(len(data) - 1), system.b.size - len(data) + 1]
         curve = Spectrum(squares, np.abs(data) ** 2, counts * (1 + system.op.range.is_complex))
-        if choice.mu is None:
-            mu = match_residual(curve, verifier.band.high)
-            is_last = mu > 0 or krylov.exhausted or krylov.steps >= history.limit
-            if is_last and (revised := choice.allowing_for_chance(curve, system)) is not choice:
-                run.choice = choice = revised
-                verifier = Verifier(krylov, choice, stopping)
-                mu = match_residual(curve, verifier.band.high)
-        else:
-            mu = choice.mu / krylov.scale / krylov.scale
-        positive, previous = max(mu, VANISHING), np.pad(y, (0, krylov.steps - len(y)))
-        y = right @ (data[: len(values)] * values / (values**2 + positive))
+        is_last = krylov.exhausted or krylov.steps >= self.history.limit
+        self.survey = _Growing(system.units._replace(operator=krylov.scale), curve, is_last)
+
+    def project(self, mu: float) -> Iterate:
+        (values, data, right), curve = self._expansion, self.survey.curve
+        positive = max(mu, VANISHING)
+        previous = np.pad(self._y, (0, self.subspace.steps - len(self._y)))
+        self._y = y = right @ (data[: len(values)] * values / (values**2 + positive))
+        self._step = float(np.linalg.norm(y - previous))
         residual = math.sqrt(curve.norms(np.array([positive])).residual[0])
-        iterate = history.record(krylov.iterate(mu, y, residual, curve))
+        return self.subspace.iterate(mu, y, residual, curve)
 
-        # The gradient is unknown here, so a fixed mu is verified once x settles.
-        has_settled = np.linalg.norm(y - previous) <= stopping.accuracy(system) * iterate.length
-        if verdict := verifier.verify(iterate, mu > 0 if choice.mu is None else bool(has_settled)):
-            break
+    def may_be_the_minimiser(self, iterate: Iterate) -> bool:
+        """The gradient is unknown here, so it is verified once x settles."""
+        return self._step <= self.problem.rtol * iterate.length
 
-    if verdict[0] is Status.NOISE_UNREACHABLE:
-        return verdict[0], verdict[1] + _BREAKDOWN
-    if choice.mu is None and verdict == verdicts.success(iterate, choice):
-        steps = min(steps_to_check(krylov.steps), run.capacity)
+    def objection(self, choice: Choice) -> Verdict | None:
+        """The subspace is made of b itself, noise included, and need not hold a good solution."""
+        iterate, ceiling = self.history.latest, self.history.rule.ceiling(self.survey.units)
+        if ceiling is None:
+            return None
+        steps = min(steps_to_check(self.subspace.steps), self._capacity)
         iterate.form = functools.partial(np.asarray, iterate.x)  # lets the bases go
-        del krylov, verifier
-        return _TOO_LONG if _is_needlessly_long(iterate, choice, with_adjoint, steps) else verdict
-    return verdict
+        del self.subspace
+        try:
+            system = self._with_adjoint()
+        except TypeError:
+            return None
+        length = iterate.length * (system.data_norm / iterate.scale)
+        is_too_long = not system.op.adjoint_is_wrong and shorter_fit(
+            system.op, system.first_residual, ceiling / system.data_norm, length / 2, steps
+        )
+        return _TOO_LONG if is_too_long else None
 
 
-def _is_needlessly_long(
-    iterate: Iterate, choice: ParameterChoice, with_adjoint: Callable[[], LinearSystem], steps: int
-) -> bool:
-    """The subspace is made of b itself, noise included, and need not hold a good solution."""
-    try:
-        system = with_adjoint()
-    except TypeError:
-        return False
-    residual = (choice.ceiling(system) or 0.0) / system.data_norm
-    length = iterate.length * (system.data_norm / iterate.scale)
-    return not system.op.adjoint_is_wrong and shorter_fit(
-        system.op, system.first_residual, residual, length / 2, steps
-    )
+class _Growing(Exact):
+    def __init__(self, units: Units, spectrum: Spectrum, is_last: bool) -> None:
+        super().__init__(units, spectrum)
+        self._is_last = is_last
+
+    def is_level(self, noise: StatedNoise, choice: Choice) -> bool:
+        return (choice.is_settled or self._is_last) and super().is_level(noise, choice)
 
 
 class _Cholesky:
@@ -164,79 +179,3 @@ class HessenbergSubspace(Subspace):
         r_d = self._d_factor.r
         product = r_d @ self._process.matrix()[: len(r_d), : self.steps]
         return scipy.linalg.solve_triangular(self._z_triangle(), product.T, trans="T").T
-
-
-def inner_steps(flexible: bool, inner_iterations: int) -> int:
-    steps = whole_number(inner_iterations, "inner_iterations", at_least=1)
-    return steps if flexible else 0
-
-
-@by_label
-def hessenberg_tikhonov(
-    op: Any,
-    b: Any,
-    noise_norm: float | None = None,
-    eta: float = 1.01,
-    *,
-    flexible: bool = False,
-    inner_iterations: int = 2,
-    rule: str | None = None,
-    mu: float | None = None,
-    x0: Any = None,
-    maxiter: int = 300,
-    xtol: float | None = None,
-    rtol: float | None = None,
-    max_memory: float | None = None,
-    callback: Callable[[Any], object] | None = None,
-    show: bool = False,
-    accelerate: bool = True,
-) -> tuple[Array, SolveInfo]:
-    """Tikhonov regularisation on the pivoted Hessenberg process: the baselines HT and FHT.
-
-    It minimises the same objective as `gkb_tikhonov` over another subspace, and stops at the first
-    step where the true residual can meet the discrepancy principle. The methods are reconstructed
-    from the paper's short description of them.
-
-    Parameters
-    ----------
-    op : operator or matrix
-        It must be square. It needs an adjoint only with a fixed `mu`.
-    b, noise_norm, eta
-        As in `gkb_tikhonov`. One of `noise_norm` and `mu` is required.
-    flexible : bool, optional
-        FHT: precondition each step with BiCGSTAB.
-    inner_iterations : int, optional
-        The number of those BiCGSTAB steps.
-    rule : {"discrepancy"}, optional
-        The only rule, as the others rest on Golub-Kahan quadrature.
-    mu, x0, maxiter, xtol, rtol, callback, show, accelerate : optional
-        As in `gkb_tikhonov`.
-    max_memory : int, optional
-        Bytes for the bases; by default half of what is available. The solver stops there.
-
-    Returns
-    -------
-    x : numpy.ndarray
-        The solution, shaped as in `gkb_tikhonov`.
-    info : SolveInfo
-        The chosen `mu`, the true residual, and whether the solver converged.
-
-    Examples
-    --------
-    >>> from pylops_tensor import hessenberg_tikhonov
-    >>> from pylops_tensor.problems import collocation_example
-    >>> example = collocation_example(20, level=0.01, rng=0)
-    >>> x, info = hessenberg_tikhonov(example.op, example.b, example.noise_norm, flexible=True)
-    >>> info.converged, x.shape
-    (True, (20, 20, 20))
-    """
-    choice = ParameterChoice.checked(noise_norm, eta, rule, mu, ("discrepancy",))
-    stopping = Stopping.checked(choice, maxiter, xtol, rtol, max_memory)
-    inner, with_adjoint = (
-        inner_steps(flexible, inner_iterations),
-        lambda: check_system(op, b, x0, True, accelerate),
-    )
-    system = check_square_system(op, b, x0, choice.mu is not None, accelerate)
-    method = functools.partial(hessenberg_method, inner=inner, with_adjoint=with_adjoint)
-    run = Run(method, system, choice, stopping, _WORK_VECTORS)
-    return solve_watched(op, b, run, "HessenbergTikhonov", callback, show)

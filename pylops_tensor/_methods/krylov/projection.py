@@ -113,9 +113,11 @@ class Projection(Subspace):
             return Bands.of_spectrum(
                 whole + self._exact_counts(), 0 if self.exhausted else least[0]
             )
-        probed = self.probes.bounds(self.scale)[1]
         if self.extrapolates_to:
             probed = self.probes.continued(self.scale, self.steps)
+        else:
+            self.probes.advance_to(self.steps)
+            probed = self.probes.bounds(self.scale)[1]
         for rule in (probe.spectrum() for probe in probed.probes):
             counts = probed.size / len(probed.probes) * rule.energies
             whole += Spectrum(rule.values, 0 * counts, counts)

@@ -6,16 +6,20 @@ allows edges has the last word, in a fit under Huber's loss.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.special
 
-from ..._problem.options import ParameterChoice
+from ..._problem.stopping import Stopping
+from ..._rules.rules import Classical, Fixed
 from ..._run.info import Status
 from ..._run.probes import typical_gain
-from ..._run.run import Method, Stepping, Steps
+from ..._run.run import Stepping, Steps
+from ..._terms.priors import Quadratic, TotalVariation
 from ..._typing import Array
+from .error_scale import ErrorScale
 from .fits import Fits
 
 # The constants were chosen on curves, pictures and spikes with 8% of outliers.
@@ -27,39 +31,31 @@ _DOUBT = 0.6  # of the limit. From there on a datum is left out, so that it cann
 _COOLING = 3.0
 _FIRST_LIMIT, _STRONG = 10.0, 0.9  # it starts at a multiple of this quantile of the errors
 _FLICKER = 0.15  # times the root of their number: good data that cross the limit by chance
-MOST_STAGES, _CLEAN_STAGES = 20, 3  # the last are those with no gross outlier left in the fit
+_MOST_STAGES, _CLEAN_STAGES = 20, 3  # the last are those with no gross outlier left in the fit
 _ABSURD = 1e4  # times the limit
 _HUBER_STEPS = 100  # at most
 _SETTLED = 0.02  # of the suspects, that may still change
 _STEADY = 0.9  # a factor in the limit
 _LEAST_SHARE = 1e-3  # of the degrees of freedom
-_LEAST_LIMIT, _ROUNDING = 1e-3, 100  # of the data's spread; and times its precision
 _MOST_OUTLIERS = 0.4
+_EDGE_MU = 1.4  # in deviations: total variation then flattens a lone outlier, but no edge
+_CHANCE_NON_ZEROS = 0.45  # for each datum, that noise alone may give a sparse x
 
-_GCV = ParameterChoice("gcv", None, None, 1.0, is_provisional=True)
-
-
-@dataclass(frozen=True)
-class Judges:
-    """The linear `smoother`, if one suits the prior. A prior that is a norm has `mu_per_sigma`.
-
-    That is the mu which just keeps it from fitting noise, for an operator with a gain of 1.
-    """
-
-    smoother: Method | None
-    mu_per_sigma: float | None = None
+_GCV = Classical(name="gcv")
 
 
-def robust_method(fits: Fits, judges: Judges) -> Steps:
-    run, choice, b = fits.run, fits.run.choice, fits.system.b
-    suspects, limit = yield from find_outliers(fits, judges)
-    count = int(suspects.sum())
-    if choice.noise_norm:
-        choice = replace(choice, noise_norm=choice.noise_norm * math.sqrt(1 - count / b.size))
-    run.assumed.update(outliers=fits.system.in_shape_of_b(suspects), outlier_threshold=limit)
-    yield from fits.fit(choice, ~suspects)
-    found = f"Set aside {count} of the {b.size} data as outliers"
-    if fits.info.converged and count > _MOST_OUTLIERS * b.size:
+def with_robust_loss(fits: Fits) -> Steps:
+    rule, size = fits.problem.rule, fits.system.b.size
+    outliers, limit = yield from find_outliers(fits)
+    count = int(outliers.sum())
+    if rule.noise_norm:
+        rule = replace(rule, noise_norm=rule.noise_norm * math.sqrt(1 - count / size))
+    fits.history.assumed.update(
+        outliers=fits.system.in_shape_of_b(outliers), outlier_threshold=limit
+    )
+    yield from fits.fit(rule, ~outliers)
+    found = f"Set aside {count} of the {size} data as outliers"
+    if fits.info.converged and count > _MOST_OUTLIERS * size:
         return Status.INACCURATE, (
             f"{found}, too many to trust the rest. If the noise differs from datum to datum, give "
             "weights."
@@ -67,27 +63,33 @@ def robust_method(fits: Fits, judges: Judges) -> Steps:
     return fits.info.status, f"{fits.info.message} {found}."
 
 
-def find_outliers(fits: Fits, judges: Judges) -> Stepping[tuple[Array, float]]:
+def find_outliers(fits: Fits) -> Stepping[tuple[Array, float]]:
     """Which data are outliers, and the error that makes one."""
-    suspects, limit = np.ones(fits.system.b.size, bool), 0.0
-    if judges.smoother:
-        errors, limit = yield from _by_smoother(fits, judges.smoother)
-        suspects = errors > (_DOUBT if judges.mu_per_sigma else 1) * limit
-    if judges.mu_per_sigma and suspects.any():
-        return (yield from _by_prior(fits, judges.mu_per_sigma, suspects, limit))
-    return suspects, limit
+    prior, (rows, columns) = fits.problem.prior, fits.system.op.shape
+    scale = ErrorScale(fits.system)
+    if isinstance(prior, Quadratic):
+        errors, limit = yield from _by_smoother(fits, scale)
+        return errors > limit, limit
+    if isinstance(prior, TotalVariation):
+        smooth = Quadratic("gradient", prior.axes)
+        errors, limit = yield from _by_smoother(fits, scale, prior=smooth, bounds=None)
+        return (yield from _by_huber(fits, scale, _EDGE_MU, errors > _DOUBT * limit, limit))
+    mu = -2 * float(scipy.special.ndtri(_CHANCE_NON_ZEROS / 2 * min(rows / columns, 1 / 3)))
+    return (yield from _by_huber(fits, scale, mu, np.ones(rows, bool), 0.0))
 
 
-def _by_smoother(fits: Fits, smoother: Method) -> Stepping[tuple[Array, float]]:
+def _by_smoother(fits: Fits, scale: ErrorScale, **smoother: Any) -> Stepping[tuple[Array, float]]:
     """The error of each datum when the others predict it, and the one that makes an outlier."""
-    b, is_kept, limit = fits.system.b, np.ones(fits.system.b.size, bool), math.inf
-    patience = _CLEAN_STAGES
-    for _ in range(MOST_STAGES):
-        predicted = yield from fits.fit(_GCV, is_kept, method=smoother)
+    b, limit, patience = fits.system.b, math.inf, _CLEAN_STAGES
+    is_kept, is_signal = np.ones(b.size, bool), np.zeros(b.size, bool)
+    for _ in range(_MOST_STAGES):
+        misfit = b - (yield from fits.fit(_GCV, is_kept, **smoother))
         # A datum draws the fit towards itself. Without it, its error would be this large.
-        free = max(fits.free_share(), _LEAST_SHARE)
-        errors = np.abs(b - predicted).astype(float) / np.where(is_kept, free, 1)
-        final, was_kept = _limit_for(errors, b), is_kept
+        errors = abs(scale.centred(misfit)) / np.where(
+            is_kept, max(fits.free_share(), _LEAST_SHARE), 1
+        )
+        final, was_kept = _LIMIT * scale.deviation(errors), is_kept
+        errors[is_signal] = 0
         limit = min(limit, _FIRST_LIMIT * float(np.quantile(errors, _STRONG)))
         while True:
             limit = max(limit / _COOLING, final)
@@ -96,49 +98,46 @@ def _by_smoother(fits: Fits, smoother: Method) -> Stepping[tuple[Array, float]]:
                 break
         is_clean = limit == final and errors[was_kept].max() <= _COOLING * limit
         patience -= is_clean
-        if is_clean and (not patience or _agree(~is_kept, ~was_kept, _FLICKER * math.sqrt(b.size))):
-            break
+        if is_clean and (
+            patience <= 0 or _agree(~is_kept, ~was_kept, _FLICKER * math.sqrt(b.size))
+        ):
+            if not (is_peak := scale.smooth_peaks(misfit, ~is_kept, limit)).any():
+                break
+            is_signal, is_kept, patience = is_signal | is_peak, is_kept | is_peak, _CLEAN_STAGES
     return errors, limit
 
 
-def _by_prior(
-    fits: Fits, mu_per_sigma: float, suspects: Array, known: float
+def _by_huber(
+    fits: Fits, scale: ErrorScale, mu_per_sigma: float, suspects: Array, known: float
 ) -> Stepping[tuple[Array, float]]:
     """Only `suspects` may lose weight. The limit follows the residual, unless it is `known`."""
+    if not suspects.any():
+        return suspects, known
     system, b = fits.system, fits.system.b
-    gain, guilty, predicted = typical_gain([system.op]), suspects, system.op.range.empty()
-    system.op.forward(system.first_guess() if fits.x is None else fits.x, predicted)
+    stopping = Stopping(min(fits.problem.stopping.maxiter, _HUBER_STEPS))
+    gain, outliers, predicted = typical_gain([system.op]), suspects, system.op.range.empty()
+    system.op.forward(fits.problem.at_first.first_guess() if fits.x is None else fits.x, predicted)
     errors = np.abs(b - predicted).astype(float)
-    limit = known or max(_LIMIT * float(np.quantile(errors, _STRONG)), _limit_for(errors, b))
-    for _ in range(MOST_STAGES):
+    limit = known or _LIMIT * max(float(np.quantile(errors, _STRONG)), scale.deviation(errors))
+    for _ in range(_MOST_STAGES):
         sigma = limit / _LIMIT
         # Huber's loss is the same for all large errors, and the solver is spared the absurd ones.
-        tamed = np.minimum(errors, _ABSURD * limit)
-        data = np.where(
-            tamed < errors, predicted + (b - predicted) * (tamed / np.maximum(errors, limit)), b
+        capped = np.minimum(errors, _ABSURD * limit)
+        nearer = predicted + (b - predicted) * (capped / np.maximum(errors, limit))
+        data = np.where(capped < errors, nearer, b)
+        weights = np.where(suspects, _HUBER * sigma / np.maximum(capped, _HUBER * sigma), 1)
+        rule = Fixed(mu_per_sigma * sigma * gain)
+        predicted = yield from fits.fit(rule, weights, data, stopping=stopping)
+        earlier_errors, errors = errors, np.abs(b - predicted).astype(float)
+        earlier_limit, limit = (
+            limit,
+            known or max(_LIMIT * scale.deviation(errors), limit / _COOLING),
         )
-        weights = np.where(suspects, _HUBER * sigma / np.maximum(tamed, _HUBER * sigma), 1)
-        choice = ParameterChoice(None, mu_per_sigma * sigma * gain, None, 1.0)
-        predicted = yield from fits.fit(choice, weights, data, most_steps=_HUBER_STEPS)
-        earlier, errors = errors, np.abs(b - predicted).astype(float)
-        before, limit = limit, known or max(_limit_for(errors, b), limit / _COOLING)
-        accused, guilty = guilty, suspects & (errors > limit)
-        is_steady = _agree(guilty, guilty & (errors > _STEADY * earlier))
-        if is_steady and limit > _STEADY * before and _agree(guilty, accused):
+        earlier, outliers = outliers, suspects & (errors > limit)
+        is_steady = _agree(outliers, outliers & (errors > _STEADY * earlier_errors))
+        if is_steady and limit > _STEADY * earlier_limit and _agree(outliers, earlier):
             break
-    return guilty, limit
-
-
-def _limit_for(errors: Array, b: Array) -> float:
-    deviation = float(np.median(errors) / scipy.special.ndtri(0.75))
-    return max(_LIMIT * deviation, _least_limit(b))
-
-
-def _least_limit(b: Array) -> float:
-    """Exact data has no outliers, although the errors of a fit to it have long tails."""
-    size = float(np.median(abs(b))) or float(np.mean(abs(b)))
-    spread = float(np.median(abs(b - np.median(b.real)))) or size
-    return max(_LEAST_LIMIT * spread, _ROUNDING * float(np.finfo(b.dtype).eps) * size)
+    return outliers, limit
 
 
 def _agree(one: Array, other: Array, slack: float = 0.0) -> bool:

@@ -1,1 +1,1 @@
-"""Tikhonov's method with a penalty, and the choice of mu by trials. Start at `general_form`."""
+"""Tikhonov's method with a penalty, and what the methods share that solve for one mu at a time."""

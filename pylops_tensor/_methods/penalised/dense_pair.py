@@ -37,16 +37,16 @@ def _entries(pencil: Pencil) -> int:
 
 
 def operator_matrix(pencil: Pencil) -> Array:
-    return _matrix(pencil.op, pencil.op.domain) / pencil.op_scale
+    return matrix_of(pencil.op, pencil.op.domain) / pencil.op_scale
 
 
 def penalty_matrix(pencil: Pencil) -> Array:
     """Without its rows of zeros."""
-    matrix = np.vstack([_matrix(part, pencil.op.domain) for part in pencil.penalty.parts])
+    matrix = np.vstack([matrix_of(part, pencil.op.domain) for part in pencil.penalty.parts])
     return matrix[matrix.any(axis=1)] / pencil.penalty_scale
 
 
-def _matrix(op: LinearMap, domain: Space) -> Array:
+def matrix_of(op: LinearMap, domain: Space) -> Array:
     """On every process."""
     size, image = domain.real_dimension, op.range.empty()
     matrix = np.empty((op.range.real_dimension, size), order="F")

@@ -17,7 +17,7 @@ import scipy.sparse
 from ..._kernels import vectors
 from ..._kernels.grid import Grid
 from ..._problem.penalty import differences, weighted_differences
-from ..._problem.smoothness import Term
+from ..._problem.smoothness import Difference
 from ..._problem.system import LinearSystem
 from ..._rules.sampled import TINY
 from ..._typing import Array, Shape
@@ -52,7 +52,7 @@ def most_probable(
     system: LinearSystem,
     pencil: Pencil,
     b: Array,
-    terms: list[Term],
+    terms: list[Difference],
     variance: float | None,
     start: Array | None,
 ) -> Array:
@@ -81,7 +81,7 @@ def most_probable(
     return weights
 
 
-def _first_weights(pencil: Pencil, terms: list[Term]) -> Array:
+def _first_weights(pencil: Pencil, terms: list[Difference]) -> Array:
     """They smooth over a few data. Over a few cells of a fine grid, no update would be felt."""
     orders, axes = np.transpose(terms)
     spacing = _cells_per_datum(pencil) ** (1 / (len(set(axes[1:])) or 1))
@@ -92,7 +92,7 @@ def _cells_per_datum(pencil: Pencil) -> float:
     return max(pencil.op.domain.real_dimension / pencil.op.range.real_dimension, 1)
 
 
-def _curvature_first(step: Array, terms: list[Term]) -> Array:
+def _curvature_first(step: Array, terms: list[Difference]) -> Array:
     """A gradient that outgrew the curvature would hide it, on a curve that is smooth for long."""
     growth = {term.axis: each for term, each in zip(terms, step, strict=True) if term.order == 2}
     limits = [
@@ -111,7 +111,7 @@ def _within_reach(weights: Array) -> Array:
     return weights * max(LEAST_TOTAL / weights.sum(), 1)
 
 
-def _roughness(x: Array, terms: list[Term]) -> list[float]:
+def _roughness(x: Array, terms: list[Difference]) -> list[float]:
     return [vectors.sum_of_squares(np.diff(x, order, axis).ravel()) for order, axis in terms]
 
 
@@ -120,7 +120,7 @@ class _Dense:
 
     most_updates, doubt = 80, 0.0
 
-    def __init__(self, pencil: Pencil, b: Array, terms: list[Term]) -> None:
+    def __init__(self, pencil: Pencil, b: Array, terms: list[Difference]) -> None:
         self._a, self._b, self._terms = operator_matrix(pencil), gather(pencil.op.range, b), terms
         self._dims = (*pencil.penalty.dims, 1 + pencil.op.domain.is_complex)
         self._gram, self._right = self._a.T @ self._a, self._b @ self._a
@@ -128,7 +128,7 @@ class _Dense:
         self._along = [(step.T @ step).toarray() for step in steps]
         self._whole = list(map(self._on_the_grid, terms, self._along))
 
-    def _on_the_grid(self, term: Term, matrix: Array) -> scipy.sparse.coo_array:
+    def _on_the_grid(self, term: Difference, matrix: Array) -> scipy.sparse.coo_array:
         factors = [matrix if n == term.axis else np.eye(m) for n, m in enumerate(self._dims)]
         sparse = map(scipy.sparse.coo_array, factors)  # SciPy deprecates kron of dense arrays
         return scipy.sparse.coo_array(functools.reduce(scipy.sparse.kron, sparse))
@@ -176,7 +176,9 @@ class _Simulated:
 
     most_updates, doubt = 25, 2e-3  # the gain for each degree of freedom that chance hides
 
-    def __init__(self, system: LinearSystem, pencil: Pencil, b: Array, terms: list[Term]) -> None:
+    def __init__(
+        self, system: LinearSystem, pencil: Pencil, b: Array, terms: list[Difference]
+    ) -> None:
         self._system, self._b, self._terms, self._dims = system, b, terms, system.dims
         domain, rng = pencil.op.domain, np.random.default_rng(0)
         count = min(math.ceil(_SIMULATED_ENTRIES / domain.size), _MOST_DRAWS)
@@ -217,7 +219,7 @@ class _Simulated:
         return precision
 
 
-def prior_deviations(dims: Shape, terms: list[Term], weights: Array) -> Array:
+def prior_deviations(dims: Shape, terms: list[Difference], weights: Array) -> Array:
     """Of the cosines, if x were mirrored at its borders."""
     parts = [np.zeros(n) for n in dims]
     for weight, (order, axis) in zip(weights, terms, strict=True):

@@ -12,66 +12,45 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._kernels import vectors
+from ..._rules.bracketing import Span
 from ..._rules.colour import Residuals
 from ..._rules.sampled import LEAST_TRACE, Sample
-from ..._rules.search import Span
 from ..._run.accuracy import ROUNDING
-from ..._run.info import Status
 from ..._run.probes import probe_count
-from ..._run.run import Run, Stepping, Steps
+from ..._run.run import History, Stepping
 from ..._typing import Array
 from ..window import Window
-from .choice_of_mu import iterate_or_decompose
 from .deflation import preconditioner_for
-from .dense_pair import MOST_UNKNOWNS_TO_DECOMPOSE
-from .estimator import LinearEstimator
-from .generalised_svd import GeneralisedSvd
+from .estimator import Estimator
 from .normal_equations import NormalEquations, inverses_of
-from .run_off import RUNS_OFF, has_run_off
-from .scaled_problem import Regulariser, ScaledProblem
-
-WORK_VECTORS = 16
+from .scaled_problem import ScaledProblem
 
 # Of a trial solve, in the energy norm and relative to the residual. Chosen on inpainting and
 # deblurring of one photograph.
 _TRIAL_ACCURACY = 3e-3
 _PROBE_ACCURACY = 10 * _TRIAL_ACCURACY**2  # of its objective, which is less certain than that
-_PATIENCE = 600  # steps, after which a problem is decomposed if it can be
 
 
-def general_form_tikhonov(run: Run, regulariser: Regulariser, is_named: bool = False) -> Steps:
-    problem = ScaledProblem(run, regulariser)
-    methods = (lambda: ConjugateGradients(problem)), (lambda: GeneralisedSvd(problem))
-    limits = MOST_UNKNOWNS_TO_DECOMPOSE, _PATIENCE
-    verdict = yield from iterate_or_decompose(problem, *methods, *limits)
-    is_in_doubt = is_named and verdict[0] is Status.CONVERGED and run.choice.mu is None
-    return RUNS_OFF if is_in_doubt and has_run_off(problem) else verdict
-
-
-class ConjugateGradients(LinearEstimator):
+class GeneralForm(Estimator):
     """On the normal equations. The least objective for random data is the trace that rules need."""
 
-    def __init__(self, problem: ScaledProblem) -> None:
-        super().__init__(problem)
-        pencil, self._op = problem.pencil, problem.pencil.op
-        preconditioner = preconditioner_for(pencil)
-        self._window, self._glimpses = Window(problem.system), dict[float, Array]()
+    name = "conjugate gradients"
+
+    def __init__(self, scaled: ScaledProblem, history: History) -> None:
+        super().__init__(scaled, history)
+        pencil, self._op = self.pencil, self.pencil.op
+        self._window, self._glimpses = Window(scaled.system), dict[float, Array]()
         self._equations_for = functools.partial(
-            NormalEquations, pencil, inverses_of(preconditioner), window=self._window
+            NormalEquations, pencil, inverses_of(preconditioner_for(pencil)), window=self._window
         )
-        self._equations = self._equations_for(self._copy_data)
-        if problem.run.guess is not None:
-            self._equations.x = problem.first_guess()
+        self._equations = self._equations_for(functools.partial(_copy, scaled.b))
+        self._equations.x = scaled.first_guess()
         lowest = pencil.least_mu * max(pencil.least_share, self._op.margin)
         self.span = Span(lowest, 1 / pencil.least_mu)
 
     @property
     def x(self) -> Array:
         return self._equations.x
-
-    def _copy_data(self, out: Array) -> float:
-        np.copyto(out, self.problem.b)
-        return 1.0
 
     @functools.cached_property
     def _probes(self) -> list[NormalEquations]:
@@ -89,7 +68,7 @@ class ConjugateGradients(LinearEstimator):
         if not needs_trace:
             return Sample(squares, roughness)
         for probe in self._probes:
-            for _ in zip(range(self.problem.run.history.limit), probe.steps(mu), strict=False):
+            for _ in zip(range(self.history.limit), probe.steps(mu), strict=False):
                 if probe.has_gained(_PROBE_ACCURACY * probe.objective):
                     break
         self._glimpses[mu] = np.array([each.glimpse for each in (equations, *self._probes)])
@@ -98,20 +77,21 @@ class ConjugateGradients(LinearEstimator):
             squares, roughness, *np.maximum(self._op.range.real_dimension * shares, LEAST_TRACE)
         )
 
-    def residuals(self, mu: Array) -> Residuals:
+    def residuals_at(self, mu: Array) -> Residuals:  # type: ignore[override]
+        """At the nearest trials."""
         tried = np.array(list(self._glimpses))
         nearest = np.unique(tried[abs(np.log(tried / mu[:, None])).argmin(axis=1)])[::-1]
         entries = self._window.joined(np.array([self._glimpses[each] for each in nearest]))
         return self._window.residuals(nearest, entries[:, 0], entries[:, 1:])
 
-    def solve(self, mu: float, rtol: float) -> Stepping[float]:
+    def minimise(self, mu: float, rtol: float) -> Stepping[float]:
         """Refine from the true gradient until that finds nothing to mend."""
-        equations, xtol, eps = self._equations, self.problem.run.stopping.xtol, self._op.eps
-        mu, rtol, error = self.problem.pencil.representable(mu), max(rtol, ROUNDING * eps), math.inf
+        equations, xtol, eps = self._equations, self.problem.stopping.xtol, self._op.eps
+        mu, rtol, error = self.pencil.representable(mu), max(rtol, ROUNDING * eps), math.inf
 
         def size() -> float:
             """That of the step from the origin, unless rounding x would lose it."""
-            return max(equations.norm, eps / rtol * self.problem.origin_norm)
+            return max(equations.norm, eps / rtol * self.scaled.origin_norm)
 
         def has_settled() -> bool:
             return xtol is not None and len(equations.gains) > 1 and self._change() <= xtol
@@ -141,11 +121,16 @@ class ConjugateGradients(LinearEstimator):
                 return
 
     def _change(self) -> float:
-        size = max(self._equations.norm, self.problem.origin_norm)
+        size = max(self._equations.norm, self.scaled.origin_norm)
         return self._equations.step_norm / (size or 1.0)
 
     def _record(self, is_step: bool) -> None:
         equations = self._equations
-        self.problem.record(
+        self.record(
             lambda: equations.x.copy(), equations.mu, equations.residual, self._change(), is_step
         )
+
+
+def _copy(data: Array, out: Array) -> float:
+    np.copyto(out, data)
+    return 1.0

@@ -2,35 +2,39 @@
 
 import numpy as np
 
+from ..._rules.bracketing import Span
 from ..._rules.colour import Residuals
+from ..._rules.criteria import grid_between
 from ..._rules.curves import VANISHING, Spectrum
-from ..._rules.sampled import LEAST_TRACE, Sample
-from ..._rules.search import Span
+from ..._rules.rules import Fixed
+from ..._rules.survey import Exact
 from ..._run.probes import probe_count
-from ..._run.run import Stepping
+from ..._run.run import History, Stepping
 from ..._typing import Array
 from ..window import Window
 from .dense_pair import gather, operator_matrix, own_part, penalty_matrix, scatter
-from .estimator import LinearEstimator
+from .estimator import ScaledMethod
 from .scaled_problem import ScaledProblem
 
 _ROUNDING = 16  # times the precision: the error of a singular value
 _DOUBLE_ROUNDING = _ROUNDING * float(np.finfo(float).eps)
+_HARMLESS = 1e-9  # the ends of a search, beside the squared singular values
 _SMALLEST_SINE = 1e-10  # curvature on 2600 points has 1e-6
 
 
-class GeneralisedSvd(LinearEstimator):
-    """``A X = U diag(cosines)`` and ``L X = V diag(sines)``. A trial costs nothing."""
+class GeneralisedSvd(ScaledMethod):
+    """``A X = U diag(cosines)`` and ``L X = V diag(sines)``, which gives the whole curve."""
 
-    spectrum: Spectrum
+    name = "generalised SVD"
+    survey: Exact
     # Beyond these ends, the rounding errors of one term would outweigh the other.
-    span = Span(1e-30, 1e22, stride=3.0, resolution=1.01, is_exact=True, is_cheap=True)
+    span = Span(1e-30, 1e22)
 
-    def __init__(self, problem: ScaledProblem) -> None:
-        super().__init__(problem)
-        pencil, rounding = problem.pencil, _ROUNDING * problem.pencil.op.eps
+    def __init__(self, scaled: ScaledProblem, history: History) -> None:
+        super().__init__(scaled, history)
+        pencil, rounding = self.pencil, _ROUNDING * self.pencil.op.eps
         self._a, self._ell = operator_matrix(pencil), penalty_matrix(pencil)
-        self._b = gather(pencil.op.range, problem.b)
+        self._b = gather(pencil.op.range, scaled.b)
         stack = np.vstack([self._a, self._ell])
         left, values, right = np.linalg.svd(stack, full_matrices=False)
         is_kept = ~_are_null(stack, values, right, _ROUNDING * pencil.eps)
@@ -41,11 +45,17 @@ class GeneralisedSvd(LinearEstimator):
         self._cosines = cosines * (cosines > rounding)
         self._sines = sines * (sines > max(rounding, _SMALLEST_SINE))
         self._left *= self._cosines > 0
-        self.spectrum = self._spectrum()
+        spectrum = self._spectrum()
+        smallest, largest = spectrum.extreme_singular_values()
+        ends = (self.span.clip(mu) for mu in (largest**2 / _HARMLESS, smallest**2 * _HARMLESS))
+        self.survey = Exact(
+            scaled.units, spectrum, self._residuals, grid_between(*ends), self.model_order
+        )
+        self.curve = None if isinstance(self.problem.rule, Fixed) else spectrum
 
     @property
     def x(self) -> Array:
-        return scatter(self.problem.pencil.op.domain, self._y)
+        return scatter(self.pencil.op.domain, self._y)
 
     def _spectrum(self) -> Spectrum:
         """That of the problem in standard form. The null space of L fits its part exactly."""
@@ -59,16 +69,10 @@ class GeneralisedSvd(LinearEstimator):
             np.r_[np.ones(is_damped.sum()), nullity],
         )
 
-    def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
-        yield from ()
-        point = np.array([mu])
-        residual, roughness, _ = self.spectrum.norms(point)
-        return Sample(residual[0], roughness[0], max(self.spectrum.trace(point)[0], LEAST_TRACE))
-
-    def residuals(self, mu: Array) -> Residuals:
-        space, window = self.problem.pencil.op.range, Window(self.problem.system)
+    def _residuals(self, mu: Array) -> Residuals:
+        space, window = self.pencil.op.range, Window(self.scaled.system)
         data = [self._b]
-        for seed in range(probe_count(self.problem.pencil.op)):
+        for seed in range(probe_count(self.pencil.op)):
             space.fill_with_signs(2 + seed, signs := space.empty())
             data.append(gather(space, signs))
         kept = self._cosines**2 / (self._cosines**2 + mu[:, None] * self._sines**2)
@@ -76,7 +80,7 @@ class GeneralisedSvd(LinearEstimator):
         entries = window.joined(window(own_part(space, left)))
         return window.residuals(mu, entries[:, 0], entries[:, 1:])
 
-    def solve(self, mu: float, rtol: float) -> Stepping[float]:
+    def minimise(self, mu: float, rtol: float) -> Stepping[float]:
         yield
         mu = min(max(mu, VANISHING), self.span.highest)
         weights = self._cosines**2 + mu * self._sines**2
@@ -86,8 +90,8 @@ class GeneralisedSvd(LinearEstimator):
         gradient = misfit @ self._a - mu * (self._ell @ y) @ self._ell
         error = np.linalg.norm(self._basis @ (gradient @ self._basis / weights))  # a Newton step
         residual = float(np.linalg.norm(misfit))
-        self.problem.record(lambda: self.x, mu, residual, 1.0, is_step=True)
-        return float(error / max(float(np.linalg.norm(y)), self.problem.origin_norm, 1 / (1 + mu)))
+        self.record(lambda: self.x, mu, residual, 1.0, is_step=True)
+        return float(error / max(float(np.linalg.norm(y)), self.scaled.origin_norm, 1 / (1 + mu)))
 
     def settle_null_space(self) -> bool:
         return bool(self._is_singular)  # the basis never leaves the row space

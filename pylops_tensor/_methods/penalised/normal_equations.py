@@ -12,12 +12,11 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from ..._kernels import vectors
+from ..._krylov.conjugate_gradients import ConjugateGradients
 from ..._krylov.golub_kahan import Start
 from ..._typing import Array
 from .pencil import Pencil
 
-# Beside A'A. With more rounding error than this, mu L'L goes by way of L, which squares it.
-_GRAM_ROUNDING = 1e-4
 _HARMLESS_SHARE = 0.1  # of the model of A'A, which the tolerances leave room for
 _LARGEST_EIGENVALUE = 1e3  # that the least of a preconditioned matrix is believed to be
 _DELAY, _DELAY_SLOWING = 2, 5  # steps whose gains stand for all later ones; and so many add one
@@ -65,55 +64,40 @@ class NormalEquations:
         self._pencil, self._inverses, self._data = pencil, inverses, data
         self.x = pencil.op.domain.zeros()
         self.mu = math.nan
-        self.norm = self.roughness = self.step_norm = 0.0  # of x, L x and the last step
+        self.norm = self.step_norm = 0.0  # of x, and of the last step
         self.residual = 1.0
         self.smallest_eigenvalue = math.inf  # of the preconditioned matrix, as far as seen
 
     def steps(self, mu: float) -> Iterator[None]:
         """Start from the true gradient. Yields then, and after each step, until nothing is left."""
-        pencil, domain, data_space = self._pencil, self._pencil.op.domain, self._pencil.op.range
-        op, a, ell = pencil.op, 1 / pencil.op_scale, 1 / pencil.penalty_scale
+        pencil, data_space = self._pencil, self._pencil.op.range
         if (mu := float(mu)) != self.mu:  # NumPy's would promote single precision
             self.mu, self.smallest_eigenvalue = mu, math.inf
-        precondition, r = self._inverses(mu)[0], data_space.empty()
+        r, image = data_space.empty(), data_space.empty()
         vectors.divide(r, self._data(r), r)
-        self.residual = op.forward(self.x, r, -a, r, 1.0)
-        self._gradient = gradient = pencil.adjoint(r)
-        self.roughness = pencil.penalty.add_gradient(self.x, gradient, ell, -mu)
-        self.objective = self.residual**2 + mu * self.roughness**2
+        self.residual = pencil.op.forward(self.x, r, -1 / pencil.op_scale, r, 1.0)
+        self._gradient = pencil.adjoint(r)
+        roughness = pencil.penalty.add_gradient(
+            self.x, self._gradient, 1 / pencil.penalty_scale, -mu
+        )
+        self.objective = self.residual**2 + mu * roughness**2
         self.gains: list[float] = []  # by which each step has lowered the objective
         self._lanczos: list[tuple[float, float]] = []
-        p, image, product, rho = domain.zeros(), data_space.empty(), domain.empty(), math.inf
+        times = functools.partial(pencil.normal_product, mu, image)
+        cg = ConjugateGradients(
+            pencil.op.domain, times, self._inverses(mu)[0], self.x, self._gradient
+        )
         while True:
             self.glimpse = self._window(r)
-            z = precondition(gradient)
-            previous, rho = rho, domain.dot(gradient, z).real
-            self.correction = domain.norm(z)  # the error, but for the smallest eigenvalue
+            self.correction = pencil.op.domain.norm(cg.correction)  # about the error
             yield
-            if not rho > 0:
+            if not cg.step():
                 return
-            size = domain.norm(p, vectors.combine(1, z, rho / previous, p, p))
-            del z
-            data_part = op.forward(p, image, a)
-            if mu * op.eps < _GRAM_ROUNDING:
-                pencil.penalty.apply_gram(p, product, ell, mu)
-                curvature = data_part**2 + domain.dot(p, product).real
-            else:
-                product.fill(0)
-                curvature = (
-                    data_part**2 + mu * pencil.penalty.add_gradient(p, product, ell, mu) ** 2
-                )
-            if not curvature > 0:
-                return
-            length = rho / curvature
-            op.adjoint(image, product, a, product, 1.0)
-            vectors.add_multiple(-length, product, gradient)
-            self.residual = data_space.norm(r, vectors.combine(-length, image, 1, r, r))
-            self.norm = domain.norm(self.x, vectors.combine(length, p, 1, self.x, self.x))
-            self.step_norm = length * size
-            self.gains.append(length * rho)
-            self.objective -= length * rho
-            self._lanczos.append((length, rho / previous))
+            self.residual = data_space.norm(r, vectors.combine(-cg.length, image, 1, r, r))
+            self.norm, self.step_norm = cg.norm, cg.step_norm
+            self.gains.append(cg.length * cg.energy)
+            self.objective -= self.gains[-1]
+            self._lanczos.append((cg.length, cg.ratio))
 
     def is_within(self, error: float) -> bool:
         """Whether x is that close to the minimiser, by the gradient and the least Ritz value."""

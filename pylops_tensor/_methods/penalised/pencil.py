@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +23,10 @@ _SHORT = 1e-5
 _VANISHING = 1e-14  # zero, but for the rounding errors of an FFT
 _SHORT_QUANTILE = 0.1
 _BELOW_PRECISION = 100  # sums of many terms resolve a little more than one does
+# Beside A'A. With more rounding error than this, mu L'L goes by way of L, which squares it.
+_GRAM_ROUNDING = 1e-4
+_ALIKE = 2.0  # a ratio of gains
+_FAINT_STEP = 1e-2  # the penalty of a unit step
 LENGTH_PROBES = 16  # they give each length to 20%
 
 
@@ -51,6 +56,19 @@ class Pencil:
     def roughness(self, x: Array) -> float:
         return self.penalty.norm(x, 1 / self.penalty_scale)
 
+    def normal_product(self, mu: float, image: Array, p: Array, out: Array) -> float:
+        """Set ``image = A p`` and ``out = (A'A + mu L'L) p``. Returns ``p' out``."""
+        a, ell = 1 / self.op_scale, 1 / self.penalty_scale
+        if mu * self.op.eps < _GRAM_ROUNDING:
+            self.penalty.apply_gram(p, out, ell, mu)
+            curvature = self.op.domain.dot(p, out).real
+        else:
+            out.fill(0)
+            curvature = mu * self.penalty.add_gradient(p, out, ell, mu) ** 2
+        curvature += self.op.forward(p, image, a) ** 2
+        self.op.adjoint(image, out, a, out, 1.0)
+        return curvature
+
     @property
     def is_distributed(self) -> bool:
         return self.penalty.layout.is_distributed
@@ -71,6 +89,25 @@ class Pencil:
     def representable(self, mu: float) -> float:
         """Beyond these limits, mu changes nothing but may overflow."""
         return min(max(mu, self.op.eps**2), self.op.eps**-2)
+
+    @cached_property
+    def order(self) -> int:
+        """Of the differences: 0 if the penalty sees a constant, 1 if it sees a ramp, and else 2."""
+        domain = self.op.domain
+        if self.roughness(domain.zeros() + 1) ** 2 >= domain.size / 4:
+            return 0
+        ramp = domain.zeros()
+        ramp += np.arange(domain.held.start, domain.held.stop)
+        return 1 if self.roughness(ramp) ** 2 >= _FAINT_STEP * domain.size else 2
+
+    @cached_property
+    def samples_a_picture(self) -> bool:
+        """Whether x has several axes, and A passes fine detail as it does a constant."""
+        domain = self.op.domain
+        if sum(n > 1 for n in self.penalty.dims) < 2:
+            return False
+        gain = self.op.range.norm(self.forward(domain.zeros() + 1)) / math.sqrt(domain.size)
+        return 1 / _ALIKE < gain < _ALIKE
 
     @cached_property
     def ramps(self) -> Ramps:

@@ -1,11 +1,12 @@
 """``H = A'A + mu L'L`` by its products: the inverse of the covariance of x, for noise of size 1."""
 
+import functools
 import math
 
 import numpy as np
-import scipy.sparse.linalg
 
 from ..._kernels.vectors import as_real
+from ..._krylov.conjugate_gradients import ConjugateGradients
 from ..._krylov.spaces import Space
 from ..._typing import Array
 from .deflation import preconditioner_for
@@ -35,14 +36,17 @@ class Precision:
 
     def solve(self, right: Array, rtol: float, steps: int, start: Array | None = None) -> Array:
         """`rtol` is the factor by which the residual falls, from that of the `start`."""
-        right, dtype = right if start is None else right - self(start), right.dtype
-        matrix, inverse = (
-            scipy.sparse.linalg.LinearOperator((right.size,) * 2, each, dtype=dtype)
-            for each in (self, self.inverse)
-        )
-        x, failure = scipy.sparse.linalg.cg(matrix, right, rtol=rtol, maxiter=steps, M=inverse)
-        self.has_converged &= not failure
-        return x if start is None else start + x
+        op = self.pencil.op
+        x = np.zeros_like(right) if start is None else start.copy()
+        descent = right.copy() if start is None else right - self(start)
+        goal = rtol * op.domain.norm(descent)
+        times = functools.partial(self.pencil.normal_product, self.mu, op.range.empty())
+        cg = ConjugateGradients(op.domain, times, self.inverse, x, descent)
+        for _ in range(steps):
+            if not cg.step() or cg.descent_norm <= goal:
+                break
+        self.has_converged &= op.domain.norm(descent) <= goal
+        return x
 
     def noise(self, rng: np.random.Generator) -> Array:
         """With covariance H. The solution for it is a deviation from the posterior's mean."""

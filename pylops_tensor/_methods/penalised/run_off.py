@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._kernels import vectors
 from ..._run.info import Status, Verdict
+from ..._run.iterate import Iterate
 from .precision import Precision
 from .scaled_problem import ScaledProblem
 
@@ -19,12 +20,12 @@ RUNS_OFF: Verdict = (
 )
 
 
-def has_run_off(problem: ScaledProblem) -> bool:
-    pencil, iterate, centre = problem.pencil, problem.run.history.latest, problem.regulariser.centre
-    if problem.system.is_distributed or not problem.signal or pencil.is_uneven:
+def has_run_off(scaled: ScaledProblem, iterate: Iterate) -> bool:
+    pencil, centre = scaled.pencil, scaled.term.about
+    if pencil.is_distributed or pencil.is_uneven:
         return False
     step = np.array(iterate.x if centre is None else iterate.x - centre, pencil.op.domain.dtype)
-    size = vectors.norm(vectors.divide(step, problem.unit, step))
+    size = vectors.norm(vectors.divide(step, scaled.unit, step))
     if vectors.norm(pencil.forward(step)) >= _BLIND * size:
         return False
     sigma = iterate.predicted / max(iterate.trace(), 1) ** 0.5

@@ -1,1 +1,1 @@
-"""Total variation and bounds. Start at `methods`."""
+"""The methods for norms and bounds: ADMM, FISTA, and exact ones for small problems."""

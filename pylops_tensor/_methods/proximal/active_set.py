@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
+from ..._rules.bracketing import Span
 from ..._rules.sampled import Sample
-from ..._rules.search import Span
-from ..._run.run import Stepping
+from ..._run.run import History, Stepping
 from ..._typing import Array
 from ..penalised.dense_pair import bounds_of, own_part, penalty_matrix, unseen_directions
 from ..penalised.estimator import Estimator
@@ -30,30 +30,33 @@ _HALVINGS = 2  # of the way in log(mu), before Newton's method is given up
 class ActiveSet(Estimator):
     """A `side` is -1 or 1 for each unknown that is on its lower or upper bound, and else 0."""
 
-    span = _SPAN
+    name, span = "active set", _SPAN
     _x: Array  # the best so far that is within the bounds
 
-    def __init__(self, problem: ScaledProblem, data: Compressed, is_standard: bool) -> None:
-        super().__init__(problem)
+    def __init__(
+        self, scaled: ScaledProblem, history: History, data: Compressed | None = None
+    ) -> None:
+        super().__init__(scaled, history)
+        data = data or Compressed.by_qr(self.pencil, scaled.b)
         self._squares, self._outside = LeastSquares(data.matrix, data.data), data.outside
-        if not is_standard:
-            unseen = _TIE_BREAK * unseen_directions(problem.pencil)
-            ell = np.vstack([penalty_matrix(problem.pencil), unseen])
+        if not self.pencil.penalty.is_identity:
+            unseen = _TIE_BREAK * unseen_directions(self.pencil)
+            ell = np.vstack([penalty_matrix(self.pencil), unseen])
             self._squares = self._squares.with_penalty(ell)
-        self._low, self._high = bounds_of(problem.bounds, problem.pencil.op.domain)
+        self._low, self._high = bounds_of(scaled.bounds, self.pencil.op.domain)
         self._move_to(np.clip(0, self._low, self._high))
         self._solved: dict[float, Array] = {}
 
     @property
     def x(self) -> Array:
-        return own_part(self.problem.pencil.op.domain, self._x)
+        return own_part(self.pencil.op.domain, self._x)
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         face = yield from self._follow_path(mu)
-        trace = face.trace(self.problem.pencil.op.range.real_dimension)
+        trace = face.trace(self.pencil.op.range.real_dimension)
         return Sample(self._residual**2, self._roughness, trace)
 
-    def solve(self, mu: float, rtol: float) -> Stepping[float]:
+    def minimise(self, mu: float, rtol: float) -> Stepping[float]:
         yield from self._follow_path(self.span.clip(mu))
         return 0.0
 
@@ -128,7 +131,7 @@ class ActiveSet(Estimator):
         yield
         fixed = np.where(side < 0, self._low, np.where(side > 0, self._high, 0.0))
         face = self._squares.minimise(fixed, np.flatnonzero(side == 0), mu)
-        self.problem.record(self.x.copy, mu, self._residual, 0.0, is_step=True)
+        self.record(self.x.copy, mu, self._residual, 0.0, is_step=True)
         return face
 
     def _side(self, x: Array) -> Array:
@@ -144,7 +147,7 @@ class ActiveSet(Estimator):
     def _accept(self, x: Array, mu: float) -> None:
         change = float(np.linalg.norm(x - self._x) / (np.linalg.norm(x) or 1.0))
         self._move_to(x)
-        self.problem.record(self.x.copy, mu, self._residual, change, is_step=False)
+        self.record(self.x.copy, mu, self._residual, change, is_step=False)
 
     def _move_to(self, x: Array) -> None:
         self._x, (misfit, self._roughness) = x, self._squares.terms(x)

@@ -55,20 +55,22 @@ class Fista:
         self._mean = self.point.residual.copy(), self.point.descent.copy()
         self._dual = -math.inf
 
+    @property
+    def residual(self) -> Array:
+        return self.point.residual
+
     def perturbed(self, change: Array) -> Fista:
-        """A twin: the same state for the data ``b + change``."""
-        twin = copy.copy(self)
-        twin.b = self.b + change
-        twin.point = twin._earlier = twin._at(self.point.x.copy())
-        return twin
+        other = copy.copy(self)
+        other.b = self.b + change
+        other.point = other._earlier = other._at(self.point.x.copy())
+        return other
 
     def draw_towards(self, leader: Fista, share: float) -> None:
-        """Keep only this `share` of a twin's difference from its `leader`."""
         self.b = leader.b + share * (self.b - leader.b)
         self.point = self._earlier = leader.point.beyond(self.point, -share)
 
-    def step(self, twin: Fista | None = None) -> None:
-        """A `twin` takes the same step, which must be short enough for their difference too."""
+    def step(self, probe: Fista | None = None) -> None:
+        """A `probe` takes the same step, which must be short enough for their difference too."""
         share = self._age / (self._age + 3)
         start = self.point.beyond(self._earlier, share)
         while True:
@@ -79,12 +81,12 @@ class Fista:
             if self._has_room_for(move, bend):
                 break
         self._earlier, self.point = self.point, Point(x, residual, self._pencil.adjoint(residual))
-        if twin is not None:
-            start = twin.point.beyond(twin._earlier, share)
-            twin._earlier = twin.point
-            twin.point = twin._at(twin._shrunk(start, self._thresholds, curvature))
+        if probe is not None:
+            start = probe.point.beyond(probe._earlier, share)
+            probe._earlier = probe.point
+            probe.point = probe._at(probe._shrunk(start, self._thresholds, curvature))
             self._has_room_for(
-                twin.point.x - start.x - move, twin.point.residual - start.residual - bend
+                probe.point.x - start.x - move, probe.point.residual - start.residual - bend
             )
         elif self.change:
             self._curvature *= _OPTIMISM

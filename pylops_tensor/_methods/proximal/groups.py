@@ -1,21 +1,34 @@
-"""A sum of 2-norms of groups of entries of ``D x``, for the interior-point method."""
-
-import abc
-import math
-from typing import Any
+"""A sum of 2-norms of groups of entries of ``L x``, as the interior-point method sees it."""
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..._typing import Array, Shape
+from ..._krylov.spaces import Space
+from ..._terms.functions import Norms
+from ..._terms.priors import Term
+from ..._typing import Array
+from ..penalised.dense_pair import matrix_of, whole
 
 
-class Groups(abc.ABC):
-    """`matrix` is D, and `group` numbers the norm that each of its rows belongs to."""
+class Groups:
+    """`matrix` is L over the real numbers, and `group` numbers the norm of each of its rows."""
 
-    def __init__(self, matrix: Any, group: Array) -> None:
-        self.matrix, self.group = scipy.sparse.csr_array(matrix), group
+    def __init__(self, term: Term, domain: Space) -> None:
+        norms, space, parts = term.function, term.operator.parts[0].range, term.operator.parts
+        assert isinstance(norms, Norms)
+        space.fill_with_noise(0, marks := space.empty())  # whose sums tell the groups apart
+        marks = marks.real.astype(float)
+        columns = whole(space, marks if norms.pool is None else norms.pool(marks))
+        weights, columns = (
+            np.tile(np.repeat(each, 1 + space.is_complex), len(parts))
+            for each in (whole(space, norms.weights), columns)
+        )
+        rows = scipy.sparse.vstack([scipy.sparse.csr_array(matrix_of(p, domain)) for p in parts])
+        matrix = scipy.sparse.csr_array(scipy.sparse.diags_array(weights) @ rows)
+        is_used = abs(matrix).sum(axis=1) > 0
+        self.matrix = matrix[is_used]
+        self.group = group = np.unique(columns[is_used], return_inverse=True)[1]
         self.size, self.count = matrix.shape[1], int(group.max()) + 1
         members = scipy.sparse.csr_array((np.ones(group.size), (np.arange(group.size), group)))
         self.pairs = (members @ members.T).nonzero()  # of rows under one norm
@@ -30,38 +43,10 @@ class Groups(abc.ABC):
     def lengths(self, x: Array) -> Array:
         return np.sqrt(self.dot(slope := self.of(x), slope))
 
-    @abc.abstractmethod
     def flattened(self, x: Array, is_flat: Array) -> Array:
-        """The nearest vector for which these groups vanish."""
-
-
-class Edges(Groups):
-    """Differences along some axes. Those of one place share a norm, across the other axes too."""
-
-    def __init__(self, dims: Shape, axes: Shape) -> None:
-        index = np.arange(math.prod(dims)).reshape(dims)
-        first_channel = index[tuple(slice(None if n in axes else 1) for n in range(len(dims)))]
-        place = np.broadcast_to(first_channel, dims).ravel()
-        self._tail = np.concatenate([np.delete(index, -1, axis).ravel() for axis in axes])
-        self._head = np.concatenate([np.delete(index, 0, axis).ravel() for axis in axes])
-        eye = scipy.sparse.eye_array(index.size, format="csr")
-        group = np.unique(place[self._tail], return_inverse=True)[1]
-        super().__init__(eye[self._head] - eye[self._tail], group)
-
-    def flattened(self, x: Array, is_flat: Array) -> Array:
-        joins = is_flat[self.group]
-        ends = self._head[joins], self._tail[joins]
-        graph = scipy.sparse.coo_array((np.ones(joins.sum()), ends), (self.size, self.size))
-        piece = connected_components(graph, directed=False)[1]
-        return (np.bincount(piece, x) / np.bincount(piece))[piece]
-
-
-class Entries(Groups):
-    """The unknowns themselves, times their `weights`. Each has so many real `parts`."""
-
-    def __init__(self, weights: Array, parts: int) -> None:
-        matrix = scipy.sparse.diags_array(np.repeat(weights.astype(float), parts))
-        super().__init__(matrix, np.repeat(np.arange(weights.size), parts))
-
-    def flattened(self, x: Array, is_flat: Array) -> Array:
-        return np.where(is_flat[self.group], 0.0, x)
+        """The nearest vector for which these groups vanish, if they hold entries or differences."""
+        rows = abs(self.matrix[is_flat[self.group]])
+        piece = connected_components(rows.T @ rows, directed=False)[1]
+        levels = np.bincount(piece, x) / np.bincount(piece)
+        levels[piece[rows[np.diff(rows.indptr) == 1].indices]] = 0
+        return levels[piece]

@@ -12,8 +12,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
+from ..._rules.bracketing import span_of_a_norm
 from ..._rules.sampled import Sample
-from ..._run.run import Stepping
+from ..._run.run import History, Stepping
 from ..._typing import Array
 from ..penalised.dense_pair import bounds_of, own_part, unseen_directions
 from ..penalised.estimator import TYPICAL_NOISE, Estimator
@@ -21,7 +22,6 @@ from ..penalised.scaled_problem import ScaledProblem
 from .compression import Compressed
 from .faces import FaceMinimiser, LeastSquares
 from .groups import Groups
-from .variation import variation_span
 
 # Duality gaps, relative to the objective: at the start of each mu, and at its end.
 _FIRST_GAP, _LAST_GAP = 0.3, 1e-6
@@ -42,13 +42,16 @@ _CLEARLY_INSIDE = 0.999  # a multiplier of smaller norm belongs to a flat piece
 class InteriorPoint(Estimator):
     """A wall is a finite bound on an unknown that can move: ``sign * (x[index] - bound) > 0``."""
 
-    def __init__(self, problem: ScaledProblem, data: Compressed, groups: Groups) -> None:
-        super().__init__(problem)
-        pencil = problem.pencil
-        self._data, self._groups = data, groups
+    name = "interior point"
+
+    def __init__(self, scaled: ScaledProblem, history: History) -> None:
+        super().__init__(scaled, history)
+        pencil = self.pencil
+        self._data = data = Compressed.by_qr(pencil, scaled.b)
+        self._groups = Groups(scaled.term, pencil.op.domain)
         self._data_size = pencil.op.range.real_dimension
         self._squares = LeastSquares(data.matrix, data.data)
-        self._low, self._high = low, high = bounds_of(problem.bounds, pencil.op.domain)
+        self._low, self._high = low, high = bounds_of(scaled.bounds, pencil.op.domain)
         self._free = np.flatnonzero(low < high)
         lower, upper = (self._free[np.isfinite(side[self._free])] for side in (low, high))
         self._wall_index, self._wall = np.r_[lower, upper], np.r_[low[lower], high[upper]]
@@ -62,17 +65,17 @@ class InteriorPoint(Estimator):
         self._push = np.zeros(self._wall.size)  # those of the walls
         self._solved = {math.inf: (self._x, self._direction, self._push)}
         self._lengths = np.linalg.norm(data.matrix, axis=0)
-        span = variation_span(_LEAST_MU, self._groups.size)
+        span = span_of_a_norm(_LEAST_MU, self._groups.size)
         self.span = replace(span, is_exact=True, chance=_CHANCE, retreat=_RETREAT)
 
     def first_mu(self, noise: float) -> Stepping[float]:
         yield from ()
-        typical_noise = TYPICAL_NOISE * math.sqrt(self.problem.pencil.typical_share)
+        typical_noise = TYPICAL_NOISE * math.sqrt(self.pencil.typical_share)
         return (noise or typical_noise) / math.sqrt(self._data_size)
 
     @property
     def x(self) -> Array:
-        return own_part(self.problem.pencil.op.domain, self._x)
+        return own_part(self.pencil.op.domain, self._x)
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         newton, is_solved = yield from self._follow_path(mu)
@@ -81,13 +84,13 @@ class InteriorPoint(Estimator):
         trace = newton.trace(self._data_size)
         return Sample(self._misfit(self._x), float(self._groups.lengths(self._x).sum()), trace)
 
-    def solve(self, mu: float, rtol: float) -> Stepping[float]:
+    def minimise(self, mu: float, rtol: float) -> Stepping[float]:
         _, is_solved = yield from self._follow_path(min(max(mu, _LEAST_MU), self.span.highest))
         self._x = self._on_its_face(self._x, mu)
         self._record(mu, 0.0, is_step=False)
         is_resolved = (
             self._rounding()
-            <= _HARMLESS_RISE * self._objective(self._x, mu) + self.problem.pencil.op.margin**2
+            <= _HARMLESS_RISE * self._objective(self._x, mu) + self.pencil.op.margin**2
         )
         return 0.0 if is_solved and is_resolved else math.inf
 
@@ -97,7 +100,7 @@ class InteriorPoint(Estimator):
             approach = -self._wall_sign * step[self._wall_index]
             reach = self._slack(self._x)[approach > 0] / approach[approach > 0]
             self._x = np.clip(self._x + reach.min(initial=1) * step, self._low, self._high)
-        self._record(self.problem.run.history.latest.mu, 0.0, is_step=False)
+        self._record(self.history.latest.mu, 0.0, is_step=False)
         return bool(len(self._unseen))
 
     def _follow_path(self, mu: float) -> Stepping[tuple[FaceMinimiser, bool]]:
@@ -223,7 +226,7 @@ class InteriorPoint(Estimator):
         )
 
     def _record(self, mu: float, change: float, is_step: bool) -> None:
-        self.problem.record(self.x.copy, mu, math.sqrt(self._misfit(self._x)), change, is_step)
+        self.record(self.x.copy, mu, math.sqrt(self._misfit(self._x)), change, is_step)
 
 
 def _longest_step(positive: Array, change: Array) -> float:

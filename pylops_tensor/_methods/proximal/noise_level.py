@@ -3,41 +3,42 @@
 import math
 from dataclasses import replace
 
-from ..._problem.penalty import identity_penalty
-from ..._problem.system import LinearSystem
+from ..._problem.problem import Problem
+from ..._problem.stopping import Stopping
 from ..._rules import picard
-from ..._rules.bands import Bands
-from ..._rules.criteria import SMALL_MU
-from ..krylov.criterion_search import Model
+from ..._rules.guards import SMALL_MU
+from ..._rules.rules import Picard
+from ..._run.run import History
+from ..._terms.priors import Quadratic
+from ..krylov.bracket import Bracket
 from ..krylov.projection import Projection
 from ..penalised.dense_pair import is_small
 from ..penalised.generalised_svd import GeneralisedSvd
-from ..penalised.scaled_problem import Regulariser, ScaledProblem
+from ..penalised.pencil import Pencil
+from ..penalised.scaled_problem import ScaledProblem
 from ..window import Window
 
 _MOST_STEPS = 25
 _PLAIN_FLOOR = 0.3  # of the degrees of freedom, that must be noise for its level to be known
 
 
-def find_noise(problem: ScaledProblem) -> None:
-    """Let UPRE choose with the model's noise, if the data lays that bare."""
-    run = problem.run
-    if run.choice.rule != "picard" or not problem.signal or problem.pencil.is_uneven:
-        return
-    if is_small(problem.pencil):
-        plain = ScaledProblem(
-            run, Regulariser(identity_penalty(run.system), identity_penalty, None)
-        )
-        svd, system = GeneralisedSvd(plain), plain.system
-        fit = picard.fit(Bands.of_spectrum(svd.spectrum), svd.residuals)
-    else:
-        fit = _by_golub_kahan(system := replace(run.system, data_unit=None))
-    if fit is None or _bare_noise(fit) < _PLAIN_FLOOR * system.op.range.real_dimension:
-        return
+def with_noise_level(problem: Problem, history: History) -> Problem:
+    """Its rule has the model's noise for UPRE, if the data lays that bare."""
+    rule = problem.rule
+    if not isinstance(rule, Picard):
+        return problem
+    plain = replace(problem, prior=Quadratic(), bounds=None, stopping=Stopping(_MOST_STEPS))
+    pencil = Pencil.of(plain.system.op, plain.term.operator)
+    if pencil.is_uneven or not plain.system.data_norm:
+        return problem
+    fit = _by_svd(plain) if is_small(pencil) else _by_golub_kahan(plain)
+    units, is_complex = plain.system.units, plain.system.op.range.is_complex
+    if fit is None or _bare_noise(fit) < _PLAIN_FLOOR * units.size:
+        return problem
+    sigma = fit.sigma * units.data * math.sqrt(1 + is_complex)
+    history.assumed.update(sigma=sigma, correlation=fit.correlation)
     # Too low an estimate lets x fit the noise, which costs more than too high a one.
-    run.choice = replace(run.choice, sigma=fit.loudest * system.data_norm)
-    sigma = fit.sigma * system.data_norm * math.sqrt(1 + system.op.range.is_complex)
-    run.assumed.update(sigma=sigma, correlation=fit.correlation)
+    return replace(problem, rule=replace(rule, found_sigma=fit.loudest * units.data))
 
 
 def _bare_noise(fit: picard.Fit) -> float:
@@ -46,12 +47,21 @@ def _bare_noise(fit: picard.Fit) -> float:
     return float(fit.bands.sizes @ (is_lost & (fit.noise > fit.signal)))
 
 
-def _by_golub_kahan(system: LinearSystem) -> picard.Fit | None:
+def _by_svd(plain: Problem) -> picard.Fit | None:
+    survey = GeneralisedSvd(ScaledProblem(plain), History(plain)).survey
+    choice = survey.model(None)
+    return choice.fit if choice else None
+
+
+def _by_golub_kahan(plain: Problem) -> picard.Fit | None:
     """None unless a few steps settle it."""
-    krylov = Projection(system, 0, False, False, True, Window(system))
-    model = Model(krylov, None)
-    while krylov.steps < _MOST_STEPS and not krylov.exhausted:
+    krylov = Projection(plain.system, 0, False, False, True, Window(plain.system))
+    list(krylov.extend(_MOST_STEPS))
+    bracket = Bracket(krylov, History(plain))
+    while krylov.steps:
+        if (choice := bracket.model(None)) and choice.is_settled:
+            return choice.fit
+        if krylov.steps == _MOST_STEPS or krylov.exhausted:
+            break
         list(krylov.extend(_MOST_STEPS))
-        if krylov.steps and model.update():
-            return model.fit
     return None

@@ -2,7 +2,7 @@
 
 Each non-zero takes one degree of freedom (Zou, Hastie and Tibshirani). But under a redundant
 transform a good iterate has more of them than there are data, so a large problem measures its
-degrees of freedom by a twin solve, as ADMM does.
+degrees of freedom by a `Probe`, as ADMM does.
 """
 
 import math
@@ -10,13 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._rules.bracketing import Span
 from ..._rules.sampled import LEAST_ROUGH_TRACE, Sample
-from ..._rules.search import Span
-from ..._run.run import Stepping
+from ..._run.run import History, Stepping
+from ..._terms.functions import Norms
 from ..._typing import Array
 from ..penalised.estimator import Estimator
 from ..penalised.scaled_problem import ScaledProblem
 from .fista import Fista
+from .probe import Probe
 
 # The constants were chosen on benchmarks/sparse_problems.py with seeds 0 to 3.
 
@@ -31,7 +33,6 @@ _PATH_STRIDE, _PATH_STEPS = 3.0, 8  # on the way down from the mu at which x is 
 _FIRST_MU, _LEAST_MU, _LEAST_SLOW_MU = 3.0, 0.5, 1.5
 _MANY_DATA = 2000
 _DENSE_FIT = 1e-3  # of exact data, if so many non-zeros are needed that x cannot be exact
-_NUDGE, _LEAST_NUDGE = 0.2, 0.4  # of the twin's data: in sigmas, and as a power of the precision
 _COMPLEX_PARTS = 1.5  # degrees of freedom
 _LEAST_LEFT, _STEEPNESS = 0.08, 3.0  # the first is a share of the degrees of freedom
 _PROBES, _SPREAD = 8, 1.0  # chance spreads the logarithms of their squares by 0.5
@@ -41,18 +42,21 @@ _STRIDE, _CHANCE = 2.5, 0.0
 
 
 class Shrinkage(Estimator):
-    def __init__(self, problem: ScaledProblem) -> None:
-        super().__init__(problem)
-        pencil = self._pencil = problem.pencil
+    name = "FISTA"
+
+    def __init__(self, scaled: ScaledProblem, history: History) -> None:
+        super().__init__(scaled, history)
+        pencil, function = self.pencil, scaled.term.function
+        assert isinstance(function, Norms)
         self._size = pencil.op.range.real_dimension
         domain, metric = pencil.op.domain, self._metric()
         pooled = metric if isinstance(metric, float) else domain.pooled(metric)
         self._column = float(np.quantile(pooled, _SHORT_COLUMN)) ** 0.5
-        self._fista = Fista(pencil, problem.b, problem.first_guess(), metric)
-        self._twin: tuple[Fista, Array, float] | None = None
-        self.weights: Array | float = 1.0
+        self._fista = Fista(pencil, scaled.b, scaled.first_guess(), metric)
+        self._probe: Probe[Fista] | None = None
+        self._weights = function.weights
         is_warm = domain.count_nonzero(self.x) > 0
-        gradient = pencil.adjoint(problem.b) if is_warm else self._fista.point.descent
+        gradient = pencil.adjoint(scaled.b) if is_warm else self._fista.point.descent
         highest = 2 * domain.max(abs(gradient)) or 1.0  # from there on x is 0
         self._mu = 0.0 if is_warm else highest
         self._resolved = highest * pencil.op.margin * pencil.least_share
@@ -66,11 +70,11 @@ class Shrinkage(Estimator):
 
     @property
     def _residual(self) -> float:
-        return self._pencil.op.range.norm(self._fista.point.residual)
+        return self.pencil.op.range.norm(self._fista.point.residual)
 
     def _metric(self) -> Array | float:
-        squares = np.square(self._pencil.op.H.row_norms(_PROBES) / self._pencil.op_scale)
-        seen = self._pencil.op.domain.pooled(squares[squares > _LEAST_METRIC])
+        squares = np.square(self.pencil.op.H.row_norms(_PROBES) / self.pencil.op_scale)
+        seen = self.pencil.op.domain.pooled(squares[squares > _LEAST_METRIC])
         is_even = not seen.size or np.log(seen).std() < _SPREAD
         return 1.0 if is_even else np.maximum(squares, _LEAST_METRIC)
 
@@ -87,13 +91,14 @@ class Shrinkage(Estimator):
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         yield from self._approach(mu)
-        may_be_redundant = self._size >= _MANY_DATA or self._pencil.op.domain.is_complex
+        may_be_redundant = self._size >= _MANY_DATA or self.pencil.op.domain.is_complex
         is_dense = may_be_redundant and self._counted() > self._size / 2
         if needs_trace and is_dense:
-            self._nudge_twin()
-        steps = _TRIAL_STEPS // 2 if self._twin else _TRIAL_STEPS
+            self._probe = self._probe or Probe(self._fista, self.pencil, self._residual)
+            self._probe.stay_below(self._residual)
+        steps = _TRIAL_STEPS // 2 if self._probe else _TRIAL_STEPS
         is_steady = yield from self._iterate(mu, _GAP, steps, is_trial=True)
-        self.close_fit = _DENSE_FIT if self._twin and self._counted() > self._size / 2 else 0.0
+        self.close_fit = _DENSE_FIT if self._probe and self._counted() > self._size / 2 else 0.0
         trace = self._size - self._freedom()
         sigma = self._residual / math.sqrt(max(trace, self._size / 2))
         least = _LEAST_MU if is_steady else _LEAST_SLOW_MU
@@ -103,38 +108,23 @@ class Shrinkage(Estimator):
         trace = min(trace, _STEEPNESS * (trace - _LEAST_LEFT * self._size))
         return Sample(self._residual**2, 1.0, max(trace, LEAST_ROUGH_TRACE))
 
-    def solve(self, mu: float, rtol: float) -> Stepping[float]:
-        self._twin, mu = None, max(mu, self._resolved)
+    def minimise(self, mu: float, rtol: float) -> Stepping[float]:
+        self._probe, mu = None, max(mu, self._resolved)
         yield from self._approach(mu)
-        gap = _GAP if self.problem.run.choice.mu else _GAP_FOR_A_RULE
+        gap = _GAP_FOR_A_RULE if self.problem.rule.name else _GAP
         yield from self._iterate(mu, gap, math.inf)
         return 0.0
 
     def _counted(self) -> float:
         """The phase of a complex entry is shrunk too."""
-        parts = _COMPLEX_PARTS if self._pencil.op.domain.is_complex else 1.0
-        return parts * self._pencil.op.domain.count_nonzero(self.x)
+        parts = _COMPLEX_PARTS if self.pencil.op.domain.is_complex else 1.0
+        return parts * self.pencil.op.domain.count_nonzero(self.x)
 
     def _freedom(self) -> float:
         """What x takes from the data."""
-        if self._twin is None:
+        if self._probe is None:
             return self._counted()
-        twin, signs, nudge = self._twin
-        response = twin.point.residual - self._fista.point.residual
-        left = self._pencil.op.range.dot(signs, response).real / nudge
-        return min(self._counted(), max(self._size - left, self._size / 2))
-
-    def _nudge_twin(self) -> None:
-        """Its data differs by random signs, times a nudge that stays below the noise."""
-        op = self._pencil.op
-        nudge = _NUDGE * max(self._residual, op.eps**_LEAST_NUDGE) / math.sqrt(self._size)
-        if self._twin is None:
-            op.range.fill_with_signs(2, signs := op.range.empty())
-            self._twin = self._fista.perturbed(nudge * signs), signs, nudge
-        elif nudge < self._twin[2]:
-            twin, signs, before = self._twin
-            twin.draw_towards(self._fista, nudge / before)
-            self._twin = twin, signs, nudge
+        return min(self._counted(), max(self._size - self._probe.trace(), self._size / 2))
 
     def _approach(self, mu: float) -> Stepping[None]:
         """A small mu moves x slowly, and is best reached by way of larger ones."""
@@ -146,13 +136,13 @@ class Shrinkage(Estimator):
     ) -> Stepping[bool]:
         """Returns False if the steps have run out."""
         fista, self._mu, count = self._fista, mu, 0
-        fista.set_thresholds(float(mu) / 2 * self.weights)
+        fista.set_thresholds(float(mu) / 2 * self._weights)
         earlier = fista.objective()
         while count < most_steps:
             yield
-            fista.step(self._twin[0] if self._twin else None)
+            fista.step(self._probe.state if self._probe else None)
             count += 1
-            self.problem.record(self.x.copy, mu, self._residual, fista.change, is_step=True)
+            self.record(self.x.copy, mu, self._residual, fista.change, is_step=True)
             if count % _CHECK_EVERY:
                 continue
             objective, bound = fista.objective(), fista.lower_bound() + fista.rounding

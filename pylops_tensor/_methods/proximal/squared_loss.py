@@ -29,14 +29,16 @@ class SquaredLoss:
     def value(self) -> float:
         return self._space.sum_of_squares(self.r)
 
-    def along(self, direction: Array) -> tuple[Array, float]:
-        """Its image, and the curvature along it."""
+    def add_hessian_times(self, direction: Array, out: Array) -> float:
+        """Add ``A'A direction``, and return the curvature along it."""
         image = self._pencil.forward(direction)
-        return image, self._space.sum_of_squares(image)
+        self._along = image, self._pencil.adjoint(image)
+        out += self._along[1]
+        return self._space.sum_of_squares(image)
 
-    def advance(self, length: float, image: Array) -> Array:
-        """For a step of x along a direction with this `image`. Returns the Hessian times that."""
-        product = self._pencil.adjoint(image)
+    def advance(self, length: float) -> None:
+        """For a step of x along that direction."""
+        image, product = self._along
+        del self._along
         vectors.add_multiple(-length, product, self.descent)
         self.residual = self._space.norm(self.r, vectors.combine(-length, image, 1, self.r, self.r))
-        return product

@@ -7,7 +7,7 @@ import pylops
 import pytest
 import scipy.optimize
 import scipy.sparse
-from references import distance, kron, random
+from references import distance, kron
 
 from pylops_tensor import (
     ConvergenceWarning,
@@ -17,7 +17,6 @@ from pylops_tensor import (
     gkb_tikhonov,
     total_variation,
 )
-from pylops_tensor._kernels.differences import Differences
 from pylops_tensor.problems import add_noise, gaussian_toeplitz
 
 both = pytest.mark.parametrize("solve", [total_variation, bounded_tikhonov])
@@ -38,20 +37,6 @@ def slopes(x, axes):
 def variation(x, axes):
     others = [1 + a for a in range(x.ndim) if a not in axes]
     return np.sqrt(np.sum(slopes(x, axes) ** 2, (0, *others))).sum()
-
-
-@pytest.mark.parametrize(
-    ("dims", "axes"), [((9, 7, 3), (0, 1)), ((130, 3, 90), (0, 2)), ((50_000,), (0,))]
-)
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_differences_and_their_adjoint(dims, axes, dtype):
-    rng, differences = np.random.default_rng(0), Differences(dims, axes)
-    x, y = random(rng, (2, np.prod(dims)), dtype)
-    field, out = differences.field(x), np.zeros_like(x)
-    np.testing.assert_allclose(field.ravel(), slopes(x.reshape(dims), axes).ravel(), atol=1e-6)
-    assert differences.lengths(field).sum() == pytest.approx(variation(x.reshape(dims), axes), 1e-5)
-    differences.add_adjoint(field, np.full_like(x, 0.5), x, (1, 4, -1), out)
-    assert out @ y == pytest.approx(2 * np.sum(field * differences.field(y)), rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The one search for mu where each point of the curve costs a solve: which mu to try next.
+"""Which mu to try next, where each point of the curve costs a solve.
 
 It rests on two facts. The residual and its degrees of freedom both grow with mu, which bounds GCV
 and UPRE above the samples and in any gap between them. And noise is white: below the samples there
@@ -9,11 +9,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.special
 from scipy.interpolate import PchipInterpolator
 
 from .._typing import Array
-from .criteria import MOSTLY_NOISE, Risk, local_minima, luck
+from .criteria import Risk
+from .guards import MOSTLY_NOISE, gain_by_chance
 from .sampled import TINY, SampledCurve
 
 # A ratio of mu. The error of x is flat around its best mu, which need not be known more closely.
@@ -22,7 +22,6 @@ _NEAR = 1.6
 # left the smallest errors on seeds 0 to 3 of benchmarks/blocky.py.
 _CHANCE = 4.0
 _MOST_CHANCE = 0.05  # of the energy of the noise, which few data would exceed
-_UNLIKELY = 1e-3  # a probability
 _NEGLIGIBLE = 0.1  # variances, or degrees of freedom
 # Slopes of the squared residual against mu, in logarithms. Exact data has at least 1, and white
 # noise under a blur at most 1/2.
@@ -33,6 +32,7 @@ _CLOSE_FIT = 1e-4  # of the data's energy: louder noise would not go unnoticed
 EXACT_STEPS = 390
 _POINTS_NEAR_THE_BEST, _POINTS_PER_SAMPLE = 81, 50  # at which the interpolant is looked at
 _NEARLY_INTERPOLATED, _INTERPOLATED = 100, 1000  # data for each degree of freedom that is left
+_FLAT_MU = 100.0  # for each unknown: a norm has vanished long before
 _SAME = 1e-13  # values of mu that differ by rounding errors
 
 
@@ -43,7 +43,6 @@ class Span:
     lowest: float
     highest: float
     stride: float = 10.0
-    resolution: float = _NEAR  # the ratio to which a minimum is located
     is_exact: bool = False  # whether trials are, so that a large mu costs little
     is_cheap: bool = False  # whether a small mu costs no more than a large one
     is_rough: bool = False  # whether the degrees of freedom jump, or are noisy
@@ -54,6 +53,11 @@ class Span:
 
     def clip(self, mu: float) -> float:
         return min(max(float(mu), self.lowest), self.highest)
+
+
+def span_of_a_norm(lowest: float, unknowns: int) -> Span:
+    """The residual grows like mu, not like its root, so the stride is the root of the usual one."""
+    return Span(lowest, _FLAT_MU * unknowns, stride=3.0, is_rough=True)
 
 
 def falls_like_exact_data(residual: float, earlier: float, ratio: float) -> bool:
@@ -74,41 +78,14 @@ class Minimum:
         self._criterion, self.curve, self._span = criterion, curve, span
         self._mu, self._residual, self._trace = curve.columns()
         self._values = values = criterion.of(self._residual, self._trace)
-        self._best = best = self._best_sample(values)
+        falling = self._residual[::-1], self._trace[::-1], self._trace[::-1]
+        self._best = best = self._mu.size - 1 - criterion.best_dip(*falling)
         self._least = float(values[best])
         freedom = max(self._trace[best], curve.size / 2)
         self._variance = criterion.variance or self._least / freedom  # in the criterion's units
         self._excess = (values - self._least) / self._variance
         # GCV is positive, and with few data cannot fall by many variances.
         self._clear_gain = _CHANCE if criterion.variance else min(_CHANCE, freedom / 2)
-
-    def _best_sample(self, values: Array) -> int:
-        last, dips = self._mu.size - 1, local_minima(values[::-1])
-        sound = np.array([dip for dip in dips if not self._hides_signal(last - dip)])
-        return last - self._criterion.best_dip(
-            values[::-1], self._trace[::-1], sound if sound.size else dips
-        )
-
-    def _hides_signal(self, index: int) -> bool:
-        """Whether GCV calls most of the data noise here, although that is plainly not white.
-
-        Fisher's test: what a smaller mu fits of it is much weaker than what that leaves.
-        """
-        residual, trace = self._residual, self._trace
-        if self._criterion.variance or residual[index] <= MOSTLY_NOISE:
-            return False
-        below = np.flatnonzero((trace[:index] >= 1) & (trace[:index] <= trace[index] - 1))
-        freedom = trace[index] - trace[below]
-        ratio = (residual[index] - residual[below]) / freedom / (residual[below] / trace[below])
-        return bool(
-            (scipy.special.fdtr(freedom, trace[below], ratio.clip(0, 0.5)) < _UNLIKELY)[
-                ratio < 0.5
-            ].any()
-        )
-
-    @property
-    def hides_signal(self) -> bool:
-        return self._hides_signal(self._best)
 
     @property
     def is_at_the_bottom(self) -> bool:
@@ -163,7 +140,7 @@ class Minimum:
         """
         bound = self._criterion.of(np.asarray(residual), np.asarray(trace))
         given_up = np.asarray(trace) - self._trace[self._best]
-        allowed = np.where(given_up > 0, luck(given_up), -self._clear_gain)
+        allowed = np.where(given_up > 0, gain_by_chance(given_up), -self._clear_gain)
         return (bound - self._least) / self._variance < allowed
 
     def _above(self) -> float | None:
@@ -176,7 +153,7 @@ class Minimum:
         is_contender = self._excess[-1] <= _CHANCE
         if not is_contender and not self._could_compete(residual[-1], self.curve.size):
             return None
-        # Where x fits less than half of the data, a rise beyond luck is signal that is given up.
+        # Where x fits less than half of the data, a rise beyond chance is signal that is given up.
         is_beaten = self._criterion.is_beaten(self._values[::-1], trace[::-1])
         if trace[-1] >= self.curve.size / 2 and is_beaten and not self._span.is_exact:
             return None
@@ -205,7 +182,7 @@ class Minimum:
         residual, trace, best = self._residual, self._trace, self._best
         rise = self._excess[0] * min(2 * trace[best] / self.curve.size, 1)  # few degrees prove less
         # Where scales are uneven, signal is the more likely to hide, and the proof must be firmer.
-        firm = luck(trace[best] - trace[0])
+        firm = gain_by_chance(trace[best] - trace[0])
         if self._span.is_cheap or rise <= (_CHANCE if self.curve.least_share == 1 else firm):
             return False
         if residual[best] > MOSTLY_NOISE:
@@ -236,9 +213,7 @@ class Minimum:
         is_beside = (mu[:-1] <= choice * _NEAR) & (choice <= mu[1:] * _NEAR)
         if (gaps := np.flatnonzero(self._wide_gaps() & is_beside)).size:
             return self._middle(gaps[0])
-        is_known = self._span.is_rough or abs(np.log(mu / choice)).min() <= math.log(
-            self._span.resolution
-        )
+        is_known = self._span.is_rough or abs(np.log(mu / choice)).min() <= math.log(_NEAR)
         return None if is_known else choice
 
 
@@ -255,24 +230,19 @@ def next_on_ladder(curve: SampledCurve, low: float, high: float, span: Span) -> 
     return None
 
 
-def next_for_residual(curve: SampledCurve, target: float, span: Span) -> float | None:
+def next_for_residual(residuals: dict[float, float], target: float, span: Span) -> float | None:
     """Towards the mu whose residual norm is `target`. None if the span holds none."""
-    points = [
-        (math.log(mu), math.log(max(sample.residual / target**2, TINY)))
-        for mu, sample in curve.samples.items()
-    ]
-    here, excess = points[-1]
-    slope, longest = _TYPICAL_SLOPE, 2 * math.log(span.stride)
-    if len(points) > 1:
-        slope = (excess - points[-2][1]) / (here - points[-2][0])
-    guess = here - excess / slope if slope > 0 else here - math.copysign(math.inf, excess)
-    below = max((x for x, value in points if value < 0), default=-math.inf)
-    above = min((x for x, value in points if value > 0), default=math.inf)
-    if math.isinf(above - below):
-        mu = span.clip(math.exp(here + np.clip(guess - here, -longest, longest)))
+    mus = np.array(sorted(residuals))
+    places = np.log(mus)
+    excess = np.log(np.maximum([(residuals[mu] / target) ** 2 for mu in mus], TINY))
+    if (crossings := np.flatnonzero(excess[:-1] * excess[1:] <= 0)).size:
+        low, high = places[crossings[-1] :][:2]
+        roots = PchipInterpolator(places, excess).roots()
+        mu = math.exp(next((root for root in roots if low < root < high), (low + high) / 2))
     else:
-        if abs(above - below) > math.log(_NEAR):  # too far apart for a straight line
-            roots = PchipInterpolator(*np.transpose(sorted(dict(points).items()))).roots()
-            guess = next((root for root in roots if below < root < above), guess)
-        mu = math.exp(guess if below < guess < above else (below + above) / 2)
-    return None if any(math.isclose(mu, known, rel_tol=_SAME) for known in curve.samples) else mu
+        end, inner = (0, 1) if excess[0] > 0 else (-1, -2)
+        slope, longest = _TYPICAL_SLOPE, 2 * math.log(span.stride)
+        if mus.size > 1:
+            slope = max((excess[end] - excess[inner]) / (places[end] - places[inner]), TINY)
+        mu = span.clip(mus[end] * math.exp(-np.clip(excess[end] / slope, -longest, longest)))
+    return None if np.isclose(mu, mus, _SAME, 0).any() else mu
