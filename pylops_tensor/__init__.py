@@ -1,6 +1,6 @@
 """Tensor operators and self-tuning Tikhonov solvers for PyLops and SciPy."""
 
-from . import problems
+from . import priors, problems
 from ._api.gkb import GKBTikhonov, gkb_tikhonov
 from ._api.hessenberg import hessenberg_tikhonov
 from ._api.nonlinear import bounded_tikhonov, sparse_inversion, total_variation
@@ -10,6 +10,7 @@ from ._api.processes import (
     golub_kahan,
     hessenberg,
 )
+from ._api.regularize import regularize
 from ._api.spectral import spectral_tikhonov
 from ._conditioning import ConditionBounds, condition_bounds
 from ._equations.interface import inverse, solve
@@ -57,8 +58,10 @@ __all__ = [
     "inverse",
     "mode_product",
     "posterior",
+    "priors",
     "problems",
     "reconstruct",
+    "regularize",
     "restore",
     "solve",
     "sparse_inversion",

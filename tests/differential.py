@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import differential_equations
 import differential_penalised
 import differential_posterior
+import differential_priors
 import differential_sparse
 import numpy as np
 import scipy.optimize
@@ -344,6 +345,7 @@ FAMILIES = {
     "tikhonov": summary,
     "penalised": differential_penalised.run,
     "sparse": differential_sparse.run,
+    "priors": differential_priors.run,
     "posterior": differential_posterior.run,
     "equations": differential_equations.run,
 }

@@ -222,6 +222,22 @@ def gkb_tikhonov(
     --------
     spectral_tikhonov : Exact and much faster, where the operator's structure allows it.
 
+    Notes
+    -----
+    After k steps ``op V = U B``, with orthonormal U and V and a bidiagonal B. Then ``x = x0 + V y``
+    for the y that minimises ``||B y - beta e1||^2 + mu ||y||^2``, where ``beta = ||b - op x0||``.
+    The residual of that small problem is the Gauss-Radau rule for the residual of the full one, and
+    without the last row of B it is the Gauss rule. The two bound it from above and below.
+
+    The Picard model gives the data's coefficient along a singular vector with the value s the
+    variance ``sigma^2 ((s^2 / c)^(1 + p) + g(s))``, where g is 1 for white noise. It averages over
+    c, p and the correlation of the noise, and takes the `mu` of least expected error.
+
+    References
+    ----------
+    Beik, Jbilou, Najafi-Kalyani and Reichel, "On the Golub-Kahan bidiagonalization for ill-posed
+    tensor equations with applications to color image restoration", arXiv:1907.08811.
+
     Examples
     --------
     >>> import numpy as np

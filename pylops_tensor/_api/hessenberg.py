@@ -75,6 +75,16 @@ def hessenberg_tikhonov(
     info : SolveInfo
         The chosen `mu`, the true residual, and whether the solver converged.
 
+    Notes
+    -----
+    After k steps ``op Z = D H``, and ``x = x0 + Z y`` minimises
+    ``||op x - b||^2 + mu ||x - x0||^2`` over y. The bases are not orthonormal, so both norms are
+    corrected by their Gram matrices.
+
+    References
+    ----------
+    Beik, Jbilou, Najafi-Kalyani and Reichel, arXiv:1907.08811.
+
     Examples
     --------
     >>> from pylops_tensor import hessenberg_tikhonov

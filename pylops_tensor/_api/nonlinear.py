@@ -79,6 +79,18 @@ def total_variation(
     ConvergenceWarning
         If `maxiter` is used up, or `noise_norm` cannot be reached.
 
+    Notes
+    -----
+    The rules minimise ``||r||^2 - 2 sigma^2 T`` (UPRE) or ``||r||^2 / T^2`` (GCV), for the residual
+    r and its degrees of freedom T. Those jump, so the largest `mu` that is as good as the minimum
+    but for chance is taken. A large problem measures T by a second solve, on slightly changed data.
+
+    References
+    ----------
+    Rudin, Osher and Fatemi, Physica D 60 (1992), for the model. Chan, Golub and Mulet, SIAM J. Sci.
+    Comput. 20 (1999), for small problems. Ramani, Blu and Unser, IEEE Trans. Image Process. 17
+    (2008), for T.
+
     Examples
     --------
     >>> import numpy as np
@@ -159,6 +171,17 @@ def bounded_tikhonov(
     ConvergenceWarning
         If `maxiter` is used up, or the bounds keep the residual above ``eta * noise_norm``.
 
+    Notes
+    -----
+    On the face of the box where x lies, the solution is Tikhonov's in the free unknowns. With their
+    columns A and L, the residual has ``T = m - trace(A (A'A + mu L'L)^-1 A')`` degrees of freedom
+    for m data, and the rules are those of `total_variation`.
+
+    References
+    ----------
+    Butler, Reeds and Dawson, SIAM J. Numer. Anal. 18 (1981). Lawson and Hanson, Solving Least
+    Squares Problems (1974).
+
     Examples
     --------
     >>> import numpy as np
@@ -233,13 +256,24 @@ def sparse_inversion(
         The solution, shaped as in `gkb_tikhonov`.
     info : SolveInfo
         Its `coefficients` are c. If it has converged, a duality gap has proved the objective to be
-        within 0.1% of its minimum, or 2% if `mu` was chosen. The message says if `b` was taken to
-        be exact instead.
+        within 0.1% of its minimum; for a large problem with a chosen `mu`, 2%. The message says if
+        `b` was taken to be exact instead.
 
     Warns
     -----
     ConvergenceWarning
         If `maxiter` is used up, or `noise_norm` cannot be reached.
+
+    Notes
+    -----
+    Each non-zero of c takes one degree of freedom, and the rules are those of `total_variation`.
+    `reweight` multiplies each ``|c|`` by ``1 / (1 + |c| / e)`` of the last solve, where e is two
+    deviations of a coefficient.
+
+    References
+    ----------
+    Beck and Teboulle, SIAM J. Imaging Sci. 2 (2009), for FISTA. Zou, Hastie and Tibshirani, Ann.
+    Statist. 35 (2007). Candes, Wakin and Boyd, J. Fourier Anal. Appl. 14 (2008).
 
     Examples
     --------
@@ -277,10 +311,15 @@ def sparse_inversion(
 
 
 def check_options(
-    noise_norm: Any, eta: Any, rule: Any, mu: Any, maxiter: Any
+    noise_norm: Any,
+    eta: Any,
+    rule: Any,
+    mu: Any,
+    maxiter: Any,
+    rules: tuple[str, ...] = ("upre", "picard", "gcv"),
 ) -> tuple[Rule, Stopping]:
     is_exact = np.ndim(noise_norm) == 0 and noise_norm == 0
-    offered = ("discrepancy",) if is_exact else ("upre", "picard", "gcv")
+    offered = ("discrepancy",) if is_exact else rules
     chosen = check_rule(noise_norm, eta, rule, mu, offered)
     if isinstance(chosen, Classical):
         chosen = replace(chosen, holds_the_residual=True)

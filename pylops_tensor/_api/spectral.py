@@ -67,6 +67,15 @@ def spectral_tikhonov(
     ConvergenceWarning
         If `noise_norm` cannot be reached, or ``mu=0`` meets a singular equation.
 
+    Notes
+    -----
+    With ``op = U diag(s) V'``, the solution is ``x0 + V diag(s / (s^2 + mu)) U' (b - op x0)``. U
+    and V are Kronecker products of the factors' own bases, and are never formed.
+
+    References
+    ----------
+    Hansen, Nagy and O'Leary, Deblurring Images: Matrices, Spectra, and Filtering, SIAM (2006).
+
     Examples
     --------
     >>> import numpy as np

@@ -103,6 +103,16 @@ def solve(
     ConvergenceWarning
         If the equation has no solution, is too ill-conditioned, or takes more than `maxiter` steps.
 
+    Notes
+    -----
+    With the Schur forms ``A_k = Q_k T_k Q_k'`` of its factors, the equation is triangular in the
+    Kronecker product of the Q. Back substitution halves the longest axis recursively.
+
+    References
+    ----------
+    Bartels and Stewart, Commun. ACM 15 (1972). Jonsson and Kagstrom, ACM Trans. Math. Softw. 28
+    (2002).
+
     Examples
     --------
     >>> import numpy as np

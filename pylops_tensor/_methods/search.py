@@ -46,12 +46,13 @@ class Method(abc.ABC):
         """To a result that has passed all other checks."""
         return None
 
-    def has_fallen_short(self, verdict: Verdict) -> bool:
-        """Whether an exact method would do better."""
-        return False
+    def hand_over(self, verdict: Verdict) -> Rule | None:
+        """The rule under which an exact method would do better, if it would."""
+        return None
 
 
 def search(rule: Rule, method: Method) -> Steps:
+    """The rule may be replaced twice: if the data corrects its noise, or the result misses it."""
     history = method.history
     history.method, history.rule = method.name, rule
     try:

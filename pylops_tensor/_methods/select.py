@@ -1,15 +1,18 @@
-"""Which method solves a problem under the squared loss.
+"""Which method solves a problem.
 
-| prior              | iterative           | exact           | most unknowns | patience |
-| ------------------ | ------------------- | --------------- | ------------- | -------- |
-| identity           | Golub-Kahan         | generalised SVD | 2600          |          |
-| other quadratic    | conjugate gradients | generalised SVD | 2600          | 600      |
-| quadratic, bounded | ADMM                | active set      | 4096          | 500-2000 |
-| 1-norm             | FISTA               | active set      | 2600          | 3000     |
-| other norms        | ADMM                | interior point  | 2600          | 3000     |
+| prior                        | iterative           | exact           |
+| ---------------------------- | ------------------- | --------------- |
+| squared norm                 | Golub-Kahan         | generalised SVD |
+| other quadratic              | conjugate gradients | generalised SVD |
+| quadratic within bounds      | ADMM                | active set      |
+| 1-norm                       | FISTA               | active set      |
+| groups                       | FISTA               | interior point  |
+| total variation, other norms | ADMM                | interior point  |
+| any other, and sums          | ADMM                |                 |
 
-The exact method takes what is small, or has rows or columns that span decades. It also takes over
-if the iteration falls short, or has used up its patience: the steps that cost as much as it does.
+The exact method takes what is small, or has rows or columns that span decades; and from FISTA,
+columns that are nearly parallel. It also takes over if the iteration falls short, or has used up
+its patience: the steps that cost about as much as the exact method does.
 """
 
 import functools
@@ -17,9 +20,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
+from .._problem.penalty import identity_penalty
 from .._problem.problem import Problem
 from .._rules.rules import Fixed
 from .._run.run import History
+from .._terms.functions import Norms, Squares
 from .krylov.golub_kahan import GolubKahanMethod
 from .penalised import dense_pair
 from .penalised.estimator import AtTheOrigin, ScaledMethod
@@ -60,6 +67,8 @@ def select_method(problem: Problem) -> Plan:
     scaled = ScaledProblem(problem)
     if not scaled.signal:
         return Plan(functools.partial(AtTheOrigin, scaled))
+    if not (scaled.sole_term and isinstance(scaled.sole_term.function, Squares | Norms)):
+        return Plan(functools.partial(Splitting, scaled))
     if data := _low_rank_within_bounds(scaled):
         return Plan(functools.partial(ActiveSet, scaled, data=data))
 
@@ -69,7 +78,8 @@ def select_method(problem: Problem) -> Plan:
         return Plan(exact)
     if not dense_pair.fits(pencil, row.most_unknowns):
         return Plan(iterative)
-    if pencil.is_uneven and problem.start is None:
+    is_hard = pencil.is_uneven and problem.start is None
+    if is_hard or (row.iterative is Shrinkage and pencil.is_coherent):
         return Plan(exact)
     return Plan(iterative, exact, row.patience)
 
@@ -81,13 +91,17 @@ def _row(scaled: ScaledProblem) -> _Row:
     if scaled.is_quadratic:
         patience = min(max(domain.size, 500), 2000)
         return _Row(Splitting, ActiveSet, dense_pair.MOST_UNKNOWNS, patience)
-    if scaled.term.operator.is_identity and scaled.bounds is None:
-        return _Row(Shrinkage, InteriorPoint if domain.is_complex else Lasso, most, _PATIENCE)
-    return _Row(Splitting, InteriorPoint, most, _PATIENCE)
+    norms = scaled.terms[0].function
+    assert isinstance(norms, Norms)
+    if scaled.bounds or not scaled.pencil.penalty.is_identity:
+        return _Row(Splitting, InteriorPoint, most, _PATIENCE)
+    iterative = Shrinkage if domain.min(np.asarray(norms.weights)) > 0 else Splitting
+    exact = InteriorPoint if domain.is_complex or norms.pool else Lasso
+    return _Row(iterative, exact, most, _PATIENCE)
 
 
 def _svd(problem: Problem, history: History) -> Method | None:
-    pencil = Pencil.of(problem.system.op, problem.term.operator)
+    pencil = Pencil.of(problem.system.op, identity_penalty(problem.system))
     if not dense_pair.fits(pencil, dense_pair.MOST_UNKNOWNS_TO_DECOMPOSE):
         return None
     return GeneralisedSvd(ScaledProblem(problem), history)

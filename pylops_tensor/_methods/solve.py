@@ -6,12 +6,13 @@ import numpy as np
 
 from .._problem.penalty import is_automatic
 from .._problem.problem import Problem
-from .._rules.rules import Classical, Fixed
+from .._rules.rules import Classical, Fixed, Holdout
 from .._run import verdicts
 from .._run.info import Status
 from .._run.probes import equilibrated, is_well_conditioned
 from .._run.run import History, Run, Steps, at_most
-from .._terms.losses import Poisson, Robust
+from .._terms.base import Sum
+from .._terms.losses import Poisson, Robust, Squared
 from .._terms.priors import Quadratic, ReweightedL1
 from .losses.fits import Fits
 from .losses.poisson import with_poisson_loss
@@ -21,6 +22,7 @@ from .proximal.noise_level import with_noise_level
 from .proximal.sparsity import with_reweighting
 from .search import search
 from .select import select_method
+from .weighing import SHARES, with_chosen_weights
 
 
 def start(problem: Problem) -> Run:
@@ -37,7 +39,8 @@ def _under_any_loss(problem: Problem, history: History) -> Steps:
     if isinstance(problem.loss, Poisson) and problem.loss.counts.any():
         return (yield from with_poisson_loss(Fits(problem, history, least_squares), problem.loss))
     status, message = yield from least_squares(problem, history)
-    return status, message + verdicts.outliers(history.latest)
+    hint = verdicts.outliers(history.latest) if isinstance(problem.loss, Squared) else ""
+    return status, message + hint
 
 
 def least_squares(problem: Problem, history: History) -> Steps:
@@ -48,6 +51,10 @@ def least_squares(problem: Problem, history: History) -> Steps:
         return (yield from with_reweighting(problem, history, least_squares))
     if problem.bounds is not None or not isinstance(prior, Quadratic):
         problem = with_noise_level(problem, history)
+    if isinstance(prior, Sum) and prior.shares is None and isinstance(problem.rule, Fixed):
+        problem = replace(problem, prior=replace(prior, shares=history.assumed.get(SHARES)))
+    elif isinstance(problem.rule, Holdout) or _has_open_shares(problem):
+        return (yield from with_chosen_weights(problem, history, _by_plan))
     if _may_need_no_damping(problem):
         return (yield from _undamped_if_blind(problem, history))
     status, message = yield from _by_plan(problem, history)
@@ -60,12 +67,17 @@ def _by_plan(problem: Problem, history: History) -> Steps:
     plan = select_method(problem)
     method = plan.method(history)
     verdict = yield from at_most(plan.patience, search(problem.rule, method))
-    if verdict is None or method.has_fallen_short(verdict):
-        del method
-        if exact := plan.fallback(history):
-            verdict = yield from search(problem.rule, exact)
+    rule = problem.rule if verdict is None else method.hand_over(verdict)
+    del method
+    if rule and (exact := plan.fallback(history)):
+        verdict = yield from search(rule, exact)
     assert verdict is not None
     return verdict
+
+
+def _has_open_shares(problem: Problem) -> bool:
+    is_open = isinstance(problem.prior, Sum) and problem.prior.shares is None
+    return is_open and sum(not term.is_constraint for term in problem.terms) > 1
 
 
 def _may_need_no_damping(problem: Problem) -> bool:

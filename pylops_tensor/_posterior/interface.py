@@ -91,6 +91,17 @@ def posterior(
     ConvergenceWarning
         As `gkb_tikhonov` does.
 
+    Notes
+    -----
+    For m data and ``H = op' W' W op + mu L' L``, the logarithm of the evidence is, up to a
+    constant, ``-(m log(sigma^2) + log|H| - log|mu L' L| + J / sigma^2) / 2``, where J is Tikhonov's
+    least objective.
+
+    References
+    ----------
+    Wood and Fasiolo, Biometrics 73 (2017), for the weights of the penalty. Papandreou and Yuille,
+    NIPS (2010), for samples.
+
     Examples
     --------
     The bar is widest in the middle of a gap:

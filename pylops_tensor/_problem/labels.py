@@ -37,7 +37,9 @@ def by_label(function: Callable[P, R]) -> Callable[P, R]:
             bound = None
         if bound is None:  # Python's own message names the function
             return function(*args, **kwargs)
-        _line_up(bound.arguments, _Axes.of(bound.arguments.get(data)))
+        _line_up(
+            bound.arguments, _Axes.of(bound.arguments.get(data)), "loss" in signature.parameters
+        )
         return function(*bound.args, **bound.kwargs)
 
     return wrapper
@@ -196,8 +198,8 @@ def _order(own: Any, wanted: Any, subject: str) -> Array:
     )
 
 
-def _line_up(given: dict[str, Any], data: _Axes) -> None:
-    """Replace the arguments in `given`."""
+def _line_up(given: dict[str, Any], data: _Axes, takes_priors: bool) -> None:
+    """Replace the arguments in `given`. Unless it `takes_priors`, a prior is a covariance."""
 
     def change(name: str, how: Callable[..., Any], *options: Any) -> None:
         if given.get(name) is not None:
@@ -233,7 +235,7 @@ def _line_up(given: dict[str, Any], data: _Axes) -> None:
         given["bounds"] = tuple(solution.aligned(side, "a bound") for side in bounds)
     change("transform", solution.matrix, 0, 0)
     change("penalty", _penalty, solution)
-    change("prior", _prior, solution)
+    change("prior", _priors if takes_priors else _prior, solution)
 
 
 def _solution(given: dict[str, Any], op: Any, data: _Axes) -> _Axes:
@@ -300,3 +302,16 @@ def _prior(prior: Any, name: str, solution: _Axes) -> Any:
             prior = dict(zip(dims, prior, strict=True))
     matrices = solution.listed(prior, name, ())
     return [solution.matrix(each, name, axis, 0, True) for axis, each in enumerate(matrices)]
+
+
+def _priors(prior: Any, name: str, solution: _Axes) -> Any:
+    if isinstance(prior, list | tuple):
+        return tuple(_priors(each, name, solution) for each in prior)
+    if not hasattr(prior, "_term") or isinstance(prior, type):
+        return prior
+    hows: dict[str, Any] = dict.fromkeys(("axes", "axis"), solution.number)
+    hows |= dict.fromkeys(("about", "weights", "groups"), solution.aligned)
+    hows["penalty"] = functools.partial(_penalty, solution=solution)
+    hows["parts"] = functools.partial(_priors, solution=solution)
+    changes = {key: hows[key](value, key) for key, value in vars(prior).items() if key in hows}
+    return replace(prior, **changes)

@@ -12,9 +12,12 @@ import numpy as np
 import scipy.sparse
 
 from .._checks import axis_index, one_of, real_type
+from .._kernels import vectors
+from .._kernels.differences import Differences
 from .._kernels.factor import Factor, identity
 from .._kernels.formula import Form, Formula
-from .._krylov.maps import FusedMap, LinearMap
+from .._kernels.kernel import NUMBA_SIZE
+from .._krylov.maps import FusedMap, LinearMap, RealUnknowns
 from .._operators.foreign import declares_complex, is_operator
 from .._operators.reading import read
 from .._structure import expressions
@@ -25,6 +28,7 @@ from .smoothness import Difference, all_terms, check_smoothness
 from .structured_map import StructuredMap
 from .system import HOW_TO_GIVE_DIMS, LinearSystem, as_map, declared_shape
 
+_TIGHT = 100  # times the precision
 ORDERS = {"gradient": 1, "curvature": 2}
 
 
@@ -37,13 +41,16 @@ class Penalty:
     layout: Layout
     gram: KroneckerSum | None = None
     fused_gram: LinearMap | None = None
-    is_identity: bool = False
+    is_identity: bool = False  # whether each part is
+    square: float = 0.0  # c, if it is a tight frame: L'L = c I
 
     def norm(self, x: Array, a: float = 1.0) -> float:
         return math.hypot(*(part.forward(x, part.range.empty(), a) for part in self.parts))
 
     def apply(self, x: Array, a: float = 1.0) -> Array:
         """``a L x``, with a row for each of the parts, which must be of one size."""
+        if self.is_identity and len(self.parts) == 1:
+            return (a * x)[None]
         space = self.parts[0].range
         image = np.empty((len(self.parts), len(space.held)), space.dtype)
         for part, row in zip(self.parts, image, strict=True):
@@ -52,7 +59,10 @@ class Penalty:
 
     def add_adjoint(self, image: Array, out: Array, a: float) -> None:
         for part, row in zip(self.parts, image, strict=True):
-            part.H.update(row, out, a, out, 1.0)
+            if self.is_identity:
+                vectors.add_multiple(a, row, out)
+            else:
+                part.H.update(row, out, a, out, 1.0)
 
     def add_gradient(self, x: Array, out: Array, a: float, c: float) -> float:
         """``out += c a^2 L'L x`` by way of L x, which loses fewer digits. Returns ``||a L x||``."""
@@ -64,7 +74,9 @@ class Penalty:
 
     def apply_gram(self, x: Array, out: Array, a: float, c: float) -> None:
         """``out = c a^2 L'L x``, in one pass if it can be."""
-        if self.fused_gram is not None and 1e-15 < a < 1e15:
+        if self.square:
+            vectors.scaled_copy(c * (a * self.square * a), x, out)
+        elif self.fused_gram is not None and 1e-15 < a < 1e15:
             self.fused_gram.update(x, out, c * a * a, None, 0.0)
         else:
             out.fill(0)
@@ -156,7 +168,7 @@ def check_penalty(
         if isinstance(each, str)
         else weighted_differences(check_smoothness(each, system.dims), system)
         if isinstance(each, Mapping)
-        else _given(each, system, accelerate)
+        else given_penalty(each, system, accelerate)
         for each in given
     ]
     return stacked(pieces, system)
@@ -194,33 +206,48 @@ def weighted_differences(weights: dict[Difference, float], system: LinearSystem)
         return FusedMap(None, kernels, domain, domain)
 
     eyes = [identity(n, real_type(float)) for n in dims]
-    parts, grams = [], [Factor(differences(n, n)) for n in dims]
+    parts: list[LinearMap] = []
+    grams = [Factor(differences(n, n)) for n in dims]
     for (order, axis), weight in weights.items():
         step = Factor(math.sqrt(weight) * differences(dims[axis], order))
-        parts.append(as_fused(Formula(Form.PRODUCT, dims, (*eyes[:axis], step, *eyes[axis + 1 :]))))
+        if order == 1 and not system.is_distributed:
+            forward = Differences(dims, axis, math.sqrt(weight))
+            parts.append(
+                FusedMap(None, (forward, replace(forward, is_adjoint=True)), domain, domain)
+            )
+        else:
+            factors = *eyes[:axis], step, *eyes[axis + 1 :]
+            parts.append(as_fused(Formula(Form.PRODUCT, dims, factors)))
         grams[axis] = grams[axis].plus(step.adjoint().times(step))
     gram = Formula(Form.SUM, dims, tuple(grams))
-    return Penalty(parts, dims, system.layout, KroneckerSum.of(gram), as_fused(gram))
+    is_plain = all(order == 1 for order, _ in weights) and not system.is_distributed
+    fused = None if is_plain and domain.size < NUMBA_SIZE else as_fused(gram)  # which is faster
+    return Penalty(parts, dims, system.layout, KroneckerSum.of(gram), fused)
 
 
-def identity_penalty(system: LinearSystem) -> Penalty:
-    return replace(difference_penalty(0, system, (int(np.argmax(system.dims)),)), is_identity=True)
+def identity_penalty(system: LinearSystem, copies: int = 1) -> Penalty:
+    one = difference_penalty(0, system, (int(np.argmax(system.dims)),))
+    return replace(stacked([one] * copies, system), is_identity=True, square=copies)
 
 
-def _given(op: Any, system: LinearSystem, accelerate: bool) -> Penalty:
+def given_penalty(
+    op: Any, system: LinearSystem, accelerate: bool, name: str = "penalty"
+) -> Penalty:
     domain = system.op.domain
-    part = as_map(op, "penalty", domain.dtype, accelerate=accelerate, keeps_type=True)
+    part = as_map(op, name, domain.dtype, accelerate=accelerate, keeps_type=True)
     if part.domain.size != domain.size:
         raise ValueError(
-            f"penalty has shape {part.shape}, but must have one column for each of the "
+            f"{name} has shape {part.shape}, but must have one column for each of the "
             f"{domain.size} unknowns."
         )
     if domain.is_complex and not part.domain.is_complex:
-        raise ValueError("The unknowns are complex, but penalty takes real ones only.")
+        raise ValueError(f"The unknowns are complex, but {name} takes real ones only.")
     if part.adjoint_is_wrong:
         raise ValueError(
-            "penalty's rmatvec is not its matvec's adjoint. Check it with pylops.utils.dottest."
+            f"{name}'s rmatvec is not its matvec's adjoint. Check it with pylops.utils.dottest."
         )
+    if part.domain.is_complex and not domain.is_complex:  # as a Fourier transform of a real x
+        part = RealUnknowns(part)
     dims, gram = max(system.dims, declared_shape(op, "dims", domain.size), key=len), None
     if isinstance(part, StructuredMap | FusedMap) and (
         domain.is_complex or not declares_complex(op)
@@ -230,7 +257,17 @@ def _given(op: Any, system: LinearSystem, accelerate: bool) -> Penalty:
             f.is_narrow for leaf in expressions.leaves(whole) for f in getattr(leaf, "factors", ())
         ):
             gram = expressions.multiplied(whole.adjoint(), whole, expand=True)
-    return _with_gram([part], dims, gram, system)
+    return replace(_with_gram([part], dims, gram, system), square=_tight_square(part))
+
+
+def _tight_square(op: LinearMap) -> float:
+    """Orthogonal wavelets have one, and so need no product for L'L."""
+    size = op.domain.fill_with_noise(0, noise := op.domain.empty())
+    gain = op.forward(noise, image := op.range.empty()) / size
+    if not 1e-15 < gain < 1e15:
+        return 0.0
+    is_tight = op.adjoint(image, noise, 1 / gain**2, noise, -1.0) <= _TIGHT * op.eps * size
+    return gain**2 if is_tight else 0.0
 
 
 def _with_gram(parts: list[LinearMap], dims: Shape, gram: Any, system: LinearSystem) -> Penalty:

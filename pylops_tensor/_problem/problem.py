@@ -9,8 +9,10 @@ from typing import Any
 from .. import _memory
 from .._rules.rules import Fixed, Picard, Rule
 from .._rules.trials import RULE_RTOL
-from .._terms.losses import Loss, Squared, check_loss
-from .._terms.priors import Prior, Quadratic, Term
+from .._terms.base import Prior, Term, parts_of, terms_of
+from .._terms.foreign import Foreign
+from .._terms.losses import Loss, Poisson, Robust, Squared, check_loss
+from .._terms.priors import Quadratic
 from .._typing import Array
 from .backends import communicator_of, require_same_options
 from .bounds import Bounds, check_bounds_of
@@ -39,15 +41,15 @@ class Problem:
     is_ill_posed: bool = False  # as the caller knows, so that the data may well be all noise
 
     @functools.cached_property
-    def term(self) -> Term:
-        return self.prior.term(self.system, self.accelerate)
+    def terms(self) -> list[Term]:
+        return terms_of(self.prior, self.system, self.accelerate)
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is Tikhonov's, in standard form and without bounds."""
+        """Whether it is Tikhonov's, in standard form, without bounds or a user's loss."""
         prior, has_no_penalty = self.prior, isinstance(self.rule, Fixed) and not self.rule.mu
         is_standard = isinstance(prior, Quadratic) and (prior.penalty is None or has_no_penalty)
-        return is_standard and self.bounds is None
+        return is_standard and self.bounds is None and not isinstance(self.loss, Foreign)
 
     @property
     def rtol(self) -> float:
@@ -57,21 +59,36 @@ class Problem:
 
     @property
     def most_steps(self) -> int:
-        """Another loss takes several fits under the squared one, and maxiter holds for each."""
-        return self.stopping.maxiter * (1 if isinstance(self.loss, Squared) else _MOST_FITS)
+        """Outliers and counts take several fits, and maxiter holds for each."""
+        return self.stopping.maxiter * (
+            _MOST_FITS if isinstance(self.loss, Robust | Poisson) else 1
+        )
 
     @functools.cached_property
     def at_first(self) -> LinearSystem:
-        """With the nearest first guess that the bounds allow, which is also the fallback."""
+        """With the nearest first guess that the constraints allow, which is also the fallback."""
         system = self.system
-        if self.bounds is None:
+        if self.is_plain:
             return system
-        x0 = self.bounds.clip(guess := system.first_guess())
-        if not system.op.domain.count_nonzero(x0 != guess):
+        x0 = self.within_constraints(guess := system.first_guess())
+        centres = [t.about for t in self.terms if not t.is_constraint and t.about is not system.x0]
+        is_moved = system.op.domain.count_nonzero(x0 != guess)
+        if not (is_moved or centres or any(t.is_constraint and not t.repair for t in self.terms)):
             return system
         # This guess may fit b, and yet be far from the solution.
-        moved = replace(system, x0=x0)
-        return replace(moved, data_unit=max(moved.data_norm, system.b_norm))
+        moved = replace(system, x0=x0) if is_moved else system
+        misfits = (replace(system, x0=centre).data_norm for centre in centres)
+        return replace(moved, data_unit=max(moved.data_norm, system.b_norm, *misfits))
+
+    def count_constraints(self) -> int:
+        terms = [] if self.is_plain else self.terms
+        return (self.bounds is not None) + sum(term.is_constraint for term in terms)
+
+    def within_constraints(self, x: Array) -> Array:
+        """Near to it, if it nearly obeys them all. The bounds have the last word."""
+        for term in self.terms:
+            x = term.repair(x) if term.repair else x
+        return x if self.bounds is None else self.bounds.clip(x)
 
 
 def check_problem(
@@ -92,7 +109,9 @@ def check_problem(
     is_ill_posed: bool = False,
 ) -> Problem:
     """With a `transform`, the unknowns are its coefficients."""
-    comm, penalty = communicator_of(op, b, x0), getattr(prior, "penalty", None)
+    comm, parts = communicator_of(op, b, x0), parts_of(prior)
+    penalty = getattr(prior, "penalty", None)
+    is_real = bounds is not None or any(part.needs_real_unknowns for part in parts)
     limits = replace(stopping, max_memory=None)  # which each rank has for itself
     options = prior, rule, limits, loss, background, bounds, dims, transform
     require_same_options(comm, weights, *options)
@@ -101,7 +120,7 @@ def check_problem(
         check_weighted_system, op, b, x0, weights, penalty, accelerate, dims, background=background
     )
     if transform is None:
-        system = check(is_real=bounds is not None)
+        system = check(is_real=is_real)
     else:
         system = check_synthesis(check, transform, accelerate)
     grid = max(system.dims, tuple(getattr(penalty, "dims", ())), key=len)
@@ -115,7 +134,7 @@ def check_problem(
     if is_automatic(penalty):
         automatic_terms(system, getattr(prior, "axes", None))
     elif penalty is not None or not problem.is_plain:
-        problem.term  # noqa: B018  # which checks the prior against the unknowns
+        problem.terms  # noqa: B018  # which checks the prior against the unknowns
     return problem
 
 

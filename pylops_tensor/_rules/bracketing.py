@@ -6,7 +6,7 @@ is nothing left to find, once a smaller mu has fitted only what looks like the r
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -48,11 +48,15 @@ class Span:
     is_rough: bool = False  # whether the degrees of freedom jump, or are noisy
     climbs_first: bool = False  # whether a larger mu costs far less, and may spare a smaller one
     chance: float = _CHANCE  # variances by which a rough curve may dip in vain
-    has_harmless_end: bool = False  # whether x is as good at the lowest mu as at any below
     retreat: float = 1.0  # a ratio of mu, from the largest that is as good but for chance
+    has_harmless_end: bool = False  # whether x is as good at the lowest mu as at any below
 
     def clip(self, mu: float) -> float:
         return min(max(float(mu), self.lowest), self.highest)
+
+    def with_less_caution(self) -> "Span":
+        """Where the error rises steeply above its best mu, as it does for curves and for sums."""
+        return replace(self, chance=_CHANCE / 2, retreat=_NEAR)
 
 
 def span_of_a_norm(lowest: float, unknowns: int) -> Span:

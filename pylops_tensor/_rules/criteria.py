@@ -14,10 +14,12 @@ import numpy as np
 from .._typing import Array
 from .curves import Curve
 from .guards import MOSTLY_NOISE, gain_by_chance, is_blind, is_white
+from .sampled import LEAST_TRACE
 
 _POINTS_PER_DECADE = 6
 _ZOOMS, _ZOOM_POINTS = 6, 9  # each shrinks the interval around a minimum to a quarter
 _END_OF_THE_CURVE = 1e-8  # the L-curve's speed against log(mu)
+_STEEP_LEG = 1e8  # a factor in the squared norm of x
 _CLEARLY_LESS = 1.5  # a factor in the squared residual
 _ABOVE_THE_TOP, _ROUNDING = 1e3, 8  # the ends of a search: over the top, and times the precision
 
@@ -79,7 +81,13 @@ class LCurve(Criterion):
     def _best_point(self, curve: Curve, grid: Array, values: Array) -> int:
         # A corner bends towards the origin, and the end of the curve is none.
         corners = [i for i in local_minima(values) if 0 < i < grid.size - 1 and values[i] < 0]
-        # Noise makes sharp kinks at tiny mu, so take the first corner of any strength.
+        # Noise makes sharp kinks at tiny mu. So take the first corner of any strength, and none
+        # that lies up the steep leg, where x has grown by decades and the residual has not halved.
+        residual, solution, _ = curve.norms(grid)
+        is_level = (grid <= curve.extreme_singular_values()[1] ** 2) & (
+            residual[:, None] > residual / 2
+        )
+        corners = [i for i in corners if (solution[i] < _STEEP_LEG * solution[is_level[i]]).all()]
         strong = (i for i in corners if values[i] <= max(-1, values[[*corners, -1]].min() / 2))
         return int(next(strong, grid.size - 1))
 
@@ -148,7 +156,7 @@ class Gcv(Risk):
     name = "gcv"
 
     def of(self, residual: Array, trace: Array) -> Array:
-        return residual / trace**2
+        return residual / np.maximum(trace, LEAST_TRACE) ** 2
 
     def gains(self, values: Array, trace: Array) -> Array:
         """The variance is estimated, from ever fewer degrees of freedom."""

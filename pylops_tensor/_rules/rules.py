@@ -40,6 +40,10 @@ class Rule(abc.ABC):
         """The largest true residual that counts as success, if there is one."""
         return None
 
+    def settled_at(self, mu: float) -> Fixed:
+        """For a mu that was found outside the search. The residual is still held to the noise."""
+        return Fixed(mu, name=self.name, noise_norm=self.noise_norm, eta=self.eta)
+
     def explains(self, residual: float) -> bool:
         """Whether the noise alone accounts for it."""
         return residual <= (self.noise_norm or 0.0)
@@ -64,6 +68,10 @@ class Fixed(Rule):
 
     def choose(self, survey: Survey) -> Choice:
         return Choice(self.mu / survey.units.operator / survey.units.operator)
+
+    def ceiling(self, units: Units) -> float | None:
+        noise = self.stated_noise(units)
+        return noise.ceiling * units.data if noise else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,6 +187,21 @@ class Evidence(Picard):
     name: str | None = "evidence"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Holdout(Classical):
+    """The weights that best predict data which was left out, as `_methods.weighing` finds them."""
+
+    name: str | None = "holdout"
+
+
+_KINDS: dict[str, Any] = {
+    "quadrature": Discrepancy,
+    "discrepancy": Discrepancy,
+    "picard": Picard,
+    "holdout": Holdout,
+}
+
+
 def check_rule(
     noise_norm: Any, eta: Any, rule: Any, mu: Any, offered: tuple[str, ...], untold: str = "picard"
 ) -> Rule:
@@ -186,8 +209,8 @@ def check_rule(
     eta = real_number(eta, "eta", at_least=1)
     if noise_norm is not None:
         noise_norm = real_number(noise_norm, "noise_norm")
-    if rule is not None:
-        one_of(rule, "rule", RULES)
+    if rule is not None and not (isinstance(rule, str) and rule in RULES):
+        one_of(rule, "rule", offered)
     if mu is not None:
         if rule is not None or noise_norm is not None:
             other = "noise_norm" if rule is None else "rule"
@@ -200,9 +223,7 @@ def check_rule(
             f"This solver has no rule {rule!r}. Use {' or '.join(map(repr, offered))}, "
             "or gkb_tikhonov."
         )
-    kind = {"quadrature": Discrepancy, "discrepancy": Discrepancy, "picard": Picard}.get(
-        rule, Classical
-    )
+    kind = _KINDS.get(rule, Classical)
     if noise_norm is None and (kind is Discrepancy or rule == "upre"):
         raise ValueError(
             f"rule={rule!r} needs noise_norm. Give it, or use gkb_tikhonov with rule='gcv' or "

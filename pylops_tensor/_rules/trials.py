@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from . import picard
 from .bands import Bands
@@ -25,7 +26,7 @@ _BELOW, _ABOVE = 5, 200  # factors on a choice, within which the curve must be k
 class Trials(Survey):
     """With `residuals_at`, x is linear in the data, and the Picard model applies.
 
-    `first` is the mu to start from. `order` is as in `Exact`.
+    `first` is the mu to start from, and `curve` is empty. `order` is as in `Exact`.
     """
 
     curve: SampledCurve
@@ -35,15 +36,13 @@ class Trials(Survey):
         units: Units,
         span: Span,
         first: float,
-        least_share: float,
+        curve: SampledCurve,
         residuals_at: ResidualsAt | None = None,
         order: Callable[[], int | None] = lambda: 0,
     ) -> None:
         self.units, self.span, self._first = units, span, span.clip(first)
         self._residuals_at, self._order = residuals_at, order
-        self._rough, self._traced = (
-            SampledCurve(units.size, units.margin, least_share) for _ in range(2)
-        )
+        self._rough, self._traced = curve, replace(curve, samples={})
         self.curve = self._rough
         self._accurate: dict[float, float] = {}  # true residual norms
         self._fitted: tuple[int, picard.Fit | None] = 0, None  # after so many trials
@@ -106,6 +105,7 @@ class Trials(Survey):
         if mu := minimum.next_trial():
             return Choice(mu, False, finds_no_noise=minimum.finds_no_noise, needs_trace=True)
         is_at_the_edge = minimum.is_at_the_bottom and min(self._traced.samples) <= self.span.lowest
+        is_at_the_edge &= minimum.residual > self._traced.rounding**2
         return Choice(
             minimum.choice(),
             is_at_the_edge=is_at_the_edge and not self.span.has_harmless_end,

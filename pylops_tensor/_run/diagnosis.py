@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from .._problem.problem import Problem
 from .._rules.criteria import LCurve
-from .._rules.rules import Rule
+from .._rules.rules import Fixed, Rule
 from .._rules.survey import Choice
 from . import verdicts
 from .info import Status, Verdict
@@ -55,17 +55,24 @@ def diagnose(
         failure = verdicts.contradiction(iterate) or objection()
         return failure or _noted(verdicts.exact_data(iterate), result)
     if ceiling is not None and not is_within:
-        return verdicts.unreachable(iterate, rule, problem.is_ill_posed, problem.bounds is not None)
+        return verdicts.unreachable(
+            iterate,
+            rule,
+            problem.is_ill_posed or isinstance(rule, Fixed),
+            problem.count_constraints() > 0,
+        )
     if isinstance(choice.criterion, LCurve) and (choice.is_at_the_edge or not choice.is_settled):
         return verdicts.NO_CORNER
     if choice.criterion and not choice.is_settled:
         return verdicts.unsettled(iterate)
     if is_spoiled:
         return verdicts.spoiled_by_rounding(result.error, eps, rule, iterate.mu > 1)
-    if choice.criterion and choice.is_at_the_edge and iterate.predicted > iterate.system.op.margin:
-        return verdicts.edge_of_search(iterate, eps)
+    if choice.criterion and choice.is_at_the_edge:
+        return verdicts.edge_of_search(iterate, eps, rule)
     failure = (None if is_within else verdicts.contradiction(iterate)) or objection()
-    return failure or _noted(verdicts.success(iterate, rule, choice), result)
+    has_no_weight = not problem.is_plain and all(term.is_constraint for term in problem.terms)
+    success = verdicts.CONSTRAINED if has_no_weight else verdicts.success(iterate, rule, choice)
+    return failure or _noted(success, result)
 
 
 def _noted(verdict: Verdict, result: Result) -> Verdict:

@@ -131,6 +131,7 @@ class SolveInfo:
         With ``rule="picard"``: "sigma", the deviation of the noise in a datum; "correlation", that
         of neighbours; and "mu_range", between whose ends the best `mu` is likely to lie.
         With ``penalty="auto"``: "penalty", the weights that were chosen, which `penalty` takes too.
+        From `regularize`: "mu", the weight of each prior.
         With ``loss="robust"``: "outliers", which marks them in the shape of `b`, and
         "outlier_threshold", the misfit that made one. From `reconstruct`: "noise_norm" and "sigma".
         From `restore`: "sigma" and "white_sigma" for each channel, "noise_norm",

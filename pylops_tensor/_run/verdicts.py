@@ -62,6 +62,7 @@ SHARED_NULL_VECTOR = (
     "left at x0 (zero by default)."
 )
 LARGEST_SINGLE_MU = " mu is as large as single precision allows; in double it may be larger still."
+CONSTRAINED: Verdict = Status.CONVERGED, "Solved within the constraints, which need no weight."
 FREE_FIT: Verdict = Status.CONVERGED, "What the penalty leaves free fits b exactly."
 STOPPED: Verdict = Status.STOPPED, "A callback stopped the solver early."
 INTERRUPTED: Verdict = Status.STOPPED, "An exception has ended this solve. Call setup again."
@@ -123,8 +124,9 @@ def exact_data(iterate: Iterate) -> Verdict:
     )
 
 
-def edge_of_search(iterate: Iterate, eps: float) -> Verdict:
+def edge_of_search(iterate: Iterate, eps: float, rule: Rule) -> Verdict:
     precision, remedy = _precision(eps)
+    remedy += ". noise_norm may be too small: raise it, or leave it out" * bool(rule.noise_norm)
     return Status.INACCURATE, (
         f"The rule asks for a smaller mu than {precision} precision can resolve, and x leaves "
         f"{_removed(iterate)}. Give mu, or {remedy}."
@@ -221,8 +223,9 @@ def spoiled_by_rounding(error: float, eps: float, rule: Rule, is_mu_large: bool)
 
 def overdamped(iterate: Iterate) -> Verdict:
     return Status.OVERDAMPED, (
-        f"The rule has removed {_removed(iterate)} as noise, but the equation looks well-posed, so "
-        f"that part may be signal. {_if_well_posed(iterate)} If b is noisy, give noise_norm."
+        f"The rule has removed {_removed(iterate)} as noise. That part may be signal, if the "
+        f"signal is weak or the equation well-posed. {_if_well_posed(iterate)} "
+        "If b is noisy, give noise_norm."
     )
 
 
@@ -253,6 +256,10 @@ def out_of_steps(problem: Problem, rule: Rule, iterate: Iterate) -> Verdict:
             f"{iterate.residual_norm:.4g}, and the rule asks for at most {ceiling:.4g}."
         )
     remedy = "Raise it"
+    if rule.noise_norm and problem.is_ill_posed:
+        remedy += ", or check that noise_norm is not too small"
+    if problem.count_constraints() > 1:
+        remedy += ", or check that the constraints can hold together"
     if not isinstance(rule, Fixed) and stopping.xtol is None and not problem.is_ill_posed:
         remedy = f"{unsettled(iterate)[1]} Otherwise raise maxiter"
     if rule == Fixed(0) and _is_square(iterate) and not problem.is_ill_posed:

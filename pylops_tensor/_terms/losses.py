@@ -1,5 +1,6 @@
 """How the misfit between the predicted data and b counts."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -8,8 +9,9 @@ import numpy as np
 from .._checks import one_of
 from .._problem.system import LinearSystem
 from .._problem.weights import is_matrix
-from .._rules.rules import Rule
+from .._rules.rules import Fixed, Holdout, Rule
 from .._typing import Array
+from .foreign import Foreign
 
 _LEAST_MEAN = 0.01  # counts, or of the mean count if that is less. Below it the variance is held
 
@@ -51,11 +53,13 @@ class Poisson:
         return np.maximum(means, _LEAST_MEAN * self.unit)
 
 
-Loss: TypeAlias = Squared | Robust | Poisson
+Loss: TypeAlias = Squared | Robust | Poisson | Foreign  # the last of the weighted residual
 
 
 def check_loss(loss: Any, system: LinearSystem, rule: Rule, weights: Any, background: Any) -> Loss:
     """The `background` has been taken from the system's data."""
+    if not isinstance(loss, str) and hasattr(loss, "prox"):
+        return _foreign_loss(loss, system, rule)
     one_of(loss, "loss", ("squared", "robust", "poisson"))
     if loss == "squared":
         return Squared()
@@ -65,7 +69,13 @@ def check_loss(loss: Any, system: LinearSystem, rule: Rule, weights: Any, backgr
         raise ValueError(f"loss={loss!r} looks at each datum alone, so weights must be an array.")
     if loss == "robust":
         return Robust()
-    if rule.noise_norm is not None or rule.name not in (None, "picard", "evidence", "gcv"):
+    if rule.noise_norm is not None or rule.name not in (
+        None,
+        "picard",
+        "evidence",
+        "holdout",
+        "gcv",
+    ):
         raise ValueError("With loss='poisson' the noise is known. Leave out noise_norm and rule.")
     if weights is not None and not np.isin(getattr(weights, "diag", weights), (0, 1)).all():
         raise ValueError("With loss='poisson', weights only marks missing counts: give 0 or 1.")
@@ -79,3 +89,20 @@ def check_loss(loss: Any, system: LinearSystem, rule: Rule, weights: Any, backgr
     if np.any(level < 0):
         raise ValueError("With loss='poisson', background holds expected counts, none negative.")
     return Poisson(counts.clip(0), level)
+
+
+def _foreign_loss(loss: Any, system: LinearSystem, rule: Rule) -> Foreign:
+    if not isinstance(rule, Fixed | Holdout) or system.is_distributed:
+        raise ValueError(
+            "A loss of your own needs regularize on one machine, with mu or with neither rule nor "
+            "noise_norm: those stand for the squared loss."
+        )
+    size = system.b.size if system.rows is None else math.prod(system.data_shape)
+    checked = Foreign.checked(loss, "loss", size, system.rows)
+    moved = system.op.range.norm(checked.prox(system.op.range.zeros(), 1.0))
+    if moved > system.op.margin * (system.b_norm or 1.0):
+        raise ValueError(
+            f"{checked.name} is not least at 0. It gets the residual op x + background - b, so "
+            "do not give it b."
+        )
+    return checked

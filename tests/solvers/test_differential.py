@@ -20,6 +20,7 @@ SHARES = {
     "equations": {"usual": 0, "hard": 17 / 56, "due": 44 / 55},
     "sparse": {"usual": 0, "hard": 0},
     "posterior": {"usual": 0},
+    "priors": {"usual": 0},
 }
 
 
@@ -47,6 +48,7 @@ def batches(family, quick, *slow):
         *batches("penalised", (0, 12), (12, 70), (70, 140), (140, 200)),
         *batches("equations", (0, 40), (40, 300)),
         *batches("sparse", (0, 6), (6, 50)),
+        *batches("priors", (0, 20), (20, 110), (110, 200)),
         *batches("posterior", (0, 9), (9, 35)),
     ],
 )

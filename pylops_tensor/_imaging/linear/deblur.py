@@ -89,6 +89,15 @@ def deblur(
         or would blur colours together because `channel_axis` is missing; or if bright sources
         make it amplify the noise of the background.
 
+    Notes
+    -----
+    It minimises ``||H x - image||^2 + mu ||L (x - x0)||^2`` for the blur H and a smoothed copy x0
+    of the image. ``L'L`` is ``I + 2 D'D`` along each blurred axis, with the first difference D.
+
+    References
+    ----------
+    Hansen, Nagy and O'Leary, Deblurring Images: Matrices, Spectra, and Filtering, SIAM (2006).
+
     Examples
     --------
     >>> import numpy as np

@@ -98,6 +98,17 @@ def restore(
     --------
     deblur : The linear method.
 
+    Notes
+    -----
+    With the blur H, weights W of 1 / sigma, and a denoiser D at a falling level s, it alternates
+    ``x = argmin ||W (H x - image)||^2 + rho ||x - u||^2`` and ``u = D(x, s)``, where rho goes as
+    ``1 / s^2``.
+
+    References
+    ----------
+    Herbreteau and Kervrann, "Towards a unified view of unsupervised non-local methods for image
+    denoising: the NL-Ridge approach", ICIP (2022).
+
     Examples
     --------
     >>> import numpy as np

@@ -48,7 +48,7 @@ class Fitting:
         lower = np.clip(noise_over_probe(data, pure, self._op.is_sampling), LEAST_SIGMA, sigma)
         self.noise = replace(self.noise, floor=np.array(lower**2, np.float32))
 
-    def acquit(self, scene: Array, suspects: Array, limit: float) -> None:
+    def readmit(self, scene: Array, suspects: Array, limit: float) -> None:
         """Only those `suspects` stay out that this scene misses by more than the `limit`."""
         errors = np.linalg.norm(self.misfit(scene).reshape(suspects.size, -1), axis=1)
         is_good = ~suspects | (errors <= limit)

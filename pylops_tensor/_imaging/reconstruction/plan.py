@@ -36,7 +36,7 @@ _FIRST_MU, _MU_PER_VARIANCE, _LEAST_SMOOTH_MU = 1.0, 10.0, 0.01
 _MU_PER_SIGMA, _LEAST_MU = 0.7, 0.4
 # Rounds; and s over the noise in a measured pixel, below which the scene absorbs that noise.
 _GAUGE_EVERY, _ABSORBING = 3, 2.2
-_FIRST_ACQUITTAL = 6  # a round
+_FIRST_READMISSION = 6  # a round
 _UNEVEN, _LONGEST_ROW = 6.0, 30.0  # times the median. A few steps cannot honour more precise data
 _LEAST_COUNTS = 0.1  # a variance, as a share of the mean count or of 1
 
@@ -109,8 +109,8 @@ class Reconstruction:
     def __iter__(self) -> Iterator[float]:
         rounds, fit = self._rounds, self._fit
         for turn, rho in enumerate(rounds):
-            if self._suspects.any() and _FIRST_ACQUITTAL <= turn < len(self) - 1:
-                fit.acquit(rounds.scene, self._suspects, self.limit / self._op.data_unit)
+            if self._suspects.any() and _FIRST_READMISSION <= turn < len(self) - 1:
+                fit.readmit(rounds.scene, self._suspects, self.limit / self._op.data_unit)
             is_due = self._is_gauged and turn % _GAUGE_EVERY == 0 and turn < len(self) - 2
             absorbing = _ABSORBING * math.sqrt(self._coverage) * fit.sigma
             if is_due and rounds.levels[turn].max() > absorbing:

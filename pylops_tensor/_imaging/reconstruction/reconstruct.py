@@ -99,6 +99,17 @@ def reconstruct(
     restore : For a convolution. It also finds hot pixels, and noise that is not white.
     total_variation : Minimises a stated objective, and suits objects that are truly blocky.
 
+    Notes
+    -----
+    It alternates ``x = argmin ||W (op x - b)||^2 + rho ||x - u||^2`` and ``u = D(x, s)``, with the
+    denoiser D of `restore` at a falling level s: half-quadratic splitting. No objective is
+    minimised.
+
+    References
+    ----------
+    Venkatakrishnan, Bouman and Wohlberg, "Plug-and-play priors for model based reconstruction",
+    GlobalSIP (2013).
+
     Examples
     --------
     A picture from a third of its pixels:

@@ -22,8 +22,9 @@ from ..._rules.rules import Classical
 from ..._run.info import Status
 from ..._run.probes import typical_gain
 from ..._run.run import History, Run, Solve, Steps
+from ..._terms.base import Prior
 from ..._terms.losses import Robust
-from ..._terms.priors import Prior, Quadratic, TotalVariation
+from ..._terms.priors import Quadratic, TotalVariation
 from ..._typing import Array
 from .gauge import Leftover, noise_over_probe
 from .layout import Layout

@@ -93,8 +93,14 @@ class GolubKahanMethod(Projected):
             return verdicts.overdamped(iterate)
         return verdicts.SHORT_COLUMN if choice.criterion and misses_a_column(iterate) else None
 
-    def has_fallen_short(self, verdict: Verdict) -> bool:
-        system = self.problem.system
+    def hand_over(self, verdict: Verdict) -> Rule | None:
+        system, rule = self.problem.system, self.problem.rule
         # Only lost orthogonality has kept so small a Krylov space from being exhausted.
-        is_unfinished = self._is_exact and min(system.op.shape) <= self.subspace.steps
-        return verdict == verdicts.SHORT_COLUMN or (is_unfinished and not system.is_distributed)
+        if (
+            self._is_exact
+            and min(system.op.shape) <= self.subspace.steps
+            and not system.is_distributed
+        ):
+            # The model would take the last of the signal for noise.
+            return Classical(name=rule.name) if isinstance(rule, Picard) else rule
+        return rule if verdict == verdicts.SHORT_COLUMN else None

@@ -9,7 +9,7 @@ import math
 import numpy as np
 import scipy.optimize
 
-from ..._rules.rules import Classical, Evidence, Fixed
+from ..._rules.rules import Classical, Evidence, Fixed, Holdout
 from ..._run.info import Status, Verdict
 from ..._run.run import Stepping, Steps
 from ..._terms.losses import Poisson
@@ -52,7 +52,8 @@ def with_poisson_loss(fits: Fits, loss: Poisson) -> Steps:
     if not (fits.info.converged and math.isfinite(fits.info.mu)):
         return fits.info.status, fits.info.message
 
-    fixed = rule if isinstance(rule, Fixed) else Fixed(_RETREAT * fits.info.mu, name=rule.name)
+    mu = fits.info.mu * (1 if isinstance(rule, Holdout) else _RETREAT)
+    fixed = rule if isinstance(rule, Fixed) else Fixed(mu, name=rule.name)
     failure = yield from _minimise(fits, loss, fixed, means.astype(float))
     taken_as = "as counts" if are_counts else "as a multiple of counts, since it scatters less"
     return failure or (Status.CONVERGED, f"Solved for Poisson's deviance, with b {taken_as}.")
@@ -65,7 +66,9 @@ def _are_scaled_down(loss: Poisson, means: Array, free_share: float) -> bool:
 
 
 def _knowing_the_noise(rule: Classical, size: int) -> Classical:
-    kind, name = (Evidence, rule.name) if isinstance(rule, Evidence) else (Classical, "upre")
+    kind, name = (
+        (type(rule), rule.name) if isinstance(rule, Evidence | Holdout) else (Classical, "upre")
+    )
     holds = rule.holds_the_residual
     return kind(
         name=name,

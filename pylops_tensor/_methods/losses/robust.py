@@ -15,10 +15,12 @@ import scipy.special
 from ..._problem.stopping import Stopping
 from ..._rules.rules import Classical, Fixed
 from ..._run.info import Status
-from ..._run.probes import typical_gain
 from ..._run.run import Stepping, Steps
+from ..._terms.base import Prior, parts_of
+from ..._terms.losses import Squared
 from ..._terms.priors import Quadratic, TotalVariation
 from ..._typing import Array
+from ..penalised.scaled_problem import ScaledProblem
 from .error_scale import ErrorScale
 from .fits import Fits
 
@@ -65,17 +67,21 @@ def with_robust_loss(fits: Fits) -> Steps:
 
 def find_outliers(fits: Fits) -> Stepping[tuple[Array, float]]:
     """Which data are outliers, and the error that makes one."""
-    prior, (rows, columns) = fits.problem.prior, fits.system.op.shape
-    scale = ErrorScale(fits.system)
-    if isinstance(prior, Quadratic):
-        errors, limit = yield from _by_smoother(fits, scale)
+    problem, scale = fits.problem, ErrorScale(fits.system)
+    pairs = zip(parts_of(problem.prior), problem.terms, strict=True)
+    weighted = [part for part, term in pairs if not term.is_constraint]
+    prior = next((each for each in weighted if not isinstance(each, Quadratic)), None)
+    if prior is None:
+        smooth = weighted[0] if weighted else Quadratic("gradient")
+        errors, limit = yield from _by_smoother(fits, scale, prior=smooth)
         return errors > limit, limit
     if isinstance(prior, TotalVariation):
         smooth = Quadratic("gradient", prior.axes)
         errors, limit = yield from _by_smoother(fits, scale, prior=smooth, bounds=None)
-        return (yield from _by_huber(fits, scale, _EDGE_MU, errors > _DOUBT * limit, limit))
+        return (yield from _by_huber(fits, scale, prior, _EDGE_MU, errors > _DOUBT * limit, limit))
+    rows, columns = fits.system.op.shape
     mu = -2 * float(scipy.special.ndtri(_CHANCE_NON_ZEROS / 2 * min(rows / columns, 1 / 3)))
-    return (yield from _by_huber(fits, scale, mu, np.ones(rows, bool), 0.0))
+    return (yield from _by_huber(fits, scale, prior, mu, np.ones(rows, bool), 0.0))
 
 
 def _by_smoother(fits: Fits, scale: ErrorScale, **smoother: Any) -> Stepping[tuple[Array, float]]:
@@ -108,14 +114,17 @@ def _by_smoother(fits: Fits, scale: ErrorScale, **smoother: Any) -> Stepping[tup
 
 
 def _by_huber(
-    fits: Fits, scale: ErrorScale, mu_per_sigma: float, suspects: Array, known: float
+    fits: Fits, scale: ErrorScale, prior: Prior, mu_per_sigma: float, suspects: Array, known: float
 ) -> Stepping[tuple[Array, float]]:
     """Only `suspects` may lose weight. The limit follows the residual, unless it is `known`."""
     if not suspects.any():
         return suspects, known
     system, b = fits.system, fits.system.b
     stopping = Stopping(min(fits.problem.stopping.maxiter, _HUBER_STEPS))
-    gain, outliers, predicted = typical_gain([system.op]), suspects, system.op.range.empty()
+    scaled = ScaledProblem(replace(fits.problem, prior=prior, loss=Squared()))
+    gain = scaled.scale / scaled.system.data_norm * scaled.scale
+    del scaled
+    outliers, predicted = suspects, system.op.range.empty()
     system.op.forward(fits.problem.at_first.first_guess() if fits.x is None else fits.x, predicted)
     errors = np.abs(b - predicted).astype(float)
     limit = known or _LIMIT * max(float(np.quantile(errors, _STRONG)), scale.deviation(errors))
@@ -127,7 +136,7 @@ def _by_huber(
         data = np.where(capped < errors, nearer, b)
         weights = np.where(suspects, _HUBER * sigma / np.maximum(capped, _HUBER * sigma), 1)
         rule = Fixed(mu_per_sigma * sigma * gain)
-        predicted = yield from fits.fit(rule, weights, data, stopping=stopping)
+        predicted = yield from fits.fit(rule, weights, data, stopping=stopping, prior=prior)
         earlier_errors, errors = errors, np.abs(b - predicted).astype(float)
         earlier_limit, limit = (
             limit,

@@ -12,8 +12,6 @@ from ..._problem.problem import Problem
 from ..._problem.smoothness import Difference, described, mean_eigenvalue
 from ..._problem.system import FAINT, LinearSystem
 from ..._rules.rules import Evidence, Fixed, check_rule
-from ..._run import verdicts
-from ..._run.info import Status
 from ..._run.run import History, Solve, Steps
 from ..._terms.priors import Quadratic
 from ..._typing import Array
@@ -54,15 +52,7 @@ def with_automatic_penalty(problem: Problem, history: History, solve: Solve) -> 
         return (yield from solve(replace(problem, rule=other), history))
 
     mu = mean_eigenvalue(terms, chosen.weights) * chosen.gain * chosen.gain
-    verdict = yield from solve(replace(problem, rule=Fixed(mu, name=rule.name)), history)
-    iterate, noise = history.latest, rule.stated_noise(units := problem.system.units)
-    if (
-        verdict[0] is Status.CONVERGED
-        and noise
-        and iterate.residual_norm > noise.ceiling * units.data
-    ):
-        return verdicts.unreachable(iterate, rule, is_ill_posed=True)
-    return verdict
+    return (yield from solve(replace(problem, rule=rule.settled_at(mu)), history))
 
 
 def _choose(

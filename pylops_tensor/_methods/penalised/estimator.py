@@ -15,7 +15,7 @@ from ..._rules.criteria import Gcv
 from ..._rules.curves import VANISHING, Curve
 from ..._rules.guards import MOSTLY_NOISE
 from ..._rules.rules import Fixed, Rule
-from ..._rules.sampled import Sample
+from ..._rules.sampled import Sample, SampledCurve
 from ..._rules.survey import Choice
 from ..._rules.trials import Trials
 from ..._run import verdicts
@@ -25,10 +25,11 @@ from ..._run.info import Verdict
 from ..._run.iterate import Iterate
 from ..._run.overdamping import NEARLY_ALL
 from ..._run.run import History, Stepping, Value, at_most
+from ..._terms.priors import Quadratic, TotalVariation
 from ..._typing import Array
 from ..search import EarlyEnd, Method
 from .null_space import remove_shared_null_vectors
-from .run_off import RUNS_OFF, has_run_off
+from .run_off import NOT_BLOCKY, RUNS_OFF, has_run_off
 from .scaled_problem import ScaledProblem
 
 TYPICAL_NOISE = 0.02  # of the data: where a search starts if it knows no better
@@ -73,7 +74,12 @@ class ScaledMethod(Method):
 
     def settle_null_space(self) -> bool:
         """Of all minimisers, take the nearest to the origin. Returns whether there are several."""
-        if self.scaled.bounds is not None or not remove_shared_null_vectors(self.pencil, self.x):
+        is_constrained = any(term.given.is_constraint for term in self.scaled.terms)
+        if (
+            self.scaled.bounds
+            or is_constrained
+            or not remove_shared_null_vectors(self.pencil, self.x)
+        ):
             return False
         self.history.record(replace(self.history.latest))  # which forms it anew
         return True
@@ -85,9 +91,14 @@ class ScaledMethod(Method):
         )
         if leaves_nearly_all and self._finds_no_signal(choice):
             return verdicts.no_signal(iterate)
-        is_named = is_named_penalty(getattr(self.problem.prior, "penalty", None))
-        is_in_doubt = is_named and not (self.problem.bounds or isinstance(self.history.rule, Fixed))
-        return RUNS_OFF if is_in_doubt and has_run_off(self.scaled, iterate) else None
+        prior, rule = self.problem.prior, self.history.rule
+        if self.problem.bounds or isinstance(rule, Fixed) or not self.scaled.sole_term:
+            return None
+        if isinstance(prior, Quadratic) and is_named_penalty(prior.penalty):
+            return RUNS_OFF if has_run_off(self.scaled, iterate) else None
+        if isinstance(prior, TotalVariation) and system.x0_norm:
+            return NOT_BLOCKY if has_run_off(self.scaled, iterate) else None
+        return None
 
     def _finds_no_signal(self, choice: Choice) -> bool:
         """The model finds it buried everywhere, or GCV gives up what a smaller mu would fit."""
@@ -163,15 +174,14 @@ class Estimator(ScaledMethod):
             noise = _FIRST_NOISE if rule.noise_norm == 0 else (sigma or 0) * math.sqrt(units.size)
             first = yield from self.first_mu(noise)
         least_share = self.pencil.least_share if rule.name else 1.0
-        self.survey = Trials(
-            units, self.span, first, least_share, self.residuals_at, self.model_order
-        )
+        curve = SampledCurve(units.size, self.pencil.op.margin, least_share)
+        self.survey = Trials(units, self.span, first, curve, self.residuals_at, self.model_order)
 
     def explore(self, choice: Choice) -> Stepping[bool]:
         self._note_exactness(choice.finds_no_noise)
         if choice.is_settled:
             return False
-        if choice.rtol is None:
+        if choice.rtol is None:  # a rough solve will do
             sample = yield from self._within_budget(self.trial(choice.mu, choice.needs_trace))
             self.survey.add(choice.mu, sample, choice.needs_trace)
             self.survey.span, self.curve, self._solved_for = self.span, self.survey.curve, math.nan

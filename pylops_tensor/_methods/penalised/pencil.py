@@ -27,6 +27,7 @@ _BELOW_PRECISION = 100  # sums of many terms resolve a little more than one does
 _GRAM_ROUNDING = 1e-4
 _ALIKE = 2.0  # a ratio of gains
 _FAINT_STEP = 1e-2  # the penalty of a unit step
+_FEW_VALUES, _COHERENCE_PROBES = 20, 3  # the first is (sum s^2)^2 / sum s^4
 LENGTH_PROBES = 16  # they give each length to 20%
 
 
@@ -41,9 +42,12 @@ class Pencil:
     eps: float  # of the entries of A, which may have been given in less precision than it works in
 
     @classmethod
-    def of(cls, op: LinearMap, penalty: Penalty, eps: float = 0.0) -> Pencil:
-        op_scale, penalty_scale = typical_gain([op]) or 1.0, typical_gain(penalty.parts) or 1.0
-        return cls(op, penalty, op_scale, penalty_scale, max(eps, op.eps))
+    def of(
+        cls, op: LinearMap, penalty: Penalty, eps: float = 0.0, gain: float | None = None
+    ) -> Pencil:
+        """`gain` is that of L, if it is known."""
+        gain = gain or typical_gain(penalty.parts) or 1.0
+        return cls(op, penalty, typical_gain([op]) or 1.0, gain, max(eps, op.eps))
 
     def forward(self, x: Array) -> Array:
         self.op.forward(x, image := self.op.range.empty(), 1 / self.op_scale)
@@ -119,6 +123,19 @@ class Pencil:
         (_, row, longest_row), (shortest, column, longest) = map(self._range, (self.op, self.op.H))
         has_long = longest_row > _UNEVEN**2 * row or longest > _UNEVEN**2 * column
         return has_long or shortest < _SHORT**2 * column
+
+    @cached_property
+    def is_coherent(self) -> bool:
+        """Whether the columns are nearly parallel: a few singular values hold most of A."""
+        domain, squares = self.op.domain, np.zeros(2)
+        for seed in range(_COHERENCE_PROBES):
+            domain.fill_with_noise(seed, probe := domain.empty())
+            image = self.forward(probe)
+            squares += (
+                self.op.range.sum_of_squares(image),
+                domain.sum_of_squares(self.adjoint(image)),
+            )
+        return bool(squares[0] ** 2 < _FEW_VALUES * _COHERENCE_PROBES * squares[1])
 
     @cached_property
     def typical_share(self) -> float:

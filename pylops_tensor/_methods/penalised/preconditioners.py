@@ -18,6 +18,7 @@ from ..._checks import with_precision
 from ..._kernels.factor import Factor
 from ..._kernels.grid import Grid
 from ..._krylov.maps import LinearMap
+from ..._problem.penalty import Penalty
 from ..._structure.kronecker_sum import KroneckerSum
 from ..._typing import Array, Shape
 from .banded import Banded
@@ -101,37 +102,36 @@ class Cosine(Preconditioner):
 
     def __init__(self, pencil: Pencil, is_precise: bool = False, is_sharp: bool = False) -> None:
         self._is_precise = is_precise
-        penalty, scale = pencil.penalty, pencil.penalty_scale
         self._grid, self._eps, self._pencil = pencil.grid, pencil.op.eps, pencil
         self.data = cosine_diagonal([pencil.op], pencil.op_scale, self._grid, is_sharp)
-        known = (
-            _known_diagonal(penalty.gram, self._grid)
-            if 1 / _SAFE_SCALE < scale < _SAFE_SCALE
-            else None
-        )
-        self.penalty = (
-            cosine_diagonal(penalty.parts, scale, self._grid)
-            if known is None
-            else (known / scale**2).astype(self.data.dtype)
-        )
+
+    @functools.cached_property
+    def penalty(self) -> Array:
+        return self.diagonal_of(self._pencil.penalty, self._pencil.penalty_scale)
+
+    def diagonal_of(self, penalty: Penalty, scale: float) -> Array:
+        is_safe = 1 / _SAFE_SCALE < scale < _SAFE_SCALE
+        if is_safe and (known := _known_diagonal(penalty.gram, self._grid)) is not None:
+            return (known / scale**2).astype(self.data.dtype)
+        return cosine_diagonal(penalty.parts, scale, self._grid)
 
     def inverse(self, mu: float, shift: float | None = None) -> Inverse:
-        diagonal = self.data + mu * self.penalty + (shift or 0)
-        gain = 1 / np.maximum(diagonal, self._eps * min(mu, 1))
-        space = self._pencil.op.domain
+        inverse = self.inverse_of(self.data + mu * self.penalty + (shift or 0), min(mu, 1))
+        if mu < _HEAVY_MU or shift is not None:
+            return inverse
+        # Cosines charge a ramp for its ends, which a heavy penalty on curvature does not.
+        return lambda x: inverse(x) + self._pencil.ramps.solve(x, mu)
+
+    def inverse_of(self, diagonal: Array, size: float) -> Inverse:
+        """Entries that are lost beside this `size` are raised."""
+        gain, space = 1 / np.maximum(diagonal, self._eps * size), self._pencil.op.domain
         if not self._is_precise and _LEAST_GAIN < space.max(gain) < _SINGLE_RANGE * space.min(gain):
             gain = gain.astype(np.float32)
 
         def apply(x: Array) -> Array:
             spectrum = self._grid.to_cosines(np.asarray(x, with_precision(x.dtype, gain.dtype)))
             spectrum *= gain
-            result = np.asarray(self._grid.from_cosines(spectrum), x.dtype)
-            # Cosines charge a ramp for its ends, which a heavy penalty on curvature does not.
-            return (
-                result
-                if mu < _HEAVY_MU or shift is not None
-                else result + self._pencil.ramps.solve(x, mu)
-            )
+            return np.asarray(self._grid.from_cosines(spectrum), x.dtype)
 
         return apply
 

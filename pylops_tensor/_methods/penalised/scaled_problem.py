@@ -11,53 +11,62 @@ import numpy as np
 from ... import _memory
 from ..._kernels import vectors
 from ..._krylov.maps import NonFiniteError
-from ..._problem.penalty import Penalty, identity_penalty
+from ..._problem.penalty import Penalty, identity_penalty, stacked
 from ..._problem.problem import Problem
 from ..._problem.system import FAINT, LinearSystem
 from ..._rules.survey import Units
 from ..._run.accuracy import ROUNDING
-from ..._terms.functions import Squares
-from ..._terms.priors import Term
+from ..._terms.base import Term, terms_of
+from ..._terms.foreign import Foreign
 from ..._typing import Array
 from .dense_pair import MOST_UNKNOWNS
 from .pencil import Pencil
+from .scaled_terms import ScaledTerm, gain_of, scaled_loss
 
 _TEMPORARIES = 16  # tensors that a step may free and take again
 
 
 class ScaledProblem:
-    """``min ||A y - b||^2 + mu P(y)`` within `bounds`, where ``x = origin + unit * y``.
+    """``min ||A y - b||^2 + mu sum(shares * terms(y))`` within `bounds`: ``x = origin + unit * y``.
 
-    The origin is the prior's centre, plus any background that the prior leaves free. So no
-    tolerance counts that background. Single precision gives way to double where it would lose the
-    signal, or where the problem is too small to gain by it.
+    The origin is x0, plus any background that the priors leave free. So no tolerance counts that
+    background. Single precision gives way to double where it would lose the signal, or where the
+    problem is too small to gain by it. The pencil's L has the operators of all weighted terms.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.given, system = problem, problem.system
         _memory.recycle(_TEMPORARIES * system.op.domain.vector_bytes)
-        has_background = self._pose(system, problem.term)
+        has_background = self._pose(system, problem.terms)
         is_small = system.op.domain.real_dimension <= MOST_UNKNOWNS
         if system.in_double and (is_small or has_background or self.pencil.is_uneven):
             with contextlib.suppress(Exception):  # an operator may insist on its own type
                 precise = system.in_double()
-                self._pose(precise, problem.prior.term(precise, problem.accelerate))
+                self._pose(precise, terms_of(problem.prior, precise, problem.accelerate))
         self._normalise()
 
     @property
+    def sole_term(self) -> ScaledTerm | None:
+        """Beside the squared loss, if it is centred on the origin and has nothing more to it."""
+        term = self.terms[0]
+        is_simple = term.offset is None and not (term.given.is_constraint or term.given.bend)
+        return term if is_simple and len(self.terms) == 1 and self.loss is None else None
+
+    @property
     def is_quadratic(self) -> bool:
-        return isinstance(self.term.function, Squares)
+        return all(term.is_quadratic or term.given.is_constraint for term in self.terms)
 
     @property
     def units(self) -> Units:
         return self.system.units._replace(operator=self.scale)
 
-    def _pose(self, system: LinearSystem, term: Term) -> bool:
+    def _pose(self, system: LinearSystem, terms: list[Term]) -> bool:
         """Set the origin, and the data that it leaves. Returns whether there is a background."""
-        pencil = Pencil.of(system.op, term.operator, self.given.system.op.eps)
-        if not isinstance(term.function, Squares):  # a norm is not scaled
-            pencil = replace(pencil, penalty_scale=1.0)
-        space, origin = system.op.range, term.about
+        held = [term for term in terms if not term.is_constraint] or terms
+        operator = stacked([term.operator for term in held], system)
+        gain = gain_of(held[0]) if len(held) == 1 else None
+        pencil = Pencil.of(system.op, operator, self.given.system.op.eps, gain)
+        space, origin = system.op.range, system.x0
         size = replace(system, x0=origin, data_unit=None).first_residual(b := space.empty())
         has_background = False
         if size and pencil.roughness(system.op.domain.zeros() + 1) <= system.op.eps**0.5:
@@ -69,7 +78,13 @@ class ScaledProblem:
                 rounding = max(ROUNDING * pencil.op.eps, pencil.eps / 2) * pencil.least_share**0.5
                 if system.residual(origin, b) <= rounding * size:
                     b.fill(0)
-        self.pencil, self.term, self._origin, self.b = pencil, term, origin, b
+        self.pencil, self._origin, self.b = pencil, origin, b
+        self._terms = [  # a background is nothing to the terms that leave it free
+            replace(term, about=origin)
+            if term.about is system.x0 and not term.is_constraint
+            else term
+            for term in terms
+        ]
         return has_background
 
     def _normalise(self) -> None:
@@ -81,6 +96,8 @@ class ScaledProblem:
             inside += bounds.clip(origin) - origin
             self.signal = max(self.signal, op.forward(inside, op.range.empty()))
             self.signal = self.signal or op.domain.norm(inside) * pencil.op_scale
+        if any(term.about is not self._origin or term.is_constraint for term in self._terms):
+            self.signal = self.signal or self.given.at_first.data_norm
         data_unit = self.signal or self.given.at_first.data_norm
         vectors.divide(self.b, data_unit, self.b)
         self.system = replace(self.given.system, x0=None, data_unit=data_unit)
@@ -88,10 +105,15 @@ class ScaledProblem:
         if not 0 < self.unit < math.inf:
             raise NonFiniteError
         self.bounds = bounds and bounds.relative_to(origin, self.unit, op.domain.dtype)
+        self.terms = [ScaledTerm.of(term, pencil, self._origin, data_unit) for term in self._terms]
+        self.loss, excess = None, 1.0
+        if isinstance(self.given.loss, Foreign):
+            self.loss, excess = scaled_loss(self.given.loss, pencil, data_unit)
+        self.scales = excess * np.array([term.scale for term in self.terms])
+        roots = [math.sqrt(t.share) * (not t.is_constraint) for t in self._terms] / self.scales
         # The caller's mu is ours times the square of `scale`.
-        self.scale = pencil.op_scale / pencil.penalty_scale
-        if not self.is_quadratic:
-            self.scale = math.sqrt(data_unit) * math.sqrt(pencil.op_scale)
+        self.scale = float(1 / roots.max()) if roots.any() else 1.0
+        self.shares = (roots * self.scale) ** 2
         self.origin_norm = 0.0 if self._origin is None else op.domain.norm(self._origin) / self.unit
 
     def identity(self) -> Penalty:
@@ -117,5 +139,4 @@ class ScaledProblem:
         if given is not None and is_on is not None:
             np.copyto(x, given.low, where=is_on[0])
             np.copyto(x, given.high, where=is_on[1])
-            given.clip(x, x)
-        return x
+        return self.given.within_constraints(x)

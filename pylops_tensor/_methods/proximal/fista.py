@@ -1,4 +1,4 @@
-"""FISTA for ``||A x - b||^2 + mu sum(weights |x|)``, real or complex (Beck and Teboulle).
+"""FISTA for ``||A x - b||^2 + mu f(x)``, where f is a sum of norms (Beck and Teboulle).
 
 The step length follows the curvature along the steps, which on a sparse support is far below the
 norm of A. The momentum starts anew whenever it points uphill (O'Donoghue and Candes). Residual and
@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels import vectors
+from ..._terms.functions import Norms
 from ..._typing import Array
 from ..penalised.pencil import Pencil
 
@@ -41,17 +42,18 @@ class Point(NamedTuple):
 class Fista:
     """The state for one right-hand side. `metric` is about the diagonal of A'A."""
 
-    def __init__(self, pencil: Pencil, b: Array, x: Array, metric: Array | float) -> None:
-        self._pencil, self.b, self._metric = pencil, b, metric
+    def __init__(
+        self, pencil: Pencil, norms: Norms, b: Array, x: Array, metric: Array | float
+    ) -> None:
+        self._pencil, self._norms, self.b, self._metric = pencil, norms, b, metric
         self._domain, self._range = pencil.op.domain, pencil.op.range
         self._earlier = self.point = self._at(x)
         self._curvature = self.change = 1.0
         self.rounding = (_ROUNDING * pencil.op.eps) ** 2 * self._range.sum_of_squares(b)
-        self.set_thresholds(0.0)
+        self.set_mu(0.0)
 
-    def set_thresholds(self, thresholds: Array | float) -> None:
-        """They are half of mu times the weights."""
-        self._thresholds, self._age, self._looks = thresholds, 0, 0
+    def set_mu(self, mu: float) -> None:
+        self._mu, self._age, self._looks = mu, 0, 0
         self._mean = self.point.residual.copy(), self.point.descent.copy()
         self._dual = -math.inf
 
@@ -75,7 +77,7 @@ class Fista:
         start = self.point.beyond(self._earlier, share)
         while True:
             curvature = self._curvature
-            x = self._shrunk(start, self._thresholds, curvature)
+            x = self._shrunk(start, curvature)
             residual = self._residual(x)
             move, bend = x - start.x, residual - start.residual
             if self._has_room_for(move, bend):
@@ -84,7 +86,7 @@ class Fista:
         if probe is not None:
             start = probe.point.beyond(probe._earlier, share)
             probe._earlier = probe.point
-            probe.point = probe._at(probe._shrunk(start, self._thresholds, curvature))
+            probe.point = probe._at(self._shrunk(start, curvature))
             self._has_room_for(
                 probe.point.x - start.x - move, probe.point.residual - start.residual - bend
             )
@@ -107,10 +109,8 @@ class Fista:
         return move if isinstance(self._metric, float) else self._metric * move
 
     def objective(self) -> float:
-        penalty = np.sum(self._thresholds * abs(self.point.x), dtype=float)
-        return self._range.sum_of_squares(self.point.residual) + 2 * self._domain.sum(
-            float(penalty)
-        )
+        penalty = self._mu * self._norms(self.point.x[None])
+        return self._range.sum_of_squares(self.point.residual) + penalty
 
     def lower_bound(self) -> float:
         """On the objective, from the dual problem. The mean residual is often the better guess."""
@@ -118,7 +118,7 @@ class Fista:
         for mean, latest in zip(self._mean, self.point[1:], strict=True):
             vectors.combine(rate := 4 / (self._looks + 3), latest, 1 - rate, mean, mean)
         for residual, descent in (self.point[1:], self._mean):
-            excess = self._domain.max(abs(descent) / self._thresholds)
+            excess = self.least_mu_for(descent) / self._mu
             overlap, squares = (
                 self._range.dot(residual, self.b).real,
                 self._range.sum_of_squares(residual),
@@ -127,16 +127,15 @@ class Fista:
             self._dual = max(self._dual, scale * (2 * overlap - scale * squares))
         return self._dual
 
-    def _shrunk(self, start: Point, thresholds: Array | float, curvature: float) -> Array:
+    def least_mu_for(self, descent: Array) -> float:
+        """At which the prior holds x against this `descent`: twice its dual norm."""
+        return 2 * self._domain.max(self._norms.lengths(descent[None]) / self._norms.weights)
+
+    def _shrunk(self, start: Point, curvature: float) -> Array:
         lengths = 1 / (curvature * self._metric)
         x = lengths * start.descent
         x += start.x
-        limits = lengths * thresholds
-        if x.dtype.kind != "c":
-            x -= np.clip(x, -limits, limits)
-        else:
-            x *= 1 - limits / np.maximum(abs(x), limits)
-        return x
+        return self._norms.prox(x[None], lengths * self._mu / 2)[0]
 
     def _residual(self, x: Array) -> Array:
         op, residual = self._pencil.op, np.empty_like(self.b)

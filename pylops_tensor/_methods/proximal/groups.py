@@ -6,15 +6,15 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._krylov.spaces import Space
 from ..._terms.functions import Norms
-from ..._terms.priors import Term
 from ..._typing import Array
 from ..penalised.dense_pair import matrix_of, whole
+from ..penalised.scaled_terms import ScaledTerm
 
 
 class Groups:
     """`matrix` is L over the real numbers, and `group` numbers the norm of each of its rows."""
 
-    def __init__(self, term: Term, domain: Space) -> None:
+    def __init__(self, term: ScaledTerm, domain: Space) -> None:
         norms, space, parts = term.function, term.operator.parts[0].range, term.operator.parts
         assert isinstance(norms, Norms)
         space.fill_with_noise(0, marks := space.empty())  # whose sums tell the groups apart
@@ -24,8 +24,12 @@ class Groups:
             np.tile(np.repeat(each, 1 + space.is_complex), len(parts))
             for each in (whole(space, norms.weights), columns)
         )
-        rows = scipy.sparse.vstack([scipy.sparse.csr_array(matrix_of(p, domain)) for p in parts])
-        matrix = scipy.sparse.csr_array(scipy.sparse.diags_array(weights) @ rows)
+        rows = scipy.sparse.eye_array(domain.real_dimension)
+        if not term.operator.is_identity:
+            rows = scipy.sparse.vstack(
+                [scipy.sparse.csr_array(matrix_of(p, domain)) for p in parts]
+            )
+        matrix = scipy.sparse.csr_array(scipy.sparse.diags_array(weights / term.gain) @ rows)
         is_used = abs(matrix).sum(axis=1) > 0
         self.matrix = matrix[is_used]
         self.group = group = np.unique(columns[is_used], return_inverse=True)[1]

@@ -27,8 +27,6 @@ from .groups import Groups
 _FIRST_GAP, _LAST_GAP = 0.3, 1e-6
 _OF_THE_VARIANCE = 0.01  # of the noise: the last gap, if that is smaller
 _HARMLESS_RISE = 1e-4  # of the objective, for the sake of lying on the bounds
-_CHANCE = 2.0  # variances. Tried from 1 to 4 on the curves of benchmarks/blocky.py, seeds 0 to 6
-_RETREAT = 1.6  # there the curve is at its steepest, and the error with it
 _FALL = 10  # of tau, whenever x is near the path
 _LEAST_MU = 1e-24  # the square of a residual that rounding errors still leave alone
 _MOST_ALIGNMENT = 1 - 1e-14  # keeps each Hessian definite
@@ -48,7 +46,7 @@ class InteriorPoint(Estimator):
         super().__init__(scaled, history)
         pencil = self.pencil
         self._data = data = Compressed.by_qr(pencil, scaled.b)
-        self._groups = Groups(scaled.term, pencil.op.domain)
+        self._groups = Groups(scaled.terms[0], pencil.op.domain)
         self._data_size = pencil.op.range.real_dimension
         self._squares = LeastSquares(data.matrix, data.data)
         self._low, self._high = low, high = bounds_of(scaled.bounds, pencil.op.domain)
@@ -66,7 +64,7 @@ class InteriorPoint(Estimator):
         self._solved = {math.inf: (self._x, self._direction, self._push)}
         self._lengths = np.linalg.norm(data.matrix, axis=0)
         span = span_of_a_norm(_LEAST_MU, self._groups.size)
-        self.span = replace(span, is_exact=True, chance=_CHANCE, retreat=_RETREAT)
+        self.span = replace(span.with_less_caution(), is_exact=True)
 
     def first_mu(self, noise: float) -> Stepping[float]:
         yield from ()

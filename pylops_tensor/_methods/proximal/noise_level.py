@@ -3,13 +3,14 @@
 import math
 from dataclasses import replace
 
+from ..._problem.penalty import identity_penalty
 from ..._problem.problem import Problem
 from ..._problem.stopping import Stopping
 from ..._rules import picard
 from ..._rules.guards import SMALL_MU
 from ..._rules.rules import Picard
 from ..._run.run import History
-from ..._terms.priors import Quadratic
+from ..._terms.priors import L1, GroupL1, Quadratic
 from ..krylov.bracket import Bracket
 from ..krylov.projection import Projection
 from ..penalised.dense_pair import is_small
@@ -27,18 +28,23 @@ def with_noise_level(problem: Problem, history: History) -> Problem:
     rule = problem.rule
     if not isinstance(rule, Picard):
         return problem
-    plain = replace(problem, prior=Quadratic(), bounds=None, stopping=Stopping(_MOST_STEPS))
-    pencil = Pencil.of(plain.system.op, plain.term.operator)
+    plain = replace(
+        problem, prior=Quadratic(), bounds=None, start=None, stopping=Stopping(_MOST_STEPS)
+    )
+    pencil = Pencil.of(plain.system.op, identity_penalty(plain.system))
     if pencil.is_uneven or not plain.system.data_norm:
         return problem
+    if isinstance(problem.prior, L1 | GroupL1) and pencil.is_coherent:
+        return problem  # what parallel columns differ by would pass for a floor of noise
     fit = _by_svd(plain) if is_small(pencil) else _by_golub_kahan(plain)
     units, is_complex = plain.system.units, plain.system.op.range.is_complex
     if fit is None or _bare_noise(fit) < _PLAIN_FLOOR * units.size:
         return problem
     sigma = fit.sigma * units.data * math.sqrt(1 + is_complex)
     history.assumed.update(sigma=sigma, correlation=fit.correlation)
-    # Too low an estimate lets x fit the noise, which costs more than too high a one.
-    return replace(problem, rule=replace(rule, found_sigma=fit.loudest * units.data))
+    # Correlated noise is known less well, and too low an estimate costs more than too high a one.
+    found = fit.loudest if fit.correlation else fit.sigma
+    return replace(problem, rule=replace(rule, found_sigma=found * units.data))
 
 
 def _bare_noise(fit: picard.Fit) -> float:

@@ -12,6 +12,8 @@ import numpy as np
 
 from ..._rules.bracketing import Span
 from ..._rules.sampled import LEAST_ROUGH_TRACE, Sample
+from ..._rules.survey import Choice
+from ..._run.info import Status, Verdict
 from ..._run.run import History, Stepping
 from ..._terms.functions import Norms
 from ..._typing import Array
@@ -40,24 +42,30 @@ _LEAST_METRIC = 1e-14
 _SHORT_COLUMN = 0.3  # a quantile
 _STRIDE, _CHANCE = 2.5, 0.0
 
+_PARALLEL_COLUMNS: Verdict = (
+    Status.INACCURATE,
+    "The columns of op are nearly parallel, so the chosen mu may be far too large. Subtract its "
+    "mean from each column and from b, or give mu.",
+)
+
 
 class Shrinkage(Estimator):
     name = "FISTA"
 
     def __init__(self, scaled: ScaledProblem, history: History) -> None:
         super().__init__(scaled, history)
-        pencil, function = self.pencil, scaled.term.function
+        pencil, function = self.pencil, scaled.terms[0].function
         assert isinstance(function, Norms)
         self._size = pencil.op.range.real_dimension
+        self._pool = function.pool
         domain, metric = pencil.op.domain, self._metric()
         pooled = metric if isinstance(metric, float) else domain.pooled(metric)
         self._column = float(np.quantile(pooled, _SHORT_COLUMN)) ** 0.5
-        self._fista = Fista(pencil, scaled.b, scaled.first_guess(), metric)
+        self._fista = Fista(pencil, function, scaled.b, scaled.first_guess(), metric)
         self._probe: Probe[Fista] | None = None
-        self._weights = function.weights
         is_warm = domain.count_nonzero(self.x) > 0
         gradient = pencil.adjoint(scaled.b) if is_warm else self._fista.point.descent
-        highest = 2 * domain.max(abs(gradient)) or 1.0  # from there on x is 0
+        highest = self._fista.least_mu_for(gradient) or 1.0  # from there on x is 0
         self._mu = 0.0 if is_warm else highest
         self._resolved = highest * pencil.op.margin * pencil.least_share
         self.span = Span(
@@ -74,6 +82,8 @@ class Shrinkage(Estimator):
 
     def _metric(self) -> Array | float:
         squares = np.square(self.pencil.op.H.row_norms(_PROBES) / self.pencil.op_scale)
+        if self._pool:
+            squares = self._pool(squares) / self._pool(np.ones_like(squares))
         seen = self.pencil.op.domain.pooled(squares[squares > _LEAST_METRIC])
         is_even = not seen.size or np.log(seen).std() < _SPREAD
         return 1.0 if is_even else np.maximum(squares, _LEAST_METRIC)
@@ -93,7 +103,7 @@ class Shrinkage(Estimator):
         yield from self._approach(mu)
         may_be_redundant = self._size >= _MANY_DATA or self.pencil.op.domain.is_complex
         is_dense = may_be_redundant and self._counted() > self._size / 2
-        if needs_trace and is_dense:
+        if needs_trace and (is_dense or self._pool):
             self._probe = self._probe or Probe(self._fista, self.pencil, self._residual)
             self._probe.stay_below(self._residual)
         steps = _TRIAL_STEPS // 2 if self._probe else _TRIAL_STEPS
@@ -115,6 +125,12 @@ class Shrinkage(Estimator):
         yield from self._iterate(mu, gap, math.inf)
         return 0.0
 
+    def objection(self, choice: Choice) -> Verdict | None:
+        """A rough solution spreads over parallel columns, and the rule overrates its freedom."""
+        if choice.criterion and self.pencil.is_coherent:
+            return _PARALLEL_COLUMNS
+        return super().objection(choice)
+
     def _counted(self) -> float:
         """The phase of a complex entry is shrunk too."""
         parts = _COMPLEX_PARTS if self.pencil.op.domain.is_complex else 1.0
@@ -124,7 +140,10 @@ class Shrinkage(Estimator):
         """What x takes from the data."""
         if self._probe is None:
             return self._counted()
-        return min(self._counted(), max(self._size - self._probe.trace(), self._size / 2))
+        least = (
+            0.0 if self._pool else self._size / 2
+        )  # the entries of a group take less than 1 each
+        return min(self._counted(), max(self._size - self._probe.trace(), least))
 
     def _approach(self, mu: float) -> Stepping[None]:
         """A small mu moves x slowly, and is best reached by way of larger ones."""
@@ -136,7 +155,7 @@ class Shrinkage(Estimator):
     ) -> Stepping[bool]:
         """Returns False if the steps have run out."""
         fista, self._mu, count = self._fista, mu, 0
-        fista.set_thresholds(float(mu) / 2 * self._weights)
+        fista.set_mu(float(mu))
         earlier = fista.objective()
         while count < most_steps:
             yield

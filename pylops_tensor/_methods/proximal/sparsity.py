@@ -1,21 +1,34 @@
 """A sharper prior than the 1-norm, by reweighting it (Candes, Wakin and Boyd, 2008)."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from ..._problem.penalty import identity_penalty
 from ..._problem.problem import Problem
+from ..._problem.system import LinearSystem
 from ..._rules.rules import Fixed
 from ..._run.info import Status
 from ..._run.iterate import Iterate
 from ..._run.probes import typical_gain
 from ..._run.run import History, Solve, Steps
+from ..._terms.base import Prior, Term
+from ..._terms.functions import Norms
 from ..._terms.priors import L1
+from ..._typing import Array
 
 # The constants were chosen on benchmarks/sparse_problems.py with seeds 0 to 3.
 _REWEIGHTINGS = 3
 _KNEE = 2.0  # deviations of a coefficient, at which its weight is a half
 _LEAST_KNEE = 0.02  # of the typical non-zero
 _SHARPER_MU = 2.0  # over the chosen one, which was kept small so as to spare the large coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class _Weighted(Prior):
+    weights: Array  # of the unknowns that this process holds
+
+    def _term(self, system: LinearSystem, accelerate: bool) -> Term:
+        return Term(Norms(system.op.domain, self.weights), identity_penalty(system))
 
 
 def with_reweighting(problem: Problem, history: History, solve: Solve) -> Steps:
@@ -27,7 +40,7 @@ def with_reweighting(problem: Problem, history: History, solve: Solve) -> Steps:
     fixed = rule if isinstance(rule, Fixed) else Fixed(_SHARPER_MU * first.damp**2, name=rule.name)
     for _ in range(_REWEIGHTINGS):
         x = history.latest.x
-        prior = L1(weights=knee / (knee + abs(x)))
+        prior = _Weighted(knee / (knee + abs(x)))
         verdict = yield from solve(replace(problem, prior=prior, rule=fixed, start=x), history)
         if verdict[0] is not Status.CONVERGED:
             return verdict

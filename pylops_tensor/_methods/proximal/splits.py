@@ -6,12 +6,10 @@ array holds the copy and its scaled multiplier u: ``t = z + u``, and z is the pr
 
 import abc
 import copy
+import math
 from typing import Self
 
-import numpy as np
-
 from ..._kernels import vectors
-from ..._problem.bounds import Bounds
 from ..._problem.penalty import Penalty
 from ..._terms.functions import Function
 from ..._typing import Array
@@ -23,14 +21,30 @@ _BALANCE = 1.5  # rho, over the ratio of how far multiplier and copy move
 _LARGEST_IMBALANCE = 100  # that one step of balancing believes
 _BLIND_STEP = 4  # the factor on rho if only one of the two has moved
 _LEAST_RHO = 1e-8
+_STIFFEST = 1e6  # rho over the weight, to which a copy that never moves may drive it
 # Of A'A. A larger rho on the bounds would freeze x in the prior's null space, as if converged.
 _LARGEST_RHO = 100
 
 
 class Part(abc.ABC):
-    """It starts with ``mu = 1``. `rho` weighs its L'L in the matrix of the least-squares step."""
+    """It starts with a weight of 1. `rho` weighs its L'L in the least-squares step's matrix."""
 
-    rho = 1.0
+    rho = weight = 1.0
+    leaves_ramps_free = False  # although `response` charges them for their ends
+
+    def __init__(self, operator: Penalty, gain: float = 1.0, offset: Array | None = None) -> None:
+        self.operator, self.gain, self.offset = operator, gain, offset
+
+    def response(self, values: Array) -> Array:
+        """The eigenvalues of what it adds to that matrix, from those of L'L."""
+        return self.rho * values
+
+    def times(self, p: Array, out: Array) -> None:
+        """Set `out` to what it adds to the product of that matrix with p."""
+        self.operator.apply_gram(p, out, 1 / self.gain, self.rho)
+
+    def _shifted(self, x: Array) -> Array:
+        return x if self.offset is None else x + self.offset
 
     @abc.abstractmethod
     def pull(self, x: Array, descent: Array) -> None:
@@ -40,8 +54,8 @@ class Part(abc.ABC):
     def certify(self, x: Array, descent: Array) -> tuple[float, float]:
         """Its value and its duality gap. Adds half of its multiplier's pull to `descent`."""
 
-    @abc.abstractmethod
-    def scale_mu(self, growth: float) -> None: ...
+    def reweigh(self, weight: float) -> None:
+        self.rho, self.weight = self.rho * weight / self.weight, weight
 
     def update(self, x: Array) -> None:  # noqa: B027
         """Take the proximal step."""
@@ -59,38 +73,48 @@ class Part(abc.ABC):
 class Smooth(Part):
     """``mu ||L x||^2``, which enters the least-squares step as it is."""
 
-    def __init__(self, pencil: Pencil) -> None:
-        self._pencil = pencil
-
     def pull(self, x: Array, descent: Array) -> None:
         self.certify(x, descent)
 
     def certify(self, x: Array, descent: Array) -> tuple[float, float]:
-        pencil = self._pencil
-        roughness = pencil.penalty.add_gradient(x, descent, 1 / pencil.penalty_scale, -self.rho)
+        roughness = self.operator.add_gradient(self._shifted(x), descent, 1 / self.gain, -self.rho)
         return self.rho * roughness**2, 0.0
-
-    def scale_mu(self, growth: float) -> None:
-        self.rho *= growth
 
 
 class Split(Part):
-    """``mu f(L x)``. Its part in the least-squares step is ``rho ||L x - z + u||^2``."""
+    """``weight f(L x)``. Its part in the least-squares step is ``rho ||L x - z + u||^2``."""
 
-    def __init__(self, function: Function, operator: Penalty, x: Array, rho: float) -> None:
-        self._function, self._operator, self._space = function, operator, operator.parts[0].range
-        self.rho, self._mu, self.t = rho, 1.0, operator.apply(x)
+    least_rho = 0.0  # beside a well-conditioned A, a smaller one only slows the multiplier down
+
+    def __init__(
+        self,
+        function: Function,
+        operator: Penalty,
+        gain: float,
+        offset: Array | None,
+        x: Array,
+        rho: float,
+    ) -> None:
+        super().__init__(operator, gain, offset)
+        self._function, self._space = function, operator.parts[0].range
+        self.rho, self.t = rho, self._image(x)
         self._last_balanced: tuple[Array, Array] | None = None
         self._take_prox()
 
+    @property
+    def is_copy(self) -> bool:
+        """Whether z is one of x itself."""
+        return self.operator.is_identity and len(self.z) == 1
+
     def pull(self, x: Array, descent: Array) -> None:
-        target = self._operator.apply(x, -1.0)
-        for part in vectors.chunks(target.shape[1]):
-            target[:, part] += 2 * self.z[:, part] - self.t[:, part]
-        self._operator.add_adjoint(target, descent, self.rho)
+        if square := self.operator.square:  # which saves a product
+            self.operator.add_adjoint(2 * self.z - self.t, descent, self.rho / self.gain)
+            vectors.add_multiple(-self.rho * square / self.gain**2, self._shifted(x), descent)
+        else:
+            self.operator.add_adjoint(self._miss(x), descent, self.rho / self.gain)
 
     def update(self, x: Array) -> None:
-        image = self._operator.apply(x, _RELAXATION)
+        image = self._image(x, _RELAXATION)
         for part in vectors.chunks(image.shape[1]):
             self.t[:, part] += image[:, part] - _RELAXATION * self.z[:, part]
         del image, self.z
@@ -98,15 +122,20 @@ class Split(Part):
 
     def certify(self, x: Array, descent: Array) -> tuple[float, float]:
         """By Fenchel and Young, since ``2 rho u`` is a subgradient at z."""
-        image, u = self._operator.apply(x), self.t - self.z
-        self._operator.add_adjoint(u, descent, -self.rho)
-        value = self._mu * self._function(image)
+        image, u = self._image(x), self.t - self.z
+        self.operator.add_adjoint(u, descent, -self.rho / self.gain)
+        value = self.weight * self._function(image)
         image -= self.z
         slope = 2 * self.rho * self._space.dot(u.ravel(), image.ravel()).real
-        return value, value - self._mu * self._function(self.z) - slope
+        if 0 < value < math.inf:
+            return value, abs(value - self.weight * self._function(self.z) - slope)
+        return 0.0, abs(slope) + self.rho * self._space.sum_of_squares(image.ravel())
 
-    def scale_mu(self, growth: float) -> None:
-        self._mu, self.rho, self._last_balanced = self._mu * growth, self.rho * growth, None
+    def reweigh(self, weight: float) -> None:
+        super().reweigh(weight)
+        self._last_balanced = None
+        if self.rho < self.least_rho:
+            self._set_rho(self.least_rho)
 
     def balance(self) -> None:
         multiplier = self.rho * (self.t - self.z)
@@ -119,7 +148,7 @@ class Split(Part):
             imbalance = _BALANCE * turned / moved / self.rho
             imbalance = min(max(imbalance, 1 / _LARGEST_IMBALANCE), _LARGEST_IMBALANCE)
             self._set_rho(self.rho * imbalance**0.5)
-        elif turned:
+        elif turned and self.rho < _STIFFEST * self.weight:
             self._set_rho(self.rho * _BLIND_STEP)
         elif moved and self.rho > _LEAST_RHO:
             self._set_rho(self.rho / _BLIND_STEP)
@@ -136,30 +165,46 @@ class Split(Part):
             self.t = leader.t + share * (self.t - leader.t)
             self._take_prox()
 
+    def _image(self, x: Array, factor: float = 1.0) -> Array:
+        return self.operator.apply(self._shifted(x), factor / self.gain)
+
+    def _miss(self, x: Array) -> Array:
+        """``z - u - L x``"""
+        miss = self._image(x, -1.0)
+        for part in vectors.chunks(miss.shape[1]):
+            miss[:, part] += 2 * self.z[:, part] - self.t[:, part]
+        return miss
+
     def _set_rho(self, rho: float) -> None:
         """The copy and the true multiplier stay."""
+        rho = max(rho, self.least_rho)
         self.t -= self.z
         self.t *= self.rho / rho
         self.t += self.z
         self.rho = rho
 
     def _take_prox(self) -> None:
-        self.z = self._function.prox(self.t, self._mu / (2 * self.rho))
+        self.z = self._function.prox(self.t, self.weight / (2 * self.rho))
 
 
-class Box(Split):
-    """Its rho grows with this `power` of mu. `peak` is about the largest eigenvalue of A'A."""
+class Constraint(Split):
+    """Its `weight` is that of the priors beside it, with whose `power` its rho grows."""
 
-    def __init__(
-        self, bounds: Bounds, identity: Penalty, x: Array, rho: float, power: float, peak: float
-    ) -> None:
-        super().__init__(bounds, identity, x, rho)
-        self._bounds, self._power, self._peak = bounds, power, peak
+    power, peak = 1.0, 1.0  # the last is about the largest eigenvalue of A'A
 
-    def scale_mu(self, growth: float) -> None:
-        largest, self._last_balanced = max(self.rho, _LARGEST_RHO * self._peak), None
-        self._set_rho(min(max(self.rho * growth**self._power, _LEAST_RHO), largest))
+    def reweigh(self, weight: float) -> None:
+        largest, growth = max(self.rho, _LARGEST_RHO * self.peak), weight / self.weight
+        self.weight, self._last_balanced = weight, None
+        self._set_rho(min(max(self.rho * growth**self.power, _LEAST_RHO), largest))
 
-    def project(self, x: Array) -> Array:
-        """Within the bounds, and on them wherever they push back."""
-        return np.where(self.z[0] == self.t[0], self._bounds.clip(x), self.z[0])
+
+class Misfit(Split):
+    """A loss that is not the squared one. Its operator is A."""
+
+    def __init__(self, loss: Function, pencil: Pencil, b: Array, x: Array) -> None:
+        self._b = b
+        operator = Penalty([pencil.op], pencil.penalty.dims, pencil.penalty.layout)
+        super().__init__(loss, operator, pencil.op_scale, None, x, 1.0)
+
+    def _image(self, x: Array, factor: float = 1.0) -> Array:
+        return super()._image(x, factor) - factor * self._b
