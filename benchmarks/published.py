@@ -2,7 +2,7 @@
 
 python benchmarks/published.py FOLDER
 
-docs/restoring.md says where the data comes from, and what the files in FOLDER hold. With the
+docs/benchmarks.md says where the data comes from, and what the files in FOLDER hold. With the
 ``bm3d`` package installed, it is run as a peer. The bead is drawn to ``bead.png``.
 """
 

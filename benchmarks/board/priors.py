@@ -7,6 +7,7 @@ from typing import Any
 import blocky
 import ill_posed
 import numpy as np
+import prior_problems
 import pylops
 import sparse_problems
 
@@ -85,6 +86,15 @@ def counts(half: str) -> Iterator[Case]:
             yield Case(f"{name}, {mean} counts", solve, scaled, solve)
 
 
+def one_weight(half: str) -> Iterator[Case]:
+    families = prior_problems.ramps, prior_problems.groups, prior_problems.completion
+    for family, seed in itertools.product((*families, prior_problems.calibration), (0, 2)):
+        case = prior_problems.draw(family, seed + (half == REPORTING))
+        names = [(type(prior).__name__, vars(prior)) for prior in case.priors]
+        solve = call("with_priors", Counted(case.op), case.b, names, **case.options)
+        yield Case(family.__name__, solve, case.truth, solve)
+
+
 ROWS = [
     Row("total_variation", "edges", noisy("total_variation", edges)),
     Row("total_variation", "edges, told", noisy("total_variation", edges, is_told=True)),
@@ -93,6 +103,7 @@ ROWS = [
     Row("bounded_tikhonov", "spectra, told", noisy("bounded_tikhonov", spectra, is_told=True)),
     Row("sparse_inversion", "sparse", noisy("sparse_inversion", few)),
     Row("sparse_inversion", "sparse, told", noisy("sparse_inversion", few, is_told=True)),
+    Row("regularize", "ramps, groups, low rank, constraints", one_weight),
     Row('loss="robust"', "8% wild", outliers),
     Row('loss="poisson"', "3 and 30 counts", counts),
 ]

@@ -26,3 +26,7 @@ def blind(image: np.ndarray) -> tuple[np.ndarray, Any]:
 def with_error_bars(*arguments: Any, **options: Any) -> tuple[np.ndarray, Any, np.ndarray]:
     post = pt.posterior(*arguments, **options)
     return post.mean, post.info, post.std()
+
+
+def with_priors(op: Any, b: np.ndarray, names: list[tuple[str, dict]], **options: Any) -> Any:
+    return pt.regularize(op, b, [getattr(pt.priors, name)(**own) for name, own in names], **options)
