@@ -81,6 +81,13 @@ def uncertainty(page: SimpleNamespace) -> None:
     ax.plot(page.t, page.b, ".", color="0.6", zorder=0)
 
 
+def priors(page: SimpleNamespace) -> None:
+    (ax,) = panels()
+    ax.plot(page.t, page.b, ".", color="0.7", label="b")
+    ax.plot(page.t, page.x, label="x")
+    ax.legend()
+
+
 def sparsity(page: SimpleNamespace) -> None:
     (ax,) = panels()
     ax.plot(page.x, label="x")
@@ -145,7 +152,7 @@ def paper(page: SimpleNamespace) -> None:
 
 PAGES = [operators, solvers, rules, penalties, total_variation, bounds, equations, restoring]
 PAGES += [deblurring, conditioning, distributed, paper, sparsity, losses, reconstructing]
-PAGES += [uncertainty, blind, large_images]
+PAGES += [priors, uncertainty, blind, large_images]
 
 if __name__ == "__main__":
     for draw in PAGES:
