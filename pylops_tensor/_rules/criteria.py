@@ -83,11 +83,13 @@ class LCurve(Criterion):
         corners = [i for i in local_minima(values) if 0 < i < grid.size - 1 and values[i] < 0]
         # Noise makes sharp kinks at tiny mu. So take the first corner of any strength, and none
         # that lies up the steep leg, where x has grown by decades and the residual has not halved.
-        residual, solution, _ = curve.norms(grid)
-        is_level = (grid <= curve.extreme_singular_values()[1] ** 2) & (
-            residual[:, None] > residual / 2
-        )
-        corners = [i for i in corners if (solution[i] < _STEEP_LEG * solution[is_level[i]]).all()]
+        if corners:
+            residual, solution, _ = curve.norms(grid)
+            is_inside = grid <= curve.top
+            levels = ((i, is_inside & (residual < 2 * residual[i])) for i in corners)
+            corners = [
+                i for i, level in levels if (solution[i] < _STEEP_LEG * solution[level]).all()
+            ]
         strong = (i for i in corners if values[i] <= max(-1, values[[*corners, -1]].min() / 2))
         return int(next(strong, grid.size - 1))
 

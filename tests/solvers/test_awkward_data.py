@@ -65,7 +65,7 @@ def test_clean_data_loses_nothing_to_the_robust_loss(kind):
         gkb_tikhonov(np.eye(200), b, penalty="curvature", loss=k) for k in ("robust", "squared")
     ]
     assert distance(fits[0][0], truth) < 1.1 * distance(fits[1][0], truth)
-    assert fits[0][1].assumed["outliers"].sum() <= (5 if kind == "clipped" else 0)
+    assert not fits[0][1].assumed["outliers"].any()
 
 
 @pytest.mark.parametrize(

@@ -32,8 +32,8 @@ class ErrorScale:
         self._is_noisy |= self._is_noisy.sum() < _FEWEST_UNCLIPPED
 
     def deviation(self, errors: Array) -> float:
-        """From their median, as for normal errors."""
-        median = float(np.median(errors[self._is_noisy]))
+        """From their median, as for normal errors. What clipping leaves of those has a longer tail."""
+        median = float(np.median(errors[self._is_noisy]) * (2 - self._is_noisy.mean()))
         return max(median / float(scipy.special.ndtri(0.75)), self._least)
 
     def centred(self, misfit: Array) -> Array:
