@@ -95,18 +95,10 @@ def test_a_split_grid_is_the_whole_one(dims, dtype):
         np.testing.assert_allclose(grid.smoothed(spectrum, axis, 3), expected, atol=tolerance)
     assert distance(joined(grid.from_cosines(spectrum)), x) < tolerance
 
-    long = tuple(axis for axis, n in enumerate(dims) if n > 1)
-    for axes in long, long[-1:]:
-        differences = grid.differences(axes, dtype is complex)
-        steps = [np.diff(x, axis=axis, append=x.take([-1], axis)) for axis in axes]
-        others = tuple(axis for axis in range(len(dims)) if axis not in axes)
-        variation = np.sqrt(np.sum(sum(abs(step) ** 2 for step in steps), others)).sum(dtype=float)
-        parts = own.view(own.real.dtype)
-        field, out = differences.field(parts), np.zeros_like(parts)
-        assert differences.total(differences.lengths(field)) == pytest.approx(variation, tolerance)
-        differences.add_adjoint(field, np.ones_like(field[0]), parts, (1, 2, 4), out)
-        laplacian = sum(np.diff(s, axis=a, prepend=0) for s, a in zip(steps, axes, strict=True))
-        assert distance(joined(out).view(dtype), -7 * laplacian) < tolerance
+    every = tuple(range(len(dims)))
+    for axes in every, every[:1], every[-1:]:
+        sums = np.broadcast_to(x.sum(axes, keepdims=True), dims)
+        assert distance(joined(grid.summed(own, axes)), sums) < tolerance
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

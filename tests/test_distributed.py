@@ -32,6 +32,7 @@ def launch(ranks, *arguments):
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
+        errors="replace",
         timeout=930,
     )
     assert result.returncode == 0, result.stdout + result.stderr
