@@ -33,6 +33,7 @@ EXACT_STEPS = 390
 _POINTS_NEAR_THE_BEST, _POINTS_PER_SAMPLE = 81, 50  # at which the interpolant is looked at
 _NEARLY_INTERPOLATED, _INTERPOLATED = 100, 1000  # data for each degree of freedom that is left
 _FLAT_MU = 100.0  # for each unknown: a norm has vanished long before
+_TIED = 1e-9  # variances
 _SAME = 1e-13  # values of mu that differ by rounding errors
 
 
@@ -122,10 +123,13 @@ class Minimum:
             mu[max(best - 1, 0)], mu[min(best + 1, mu.size - 1)], _POINTS_NEAR_THE_BEST
         )
         values = self._criterion(self.curve, between)
-        chosen = between[values.argmin()] if 0 < best < mu.size - 1 else mu[best]
+        # The interpolant can have a flat bottom, on which rounding errors must not decide.
+        bottom = between[values <= values.min() + _TIED * self._variance]
+        least = bottom[abs(np.log(bottom / mu[best])).argmin()]
+        chosen = least if 0 < best < mu.size - 1 else mu[best]
         if self._span.is_rough:
             chance = min(self._span.chance, _MOST_CHANCE * self.curve.size) * self._variance
-            above = np.geomspace(between[values.argmin()], mu[-1], _POINTS_PER_SAMPLE * mu.size)
+            above = np.geomspace(least, mu[-1], _POINTS_PER_SAMPLE * mu.size)
             is_worse = self._criterion(self.curve, above) > values.min() + chance
             chosen = above[max(is_worse.argmax() - 1, 0)] if is_worse.any() else mu[-1]
             chosen = max(chosen / self._span.retreat, above[0]) if is_worse.any() else chosen
