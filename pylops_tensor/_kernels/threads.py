@@ -59,7 +59,20 @@ def _blas_libraries(threadpoolctl: Any) -> list[Any]:
     with NO_FORK:
         if not hasattr(threadpoolctl, "ThreadpoolController"):
             return []
-        return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+        libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    # A build without threads, as some packages bring along, reports a limit that nobody has set.
+    return [each for each in libraries if getattr(each, "threading_layer", None) != "disabled"]
+
+
+def _on_a_passing_thread(action: Callable[[], object]) -> None:
+    """From version 3.8, threadpoolctl obeys only the thread that set a limit, while it lives."""
+    thread = threading.Thread(target=action, daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:  # no new threads: a quota, or the program's end
+        action()
+    else:
+        thread.join()
 
 
 class _SerialBlas:
@@ -79,7 +92,7 @@ class _SerialBlas:
         with NO_FORK:
             self._users.remove(threading.get_ident())
             if not self._users:
-                self._limit.close()
+                _on_a_passing_thread(self._limit.close)
 
     def forget_other_threads(self) -> None:
         self._users = [user for user in self._users if user == threading.get_ident()]
@@ -92,7 +105,8 @@ class _SerialBlas:
 
             if tuple(map(int, threadpoolctl.__version__.split(".")[:2])) < (3, 5):
                 warnings.warn(_OLD_THREADPOOLCTL, RuntimeWarning, stacklevel=1)
-            self._limit.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
+            limit = functools.partial(threadpoolctl.threadpool_limits, 1, "blas")
+            _on_a_passing_thread(lambda: self._limit.enter_context(limit()))
 
 
 _serial_blas = _SerialBlas()

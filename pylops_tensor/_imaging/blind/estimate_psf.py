@@ -85,15 +85,6 @@ def estimate_psf(
     .. [2] A. Levin, Y. Weiss, F. Durand and W. T. Freeman, Understanding and evaluating blind
        deconvolution algorithms, CVPR 2009.
 
-    Notes
-    -----
-    It maximises the marginal likelihood of the PSF k: the integral of ``p(image | k, x) p(x)`` over
-    the scene x, whose gradients have a mixture of Gaussians as their prior.
-
-    References
-    ----------
-    Levin, Weiss, Durand and Freeman, CVPR (2009). Xu, Zheng and Jia, CVPR (2013).
-
     Examples
     --------
     >>> import numpy as np

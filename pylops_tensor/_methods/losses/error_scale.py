@@ -32,7 +32,7 @@ class ErrorScale:
         self._is_noisy |= self._is_noisy.sum() < _FEWEST_UNCLIPPED
 
     def deviation(self, errors: Array) -> float:
-        """From their median, as for normal errors. What clipping leaves of those has a longer tail."""
+        """From their median, as for normal errors, whose tail is longer once they are clipped."""
         median = float(np.median(errors[self._is_noisy]) * (2 - self._is_noisy.mean()))
         return max(median / float(scipy.special.ndtri(0.75)), self._least)
 

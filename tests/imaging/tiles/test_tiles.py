@@ -1,5 +1,7 @@
 """`restore` and `deblur` in tiles, against the whole image and its truth."""
 
+import contextlib
+import functools
 import os
 import signal
 import threading
@@ -346,7 +348,10 @@ def test_a_task_keeps_to_its_thread(monkeypatch):
         return estimate(*arguments)
 
     monkeypatch.setattr(tiled, "linear_estimate", watched)
-    with threadpoolctl.threadpool_limits(2, "blas"):
+    # Two threads, as if from the start: a limit that a living thread holds is for it alone to move.
+    with contextlib.ExitStack() as stack:
+        limit = functools.partial(threadpoolctl.threadpool_limits, 2, "blas")
+        threads._on_a_passing_thread(lambda: stack.enter_context(limit()))
         before = blas()
         lazy.compute(scheduler="threads", num_workers=3)
         assert seen == {(1, 1, False)} and blas() == before
