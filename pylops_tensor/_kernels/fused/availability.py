@@ -30,9 +30,7 @@ def _load() -> None:
         try:
             import numba
 
-            from . import (
-                patch_loops,  # noqa: F401
-            )
+            from . import loops, patch_loops  # noqa: F401  (later, a fork could cut that short)
 
             if numba.config.DISABLE_JIT:
                 FAILURES.append("NUMBA_DISABLE_JIT is set")
