@@ -13,7 +13,7 @@ import numpy as np
 import scipy.special
 
 from ..._problem.stopping import Stopping
-from ..._rules.rules import Classical, Fixed
+from ..._rules.rules import Classical, Fixed, Picard
 from ..._run.info import Status
 from ..._run.run import Stepping, Steps
 from ..._terms.base import Prior, parts_of
@@ -90,6 +90,8 @@ def _by_smoother(fits: Fits, scale: ErrorScale, **smoother: Any) -> Stepping[tup
     is_kept, is_signal = np.ones(b.size, bool), np.zeros(b.size, bool)
     for _ in range(_MOST_STAGES):
         misfit = b - (yield from fits.fit(_GCV, is_kept, **smoother))
+        if fits.history.choice.finds_no_noise:  # data that were kept for fitting can fool GCV
+            misfit = b - (yield from fits.fit(Picard(), is_kept, **smoother))
         # A datum draws the fit towards itself. Without it, its error would be this large.
         errors = abs(scale.centred(misfit)) / np.where(
             is_kept, max(fits.free_share(), _LEAST_SHARE), 1
