@@ -127,7 +127,7 @@ class Shrinkage(Estimator):
 
     def objection(self, choice: Choice) -> Verdict | None:
         """A rough solution spreads over parallel columns, and the rule overrates its freedom."""
-        if choice.criterion and self.pencil.is_coherent:
+        if choice.criterion and not choice.finds_no_noise and self.pencil.is_coherent:
             return _PARALLEL_COLUMNS
         return super().objection(choice)
 
@@ -140,9 +140,8 @@ class Shrinkage(Estimator):
         """What x takes from the data."""
         if self._probe is None:
             return self._counted()
-        least = (
-            0.0 if self._pool else self._size / 2
-        )  # the entries of a group take less than 1 each
+        # The entries of a group take less than 1 each.
+        least = 0.0 if self._pool else self._size / 2
         return min(self._counted(), max(self._size - self._probe.trace(), least))
 
     def _approach(self, mu: float) -> Stepping[None]:
