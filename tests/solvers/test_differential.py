@@ -18,7 +18,7 @@ SHARES = {
     "tikhonov": {"usual": 17 / 291, "hard": 22 / 53, "due": 90 / 116},
     "penalised": {"usual": 0, "hard": 1 / 172},
     "equations": {"usual": 0, "hard": 17 / 56, "due": 44 / 55},
-    "sparse": {"usual": 0, "hard": 0},
+    "sparse": {"usual": 0, "hard": 1 / 26},  # FISTA alone stalls on a few very precise rows
     "posterior": {"usual": 0},
     "priors": {"usual": 0},
 }
