@@ -7,7 +7,7 @@ import pylops
 import pytest
 import scipy.optimize
 import scipy.sparse
-from references import distance, kron
+from references import distance, kron, random
 
 from pylops_tensor import (
     ConvergenceWarning,
@@ -15,8 +15,11 @@ from pylops_tensor import (
     Status,
     bounded_tikhonov,
     gkb_tikhonov,
+    priors,
+    regularize,
     total_variation,
 )
+from pylops_tensor._problem.system import check_system
 from pylops_tensor.problems import add_noise, gaussian_toeplitz
 
 both = pytest.mark.parametrize("solve", [total_variation, bounded_tikhonov])
@@ -37,6 +40,46 @@ def slopes(x, axes):
 def variation(x, axes):
     others = [1 + a for a in range(x.ndim) if a not in axes]
     return np.sqrt(np.sum(slopes(x, axes) ** 2, (0, *others))).sum()
+
+
+@pytest.mark.parametrize(
+    ("dims", "axes"), [((9, 7, 3), (0, 1)), ((130, 3, 90), (0, 2)), ((50_000,), (0,))]
+)
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_differences_and_their_adjoint(dims, axes, dtype):
+    x, y = random(np.random.default_rng(0), (2, np.prod(dims)), dtype)
+    system = check_system(pylops.Identity(dims, dtype=dtype), x.reshape(dims))
+    term = priors.TotalVariation(axes)._term(system, accelerate=True)
+    field, out = term.operator.apply(x), np.zeros_like(x)
+    np.testing.assert_allclose(field.ravel(), slopes(x.reshape(dims), axes).ravel(), atol=1e-6)
+    assert term.function(field) == pytest.approx(variation(x.reshape(dims), axes), 1e-5)
+    term.operator.add_adjoint(field, out, 2.0)
+    assert out @ y == pytest.approx(2 * np.sum(field * term.operator.apply(y)), rel=1e-3)
+
+
+class OneNorm:
+    def __call__(self, x):
+        return abs(x).sum()
+
+    def prox(self, x, tau):
+        return np.sign(x) * np.maximum(abs(x) - tau, 0)
+
+
+def test_a_new_prior_gets_the_loop_and_the_choice_of_mu():
+    rng, truth = np.random.default_rng(0), np.zeros(60)
+    truth[[5, 20, 33, 50]] = 1, -2, 1.5, -1
+    op = rng.standard_normal((45, 60))
+    x, info = regularize(op, b := add_noise(op @ truth, 0.02, rng)[0], OneNorm())
+    (mu,) = np.ravel(info.mu)
+
+    def objective(parts):  # x is their difference
+        misfit = op @ (parts[:60] - parts[60:]) - b
+        gradient = 2 * np.r_[misfit @ op, -misfit @ op] + mu
+        return misfit @ misfit + mu * parts.sum(), gradient
+
+    least = scipy.optimize.minimize(objective, np.zeros(120), jac=True, bounds=[(0, None)] * 120)
+    assert info.converged and objective(np.r_[x.clip(0), -x.clip(None, 0)])[0] < 1.001 * least.fun
+    assert np.linalg.norm(x - truth) < 0.05 * np.linalg.norm(truth)
 
 
 @pytest.mark.parametrize(
