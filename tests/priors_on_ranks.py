@@ -16,6 +16,7 @@ from pylops_tensor import (
     KroneckerProduct,
     Status,
     bounded_tikhonov,
+    priors,
     sparse_inversion,
     total_variation,
 )
@@ -24,6 +25,7 @@ from pylops_tensor._methods.penalised import dense_pair
 from pylops_tensor.distributed import MPIKroneckerProduct
 from pylops_tensor.distributed._grids import SplitGrid
 from pylops_tensor.distributed._ranks import Distribution, Ranks
+from pylops_tensor.distributed._system import check_system
 from pylops_tensor.problems import add_noise, gaussian_toeplitz
 
 COMM = MPI.COMM_WORLD
@@ -99,6 +101,20 @@ def test_a_split_grid_is_the_whole_one(dims, dtype):
     for axes in every, every[:1], every[-1:]:
         sums = np.broadcast_to(x.sum(axes, keepdims=True), dims)
         assert distance(joined(grid.summed(own, axes)), sums) < tolerance
+
+    op = MPIKroneckerProduct([np.eye(n, dtype=x.real.dtype) for n in dims])
+    system = check_system(op, uneven(x), None, False, np.float32, None)
+    long = tuple(axis for axis, n in enumerate(dims) if n > 1)
+    for axes in long, long[-1:]:
+        term = priors.TotalVariation(axes)._term(system, accelerate=True)
+        steps = [np.diff(x, axis=axis, append=x.take([-1], axis)) for axis in axes]
+        others = tuple(axis for axis in range(len(dims)) if axis not in axes)
+        variation = np.sqrt(np.sum(sum(abs(step) ** 2 for step in steps), others)).sum(dtype=float)
+        field, out = term.operator.apply(system.b), np.zeros_like(system.b)
+        assert term.function(field) == pytest.approx(variation, tolerance)
+        term.operator.add_adjoint(field, out, 7.0)
+        laplacian = sum(np.diff(s, axis=a, prepend=0) for s, a in zip(steps, axes, strict=True))
+        assert distance(joined(out), -7 * laplacian) < tolerance
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
