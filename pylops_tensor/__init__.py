@@ -15,6 +15,7 @@ from ._api.spectral import spectral_tikhonov
 from ._conditioning import ConditionBounds, condition_bounds
 from ._equations.interface import inverse, solve
 from ._imaging.blind.estimate_psf import estimate_psf
+from ._imaging.blur import Blur
 from ._imaging.linear.deblur import deblur
 from ._imaging.noise.estimate import estimate_noise
 from ._imaging.patches.restore import restore
@@ -33,6 +34,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bidiagonalization",
+    "Blur",
     "ConditionBounds",
     "ConvergenceWarning",
     "Einstein",

@@ -1,6 +1,7 @@
 """What all tensor operators share."""
 
 import copy
+import functools
 import math
 from typing import Any
 
@@ -13,10 +14,13 @@ from .._checks import float_type, numeric_array, one_of
 from .._kernels.formula import Form, Formula
 from .._kernels.fused import numba_works
 from .._kernels.kernel import Kernel
+from .._structure.expressions import Expression
 from .._typing import Array, Engine, Shape
 from .algebra import Composite, Operator, adjoint_name
 from .factors import as_factors, public_view
 from .foreign import by_columns
+
+_HEADROOM = 2.0**60
 
 
 def check_engine(engine: Engine) -> None:
@@ -46,6 +50,29 @@ def operand(x: Any, dtype: np.dtype) -> Array:
     if array.dtype.kind in "fc":
         dtype = np.result_type(dtype, float_type(array.dtype))
     return np.require(array, dtype, ["C", "A"]).reshape(-1)
+
+
+class ExpressionOperator(Operator):
+    """An operator that knows its own structure. A subclass gives `_expression`."""
+
+    def _expression(self, expand: bool) -> Expression:
+        """What is fastest to apply or, to `expand`, a single Kronecker sum if there is one."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def _sides(self) -> tuple[Expression, Expression]:
+        forward = self._expression(expand=False)
+        return forward, forward.adjoint()
+
+    def _apply(self, columns: Any, adjoint: bool) -> Array:
+        rows = operand(columns.T, self.dtype).reshape(columns.shape[::-1])
+        images = np.empty((len(rows), self.shape[adjoint]), rows.dtype)
+        for x, image in zip(rows, images, strict=True):
+            # The sums of an FFT must not overflow.
+            is_huge = np.finfo(x.dtype).max / _HEADROOM < abs(x).max() < np.inf
+            unit = _HEADROOM if is_huge else 1.0
+            self._sides[adjoint].update(x / unit if is_huge else x, image, unit, None, 0.0)
+        return images.T
 
 
 class TensorOperator(Operator):
@@ -137,6 +164,10 @@ def kernels_of(op: TensorOperator) -> tuple[Kernel, Kernel]:
 
 def formula_of(op: TensorOperator) -> Formula:
     return op._forward.formula
+
+
+def expression_of(op: ExpressionOperator, expand: bool) -> Expression:
+    return op._expression(expand=True) if expand else op._sides[0]
 
 
 def is_plain(op: Any, base: type = TensorOperator) -> bool:

@@ -25,7 +25,7 @@ from .._structure.expressions import Elementwise, Expression, Selection, Stack
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array
 from . import algebra
-from .base import formula_of, is_plain
+from .base import ExpressionOperator, expression_of, formula_of, is_plain
 from .factors import as_factors
 from .foreign import actions, by_parts, declares_complex, finite_matrix, is_operator
 
@@ -64,6 +64,8 @@ def read(op: Any, expand: bool = False) -> Expression:
     """What is fastest to apply or, to `expand`, a single Kronecker sum if there is one."""
     if is_plain(op):
         return KroneckerSum.of(formula_of(op), op.engine)
+    if is_plain(op, ExpressionOperator):
+        return expression_of(op, expand)
     if not is_operator(op):
         return KroneckerSum.product(op.shape[1:], {0: Factor(op)}) if expand else Unread(op)
     reader = _readers().get(type(op))

@@ -37,9 +37,10 @@ def by_label(function: Callable[P, R]) -> Callable[P, R]:
             bound = None
         if bound is None:  # Python's own message names the function
             return function(*args, **kwargs)
-        _line_up(
-            bound.arguments, _Axes.of(bound.arguments.get(data)), "loss" in signature.parameters
-        )
+        axes = _Axes.of(bound.arguments.get(data))
+        if isinstance(shape := bound.arguments.get("shape"), Mapping):
+            axes = _Axes(dict(shape))
+        _line_up(bound.arguments, axes, "loss" in signature.parameters)
         return function(*bound.args, **bound.kwargs)
 
     return wrapper
@@ -86,6 +87,7 @@ class _Axes:
     sizes: dict[Hashable, int] = field(default_factory=dict)
     indexes: dict[Hashable, Any] = field(default_factory=dict)
     channel: Hashable = None
+    view: Hashable = None
 
     @classmethod
     def of(cls, value: Any) -> _Axes:
@@ -110,11 +112,11 @@ class _Axes:
         is_axis = isinstance(axis, Integral) and -len(self.sizes) <= int(axis) < len(self.sizes)
         return self.dims[axis] if is_axis else None
 
-    def listed(self, given: Any, name: str, default: Any, but: Hashable = None) -> Any:
+    def listed(self, given: Any, name: str, default: Any, *but: Hashable) -> Any:
         """A dict by name as a list with an entry for each axis."""
         if not isinstance(given, Mapping):
             return given
-        dims = [d for d in self.dims if d != but]
+        dims = [d for d in self.dims if d not in but]
         found = {axis_index(str(key), len(dims), name, dims): each for key, each in given.items()}
         return [found.get(axis, default) for axis in range(len(dims))]
 
@@ -210,12 +212,13 @@ def _line_up(given: dict[str, Any], data: _Axes, takes_priors: bool) -> None:
     if hasattr(given.get("self"), "Op"):
         op = given["self"].Op = data.matrix(given["self"].Op, "Op", 0, 0)
     solution = data if op is None and "dims" not in given else _solution(given, op, data)
-    for name in ("axes", "axis", "channel_axis"):
+    for name in ("axes", "axis", "channel_axis", "view_axis"):
         change(name, solution.number)
     if isinstance(given.get("chunks"), Mapping):
         change("chunks", data.number)
     if op is None:
-        data = solution = replace(solution, channel=solution.name(given.get("channel_axis")))
+        channel, view = (solution.name(given.get(key)) for key in ("channel_axis", "view_axis"))
+        data = solution = replace(solution, channel=channel, view=view)
 
     if len(data.sizes) == 1 and len(_names(given.get("weights"))) == 2:
         change("weights", data.matrix, 0, 1)
@@ -224,7 +227,9 @@ def _line_up(given: dict[str, Any], data: _Axes, takes_priors: bool) -> None:
     change("mask", data.aligned)
     change("background", data.aligned)
     change("after", data.aligned, True)
-    change("psf", _psf, data)
+    change("psf", _psf if given.get("psf_positions") is None else _psfs, data)
+    change("psf_positions", _positions, data)
+    change("oversampling", data.listed, 1, data.channel, data.view)
     change("psf0", _psf, data)
     change("size", data.listed, 1, data.channel)
     change("factor", data.matrix, given.get("axis"), 1)
@@ -270,10 +275,26 @@ def _solution(given: dict[str, Any], op: Any, data: _Axes) -> _Axes:
 
 
 def _psf(psf: Any, name: str, image: _Axes) -> Any:
-    """Its coordinates are offsets, but for those of a stack with one PSF for each channel."""
-    is_stack = _Axes.of(psf).sizes.get(image.channel) == image.sizes.get(image.channel)
-    indexes = _only(image.indexes, image.channel) if is_stack else {}
-    return replace(image, indexes=indexes).aligned(psf, name)
+    """Its coordinates are offsets, but for those of a stack with one for each channel or view."""
+    sizes = _Axes.of(psf).sizes
+    stacked = [d for d in (image.channel, image.view) if sizes.get(d) == image.sizes.get(d)]
+    return replace(image, indexes=_only(image.indexes, *stacked)).aligned(psf, name)
+
+
+def _psfs(psfs: Any, name: str, image: _Axes) -> Any:
+    """One for each position, along the one axis that the image lacks, or else the first."""
+    if foreign := [d for d in _names(psfs) if d not in image.sizes]:
+        psfs = psfs.transpose(foreign[0], ...)
+    is_labelled = is_xarray(psfs) or isinstance(psfs, list | tuple)
+    return [_psf(each, name, image) for each in psfs] if is_labelled else psfs
+
+
+def _positions(positions: Any, name: str, image: _Axes) -> Any:
+    """A dict has the pixels along each axis, by name."""
+    if not isinstance(positions, Mapping):
+        return positions
+    columns = image.listed(positions, name, None, image.channel, image.view)
+    return np.transpose([column for column in columns if column is not None])
 
 
 def _second_tensor(y: Any, name: str, x: _Axes) -> Any:

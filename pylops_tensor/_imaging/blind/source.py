@@ -16,6 +16,7 @@ from ..noise.defects import fill_from_nearest, in_each_channel
 from ..noise.estimate import SHORTEST_AXIS
 from ..patches.channel_relation import ChannelRelation
 from ..patches.request import Request
+from ..psf.arguments import checked_instrument
 from ..psf.checked import require_picture
 from ..psf.flaws import MOST_COLOURS
 from .picture import Picture
@@ -63,7 +64,7 @@ class Source:
             psf0_or_box = finite_array(psf0, "psf0")
             if not psf0_or_box.real.sum() > 0:
                 raise ValueError("psf0 sums to zero or less, so it is no blur.")
-        request = Request.checked(image.shape, psf0_or_box, channel_axis, "unknown")
+        request = Request.checked(checked_instrument(image.shape, psf0_or_box, channel_axis))
         request, stack = request.holding(*request.with_gaps(image, mask, None), None)
         arrangement = request.arrangement
         _require_frame(arrangement)

@@ -9,15 +9,17 @@ from numpy.typing import ArrayLike
 
 from ... import _memory
 from ..._api.spectral import SPECTRAL_RULES
-from ..._checks import axis_index, one_of, whole_number
+from ..._checks import whole_number
 from ..._problem.labels import by_label
 from ..._problem.stopping import Stopping
 from ..._rules.rules import Fixed, Rule, check_rule
 from ..._run.info import SolveInfo, Status, warn_unless_converged
 from ..._typing import Array
-from ..canvas import PADDING
+from ..arrangement import first_view
+from ..psf.arguments import checked_instrument
 from ..psf.checked import Psf
 from ..psf.flaws import mixed_colours
+from ..psf.instrument import Instrument
 from ..tiles.schedule import checked_chunks
 from ..tiles.source import Source
 from .estimate import finite_pixels, linear_estimate
@@ -46,6 +48,9 @@ def deblur(
     mu: float | None = None,
     maxiter: int = 1000,
     chunks: Any = None,
+    view_axis: int | str | None = None,
+    oversampling: Any = 1,
+    psf_positions: ArrayLike | None = None,
 ) -> tuple[Any, SolveInfo]:
     """Restore a blurred and noisy image, cube or video.
 
@@ -59,7 +64,7 @@ def deblur(
     psf : array_like
         The blur, as ``scipy.ndimage.convolve`` would apply it. It has one axis for each of the
         image's, the channels aside; a 2-D one acts on each frame of a colour video. It is scaled
-        to sum to 1.
+        to sum to 1. For one PSF for each channel, stack them along `channel_axis`.
     channel_axis : int or str, optional
         An axis of colours, bands or frames that the blur does not mix.
     noise_norm : float, optional
@@ -73,6 +78,9 @@ def deblur(
         grow like noise, as it does for a JPEG.
     chunks : tuple of int, dict or "auto", optional
         Return a lazy Dask array with these chunks, as in `restore`. A sample chooses `mu`.
+    view_axis, oversampling, psf_positions : optional
+        As in `Blur`: several views of one scene, which give one result without that axis; a PSF
+        that is sampled more finely than the image; and PSFs that vary over the frame.
 
     Returns
     -------
@@ -114,35 +122,36 @@ def deblur(
     chosen = check_rule(noise_norm, _ETA, rule, mu, SPECTRAL_RULES, "gcv")
     # GCV alone would restore the artefacts of a JPEG as if they were detail.
     chosen = replace(chosen, limit=growth_limit if rule is None else None)
-    one_of(boundary, "boundary", tuple(PADDING))
     stopping = Stopping(whole_number(maxiter, "maxiter"))
     source = Source.of_image(image)
     shape = source.shape
-    if channel_axis is not None:
-        channel_axis = axis_index(channel_axis, len(shape), "channel_axis")
-    blur = Psf.checked(psf, shape, channel_axis)
+    blur = checked_instrument(
+        shape, psf, channel_axis, boundary, view_axis, oversampling, psf_positions
+    )
     is_chosen = noise_norm is None and rule is None and mu is None
-    if is_chosen and blur.blurred_axes and blur.least_gain() > _SLIGHT_GAIN:
+    if is_chosen and blur.blurred_axes and all(map(_is_slight, blur.psfs.flat)):
         # GCV knows noise by what the blur has removed. Here it would take texture for noise.
         chosen = Fixed(_SLIGHT_MU)
 
-    chunks, result = checked_chunks(chunks, source, channel_axis), None
+    chunks, result = checked_chunks(chunks, source, blur), None
     if chunks is None:
         with contextlib.suppress(MemoryError):
             result = _at_once(source, blur, boundary, chosen, stopping)
     restored, info = result or deblur_in_tiles(source, blur, boundary, chosen, stopping, chunks)
-    mixes_rgb = channel_axis is None and shape[2:][-1:] == (3,) and blur.weights.shape[-1] > 1
+    mixes_rgb = channel_axis is None and shape[2:][-1:] == (3,) and any(blur.margins[-1])
     if blur.blurred_axes and (flaw := mixed_colours(shape, -1) if mixes_rgb else blur.flaw):
         info = replace(info, converged=False, status=Status.SUSPECT_PSF, message=flaw)
     warn_unless_converged(info)
-    return restored, info
+    return first_view(restored, blur.view_axis), info
+
+
+def _is_slight(psf: Psf) -> bool:
+    return not psf.blurred_axes or psf.least_gain() > _SLIGHT_GAIN
 
 
 def _at_once(
-    image: Source, blur: Psf, boundary: str, chosen: Rule, stopping: Stopping
+    image: Source, blur: Instrument, boundary: str, chosen: Rule, stopping: Stopping
 ) -> tuple[Array, SolveInfo]:
     _memory.require(_LEAST_COPIES * image.dtype.itemsize * math.prod(image.shape), "deblur", "")
     restored, info = linear_estimate(finite_pixels(image.array), blur, boundary, chosen, stopping)
-    if info.converged and info.rule and blur.blurred_axes:
-        info = check_grain(finite_pixels(image.array), restored, chosen.noise_norm, info)
-    return restored, info
+    return restored, check_grain(finite_pixels(image.array), restored, blur, chosen.noise_norm, info)

@@ -27,10 +27,11 @@ from ..._run.run import Run
 from ..._structure.decompositions import Decomposition, decompose, once_each, rounding_level
 from ..._structure.diagonalisation import Diagonalisation
 from ..._typing import Array
+from ..blur import blur_of
 from ..canvas import Cuts
-from ..psf.checked import Psf
+from ..psf.instrument import Instrument
 from .fourier_tikhonov import solve_by_completion, suits_completion
-from .model import FourierBlur, convolution_factor, correction_factor, first_guess
+from .model import convolution_factor, correction_factor, first_guess
 
 # `benchmarks/deblurring.py` checks these constants.
 
@@ -49,23 +50,29 @@ def finite_pixels(image: Any) -> Array:
 
 def linear_estimate(
     frame: Array,
-    blur: Psf,
+    blur: Instrument,
     boundary: str,
     rule: Rule,
     stopping: Stopping,
     cuts: Cuts = (),
     joins: Sequence[list[int]] = (),
 ) -> tuple[Array, SolveInfo]:
-    """`boundary` holds on the sides that are no `cuts`. They and the `joins` are a tile's."""
+    """`boundary` holds on the sides that are no `cuts`. They and the `joins` are a tile's.
+
+    Each of the result's views is the same.
+    """
     if not blur.blurred_axes:
         verdict = Status.NOTHING_TO_SOLVE, "psf is a single point, so there is no blur to undo."
         nothing = Iterate(check_system([[1]], [0]), mu=0.0)
-        return frame.copy(), report(nothing, rule, verdict)
+        mean = frame if blur.view_axis is None else frame.mean(blur.view_axis, keepdims=True)
+        return np.broadcast_to(mean, frame.shape).copy(), report(nothing, rule, verdict)
     scene = first_guess(frame, blur, boundary, cuts, joins)
     inside = tuple(slice(m, m + n) for n, (m, _) in zip(frame.shape, blur.margins, strict=True))
-    profiles, shape = blur.profiles(), frame.shape
+    psf, shape = blur.only_psf, frame.shape
+    profiles = psf.profiles() if psf else None
+    observe: Any
     if profiles is None:
-        observe = FourierBlur(blur, shape, frame.dtype)
+        observe = blur_of(blur, shape, frame.dtype)
     else:
         observe = KroneckerProduct(list(map(convolution_factor, shape, profiles)), frame.dtype)
     misfit = frame - observe.matvec(scene.reshape(-1)).reshape(shape)
@@ -75,9 +82,9 @@ def linear_estimate(
     # Decomposing one very long axis would take longer than iterating.
     if longest**3 > max(_DECOMPOSITION, _PER_PIXEL * misfit.size):
         profiles = None
-    if profiles is None and suits_completion(boundary, rule):
+    if psf and profiles is None and suits_completion(boundary, rule):
         correction, info = solve_by_completion(
-            observe, misfit, blur, boundary, rule, stopping.maxiter
+            observe, misfit, psf, boundary, rule, stopping.maxiter
         )
     else:
         correction, info = _solve_for_z(
@@ -85,13 +92,14 @@ def linear_estimate(
         )
     del misfit
     scene += correction.reshape(scene.shape)
-    return np.ascontiguousarray(scene[inside]), _in_terms_of_pictures(info, image_norm)
+    restored = np.require(np.broadcast_to(scene[inside], shape), requirements=["C", "W"])
+    return restored, _in_terms_of_pictures(info, image_norm)
 
 
 def _solve_for_z(
     observe: Any,
     misfit: Array,
-    blur: Psf,
+    blur: Instrument,
     profiles: list[Array] | None,
     boundary: str,
     cuts: Cuts,
@@ -99,7 +107,7 @@ def _solve_for_z(
     stopping: Stopping,
 ) -> tuple[Array, SolveInfo]:
     """The scene's correction: exactly if the PSF's `profiles` are given, else by Golub-Kahan."""
-    shape, dtype = misfit.shape, misfit.dtype
+    shape, dtype = blur.without_views(misfit.shape), misfit.dtype
     cuts = cuts or ((False, False),) * len(shape)
     corrections = [
         correction_factor(n, margins, boundary, cut)

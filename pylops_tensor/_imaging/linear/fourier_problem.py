@@ -8,7 +8,7 @@ import numpy as np
 from ... import _memory
 from ..._kernels.vectors import chunks
 from ..._rules.curves import Histogram, Spectrum
-from ..._typing import Array, Shape
+from ..._typing import Array
 from ..arrangement import Arrangement
 from ..canvas import Canvas
 from ..completion import Completion, Gaps
@@ -84,9 +84,10 @@ class FourierProblem:
             _complete(self._probe, rho, max(accuracy, _PROBE_ACCURACY), maxiter)
         return _complete(self._data, rho, accuracy, maxiter)
 
-    def correction(self, scene: Shape) -> Array:
-        """For the last mu, on the `scene` that the frames see."""
+    def correction(self) -> Array:
+        """For the last mu, on the scene that the frames see."""
         canvas, arrangement = self._canvas, self._arrangement
+        scene = tuple(np.add(arrangement.shape, np.sum(self._psf.margins, axis=1)).tolist())
         x = self._data.solve(np.zeros_like(self._data.spectrum), lambda _: None)
         for place, axis, pad in zip(
             canvas.axes, arrangement.frame_axes, canvas.padding, strict=True

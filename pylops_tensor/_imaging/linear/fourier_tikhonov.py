@@ -85,7 +85,7 @@ def solve_by_completion(
             break
 
     with np.errstate(over="ignore"):
-        x = problem.correction(observe.dims).astype(misfit.dtype, copy=False).reshape(-1)
+        x = problem.correction().astype(misfit.dtype, copy=False).reshape(-1)
     last = trials[-1]
     iterate = Iterate(
         system, lambda: x, last.steps, problem.scale, last.mu, last.residual, curve=curve

@@ -13,8 +13,10 @@ from ..noise.estimate import (
     estimate_noise,
     robust_deviation,
     understated,
+    views_disagree,
     visible_deviation,
 )
+from ..psf.instrument import Instrument
 from ..tone import Tone
 
 _AMPLIFIED = 10  # times the noise: grain that only fitting it can have caused
@@ -25,12 +27,18 @@ _SAMPLE_ENTRIES, _NOISELESS = 2**16, 1e-6  # the second of the peak
 
 
 def check_grain(
-    image: Array, restored: Array, noise_norm: float | None, info: SolveInfo
+    image: Array, restored: Array, blur: Instrument, noise_norm: float | None, info: SolveInfo
 ) -> SolveInfo:
-    """For a solve that has converged by a rule."""
-    if noise_norm is None:
-        return _check_sky(image, restored, info)
-    return _check_noise_norm(image, restored, noise_norm, info) if noise_norm else info
+    """A solve that has converged by a rule may still have failed."""
+    if not (info.converged and info.rule and blur.blurred_axes):
+        return info
+    if noise_norm is not None:
+        return _check_noise_norm(image, restored, noise_norm, info) if noise_norm else info
+    if blur.view_axis is not None and blur.views > 1 and max(image.shape) >= SHORTEST_AXIS:
+        noise = np.hypot.reduce(list(map(estimate_noise, np.moveaxis(image, blur.view_axis, 0))))
+        if verdict := views_disagree(info.residual_norm, noise):
+            return replace(info, converged=False, status=verdict[0], message=verdict[1])
+    return _check_sky(image, restored, info)
 
 
 def _check_noise_norm(

@@ -11,15 +11,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pylops
-import scipy.fft
 import scipy.ndimage
 import scipy.sparse
 
-from ..._kernels.threads import thread_count
-from ..._typing import Array, Shape
+from ..._typing import Array
 from ..canvas import PADDING, Canvas, Cuts, at_borders
-from ..psf.checked import Psf
+from ..psf.instrument import Instrument
 
 # `benchmarks/deblurring.py` checks these constants.
 
@@ -27,23 +24,22 @@ from ..psf.checked import Psf
 _GUESS_WIDTH = 3.0
 _CORRELATION = 0.5
 _SMOOTHING_TAPS = 16
-_HEADROOM = 2.0**60
 
 
 def first_guess(
-    image: Array, psf: Psf, boundary: str, cuts: Cuts, joins: Sequence[list[int]]
+    image: Array, blur: Instrument, boundary: str, cuts: Cuts, joins: Sequence[list[int]]
 ) -> Array:
     """A scene made of the smoothed image, continued into the margins.
 
     It may jump at the `joins` of each axis, as it does from one border to the other.
     """
-    scene = image
-    for axis in psf.blurred_axes:
+    scene = image if blur.view_axis is None else image.mean(blur.view_axis, keepdims=True)
+    for axis in blur.blurred_axes:
         pieces = np.split(scene, joins[axis] if joins else [], axis)
         pieces = [scipy.ndimage.gaussian_filter1d(each, _GUESS_WIDTH, axis) for each in pieces]
         scene = np.concatenate(pieces, axis) if len(pieces) > 1 else pieces[0]
-    known = at_borders(psf.margins, cuts)
-    if (unknown := np.subtract(psf.margins, known)).any():
+    known = at_borders(blur.margins, cuts)
+    if (unknown := np.subtract(blur.margins, known)).any():
         scene = np.pad(scene, unknown, PADDING["unknown"])
     return np.pad(scene, known, PADDING[boundary])
 
@@ -92,32 +88,3 @@ def correction_spectrum(canvas: Canvas) -> Array:
     c = _CORRELATION
     spectra = ((1 - c**2) / (1 - 2 * c * np.cos(angle) + c**2) for angle in canvas.frequencies())
     return functools.reduce(np.multiply, spectra)
-
-
-class FourierBlur(pylops.LinearOperator):
-    """From scene to frame by FFT, for a PSF that is not separable."""
-
-    def __init__(self, psf: Psf, frame: Shape, dtype: np.dtype) -> None:
-        scene = tuple(n + sum(margins) for n, margins in zip(frame, psf.margins, strict=True))
-        super().__init__(dtype=dtype, dims=scene, dimsd=frame)
-        lengths = [scipy.fft.next_fast_len(scene[axis], real=True) for axis in psf.blurred_axes]
-        self._transform = {"s": lengths, "axes": psf.blurred_axes}
-        # With the PSF's last entry at the origin, frame and scene both start at index 0.
-        self._response = scipy.fft.rfftn(np.flip(psf.weights).astype(dtype), **self._transform)
-
-    def _matvec(self, x: Array) -> Array:
-        return self._filter(x.reshape(self.dims), self._response.conj(), self.dimsd)
-
-    def _rmatvec(self, y: Array) -> Array:
-        return self._filter(y.reshape(self.dimsd), self._response, self.dims)
-
-    def _filter(self, x: Array, response: Array, shape: Shape) -> Array:
-        # The transform's sums must not overflow.
-        if np.finfo(x.dtype).max / _HEADROOM < max(x.max(), -x.min()) < np.inf:
-            return self._filter(x / _HEADROOM, response, shape) * _HEADROOM
-        spectrum = scipy.fft.rfftn(x, workers=thread_count(), **self._transform)
-        spectrum *= response
-        padded = scipy.fft.irfftn(
-            spectrum, overwrite_x=True, workers=thread_count(), **self._transform
-        )
-        return padded[tuple(map(slice, shape))].reshape(math.prod(shape))

@@ -9,11 +9,11 @@ from ..._rules.rules import Fixed, Rule
 from ..._run.info import SolveInfo
 from ..._typing import Array, Shape
 from ..arrangement import Arrangement
-from ..psf.checked import Psf
 from ..psf.flaws import MOST_COLOURS
+from ..psf.instrument import Instrument
 from ..tiles import schedule
 from ..tiles.foresight import Foresight
-from ..tiles.overlap import overlap_for
+from ..tiles.overlap import widest_overlap
 from ..tiles.sample import Parts, Sample, window_sides
 from ..tiles.schedule import Restored
 from ..tiles.source import Source
@@ -27,7 +27,7 @@ _NEGLECTED = 1e-3  # of the filter's energy
 
 def deblur_in_tiles(
     image: Source,
-    blur: Psf,
+    blur: Instrument,
     boundary: str,
     rule: Rule,
     stopping: Stopping,
@@ -36,20 +36,24 @@ def deblur_in_tiles(
     """With `chunks`, the result is lazy."""
     sources, shape = {"image": image}, image.shape
     # A window is a picture, even where the blur is along one axis.
-    ranked = sorted(range(len(shape)), key=lambda a: (a not in blur.blurred_axes, -shape[a]))
+    whole = [blur.view_axis, blur.channel_axis if blur.psfs.shape[1] > 1 else None]
+    free = [axis for axis in range(len(shape)) if axis not in whole]
+    ranked = sorted(free, key=lambda a: (a not in blur.blurred_axes, -shape[a]))
     axes = tuple(sorted(ranked[: max(len(blur.blurred_axes), 2)]))
     most_entries = schedule.entries_at_once(image, chunks is not None, "deblur")
     # It holds all colours, since one mu serves them all.
-    colours = [a for a, n in enumerate(shape) if a not in axes and n <= MOST_COLOURS]
-    sides = window_sides(shape, axes, colours[-1] if colours else None, [blur], most_entries)
+    colours = [a for a in free if a not in axes and shape[a] <= MOST_COLOURS]
+    sides = window_sides(
+        blur, axes, colours[-1] if colours and whole[1] is None else whole[1], most_entries
+    )
     sample = Sample.of(sources, sides, most_entries, _in_one_row)
 
     windows = finite_pixels(sample.parts["image"])
     own_rule = _for_a_share(rule, sample.share)
     beyond = boundary if all(sides[axis] == shape[axis] for axis in axes) else "unknown"
-    restored, info = linear_estimate(windows, blur.for_frames(), beyond, own_rule, stopping)
-    if info.converged and info.rule and blur.blurred_axes:
-        info = check_grain(windows, restored, own_rule.noise_norm, info)
+    own_blur = blur.for_windows(sample.windows)
+    restored, info = linear_estimate(windows, own_blur, beyond, own_rule, stopping)
+    info = check_grain(windows, restored, own_blur, own_rule.noise_norm, info)
     weight = gradient_weight(info.mu, len(blur.blurred_axes))
     if rule.name:
         foresight = Foresight.of(sample, _frames(windows, tuple(a + 1 for a in axes)), weight)
@@ -58,9 +62,9 @@ def deblur_in_tiles(
     size = math.prod(shape)
     method = _TileMethod(blur, axes, boundary, rule, stopping, info.mu, foresight, size)
 
-    overlaps = [0] * len(shape)
+    overlaps = [None if axis in whole else 0 for axis in range(len(shape))]
     for axis in blur.blurred_axes:
-        overlaps[axis] = overlap_for(blur.weights, axis, foresight.weight, _NEGLECTED)
+        overlaps[axis] = widest_overlap(blur, axis, foresight.weight, _NEGLECTED)
     wrapping = blur.blurred_axes if boundary == "periodic" else ()
     tiling = Tiling.of(
         shape, chunks, overlaps, list(map(sum, blur.margins)), wrapping, most_entries
@@ -76,7 +80,7 @@ def deblur_in_tiles(
 class _TileMethod:
     """`rule` is for the whole image, which has `size` entries. It gave `mu` on the sample."""
 
-    blur: Psf
+    blur: Instrument
     axes: Shape
     boundary: str
     rule: Rule
@@ -93,7 +97,7 @@ class _TileMethod:
         if not chooses:
             rule = Fixed(self.mu)
         restored, info = linear_estimate(
-            window, self.blur, boundary, rule, self.stopping, cuts, tile.joins
+            window, self.blur.for_tile(tile.window), boundary, rule, self.stopping, cuts, tile.joins
         )
         return Restored(restored, None if info.converged else (info.status, info.message), chooses)
 

@@ -3,6 +3,7 @@
 Each search takes one channel's frames, with a guess at the bad pixels. It gives a mask or None.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,7 @@ _WIDEST_LINE, _SAMPLES, _STRIDE = 3, 4, 3
 # Of the range. Compression and flat-fielding leave clipped pixels this far below the ceiling.
 _NEAR_THE_CEILING = 0.03
 _SMALLEST_PLATEAU = 3
+_MOST_HOT, _PAIRS = 0.02, 0.1  # of the pixels; and of those, the share with a hot neighbour
 _QUIET = 0.25  # of the pixels: if so many equal the next one, a plateau may well be the scene's own
 _STEEPER = 1.2  # it is then clipped only if its rim is so much steeper than a blurred edge
 
@@ -125,7 +127,7 @@ def clipped(
     The guess at a bad pixel may close a plateau, but cannot make one. For a part of an image that
     has such plateaus, the range of its values is `known`.
     """
-    low, high = known or (frames.min(), frames.max(where=~is_bad, initial=-np.inf))
+    low, high = known or (frames.min(), _ceiling(frames, is_bad))
     is_highest = frames >= high
     if high == low or np.count_nonzero(is_highest) < _SMALLEST_PLATEAU:
         return None
@@ -148,6 +150,20 @@ def clipped(
             return None
     is_near = depth <= _NEAR_THE_CEILING
     return scipy.ndimage.binary_propagation(is_plateau[labels], mask=is_near) & ~is_bad
+
+
+def _ceiling(frames: Array, is_bad: Array) -> float:
+    """The largest value; or a common one, above which there are only a few lone hot pixels."""
+    values = frames[~is_bad]
+    count = math.ceil(_MOST_HOT * values.size)
+    if not count:
+        return -np.inf
+    candidates, repeats = np.unique(np.partition(values, -count)[-count:], return_counts=True)
+    common = candidates[repeats.argmax()]
+    is_above = (frames > common) & ~is_bad
+    is_lone = np.sum(is_above[..., 1:] & is_above[..., :-1]) <= _PAIRS * is_above.sum()
+    is_plateau = np.sum(values == common) > max(is_above.sum(), _SMALLEST_PLATEAU**2)
+    return common if is_lone and is_plateau else candidates[-1]
 
 
 def _first_fall(kernel: Array) -> float:

@@ -16,6 +16,7 @@ from ..._typing import Array
 
 _ORDER = 4
 SHORTEST_AXIS = 2 * _ORDER
+_MOST_DISAGREEMENT = 1.5  # between views, over their noise
 _NORMAL_QUARTILE = 0.6744897501960817
 
 _PATCH_ENTRIES = 64
@@ -86,6 +87,17 @@ def estimate_noise(b: ArrayLike, *, channel_axis: int | str | None = None) -> fl
     indices = list(np.ndindex(data.shape[: len(channels)]))
     deviations = np.array([_deviation(part[index]) for part in parts for index in indices])
     return vectors.norm(deviations) * math.sqrt(data.size / len(indices))
+
+
+def views_disagree(residual_norm: float, noise_norm: float) -> Verdict | None:
+    """Unlike one image, several views cannot be fitted at will."""
+    if residual_norm <= _MOST_DISAGREEMENT * noise_norm:
+        return None
+    return Status.NOISE_UNREACHABLE, (
+        f"No one scene explains all views: the result misses them by {residual_norm:.4g}, though "
+        f"the noise is about {noise_norm:.4g}. Register them, bring them to one exposure and "
+        "background, and check that each has its own psf."
+    )
 
 
 def understated(noise_norm: float, estimate: float) -> Verdict | None:

@@ -1,8 +1,10 @@
 """The power spectrum of blurred frames, in a few hundred bins."""
 
+import copy
 import functools
 import itertools
 import math
+from typing import Self
 
 import numpy as np
 import scipy.signal
@@ -38,9 +40,9 @@ class Periodogram:
         tile = tuple(min(n, max(side, 4 * m)) for n, m in zip(frame, weights.shape, strict=True))
         self._tile = Canvas(tile, tile)
         tapers = [scipy.signal.windows.tukey(n + 2, _TAPER)[1:-1] for n in tile]
-        tapers = [taper / np.linalg.norm(taper) for taper in tapers]
+        self._tapers = tapers = [taper / np.linalg.norm(taper) for taper in tapers]
         self._taper = functools.reduce(np.multiply.outer, tapers)
-        gain = self._tapered_gain(weights, tapers)
+        gain = self._tapered_gain(weights)
         frequency = np.sqrt(self._tile.laplacian())
         lowest = max(np.exp(KNOTS[0]), 2 * _SMEARED * np.pi / max(tile))
         self._is_used = frequency >= min(lowest, frequency.max() / 2)
@@ -83,13 +85,19 @@ class Periodogram:
         tiles = min(count, frames.size / self._tile.size)
         return self._average(power[self._is_used]) / count + LEAST_POWER, tiles * self.counts / 2
 
+    def under(self, weights: Array) -> Self:
+        """With the same bins, and the gain of another blur."""
+        other = copy.copy(self)
+        other.gain = self._average(self._tapered_gain(weights)[self._is_used])
+        return other
+
     def _average(self, values: Array) -> Array:
         return np.bincount(self._bins, values) / self.counts
 
-    def _tapered_gain(self, weights: Array, tapers: list[Array]) -> Array:
+    def _tapered_gain(self, weights: Array) -> Array:
         """``|H|^2`` as the periodogram sees it, with its dips partly filled by the taper."""
         overlaps = []
-        for taper, m in zip(tapers, weights.shape, strict=True):
+        for taper, m in zip(self._tapers, weights.shape, strict=True):
             overlap = np.pad(scipy.signal.correlate(taper, taper), m)
             overlaps.append(overlap[taper.size : taper.size + 2 * m - 1])
         lags = scipy.signal.correlate(weights, weights) * functools.reduce(

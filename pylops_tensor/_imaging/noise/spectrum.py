@@ -54,12 +54,14 @@ class Statistics:
     `contrast` is the scene's standard deviation in a band of fine detail. `sigma` is that of the
     white noise which would do as much harm as the real one, whose log spectrum is `noise`.
     `psf_error` is by how much the blur's dips are shallower than they should be, beyond that.
+    `cost` is minus the log-posterior of the fit.
     """
 
     contrast: float
     sigma: float
     noise: Array | None = None
     psf_error: float = 0.0
+    cost: float = 0.0
 
     @property
     def white_sigma(self) -> float:
@@ -101,14 +103,14 @@ def fit_statistics(
         # A slight blur shows the noise at no frequency. Then flat places count the more.
         trust = _FLAT_TRUST * periodogram.gain.min() * (visible > 0)
         flat = math.log(visible**2 + LEAST_POWER)
-        scene, noise, favour = _fit(periodogram, observed, weight, flat, trust, np.log(shown))
+        (scene, noise, favour), cost = _fit(periodogram, observed, weight, flat, trust, np.log(shown))
         # Noise may hide under the power that the taper leaks into the dips. Assuming none is the
         # worse mistake.
         hidden = _HIDDEN * np.quantile(power, _LEAST_QUANTILE) * periodogram.is_dip.any()
         noise = np.maximum(noise, math.log(max(visible**2, hidden, LEAST_POWER)))
     else:
         noise = np.broadcast_to(known, KNOTS.shape)
-        scene, _, favour = _fit(periodogram, observed, weight, noise, _FLAT_TRUST, np.log(shown))
+        (scene, _, favour), cost = _fit(periodogram, observed, weight, noise, _FLAT_TRUST, np.log(shown))
     log_noise = periodogram.knots @ noise
     scene_power = np.exp(periodogram.knots @ scene + periodogram.directions @ favour)
     blurred = scene_power * periodogram.gain
@@ -123,6 +125,7 @@ def fit_statistics(
         sigma=math.exp(np.average(log_noise, weights=harm) / 2),
         noise=noise,
         psf_error=float(_PSF_ERRORS[misfits.argmin()]) if known is None else 0.0,
+        cost=cost,
     )
 
 
@@ -143,8 +146,8 @@ def _fit(
     expected: Array | float,
     trust: float,
     log_shown: Array,
-) -> list[Array]:
-    """log S and log N at the knots, and the log of the factor on S in each direction.
+) -> tuple[list[Array], float]:
+    """log S and log N at the knots, the log of the factor on S in each direction; and the cost.
 
     log N is drawn to what is `expected`, with the weight `trust`.
     """
@@ -186,4 +189,4 @@ def _fit(
     fitted = scipy.optimize.least_squares(
         residuals, start, jacobian, method="lm", ftol=_FIT_TOLERANCE
     )
-    return np.split(fitted.x, [count, 2 * count])
+    return np.split(fitted.x, [count, 2 * count]), float(fitted.cost)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._typing import Array
+from ..arrangement import over_views
 from ..noise import bands
 from ..noise.estimate import fine_detail
 from ..tone import Tone
@@ -37,7 +38,7 @@ class ChannelBasis:
     dropped: float = 0.0
 
     @classmethod
-    def whitening(cls, stack: Array, shows_noise: bool) -> ChannelBasis:
+    def whitening(cls, stack: Array, shows_noise: bool, views: int = 1) -> ChannelBasis:
         """Unless the finest detail `shows_noise`, each channel is scaled by its range."""
         lows, highs = (extreme(stack, tuple(range(1, stack.ndim))) for extreme in (np.min, np.max))
         peak = float(max(-lows.min(), highs.max())) or 1.0
@@ -50,7 +51,8 @@ class ChannelBasis:
             sample = ((sample / peak - offsets[channel]) / ranges[channel]).astype(np.float32)
             details[channel] = np.sqrt(np.mean([np.mean(fine_detail(x) ** 2) for x in sample]))
         details = np.maximum(details * shows_noise, _LEAST_DETAIL)
-        return cls(peak, offsets, ranges * details / details.min())
+        scales = ranges * details / details.min()
+        return cls(peak, over_views(offsets, views), over_views(scales, views))
 
     def rotated_to(self, scaled: Array) -> ChannelBasis:
         return replace(self, rotation=principal_axes(scaled))

@@ -10,14 +10,15 @@ import scipy.ndimage
 
 from ..._kernels.vectors import norm
 from ..._typing import Array
-from ..canvas import Canvas, Cuts
+from ..arrangement import over_views
 from ..completion import Completion, Gaps
 from ..noise.estimate import share_in_whole_patches
 from ..noise.neighbourhoods import Neighbourhoods
-from ..noise.periodogram import Periodogram
+from ..noise.periodogram import LEAST_POWER, Periodogram
+from ..noise.sharpness import is_too_wide
 from ..noise.spectrum import Statistics, fit_statistics, log_spectrum
-from .blur import Blur, Kernel
-from .channels import ChannelBasis, mix
+from .blur import CanvasBlur
+from .channels import ChannelBasis, mix, per_channel
 
 _PROBE_TOLERANCE, _PROBE_STEPS = 1e-3, 200  # for each pixel of variance 1; at most
 _TREND_WIDTH = 15  # from 5 to 61 pixels, a photograph comes out the same
@@ -39,23 +40,24 @@ class Observation:
         self,
         stack: Array,
         good: Array,
-        blur: Blur,
+        blur: CanvasBlur,
         is_aligned: bool,
         is_cube: bool,
         is_dark_outside: bool,
         basis: ChannelBasis | None = None,
     ) -> None:
         self.blur, self.canvas, self.is_aligned = blur, blur.canvas, is_aligned
-        self.outside = None
+        self.outside: Array | None = None
         if is_dark_outside:
-            stack = stack.copy()
-            pairs = zip(stack, _for_each(blur.kernels, stack), strict=True)
-            self.outside = [_light_the_outside(*pair, self.canvas.cuts) for pair in pairs]
+            stack, self.outside = _with_the_outside_lit(stack, blur)
         self._estimates, self._cube_noise = basis is None, None
         shows_noise = not (is_cube or _are_scattered(good))
-        self.basis = basis or ChannelBasis.whitening(stack, shows_noise)
+        self.basis = basis or ChannelBasis.whitening(stack, shows_noise, blur.views)
         if is_cube and self._estimates:
             self.basis, self._cube_noise = self.basis.of_cube(stack, good[0])
+        if blur.varies:  # so an even scene gives no even image, and the offsets must allow for it
+            offsets = per_channel(self.basis.offsets * self.basis.peak, stack)
+            stack = stack + offsets * (1 - blur.light_of(np.ones(self.canvas.shape)))
         self.load(self.basis.scale_all(stack), good)
 
     @functools.cached_property
@@ -66,6 +68,12 @@ class Observation:
         other = copy.copy(self)
         other.basis = basis or self.basis
         other.load(data, good)
+        return other
+
+    def with_white_noise(self, variances: Array) -> Observation:
+        """That of each component, which is then not estimated."""
+        other = copy.copy(self)
+        other._known_noise = list(np.log(variances + LEAST_POWER))  # noqa: SLF001
         return other
 
     def load(self, data: Array, good: Array) -> None:
@@ -132,6 +140,13 @@ class Observation:
             statistics.append(fit_statistics(periodogram, frames, good, shown, known))
         return statistics
 
+    def is_sharper_than_the_blur(self, found: Statistics) -> bool:
+        """By the first component, whose statistics have been `found`."""
+        if self._known_noise is not None or not self._estimates:
+            return False
+        kernel, frames = self.blur.kernel(0), self.components[0]
+        return is_too_wide(kernel, frames, self.good[0], self._periodograms[0], found)
+
     def with_noise_norm(self, estimated: list[Statistics], noise_norm: float) -> list[Statistics]:
         """With white noise of that norm, which the components share as they were estimated to."""
         factor = noise_norm / self.total([each.sigma for each in estimated])
@@ -152,7 +167,7 @@ class Observation:
         return float(norm(basis.deviations(deviations) / basis.peak * np.sqrt(counts))) * basis.peak
 
     def misfit(self, scene: Array) -> Array:
-        """The blurred `scene` less the data, both in scaled channels; 0 at the bad pixels."""
+        """`scene` under the typical blur, less the data, in scaled channels; 0 at bad pixels."""
         canvas, misfit = self.canvas, np.empty_like(self.data)
         for c, transfer in enumerate(_for_each(list(self.blur.transfers), scene)):
             misfit[c] = canvas.crop(canvas.filter(scene[c], transfer)) - self.data[c]
@@ -174,18 +189,15 @@ def _for_each(shared: list, channels: Array) -> list:
     return shared * (len(channels) // len(shared))
 
 
-def _light_the_outside(frames: Array, kernel: Kernel, cuts: Cuts) -> float:
-    """Add the light of an outside that is as bright as the scene's rim, and return that level.
+def _with_the_outside_lit(stack: Array, blur: CanvasBlur) -> tuple[Array, Array]:
+    """Add the light of an outside that is as bright as the scene's rim, and give those levels.
 
     The step down to a dark outside would otherwise be the picture's strongest edge.
     """
-    weights, centre = kernel
-    canvas = Canvas.around(frames.shape[1:], [2 * width for width in weights.shape], cuts)
-    frame = canvas.continued(np.ones(canvas.shape), "constant")
-    lit = canvas.crop(canvas.filter(frame, canvas.transfer(weights, centre, weights.dtype)))
-    rim = np.abs(1 - lit) * lit
-    if rim.max() < _NO_RIM:
-        return 0.0
-    level = float(np.sum(frames * (rim / np.sum(rim * lit) / len(frames))))
-    frames += level * (1 - lit)
-    return level
+    inside = blur.canvas.continued(np.ones(blur.canvas.shape), "constant")
+    lit, shade = (blur.light_of(each) for each in (inside, 1 - inside))
+    rim, axes = abs(shade) * lit * (abs(shade) > _NO_RIM), tuple(range(1, stack.ndim))
+    shares = rim / np.maximum(np.sum(rim * lit, axes, keepdims=True), _NO_RIM)
+    levels = np.sum(stack * shares, axes, keepdims=True) * (rim.shape[1] / stack.shape[1])
+    levels = over_views(levels, blur.views)
+    return (stack + levels * shade).astype(stack.dtype), levels.ravel()

@@ -75,15 +75,19 @@ class Plan:
             # Noise puts half of a dark background out of bounds. More is no sign of more darkness.
             outside = observation.canvas.crop(constraints.out_of_bounds(start.scene))
             darkness = min(float(outside.mean()), 0.5)
-        levels = _levels(start.statistics, start.scene.size / request.share, darkness)
+        views = observation.blur.views
+        levels = _levels(start.statistics, start.scene.size / request.share, darkness, views)
         if uneven and observation.is_mosaic and observation.blur.is_slight:
             levels[:, 1:] *= _MOSAIC_COLOUR
             levels[:, 0] = np.geomspace(_MOSAIC_DETAIL * levels[0, 0], levels[-1, 0], len(levels))
         rotation, basis = None, weighting.basis if weighting else observation.basis
         if observation.is_aligned and basis.rotation is None:
             # Aligned channels that could not be rotated as data still help each other in the prior.
-            rotation = principal_axes(start.scene)
+            rotation = principal_axes(start.scene[::views])
             levels[:] = np.exp(np.log(levels).mean(axis=1, keepdims=True))
+        if views > 1:  # the prior sees their mean, as one component of unit length
+            rotation = np.eye(levels.shape[1], dtype=np.float32) if rotation is None else rotation
+            rotation = rotation.repeat(views, axis=1) / views**0.5
         strength = request.strength * (_caution(observation) if request.noise_norm is None else 1)
         return cls(start.statistics, levels, strength, rotation, weighting, photons, darkness)
 
@@ -102,7 +106,8 @@ class Plan:
         if uneven:
             basis, spread = uneven.weighting.basis, None
             x = basis.to_channels(start.scene.copy())
-            fit = WeightedStep(observation.blur, uneven.noise, basis, x, len(self.levels) + 1)
+            step = WeightedStep(observation.blur, uneven.noise, basis, x, len(self.levels) + 1)
+            fit = lambda prior, rho: step(prior, rho.repeat(observation.blur.views))  # noqa: E731
         else:
             fit, spread = self._fourier_step(observation, constraints, start)
         settings = self.levels, self.strength, observation.is_aligned, spread, self.rotation
@@ -139,11 +144,12 @@ def _caution(observation: Observation) -> float:
     return max(observation.certainty**2, _MOST_CAUTION) if observation.blur.is_slight else 1.0
 
 
-def _levels(statistics: list[Statistics], entries: float, darkness: float) -> Array:
+def _levels(statistics: list[Statistics], entries: float, darkness: float, views: int) -> Array:
     """s in each round, for each component. A dark background dilutes the contrast."""
-    wanted = round(_MOST_ROUNDS * (_MEGAPIXEL / entries) ** _SIZE_POWER)
+    wanted = round(_MOST_ROUNDS * (views * _MEGAPIXEL / entries) ** _SIZE_POWER)
     count = min(max(wanted, _FEWEST_ROUNDS), _MOST_ROUNDS)
-    contrasts = np.array([each.contrast for each in statistics]) / (1 - darkness)
-    sigmas = np.array([each.sigma for each in statistics])
+    contrasts = np.reshape([each.contrast for each in statistics], (-1, views)).mean(axis=1)
+    contrasts = contrasts * views**0.5 / (1 - darkness)
+    sigmas = np.reshape([each.sigma for each in statistics], (-1, views)).min(axis=1)
     last = np.hypot(_LAST * contrasts, _LAST_OF_SIGMA * sigmas)
     return np.geomspace(np.maximum(_FIRST * contrasts, last), last, count)

@@ -10,13 +10,15 @@ import numpy as np
 from ..._problem.bounds import Bounds
 from ..._run.info import SolveInfo, Status, Verdict
 from ..._typing import Array, Shape
-from ..noise.estimate import understated
+from ..noise.estimate import understated, views_disagree
+from ..noise.sharpness import TOO_WIDE
 from ..noise.spectrum import COLOURED
 from ..psf.orientation import TURNED
 from .channels import ChannelBasis
 from .plan import Plan
 from .request import Request
-from .survey import Survey
+from .survey import Survey, is_empty_sky
+from .uneven import rough_tone
 
 # A residual above this many times the noise, and this share of the data, does not explain it.
 _MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.25
@@ -44,12 +46,15 @@ class Outcome:
 
     @cached_property
     def _misfit(self) -> Array:
-        return self.survey.observation.misfit(self.scene)
+        observation = self.survey.observation
+        if not observation.blur.varies:
+            return observation.misfit(self.scene)
+        return observation.good * (observation.blur.forward(self.scene) - observation.data)
 
-    def record(self) -> SolveInfo:
+    def record(self, known_flaw: Verdict | None) -> SolveInfo:
         assumed, rhos = self._assumed(), self.rhos * self.plan.statistics[0].sigma ** 2
         residual_norm = self.survey.observation.norm_of(self._misfit)
-        failure = (self.is_finite and self._flaw()) or self.failure()
+        failure = known_flaw or (self.is_finite and self._flaw()) or self.failure()
         status, message = failure or (Status.CONVERGED, in_words(assumed))
         return SolveInfo(
             mu=float(rhos[-1]),
@@ -69,6 +74,7 @@ class Outcome:
         sigmas = [each.sigma for each in self.plan.statistics]
         bounds, shape = request.bounds, request.arrangement.shape
         channels = 1 if (axis := request.arrangement.channel_axis) is None else shape[axis]
+        channels *= request.arrangement.views
         sigma, white_sigma = (
             np.resize(self.basis.deviations(each), channels)
             for each in (sigmas, [each.white_sigma for each in self.plan.statistics])
@@ -80,6 +86,7 @@ class Outcome:
             "psf_error": max(each.psf_error for each in self.plan.statistics),
             "photon_noise": self.plan.has_photon_noise,
             "bright_sources": self.basis.tone is not None,
+            "line_offsets": survey.has_line_offsets,
             "weights_factor": self.plan.weighting and self.plan.weighting.factor,
             "bad_pixels": survey.marked,
             "outliers": request.arrangement.unstack(survey.outliers),
@@ -94,14 +101,15 @@ class Outcome:
     def _flaw(self) -> Verdict | None:
         """In what was given. It holds for all tiles alike."""
         request, observation = self.request, self.survey.observation
-        for psf in request.psfs:
-            if psf.flaw:
-                return Status.SUSPECT_PSF, psf.flaw
+        if flaw := request.instrument.flaw:
+            return Status.SUSPECT_PSF, flaw
         if self.survey.is_psf_turned:
             return Status.SUSPECT_PSF, TURNED
-        has_points = self.basis.tone is not None and not self.survey.clipped.any()
+        if observation.is_sharper_than_the_blur(self.survey.start.statistics[0]):
+            return Status.SUSPECT_PSF, TOO_WIDE
         is_coarse = observation.has_scattered_gaps and not observation.is_mosaic
-        if has_points and is_coarse and np.sum(observation.blur.kernel(0) ** 2) > 1 / _FEW_SAMPLES:
+        is_narrow = np.sum(observation.blur.kernel(0) ** 2) > 1 / _FEW_SAMPLES
+        if is_coarse and is_narrow and self._has_stars():
             return Status.INACCURATE, (
                 "The image has bright sources, and a PSF that is no wider than the gaps between "
                 "its good pixels. Their places and fluxes are guesses. Mask fewer pixels."
@@ -110,6 +118,13 @@ class Outcome:
         stated = request.noise_norm
         verdict = None if stated is None else understated(stated, self._shown_noise())
         return verdict if verdict and is_judged and self._strays_from_the_estimate() else None
+
+    def _has_stars(self) -> bool:
+        survey, observation = self.survey, self.survey.observation
+        if self.basis.tone is not None and not survey.clipped.any():
+            return True
+        is_seen = observation.good | survey.clipped
+        return is_empty_sky(observation) and rough_tone(survey).reach(observation.data, is_seen) > 1
 
     def _shown_noise(self) -> float:
         return self.survey.observation.total([each.sigma for each in self.survey.start.statistics])
@@ -122,6 +137,8 @@ class Outcome:
         assumed = observation.total([each.sigma for each in self.plan.statistics], self.basis)
         noise, residual_norm = max(self._shown_noise(), assumed), observation.norm_of(misfit)
         variation = observation.norm_of(observation.good * observation.data)
+        if observation.blur.views > 1 and (verdict := views_disagree(residual_norm, noise)):
+            return verdict
         if residual_norm > max(_MOST_RESIDUAL * noise, _MOST_UNEXPLAINED * variation):
             return Status.NOISE_UNREACHABLE, (
                 f"Blurred again, the result misses the image by {residual_norm:.4g}, though the "
@@ -181,6 +198,8 @@ def in_words(assumed: dict[str, Any]) -> str:
         sentences.append(f"Took the noise to be {factor:.3g} / weights")
     if assumed["bright_sources"]:
         sentences.append("Let the prior give way at bright sources")
+    if assumed["line_offsets"]:
+        sentences.append("Removed offsets of whole rows or columns")
     for count, sentence in (
         (assumed["bad_pixels"], "Filled in {} bad {}"),
         (np.count_nonzero(assumed["outliers"]), "Set aside {} hot or dead {}"),

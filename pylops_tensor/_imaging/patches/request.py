@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,16 +10,19 @@ from typing import Any
 import numpy as np
 
 from ... import _memory
-from ..._checks import array_with_gaps, axis_index, numeric_array, one_of
+from ..._checks import array_with_gaps, one_of
 from ..._problem.bounds import Bounds, check_bounds
-from ..._problem.system import broadcast
-from ..._typing import Array, Shape
+from ..._typing import Array
 from ..arrangement import Arrangement
-from ..canvas import PADDING, Canvas, Cuts
+from ..canvas import Canvas, Cuts
 from ..noise.estimate import SHORTEST_AXIS
+from ..noise.stated import checked_weights, good_pixels, usable_weights
 from ..psf.checked import Psf, for_all_channels
 from ..psf.flaws import MOST_COLOURS, colour_axis, mixed_colours
+from ..psf.instrument import Instrument
+from ..tiles.sample import Sample
 from ..tiles.tiling import Tile
+from .blur import CanvasBlur
 from .channel_relation import ChannelRelation, channel_relation
 
 # Keeps the prior from joining opposite edges of a frame where the blur leaves no margin.
@@ -31,12 +35,11 @@ _BYTES_PER_ENTRY = 100
 class Request:
     """`checked` knows the image's shape alone, and `holding` adds what depends on its pixels.
 
-    `psfs` has one for all channels, or one for each. The image may be this `share` of a larger one.
+    The image may be this `share` of a larger one.
     """
 
     arrangement: Arrangement
-    channel_axis: int | None  # as it was named
-    psfs: list[Psf]
+    instrument: Instrument
     boundary: str
     noise_norm: float | None = None
     strength: float = 1.0
@@ -49,26 +52,52 @@ class Request:
     weights: Array | None = None  # stacked
 
     @classmethod
-    def checked(
-        cls, shape: Shape, psf: Any, channel_axis: Any, boundary: Any, *options: Any
-    ) -> Request:
-        one_of(boundary, "boundary", tuple(PADDING))
-        if channel_axis is not None:
-            channel_axis = axis_index(channel_axis, len(shape), "channel_axis")
-        psfs = _psfs(psf, shape, channel_axis)
-        return cls(_arrange(shape, channel_axis, psfs), channel_axis, psfs, boundary, *options)
+    def checked(cls, instrument: Instrument, *options: Any) -> Request:
+        shape, view_axis = instrument.extent, instrument.view_axis
+        axes = [axis for axis in range(len(shape)) if axis != view_axis]
+        if instrument.channel_axis is None:
+            widths = [sum(instrument.margins[axis]) + 1 for axis in axes]
+            if (axis := colour_axis(tuple(widths), tuple(shape[a] for a in axes))) is not None:
+                raise ValueError(mixed_colours(shape, axes[axis]))
+        return cls(_arrange(instrument), instrument, instrument.boundary, *options)
 
-    def for_windows(self, shape: Shape, share: float) -> Request:
-        """For this `share` of the image, in windows along a new first axis."""
-        whole = self.arrangement
-        channel_axis = None if whole.channel_axis is None else whole.channel_axis + 1
-        axes = tuple(axis + 1 for axis in whole.frame_axes)
-        arrangement = Arrangement(shape, channel_axis, axes, whole.are_channels_frames)
+    @property
+    def channel_axis(self) -> int | None:
+        """As it was named."""
+        return self.instrument.channel_axis
+
+    @property
+    def optional_axis(self) -> int | None:
+        """The one that a mask, weights or chunks may lack."""
+        return self.instrument.view_axis if self.channel_axis is None else self.channel_axis
+
+    @functools.cached_property
+    def psfs(self) -> list[Psf]:
+        """All that were given."""
+        return list(self.instrument.psfs.flat)
+
+    def blur(self) -> CanvasBlur:
+        arrangement = self.arrangement
+        channels, views = arrangement.channels, arrangement.views
+        frames = math.prod(arrangement.shape[axis] for axis in arrangement.counting_axes)
+        stacked = self.instrument.for_stacks(arrangement.frame_axes, channels // views)
+        return CanvasBlur(stacked, (channels, frames, *arrangement.frame), self.canvas(), views)
+
+    def for_windows(self, sample: Sample) -> Request:
+        """For its windows, along a new first axis."""
+        whole, share = self.arrangement, sample.share
+        instrument = self.instrument.for_windows(sample.windows)
+        arrangement = Arrangement(
+            sample.parts["image"].shape,
+            None if whole.channel_axis is None else whole.channel_axis + 1,
+            tuple(axis + 1 for axis in whole.frame_axes),
+            whole.are_channels_frames,
+            instrument.view_axis,
+        )
         return replace(
             self,
             arrangement=arrangement,
-            channel_axis=None if self.channel_axis is None else channel_axis,
-            psfs=[psf.for_frames() for psf in self.psfs],
+            instrument=instrument,
             boundary=self.boundary if arrangement.frame == whole.frame else "unknown",
             noise_norm=self.noise_norm and self.noise_norm * math.sqrt(share),
             share=share,
@@ -79,6 +108,7 @@ class Request:
         return replace(
             self,
             arrangement=replace(self.arrangement, shape=tuple(map(len, tile.window))),
+            instrument=self.instrument.for_tile(tile.window),
             boundary=tile.boundary(self.boundary, axes),
             cuts=tuple(tile.cuts[axis] for axis in axes),
         )
@@ -87,9 +117,9 @@ class Request:
         """A copy of the image with NaN at its bad pixels, and a weight for each pixel."""
         pixels = array_with_gaps(image, "image")
         if mask is not None:
-            np.copyto(pixels, np.nan, where=~_good_pixels(mask, pixels.shape, self.channel_axis))
+            np.copyto(pixels, np.nan, where=~good_pixels(mask, pixels.shape, self.optional_axis))
         if weights is not None:
-            weights = _weights(weights, pixels, self.channel_axis)
+            weights = checked_weights(weights, pixels, self.optional_axis)
             np.copyto(pixels, np.nan, where=weights == 0)
         return pixels, weights
 
@@ -106,24 +136,34 @@ class Request:
         if isinstance(bounds, str):
             one_of(bounds, "bounds", ("auto",))
             bounds = None if (pixels < 0).any() else (0, None)
+        elif isinstance(bounds, list | tuple):
+            bounds = tuple(map(self._for_all_views, bounds))
         bounds = check_bounds(bounds, pixels.shape, pixels.dtype)
-        request = self.with_relation(self.relation or channel_relation(stack))
+        first_views = stack[:: self.arrangement.views]
+        request = self.with_relation(self.relation or channel_relation(first_views))
         if request.arrangement != self.arrangement:
             stack = request.arrangement.stack(pixels)
         if weights is not None:
             is_mask = not needs_weights and np.isin(weights, (0, 1)).all()
-            weights = None if is_mask else request.arrangement.stack(weights)
+            weights = None if is_mask else usable_weights(request.arrangement.stack(weights), stack)
         return replace(request, dtype=pixels.dtype, bounds=bounds, weights=weights), stack
 
+    def _for_all_views(self, bound: Any) -> Any:
+        """It is one on the result, which has no axis of views."""
+        ndim, view_axis = len(self.arrangement.shape), self.arrangement.view_axis
+        if view_axis is None or not 0 < np.ndim(bound) < ndim:
+            return bound
+        return for_all_channels(np.asanyarray(bound), ndim, view_axis)
+
     def with_relation(self, relation: ChannelRelation) -> Request:
-        are_frames = relation is ChannelRelation.MOVING and len(self.psfs) == 1
+        is_one_blur = self.instrument.psfs.shape[1] == 1 and self.instrument.view_axis is None
+        are_frames = relation is ChannelRelation.MOVING and is_one_blur
         arrangement = replace(self.arrangement, are_channels_frames=are_frames)
         return replace(self, arrangement=arrangement, relation=relation)
 
     def margins(self) -> list[int]:
         """Each side of the frame gets the whole reach, so that no datum sees the canvas's seam."""
-        axes = self.arrangement.frame_axes
-        reach = np.max([[psf.margins[axis] for axis in axes] for psf in self.psfs], axis=0)
+        reach = np.take(self.instrument.margins, self.arrangement.frame_axes, axis=0)
         return np.maximum(2 * reach.max(axis=1), _LEAST_MARGIN).tolist()
 
     def canvas(self) -> Canvas:
@@ -161,61 +201,20 @@ class Request:
         return list(zip(low, high, strict=True))
 
 
-def _psfs(psf: Any, shape: Shape, channel_axis: int | None) -> list[Psf]:
-    weights = numeric_array(psf, "psf")
-    if channel_axis is None:
-        checked = Psf.checked(weights, shape, None)
-        if (axis := colour_axis(checked.weights.shape, shape)) is not None:
-            raise ValueError(mixed_colours(shape, axis))
-        return [checked]
-    if len(shape) == 1:
-        raise ValueError("image has no axis but channel_axis, so it holds no picture.")
-    if weights.ndim != len(shape) or weights.shape[channel_axis] == 1:
-        return [Psf.checked(weights, shape, channel_axis)]
-    if weights.shape[channel_axis] != shape[channel_axis]:
-        raise ValueError(
-            f"psf has shape {weights.shape}, and so {weights.shape[channel_axis]} entries along "
-            f"channel_axis, but the image has {shape[channel_axis]} channels. Give one PSF for "
-            "all, or stack one for each along that axis."
-        )
-    parts = np.split(weights, shape[channel_axis], channel_axis)
-    is_shared = all(np.array_equal(part, parts[0]) for part in parts)
-    return [Psf.checked(part, shape, channel_axis) for part in parts[: 1 if is_shared else None]]
-
-
-def _good_pixels(mask: Any, shape: Shape, channel_axis: int | None) -> Array:
-    good = numeric_array(mask, "mask")
-    if good.dtype != bool and not np.isin(good, (0, 1)).all():
-        raise ValueError("mask must hold only True, where a pixel is good, and False.")
-    return _for_each_pixel(good.astype(bool, copy=False), shape, channel_axis, "mask")
-
-
-def _weights(weights: Any, pixels: Array, channel_axis: int | None) -> Array:
-    entries = _for_each_pixel(
-        array_with_gaps(weights, "weights"), pixels.shape, channel_axis, "weights"
-    )
-    is_pixel = ~np.isnan(pixels)
-    if entries.dtype.kind == "c" or not (entries >= 0).all(where=is_pixel):
-        raise ValueError(
-            "weights must be real, finite and not negative: 1 / sigma for each pixel, and 0 for a "
-            "bad one."
-        )
-    return np.where(is_pixel, entries, 0)
-
-
-def _for_each_pixel(values: Array, shape: Shape, channel_axis: int | None, name: str) -> Array:
-    if channel_axis is not None and 0 < values.ndim < len(shape):
-        values = for_all_channels(values, len(shape), channel_axis)
-    return broadcast(values, shape, name, "the image")
-
-
-def _arrange(shape: Shape, channel_axis: int | None, psfs: list[Psf]) -> Arrangement:
+def _arrange(instrument: Instrument) -> Arrangement:
     """A frame has the blurred axes, and as many of the longest others as make it a picture."""
-    blurred = {axis for psf in psfs for axis in psf.blurred_axes}
-    last = len(shape) - 1
-    if channel_axis is None and last >= 2 and last not in blurred and shape[last] <= MOST_COLOURS:
-        channel_axis = last
-    others = [axis for axis in range(len(shape)) if axis != channel_axis and axis not in blurred]
+    shape, channel_axis, view_axis = (
+        instrument.extent,
+        instrument.channel_axis,
+        instrument.view_axis,
+    )
+    blurred = instrument.blurred_axes
+    axes = [axis for axis in range(len(shape)) if axis != view_axis]
+    has_colours = len(axes) > 2 and axes[-1] not in blurred and shape[axes[-1]] <= MOST_COLOURS
+    if channel_axis is None and has_colours:
+        channel_axis = axes[-1]
+    others = [axis for axis in axes if axis != channel_axis and axis not in blurred]
     others.sort(key=lambda axis: (shape[axis], axis), reverse=True)
     long = [axis for axis in others if shape[axis] >= SHORTEST_AXIS][: max(0, 2 - len(blurred))]
-    return Arrangement(shape, channel_axis, tuple(sorted([*blurred, *long] or others[:1])))
+    frame_axes = tuple(sorted([*blurred, *long] or others[:1]))
+    return Arrangement(shape, channel_axis, frame_axes, view_axis=view_axis)

@@ -8,6 +8,7 @@ from .plan import Plan
 from .record import Outcome
 from .request import Request
 from .rounds import with_progress
+from .sources import refit_faint_stars
 from .start import Start
 from .survey import Survey
 from .uneven import Weighting
@@ -38,6 +39,8 @@ def restore_surveyed(
     rhos = np.array(list(with_progress(rounds) if show else rounds))
     scene = basis.to_channels(rounds.scene)
     del rounds
+    if not basis.dropped:
+        refit_faint_stars(scene, observation)
 
     stack = observation.to_image(scene, request.dtype)
     stack[survey.margin] = survey.margin_values

@@ -9,6 +9,9 @@ from ..._checks import real_number
 from ..._problem.labels import by_label
 from ..._run.info import SolveInfo, warn_unless_converged
 from ..._typing import Array
+from ..arrangement import first_view
+from ..noise.stated import inverted_mask
+from ..psf.arguments import checked_instrument
 from ..tiles.schedule import checked_chunks
 from ..tiles.source import Source
 from .request import Request
@@ -33,6 +36,9 @@ def restore(
     boundary: str = "unknown",
     chunks: Any = None,
     show: bool = False,
+    view_axis: int | str | None = None,
+    oversampling: Any = 1,
+    psf_positions: ArrayLike | None = None,
 ) -> tuple[Any, SolveInfo]:
     """Restore a blurred and noisy picture, cube, video, volume or signal with nothing to tune.
 
@@ -73,6 +79,9 @@ def restore(
         Dask, Zarr, HDF5, xarray or NumPy arrays.
     show : bool, optional
         Print the progress, and the time left.
+    view_axis, oversampling, psf_positions : optional
+        As in `Blur`: several views of one scene, which give one result without that axis; a PSF
+        that is sampled more finely than the image; and PSFs that vary over the frame.
 
     Returns
     -------
@@ -97,6 +106,7 @@ def restore(
     See Also
     --------
     deblur : The linear method.
+    Blur : The same model as an operator, for other solvers.
 
     Notes
     -----
@@ -127,8 +137,11 @@ def restore(
         noise_norm = real_number(noise_norm, "noise_norm")
     options = noise_norm, check_strength(strength), bool(find_defects)
     source = Source.of_image(image)
-    request = Request.checked(source.shape, psf, channel_axis, boundary, *options)
-    chunks, result = checked_chunks(chunks, source, request.channel_axis), None
+    instrument = checked_instrument(
+        source.shape, psf, channel_axis, boundary, view_axis, oversampling, psf_positions
+    )
+    request = Request.checked(instrument, *options)
+    chunks, result = checked_chunks(chunks, source, instrument), None
     if chunks is None:
         with contextlib.suppress(MemoryError):
             result = _at_once(request, source, mask, weights, bounds, show)
@@ -138,7 +151,7 @@ def restore(
     if show:
         print(info.message)
     warn_unless_converged(info)
-    return restored, info
+    return first_view(restored, instrument.view_axis), info
 
 
 def _at_once(
@@ -151,4 +164,4 @@ def _at_once(
     survey = Survey.of(request, stack)
     del stack
     restored, outcome = restore_surveyed(request, survey, show=show)
-    return restored, outcome.record()
+    return restored, outcome.record(inverted_mask(image.array, mask, request.optional_axis))

@@ -81,8 +81,8 @@ class Rounds:
         ridge = self.pace.ridge * (_RIDGE if self.scene.ndim > 3 else _RIDGE_OF_SIGNALS)
         strength = max(self.strength, LEAST_STRENGTH)
 
-        ahead, pilot = self.scene.copy(), np.empty_like(self.scene)
-        guides = mix(rotation, self.scene)[guiding].copy()
+        ahead, pilot = self.scene.copy(), mix(rotation, self.scene).copy()
+        guides = pilot[guiding].copy()
         for turn, s in enumerate(self.levels):
             rho = strength * _COUPLING / s**2
             fitted = mix(rotation, self.fit(ahead, rho))

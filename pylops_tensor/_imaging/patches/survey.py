@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..._typing import Array
+from ..arrangement import over_views
 from ..noise import defects
 from ..noise.bands import can_regress
 from ..noise.defects import fill_from_nearest, in_each_channel
+from ..noise.lines import line_offsets
 from ..noise.spectrum import Statistics
 from ..psf.orientation import seems_turned
-from .blur import Blur
 from .channel_relation import ChannelRelation
 from .channels import ChannelBasis, per_channel
 from .observation import Observation
@@ -65,6 +66,7 @@ class Survey:
     clipped: Array
     outliers: Array
     is_psf_turned: bool
+    has_line_offsets: bool
 
     @classmethod
     def of(cls, request: Request, stack: Array, known: Known | None = None) -> Survey:
@@ -72,9 +74,10 @@ class Survey:
         may_regress = request.noise_norm is None and request.weights is None
         finds_defects = request.finds_defects and request.noise_norm != 0
         strength, basis = max(request.strength, 1), known.basis if known else None
-        blur = Blur(request.canvas(), [request.arrangement.kernel(each) for each in request.psfs])
+        blur = request.blur()
         is_aligned = request.relation is ChannelRelation.ALIGNED
-        is_cube = may_regress and is_aligned and len(blur.kernels) == 1 and can_regress(stack)
+        is_cube = may_regress and is_aligned and len(request.psfs) == 1 and not blur.varies
+        is_cube = is_cube and can_regress(stack)
         is_cube = is_cube if known is None else bool(known.basis.dropped)
         missing = np.isnan(stack)
         marked, find = int(missing.sum()), in_each_channel if finds_defects else _nowhere
@@ -83,11 +86,15 @@ class Survey:
         fill_from_nearest(stack, outliers)
         levels = known.margins if known else [None] * len(stack)
         margin = find(defects.margin, stack, missing | outliers, levels)
-        margin_values = stack[margin]
         missing |= margin
+        is_blank = over_views(margin, blur.views) == 1  # where no other view shows the scene
+        margin_values = stack[is_blank]
         fill_from_nearest(stack, (missing | outliers) & margin.any())
         clipped, kernels = np.zeros(stack.shape, bool), list(map(blur.kernel, range(len(stack))))
         find_clipped = known.clipped if known else functools.partial(find, defects.clipped)
+        is_measured = ~(missing | outliers) & finds_defects
+        lines = zip(*map(line_offsets, stack, is_measured, kernels), strict=True)
+        offsets = [each.astype(stack.dtype) for each in map(np.array, lines) if each.any()]
 
         for turn in range(_MOST_PASSES):
             if finds_defects and not clipped.any():  # hot pixels may have hidden the ceiling
@@ -102,7 +109,13 @@ class Survey:
                 good |= outliers & good.any(axis=0)
             is_dark_outside = request.boundary == "zero"
             observation = Observation(
-                stack, good, blur, is_aligned, is_cube, is_dark_outside, basis
+                stack - sum(offsets) if offsets else stack,
+                good,
+                blur,
+                is_aligned,
+                is_cube,
+                is_dark_outside,
+                basis,
             )
             if known is None:
                 start = Start.from_data(observation, strength)
@@ -117,12 +130,24 @@ class Survey:
             found |= in_each_channel(stuck_pixels, stack, found, unknown)
             outliers |= found
             for c, unit in enumerate(observation.basis.units):
-                stack[c][lent[c]] -= unit * excess[c][lent[c]]
+                others = stack[c][~(unknown | found)[c]]
+                expected = stack[c][lent[c]] - unit * excess[c][lent[c]]
+                stack[c][lent[c]] = expected.clip(others.min(), others.max())
             fill_from_nearest(stack, found | (unknown & ~lent & ~clipped))
         frames = observation.canvas.crop(start.scene[0])
         is_seen = ~np.all(missing | clipped, axis=0)
         is_turned = not request.cuts and seems_turned(frames, blur.kernel(0), is_seen)
-        return cls(observation, start, marked, margin, margin_values, clipped, outliers, is_turned)
+        return cls(
+            observation,
+            start,
+            marked,
+            is_blank,
+            margin_values,
+            clipped,
+            outliers,
+            is_turned,
+            bool(offsets),
+        )
 
     def known(self, stack: Array) -> Known:
         """`stack` is the one that was surveyed."""
@@ -138,8 +163,11 @@ class Survey:
 
 def _may_be_point_stars(observation: Observation) -> bool:
     """Without a blur, single pixels on an empty sky are all that there is to restore."""
-    if any(kernel.max() < _SHARP for kernel, _ in observation.blur.kernels):
-        return False
+    is_sharp = all(kernel.max() >= _SHARP for kernel, _ in observation.blur.kernels)
+    return is_sharp and is_empty_sky(observation)
+
+
+def is_empty_sky(observation: Observation) -> bool:
     values = observation.data[0][observation.good[0]]
     low, high = np.quantile(values, [0.1, 0.9])
     return bool(high - low <= _EMPTY * np.quantile(abs(np.diff(values, append=low)), 0.75))

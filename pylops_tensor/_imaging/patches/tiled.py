@@ -11,9 +11,10 @@ import numpy as np
 from ..._run.info import SolveInfo
 from ..._typing import Array, Shape
 from ..noise.estimate import are_blank
+from ..noise.stated import inverted_mask
 from ..tiles import schedule
 from ..tiles.foresight import Foresight
-from ..tiles.overlap import overlap_for
+from ..tiles.overlap import widest_overlap
 from ..tiles.sample import Parts, Sample, window_sides
 from ..tiles.schedule import Restored
 from ..tiles.source import Source
@@ -49,9 +50,9 @@ def restore_in_tiles(
         beside |= {name: side for name, side in zip(_SIDES, bounds, strict=True) if np.ndim(side)}
     for name, value in beside.items():
         if value is not None:
-            channel_axis = None if name in _SIDES else request.channel_axis
+            lacking = request.instrument.view_axis if name in _SIDES else request.optional_axis
             called = "A bound" if name in _SIDES else name
-            sources[name] = Source.beside(value, called, image.shape, channel_axis)
+            sources[name] = Source.beside(value, called, image.shape, lacking)
     most_entries = schedule.entries_at_once(image, chunks is not None, "restore")
 
     sample = _sample(request, sources, most_entries)
@@ -73,7 +74,7 @@ def restore_in_tiles(
 def _sample(request: Request, sources: dict[str, Source], most_entries: float) -> Sample:
     whole = request.arrangement
     channel_axis = None if whole.are_channels_frames else whole.channel_axis
-    sides = window_sides(whole.shape, whole.frame_axes, channel_axis, request.psfs, most_entries)
+    sides = window_sides(request.instrument, whole.frame_axes, channel_axis, most_entries)
 
     def pixels_of(parts: Parts) -> Array:
         pixels, _ = _with_gaps(request, parts)
@@ -84,10 +85,10 @@ def _sample(request: Request, sources: dict[str, Source], most_entries: float) -
 
 def _with_relation(request: Request, sample: Sample) -> Request:
     """That of the channels, which the window with the most contrast shows best."""
-    if request.arrangement.channels == 1:
+    if request.arrangement.channels == request.arrangement.views:
         return request
-    own = request.for_windows(sample.parts["image"].shape, sample.share)
-    stack = own.arrangement.stack(_with_gaps(own, sample.parts)[0])
+    own = request.for_windows(sample)
+    stack = own.arrangement.stack(_with_gaps(own, sample.parts)[0])[:: own.arrangement.views]
     stack /= np.nanmax(abs(stack)) or 1
     contrasts = np.nanstd(stack, axis=tuple(range(2, stack.ndim))).sum(axis=0)
     return request.with_relation(channel_relation(stack[:, [contrasts.argmax()]]))
@@ -100,12 +101,14 @@ def _tiling(
     overlaps: list[int | None] = [0] * len(whole.shape)
     margins = [0] * len(whole.shape)
     for axis, margin in zip(whole.frame_axes, request.margins(), strict=True):
-        each = (overlap_for(psf.weights, axis, weight, _NEGLECTED) for psf in request.psfs)
-        overlaps[axis], margins[axis] = max(each), margin
+        overlaps[axis] = widest_overlap(request.instrument, axis, weight, _NEGLECTED)
+        margins[axis] = margin
     if len(whole.frame) == 2 and whole.counting_axes:
         overlaps[whole.counting_axes[-1]] = _FRAMES_OVERLAP
     if whole.channel_axis is not None and not whole.are_channels_frames:
         overlaps[whole.channel_axis] = None
+    if whole.view_axis is not None:
+        overlaps[whole.view_axis] = None
     wrapping = whole.frame_axes if request.boundary == "periodic" else ()
     return Tiling.of(whole.shape, chunks, overlaps, margins, wrapping, most_entries)
 
@@ -126,7 +129,7 @@ class _TileMethod:
     def from_sample(
         cls, request: Request, sample: Sample, bounds: Any
     ) -> tuple[_TileMethod, SolveInfo]:
-        parts, own = sample.parts, request.for_windows(sample.parts["image"].shape, sample.share)
+        parts, own = sample.parts, request.for_windows(sample)
         pixels, weights = _with_gaps(own, parts)
         own, stack = own.holding(pixels, weights, _bounds_in(parts, bounds))
         del pixels
@@ -200,7 +203,7 @@ class _TileMethod:
         is_lost = np.isnan(pixels).all(axis=arrangement.frame_axes, keepdims=True)
         if not is_lost.any():
             return
-        means = basis.offsets * basis.peak
+        means = (basis.offsets * basis.peak)[:: arrangement.views]
         if arrangement.channel_axis is not None:
             means = means.reshape((-1,) + (1,) * (pixels.ndim - 1 - arrangement.channel_axis))
         np.copyto(pixels, means, "same_kind", is_lost)
@@ -226,7 +229,8 @@ def _frames(survey: Survey) -> Array:
 
 def _for_the_whole(outcome: Outcome, sample: Sample, bounds: Any) -> SolveInfo:
     """The counts of pixels remain those of the sample."""
-    info = outcome.record()
+    parts = sample.parts
+    info = outcome.record(inverted_mask(parts["image"], parts.get("mask"), None))
     assumed: dict[str, Any] = info.assumed | {"outliers": None}
     assumed["noise_norm"] /= math.sqrt(sample.share)
     if not sample.parts.keys().isdisjoint(_SIDES):

@@ -13,6 +13,7 @@ import scipy.ndimage
 
 from ... import _memory
 from ..._typing import Array
+from ..arrangement import over_views
 from ..noise.model import NoiseModel
 from ..noise.neighbourhoods import Neighbourhoods
 from ..noise.periodogram import LEAST_POWER
@@ -38,6 +39,7 @@ _GLARE_IN_DOUBT = 0.5  # after those steps
 _BELIEVED = 1.5
 # Weights cannot follow the colour of noise, so they allow for more of it, the more coloured it is.
 _MOST_CROWDING = 3.0
+_MOST_ERROR = 2.0  # the coloured noise over the contrast
 _SHARED_BELOW, _SHARING_STEPS = 1.0, 2  # the first is the width of a Gaussian, in pixels
 
 
@@ -72,11 +74,12 @@ class Weighting:
         """None if one weight serves all pixels."""
         observation = survey.observation
         data, blur = observation.data, observation.blur
-        if observation.basis.dropped or (noise_norm == 0 and not observation.is_mosaic):
+        is_coupled = observation.is_mosaic or not blur.is_convolution
+        if observation.basis.dropped or (noise_norm == 0 and not is_coupled):
             return None
         rough = rough_tone(survey)
         is_bright = has_bright_sources(survey, rough)
-        is_needed = is_bright or observation.is_mosaic or weights is not None
+        is_needed = is_bright or is_coupled or weights is not None
         is_signal = data.ndim == 3  # too short for the even method to see photon noise
         if not (is_needed or is_signal):
             return None
@@ -95,15 +98,20 @@ class Weighting:
             noise = replace(noise, floor=share * noise.floor, gain=share * noise.gain)
             typical = share * typical
         x = _first_guess(survey, noise, rough if is_bright else None)
-        tone = Tone.of(blur.canvas.crop(x), np.sqrt(typical.ravel())) if is_bright else None
+        tone = _tone(blur.canvas.crop(x), typical.ravel(), blur.views) if is_bright else None
         evened = observation.with_data(*_evened(observation, noise, typical, x, tone))
         start, basis = Start.from_data(evened, 1.0), replace(evened.basis, tone=tone)
 
         white, statistics = basis.matrix**2 @ typical.ravel(), start.statistics
         shows_colour = is_estimated and not (observation.has_scattered_gaps or blur.is_slight)
         added_floor: Array | float = 0.0
-        if shows_colour and statistics[0].sigma ** 2 > COLOURED**2 * white[0]:
-            excess = np.maximum([each.sigma**2 for each in statistics] - white, 0)
+        excess = np.maximum([each.sigma**2 for each in statistics] - white, 0)
+        is_coloured = excess[0] > (COLOURED**2 - 1) * white[0]
+        if is_coloured and excess[0] > (_MOST_ERROR * statistics[0].contrast) ** 2:
+            # The spectrum of stars is as flat as that of noise, and the fit has mistaken them.
+            start = Start.from_data(evened.with_white_noise(white), 1.0)
+            statistics, is_coloured = start.statistics, False
+        if shows_colour and is_coloured:
             crowding = np.clip(np.sqrt(excess[0] / white[0]) / COLOURED, 1, _MOST_CROWDING)
             added_floor = per_channel(basis.variances(crowding * excess), data)
             noise = replace(noise, error=float(excess[0] ** 0.5 / statistics[0].contrast))
@@ -114,7 +122,7 @@ class Weighting:
         weighting = cls(
             basis, general, factor, typical, rough, start.statistics, statistics, added_floor
         )
-        return weighting._prepared(noise, x, start)
+        return weighting._prepared(noise, x, start, blur.views)
 
     def apply(self, survey: Survey, weights: Array | None) -> Uneven:
         """To another part of the same image."""
@@ -126,20 +134,26 @@ class Weighting:
         x = _first_guess(survey, noise, tone and self.rough_tone)
         even, seen = _evened(observation, noise, self.typical, x, tone)
         evened = observation.with_data(even, seen, replace(self.basis, tone=None))
-        return self._prepared(noise, x, Start.for_statistics(evened, self.evened, 1.0))
+        return self._prepared(
+            noise, x, Start.for_statistics(evened, self.evened, 1.0), observation.blur.views
+        )
 
-    def _prepared(self, noise: NoiseModel, x: Array, evened: Start) -> Uneven:
+    def _prepared(self, noise: NoiseModel, x: Array, evened: Start, views: int) -> Uneven:
         basis, tone = self.basis, self.basis.tone
         guess = basis.to_channels(evened.scene)  # calmer than Richardson-Lucy, but for the sources
         if tone is not None:
             guess = np.where(x > tone.knee + tone.span, x, guess)
-        start = Start(self.statistics, basis.to_components(guess))
+        start = Start(self.statistics, basis.to_components(over_views(guess, views)))
         return Uneven(self, start, replace(noise, floor=noise.floor + self.added_floor))
 
 
 def rough_tone(survey: Survey) -> Tone:
     """From the blurred data."""
-    return Tone.of(survey.observation.data, np.sqrt(_finest(survey)))
+    return _tone(survey.observation.data, _finest(survey), survey.observation.blur.views)
+
+
+def _tone(stack: Array, variances: Array, views: int) -> Tone:
+    return Tone.of(over_views(stack, views), np.sqrt(over_views(variances, views)))
 
 
 def has_bright_sources(survey: Survey, tone: Tone) -> bool:
@@ -242,8 +256,9 @@ def _richardson_lucy(observation: Observation, noise: NoiseModel, tone: Tone) ->
     black = observation.basis.scale_all(np.zeros(least.shape))
     darkest = per_channel([each.min() for each in noise.data], noise.data)
     base = np.clip(black, darkest - _PEDESTAL * tone.span, darkest) - least
+    base = over_views(base, blur.views)
     light = np.maximum(noise.data - base, least)
-    x = blur.canvas.pad(light, "edge")
+    x = blur.canvas.pad(over_views(light, blur.views), "edge")
     for _ in range(_RICHARDSON_LUCY_STEPS):
         predicted = np.maximum(blur.forward(x), least)
         surplus = noise.counts(predicted + base) * (light / predicted - 1)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,7 +33,10 @@ class Psf:
     flaw: str | None
 
     @classmethod
-    def checked(cls, psf: ArrayLike, shape: Shape, channel_axis: int | None) -> Psf:
+    def checked(
+        cls, psf: ArrayLike, shape: Shape, channel_axis: int | None, oversampling: Any = 1
+    ) -> Psf:
+        """`oversampling` is a factor for all of the image's axes, or one for each."""
         weights = finite_array(psf, "psf")
         if weights.dtype.kind == "c":
             raise TypeError("psf must be real.")
@@ -44,6 +49,8 @@ class Psf:
                 "psf sums to zero or less, so it is no blur. For other convolutions, pass a "
                 "PyLops operator to gkb_tikhonov."
             )
+        for axis, factor in enumerate(np.broadcast_to(oversampling, len(shape)).tolist()):
+            weights = binned(weights, axis, factor)
         flaw = diagnose(weights)
         # Borders of zeros are cut, but never the centre, which is that of scipy.ndimage.
         centres = [n // 2 for n in weights.shape]
@@ -64,9 +71,15 @@ class Psf:
     def blurred_axes(self) -> tuple[int, ...]:
         return tuple(axis for axis, width in enumerate(self.weights.shape) if width > 1)
 
-    def for_frames(self) -> Psf:
-        """For an image with a new first axis."""
-        return Psf(self.weights[None], ((0, 0), *self.margins), self.flaw)
+    @property
+    def kernel(self) -> tuple[Array, list[int]]:
+        """The weights, and the index of their centre."""
+        return self.weights, [after for _, after in self.margins]
+
+    def rearranged(self, axes: Sequence[int | None]) -> Psf:
+        """For an image that has these of the `axes`, the blurred ones in order; None is new."""
+        margins = tuple((0, 0) if axis is None else self.margins[axis] for axis in axes)
+        return Psf(self.weights.reshape([sum(pair) + 1 for pair in margins]), margins, self.flaw)
 
     def least_gain(self) -> float:
         """The factor by which the most damped spatial frequency is multiplied."""
@@ -87,6 +100,21 @@ def require_picture(image: Any) -> None:
         raise TypeError("image must be real. Restore its real and imaginary parts in turn.")
     if 0 in image.shape or not image.shape:
         raise ValueError(f"image has shape {image.shape}, which holds no picture.")
+
+
+def binned(weights: Array, axis: int, factor: int) -> Array:
+    """The sums over pixels of `factor` samples, with the middle one centred on the middle sample.
+
+    Under an even factor, the border between two pixels halves a sample of an odd PSF.
+    """
+    n = weights.shape[axis]
+    if factor == 1 or n == 1:
+        return weights
+    centre = n // 2 if factor % 2 else (n - 1) / 2
+    reach = math.ceil((centre + 1 / 2) / factor - 1 / 2)
+    distances = abs(np.arange(n) - centre - factor * np.arange(-reach, reach + 1)[:, None])
+    shares = np.clip((factor + 1) / 2 - distances, 0, 1)
+    return np.moveaxis(np.tensordot(shares, weights, (1, axis)), 0, axis)
 
 
 def _dwarfs(weights: Array, shape: Shape) -> bool:
@@ -114,12 +142,7 @@ def _line_up(weights: Array, ndim: int, channel_axis: int | None) -> Array:
             return weights
         remedy = "Give channel_axis for an axis of colours, bands or frames."
     elif weights.ndim == ndim:
-        if weights.shape[channel_axis] == 1:
-            return weights
-        raise ValueError(
-            f"psf has shape {weights.shape}, but it must not extend along channel_axis. For one "
-            "PSF for each channel, use restore."
-        )
+        return weights
     elif min(2, ndim - 1) <= weights.ndim < ndim and weights.ndim > 0:
         return for_all_channels(weights, ndim, channel_axis)
     else:

@@ -20,6 +20,7 @@ from ..._run.iterate import Iterate
 from ..._terms.losses import check_loss
 from ..._typing import Array
 from ..patches.rounds import check_strength, with_progress
+from .borders import dark_outside
 from .layout import Layout
 from .plan import Reconstruction
 
@@ -157,7 +158,8 @@ def reconstruct(
                 if callback:
                     callback(rounds.x.reshape(system.dims))
             assumed = _assumed(rounds, system, loss)
-            x, verdict = rounds.x, _verdict(rounds, assumed, loss, sigma is not None)
+            x = rounds.x
+            verdict = dark_outside(system, x) or _verdict(rounds, assumed, loss, sigma is not None)
         except NonFiniteError:
             verdict = verdicts.NON_FINITE
     if loss == "robust" and mus:

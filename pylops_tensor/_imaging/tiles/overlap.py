@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._typing import Array
 from ..canvas import Canvas
+from ..psf.instrument import Instrument
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
@@ -16,6 +17,20 @@ _FOR_PATCHES = 6  # pixels, in addition
 _FLAT = 0.3  # the squared frequency below which the penalty is about constant
 _LONGEST, _SHORTEST, _ENTRIES = 2**11, 2**7, 2**21  # of the grid, along the axis and in all
 _WEIGHTS = 1e-10, 1e10
+_MOST_PSFS = 8
+
+
+def widest_overlap(instrument: Instrument, axis: int, weight: float, neglected: float) -> int:
+    """Of a large grid of PSFs, only the widest along this axis count."""
+    psfs = sorted(instrument.psfs.flat, key=lambda psf: -_spread(psf.weights, axis))
+    counted = psfs[: _MOST_PSFS if instrument.varies else None]
+    return max(overlap_for(psf.weights, axis, weight, neglected) for psf in counted)
+
+
+def _spread(psf: Array, axis: int) -> float:
+    profile = np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).sum(axis=1)
+    places = np.arange(profile.size)
+    return float(profile @ (places - profile @ places) ** 2)
 
 
 def overlap_for(psf: Array, axis: int, weight: float, neglected: float) -> int:

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._typing import Array, Shape
-from ..psf.checked import Psf
+from ..psf.instrument import Instrument
 from .source import Source, Window
 
 Parts: TypeAlias = dict[str, Array]  # the image and the arrays beside it, in one window
@@ -92,14 +92,13 @@ def read(sources: Mapping[str, Source], windows: Sequence[Window]) -> list[Parts
 
 
 def window_sides(
-    shape: Shape, frame_axes: Shape, channel_axis: int | None, psfs: list[Psf], most_entries: float
+    instrument: Instrument, frame_axes: Shape, channel_axis: int | None, most_entries: float
 ) -> Shape:
-    """A window has all channels, and a part of one frame."""
-    sides = np.ones(len(shape), int)
-    if channel_axis is not None:
-        sides[channel_axis] = shape[channel_axis]
+    """A window has all views and channels, and a part of one frame."""
+    shape, whole = instrument.extent, (channel_axis, instrument.view_axis)
+    sides = np.array([n if axis in whole else 1 for axis, n in enumerate(shape)])
     axes = list(frame_axes)
-    widths = np.max([psf.weights.shape for psf in psfs], axis=0)[axes]
+    widths = np.sum(instrument.margins, axis=1)[axes] + 1
     wanted, frame = np.maximum(_SIDES.get(len(axes), 16), _WIDTHS * widths), np.array(shape)[axes]
     sides[axes] = np.minimum(wanted, frame)
     is_small = frame.prod() <= (_SMALL if len(axes) < 3 else _SMALL_VOLUME)

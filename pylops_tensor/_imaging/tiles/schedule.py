@@ -13,6 +13,7 @@ from ... import _memory
 from ..._kernels import threads
 from ..._run.info import ConvergenceWarning, SolveInfo, Verdict
 from ..._typing import Array, Shape
+from ..psf.instrument import Instrument
 from .foresight import Foresight
 from .sample import Parts, Sample, read
 from .source import Source, stretches
@@ -39,9 +40,7 @@ class Restored:
 Method: TypeAlias = Callable[[Parts, Tile], Restored]
 
 
-def checked_chunks(
-    chunks: Any, image: Source, channel_axis: int | None
-) -> tuple[Shape, ...] | None:
+def checked_chunks(chunks: Any, image: Source, instrument: Instrument) -> tuple[Shape, ...] | None:
     """The lengths of the result's chunks along each axis. An axis is () if it is ours to cut."""
     if chunks is None:
         return None
@@ -53,9 +52,10 @@ def checked_chunks(
         chunks = image.chunks
         if chunks is None:
             return ((),) * len(image.shape)
-    lacks_an_axis = isinstance(chunks, tuple | list) and len(chunks) == len(image.shape) - 1
-    if lacks_an_axis and channel_axis is not None:
-        chunks = (*chunks[:channel_axis], -1, *chunks[channel_axis:])
+    if isinstance(chunks, tuple | list):
+        optional = [a for a in (instrument.view_axis, instrument.channel_axis) if a is not None]
+        for axis in sorted(optional[: max(len(image.shape) - len(chunks), 0)]):
+            chunks = (*chunks[:axis], -1, *chunks[axis:])
     try:
         lengths = dask.array.core.normalize_chunks(chunks, image.shape, dtype=image.dtype)
         are_counts = all(isinstance(n, int | np.integer) and n >= 0 for n in sum(lengths, ()))

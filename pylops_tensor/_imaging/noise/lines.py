@@ -1,0 +1,81 @@
+"""Offsets of whole rows and columns, which the readout of a sensor adds after the blur.
+
+The mean of each row is ``h * s + o + n``: the blurred profile of the scene, a random walk; the
+offsets; and a little noise. Offsets show at the frequencies that the blur has removed. A few large
+ones are fitted one by one, and then known at all frequencies. The rest are Wiener-filtered.
+"""
+
+import numpy as np
+import scipy.fft
+
+from ..._typing import Array
+from .estimate import robust_deviation
+
+_SHORTEST, _MOST_SAMPLES = 32, 512  # of a line
+_WINSOR = 3.0  # mean deviations, beyond which a step is a star or an edge, and counts no more
+_SIGNIFICANT = 5.0  # deviations
+_BANDING = 2.0  # times the variance of the noise
+_LEAST_BAND = 0.1  # of the frequencies, that the blur must have removed
+_MOST_SINGLE = 0.2  # of the lines
+
+
+def line_offsets(frames: Array, good: Array, kernel: Array) -> list[Array]:
+    """Those of the rows and those of the columns, in shapes that broadcast against the `frames`."""
+    if frames.ndim != 3 or min(frames.shape[1:]) < _SHORTEST:
+        return [np.zeros((len(frames),) + (1,) * (frames.ndim - 1))] * 2
+    rows = _of_rows(frames, good, kernel.sum(axis=1))
+    columns = _of_rows(frames.swapaxes(1, 2), good.swapaxes(1, 2), kernel.sum(axis=0))
+    return [rows[:, :, None], columns[:, None]]
+
+
+def _of_rows(frames: Array, good: Array, blur: Array) -> Array:
+    offsets, stride = np.zeros(frames.shape[:2]), -(-frames.shape[2] // _MOST_SAMPLES)
+    for frame, is_good, found in zip(
+        frames[..., ::stride], good[..., ::stride], offsets, strict=True
+    ):
+        unit = float(abs(frame).max())
+        steps, counts = np.diff(frame / (unit or 1), axis=0), is_good[1:] & is_good[:-1]
+        middle = np.median(steps, axis=1, keepdims=True)
+        deviations = counts * (steps - middle)
+        if counts.mean() > 1 / 2 and deviations.any():
+            limit = _WINSOR * abs(deviations).mean()
+            deviations, samples = deviations.clip(-limit, limit), counts.sum(axis=1).clip(1)
+            mean_steps = middle[:, 0] + deviations.sum(axis=1, dtype=float) / samples
+            noise = np.mean(deviations**2, dtype=float) / (2 * counts.mean() * samples.mean())
+            found[:] = unit * _unmixed(mean_steps, noise, blur)
+    return offsets
+
+
+def _unmixed(steps: Array, noise: float, blur: Array) -> Array:
+    """The offsets in the profile that has these `steps`, and this variance of its `noise`."""
+    n = steps.size + 1
+    profile = np.r_[0, np.cumsum(steps - np.median(steps))]
+    angles = np.pi * np.arange(n) / n
+    gain = abs(np.exp(-1j * np.outer(angles, np.arange(blur.size))) @ blur) ** 2
+    walk = gain / (4 * np.sin(np.maximum(angles, angles[1] / n) / 2) ** 2)
+    edges = np.correlate(steps, blur, "same") / np.sum(blur**2)
+
+    def unexplained(x: Array, variance: float, edge: float) -> Array:
+        """What a scene with steps of about this `edge` leaves of each row of x."""
+        return scipy.fft.idct(scipy.fft.dct(x) * (variance / (variance + edge**2 * walk)))
+
+    # An edge of the scene may run along any row, so the highest counts at first.
+    highest, spike = abs(edges).max(), np.eye(1, n, n // 2)[0]
+    if (trace := unexplained(spike, noise, highest))[n // 2] < _LEAST_BAND:
+        return np.zeros(n)
+    variance = robust_deviation(unexplained(profile, noise, highest)) ** 2 / np.sum(trace**2)
+    has_banding = variance > _BANDING * noise
+    variance = max(variance, noise)
+
+    offsets, rows, traces = np.zeros(n), [], []
+    left = whole = unexplained(profile, variance, highest)
+    limit = _SIGNIFICANT * np.sqrt(variance * unexplained(spike, variance, highest)[n // 2])
+    while abs(left[1:-1]).max() > limit and len(rows) < _MOST_SINGLE * n:
+        rows.append(1 + int(abs(left[1:-1]).argmax()))
+        traces.append(unexplained(np.eye(1, n, rows[-1])[0], variance, highest))
+        offsets[rows] = np.linalg.lstsq(np.array(traces)[:, rows], whole[rows])[0]
+        left = whole - offsets[rows] @ traces
+    if has_banding:
+        usual = float(np.sqrt(np.mean(edges**2) * np.sum(blur**2)))
+        offsets += (1 - noise / variance) * unexplained(profile - offsets, variance, usual)
+    return offsets
