@@ -11,7 +11,7 @@ from . import checks, kernels
 from .picture import Picture
 from .refinement import Refined, refine, refine_form
 from .search import search
-from .shapes import FORMS, Form, Gaussian
+from .shapes import FORMS, Form, Gaussian, Oval
 from .source import Source
 from .streaks import is_star_field, repeated_streak
 
@@ -24,6 +24,7 @@ _FLOOR = 0.03  # of a kernel's level: fainter entries are dropped, or are the ta
 _MARGIN = 3  # around the core of a guess
 _OWN_SOFTNESS = 0.85  # pixels: the deviation up to which a picture is as sharp as most are
 _BLOB = 0.5  # the distance within which that deviation describes a kernel
+_SHRUNK = 0.5  # of the variance of a blob
 _LEVELS_FOR_FORMS = 5
 _ROUGH_GUESS = 0.25  # a distance: if a guess moves further, the truth may be out of its reach
 _HELD = 0.7  # the distance by which a streak may move, since clipping has flattened it
@@ -109,7 +110,7 @@ class Attempts:
         if fits:
             form, _ = min(fits, key=lambda fit: fit[1] / fit[0].tolerance)
             part = picture.best_part(kernel.shape)
-            yield f"a {form.name}", refine_form(part, form).kernel
+            yield f"the nearest {form.name}", refine_form(part, form).kernel
 
     def _settle(
         self, part: Picture, free: Refined, is_confirmed: bool = False
@@ -128,6 +129,8 @@ class Attempts:
             failure = checks.unlike(form.name, max(distance, drift))
             if failure is None or self.model != "auto":
                 return formed, failure
+        if self.model == "auto" and (oval := _unstretched(part, free.kernel)):
+            return oval, None
         return free, None if is_confirmed else checks.disputed(part, free.kernel)
 
     def _fits(self, kernel: Array) -> list[tuple[Form, float]]:
@@ -144,3 +147,18 @@ class Attempts:
     def _say(self, news: str) -> None:
         if self.show:
             print(f"estimate_psf: {news}", flush=True)
+
+
+def _unstretched(part: Picture, kernel: Array) -> Refined | None:
+    """Long edges draw a blob out along them. A smaller oval is right if it holds when set free."""
+    if kernel.ndim != 2:
+        return None
+    blob, distance = Oval.nearest(kernel)
+    if distance > _BLOB:
+        return None
+    oval = refine_form(part, blob)
+    spreads = (np.trace(kernels.moments(each)[1]) for each in (oval.kernel, kernel))
+    if np.divide(*spreads) > _SHRUNK:
+        return None
+    freed = refine(part, oval.kernel, 0.0, _STEPS).kernel
+    return oval if kernels.distance(oval.kernel, freed) < _ROUGH_GUESS else None

@@ -41,7 +41,7 @@ def estimate_psf(
     size : int, sequence of int or dict, optional
         The shape of the PSF, for each axis but `channel_axis`. By default it is found, up to a
         third of the picture. An axis of size 1 is not blurred, nor one that a dict by name lacks.
-    model : {"auto", "free", "gaussian", "disc", "line"}, optional
+    model : {"auto", "free", "gaussian", "oval", "disc", "line"}, optional
         With "free", any entries that are not negative. "auto" starts so, and takes one of the other
         three if it comes near to that. A "disc" or "line" needs a picture with two axes.
     psf0 : array_like, optional

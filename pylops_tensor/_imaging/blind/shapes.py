@@ -18,6 +18,7 @@ _LONGEST_STEP = 0.5  # pixels
 _DIFFERENCE = 0.02
 _SLENDER = 1.5  # a line's length over its width
 _SOFTNESS = 0.35  # pixels of a line's width
+_OBLIQUE = 0.1
 _TAILS = 4.0  # deviations of a Gaussian
 
 
@@ -155,6 +156,52 @@ class Gaussian(Form):
         return f"a Gaussian with a standard deviation of {deviations} pixels"
 
 
+class Oval(Form):
+    """A Gaussian at any angle. Its covariance is ``R R``; these are the entries of R, by rows."""
+
+    name = "oval"
+
+    @classmethod
+    def with_moments(cls, covariance: Array) -> Self:
+        variances, directions = np.linalg.eigh(covariance)
+        root = directions * np.sqrt(variances.clip(_THINNEST**2)) @ directions.T
+        return cls(root[np.triu_indices(2)])
+
+    def _axes(self) -> tuple[Array, Array]:
+        """The two deviations, the smaller first, and their directions."""
+        deviations, directions = np.linalg.eigh(self.sizes[[[0, 1], [1, 2]]])
+        return np.maximum(deviations, _THINNEST), directions
+
+    def density(self, places: Array) -> Array:
+        deviations, directions = self._axes()
+        return np.exp(-np.sum((places @ directions / deviations) ** 2, axis=-1) / 2)
+
+    def reach(self) -> Array:
+        deviations, directions = self._axes()
+        return _TAILS * np.linalg.norm(directions * deviations, axis=1)
+
+    def crisp(self) -> Self:
+        return self
+
+    def is_distinct(self) -> bool:
+        """From an upright Gaussian."""
+        rows, both, columns = self.sizes
+        return bool(abs(both) > _OBLIQUE * math.sqrt(abs(rows * columns)))
+
+    def numbers(self) -> dict[str, Any]:
+        deviations, directions = self._axes()
+        down, right = directions[:, 1]
+        angle = math.degrees(math.atan2(-down, right)) % 180
+        return {"deviations": tuple(deviations[::-1].tolist()), "angle": angle}
+
+    def __str__(self) -> str:
+        (long, short), angle = self.numbers().values()
+        return (
+            f"a Gaussian with a standard deviation of {long:.2f} x {short:.2f} pixels, at "
+            f"{round(angle) % 180} degrees"
+        )
+
+
 class Line(Form):
     """The rows and the columns from its middle to one end, and half of its width."""
 
@@ -194,4 +241,4 @@ class Line(Form):
         return f"straight motion over {length:.1f} pixels, at {round(angle) % 180} degrees"
 
 
-FORMS: dict[str, type[Form]] = {form.name: form for form in (Gaussian, Disc, Line)}
+FORMS: dict[str, type[Form]] = {form.name: form for form in (Gaussian, Oval, Disc, Line)}

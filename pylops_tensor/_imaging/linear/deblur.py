@@ -154,4 +154,6 @@ def _at_once(
 ) -> tuple[Array, SolveInfo]:
     _memory.require(_LEAST_COPIES * image.dtype.itemsize * math.prod(image.shape), "deblur", "")
     restored, info = linear_estimate(finite_pixels(image.array), blur, boundary, chosen, stopping)
-    return restored, check_grain(finite_pixels(image.array), restored, blur, chosen.noise_norm, info)
+    return restored, check_grain(
+        finite_pixels(image.array), restored, blur, chosen.noise_norm, info
+    )

@@ -103,14 +103,18 @@ def fit_statistics(
         # A slight blur shows the noise at no frequency. Then flat places count the more.
         trust = _FLAT_TRUST * periodogram.gain.min() * (visible > 0)
         flat = math.log(visible**2 + LEAST_POWER)
-        (scene, noise, favour), cost = _fit(periodogram, observed, weight, flat, trust, np.log(shown))
+        (scene, noise, favour), cost = _fit(
+            periodogram, observed, weight, flat, trust, np.log(shown)
+        )
         # Noise may hide under the power that the taper leaks into the dips. Assuming none is the
         # worse mistake.
         hidden = _HIDDEN * np.quantile(power, _LEAST_QUANTILE) * periodogram.is_dip.any()
         noise = np.maximum(noise, math.log(max(visible**2, hidden, LEAST_POWER)))
     else:
         noise = np.broadcast_to(known, KNOTS.shape)
-        (scene, _, favour), cost = _fit(periodogram, observed, weight, noise, _FLAT_TRUST, np.log(shown))
+        (scene, _, favour), cost = _fit(
+            periodogram, observed, weight, noise, _FLAT_TRUST, np.log(shown)
+        )
     log_noise = periodogram.knots @ noise
     scene_power = np.exp(periodogram.knots @ scene + periodogram.directions @ favour)
     blurred = scene_power * periodogram.gain

@@ -13,7 +13,7 @@ from ..psf.checked import for_all_channels
 
 _WINDOW = 25  # pixels, over which a variance is averaged
 _FROM_COUNTS = 0.5  # a correlation of the variances' steps with the pixels' own
-_MOST_PRECISE = 4.0  # a weight over those around it. A few steps of a fit cannot honour more
+_MOST_PRECISE = 6.0  # a weight over those around it. A few steps of a fit cannot honour more
 _SAMPLE_ENTRIES = 2**16
 _FEW_GOOD = 0.1  # of the pixels
 

@@ -40,7 +40,7 @@ def restore_surveyed(
     scene = basis.to_channels(rounds.scene)
     del rounds
     if not basis.dropped:
-        refit_faint_stars(scene, observation)
+        refit_faint_stars(scene, observation, uneven.noise if uneven else None)
 
     stack = observation.to_image(scene, request.dtype)
     stack[survey.margin] = survey.margin_values

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.ndimage
 
 from ..._typing import Array
-from ..arrangement import over_views
 from ..noise.estimate import robust_deviation
+from ..noise.model import NoiseModel
 from .channels import per_channel
 from .observation import Observation
 
@@ -22,24 +22,30 @@ _DETECTED, _BRIGHT = 5.0, 40.0  # deviations of the matched filter. A bright sta
 _SKY = 3.0  # radii of the PSF, from a star to its sky
 _ISOLATED = 0.5  # of a star's score: the most that anything on that sky may have
 _SPOT = 0.7  # pixels: the deviation of the spot that gets the flux
-_HALO = 1.0  # the deviation of the halo from which it is taken, over the distance of the sky
-_APERTURE = 2.0  # radii of the PSF
+_HALO = 1.5  # pixels beyond the PSF's radius: the deviation of the halo that the prior has made
+_APERTURE = 0.7  # radii of the PSF
 _SAMPLE_ENTRIES = 2**14
+_SEEN = 0.25  # of the usual information on a star. One with less is in a gap, or beyond the frame
 _TINY = 1e-7
 
 
-def refit_faint_stars(scene: Array, observation: Observation) -> None:
-    """`scene` is in scaled channels, and is changed in place."""
-    blur, good, axes = observation.blur, observation.good, observation.canvas.axes
-    energy = float(np.sum(blur.kernel(0) ** 2))
-    radius = energy ** (-1 / len(axes)) / 2
+def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel | None) -> None:
+    """`scene` is in scaled channels, and is changed in place. Without a model, `noise` is even."""
+    blur, axes = observation.blur, observation.canvas.axes
+    radius = float(np.sum(blur.kernel(0) ** 2)) ** (-1 / len(axes)) / 2
     reach = math.ceil(_SKY * radius)
-    residual = good * (observation.data - blur.forward(scene))
+    predicted = blur.forward(scene)
+    residual = observation.data - predicted
+    if noise is None:
+        sigmas = [robust_deviation(_sample(each)) + _TINY for each in observation.good * residual]
+        weights = observation.good / per_channel(sigmas, residual) ** 2
+    else:
+        weights = noise.weights(predicted).astype(np.float32)
     sky = scipy.ndimage.grey_opening(scene, reach | 1, axes=axes)
-    scores = blur.adjoint(good * (observation.data - blur.forward(sky)))
-    noise = [robust_deviation(_sample(each)) for each in residual]
-    scores /= (
-        math.sqrt(energy / blur.views) * over_views(per_channel(noise, scores), blur.views) + _TINY
+    scores = blur.adjoint(weights * (observation.data - blur.forward(sky)))
+    information = blur.diagonal(weights)
+    scores *= (information > _SEEN * np.median(information)) / np.sqrt(
+        information / blur.views + _TINY
     )
     scores -= per_channel([np.median(_sample(each)) for each in blur.canvas.crop(scores)], scores)
     stars = _isolated_peaks(scores, reach)
@@ -48,9 +54,9 @@ def refit_faint_stars(scene: Array, observation: Observation) -> None:
 
     def photometry(image: Array) -> Array:
         """A row for each star: in a narrow aperture, and in a wide one."""
-        matched = blur.adjoint(image)
+        matched = blur.adjoint(weights * image)
         return np.transpose(
-            [_smooth(matched, w)[stars] for w in (_APERTURE * radius, _HALO * reach)]
+            [_smooth(matched, w)[stars] for w in (_APERTURE * radius, radius + _HALO)]
         )
 
     def drawn(fluxes: Array | float, width: float) -> Array:
@@ -58,8 +64,8 @@ def refit_faint_stars(scene: Array, observation: Observation) -> None:
         points[stars] = fluxes
         return _smooth(points, width)
 
-    widths = _SPOT, _HALO * reach
-    responses = np.stack([photometry(good * blur.forward(drawn(1.0, w))) for w in widths], axis=2)
+    widths = _SPOT, radius + _HALO
+    responses = np.stack([photometry(blur.forward(drawn(1.0, w))) for w in widths], axis=2)
     fluxes = np.linalg.pinv(responses) @ photometry(residual)[:, :, None]
     for each, width in zip(fluxes[:, :, 0].T, widths, strict=True):
         scene += drawn(each, width)

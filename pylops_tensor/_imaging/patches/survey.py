@@ -15,7 +15,7 @@ from ..noise import defects
 from ..noise.bands import can_regress
 from ..noise.defects import fill_from_nearest, in_each_channel
 from ..noise.lines import line_offsets
-from ..noise.spectrum import Statistics
+from ..noise.spectrum import COLOURED, Statistics
 from ..psf.orientation import seems_turned
 from .channel_relation import ChannelRelation
 from .channels import ChannelBasis, per_channel
@@ -32,6 +32,7 @@ _EMPTY = 2.5
 _MOST_CLIPPED = 0.005  # of a cube's pixels, for the other bands to stand in for them
 _SETTLED = 0.005  # new outliers over the known ones
 _BELOW_THE_CEILING = 0.1  # of the range: nothing darker has been clipped
+_FEW_WHITES, _NO_NOISIER = 0.02, 1.5  # of the pixels; a factor on the noise
 _LENDING = 2  # passes that fill one channel's gaps from the others
 
 
@@ -95,9 +96,10 @@ class Survey:
         is_measured = ~(missing | outliers) & finds_defects
         lines = zip(*map(line_offsets, stack, is_measured, kernels), strict=True)
         offsets = [each.astype(stack.dtype) for each in map(np.array, lines) if each.any()]
+        may_be_clipped = finds_defects
 
         for turn in range(_MOST_PASSES):
-            if finds_defects and not clipped.any():  # hot pixels may have hidden the ceiling
+            if may_be_clipped and not clipped.any():  # hot pixels may have hidden the ceiling
                 clipped = find_clipped(stack, missing | outliers, kernels)
             is_cube &= bool(clipped.mean() < _MOST_CLIPPED)
             unknown = missing | clipped | outliers
@@ -121,6 +123,9 @@ class Survey:
                 start = Start.from_data(observation, strength)
             else:
                 start = Start.for_statistics(observation, known.statistics, strength)
+            if turn == 0 and _are_mere_whites(clipped, observation, start):
+                may_be_clipped, clipped = False, np.zeros_like(clipped)
+                continue
             found, excess = find_outliers(observation, start.scene, request.weights, outliers)
             found &= ~unknown & (finds_defects and not _may_be_point_stars(observation))
             lent = good & unknown
@@ -159,6 +164,17 @@ class Survey:
         parts = np.split(self.margin_values, np.cumsum(counts)[:-1])
         margins = [float(np.median(each)) if each.size else None for each in parts]
         return Known(self.observation.basis, self.start.statistics, ranges, are_clipped, margins)
+
+
+def _are_mere_whites(clipped: Array, observation: Observation, start: Start) -> bool:
+    """Whether compression errs by as much as these few have lost. They then count as they are."""
+    first = start.statistics[0]
+    if not 0 < clipped.mean() < _FEW_WHITES or first.sigma < COLOURED * first.white_sigma:
+        return False
+    believing = observation.with_data(observation.data, observation.good | clipped)
+    before = observation.total([each.sigma for each in start.statistics])
+    after = believing.total([each.sigma for each in believing.estimate_statistics(False)])
+    return after < _NO_NOISIER * before
 
 
 def _may_be_point_stars(observation: Observation) -> bool:

@@ -183,7 +183,7 @@ def test_noise_norm_sets_the_residual(small):
         ({"psf": [[1j]]}, "real"),
         ({"psf": np.ones((200, 3))}, "more than the image"),
         ({"psf": np.ones(3)}, "one axis for each"),
-        ({"psf": np.ones((3, 3, 3))}, "must not extend"),
+        ({"psf": np.ones((3, 3, 2))}, "2 entries along channel_axis"),
         ({"channel_axis": None}, "Give channel_axis"),
         ({"channel_axis": 3}, "channel_axis"),
         ({"boundary": "mirror"}, "Unknown boundary"),
