@@ -73,9 +73,9 @@ class Status(enum.IntEnum):
     OVERDAMPED = 11
     """The equation looks well-posed, and the rule has taken a part of `b` for noise."""
     SUSPECT_PSF = 12
-    """The PSF seems to be in FFT order, on a background, off centre, turned, or across colours.
+    """The PSF seems to be in FFT order, on a background, off centre, turned, or too wide.
 
-    Or it was estimated, and does not explain the picture.
+    Or it blurs across colours, or it was estimated, and does not explain the picture.
     """
     UNCONSTRAINED = 13
     """Most of `x` lies in directions that neither the data nor the named penalty holds."""

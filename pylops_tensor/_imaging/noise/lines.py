@@ -14,7 +14,7 @@ from .estimate import robust_deviation
 _SHORTEST, _MOST_SAMPLES = 32, 512  # of a line
 _WINSOR = 3.0  # mean deviations, beyond which a step is a star or an edge, and counts no more
 _SIGNIFICANT = 5.0  # deviations
-_BANDING = 2.0  # times the variance of the noise
+_BANDING = 15.0  # the excess over the variance of the noise, times the root of its frequencies
 _LEAST_BAND = 0.1  # of the frequencies, that the blur must have removed
 _MOST_SINGLE = 0.2  # of the lines
 
@@ -41,14 +41,14 @@ def _of_rows(frames: Array, good: Array, blur: Array) -> Array:
             limit = _WINSOR * abs(deviations).mean()
             deviations, samples = deviations.clip(-limit, limit), counts.sum(axis=1).clip(1)
             mean_steps = middle[:, 0] + deviations.sum(axis=1, dtype=float) / samples
-            noise = np.mean(deviations**2, dtype=float) / (2 * counts.mean() * samples.mean())
+            noise = np.sum(deviations**2, axis=1, dtype=float) / (2 * samples**2)
             found[:] = unit * _unmixed(mean_steps, noise, blur)
     return offsets
 
 
-def _unmixed(steps: Array, noise: float, blur: Array) -> Array:
-    """The offsets in the profile that has these `steps`, and this variance of its `noise`."""
-    n = steps.size + 1
+def _unmixed(steps: Array, noises: Array, blur: Array) -> Array:
+    """The offsets in the profile that has these `steps`, and these variances of noise."""
+    n, noise = steps.size + 1, float(noises.mean())
     profile = np.r_[0, np.cumsum(steps - np.median(steps))]
     angles = np.pi * np.arange(n) / n
     gain = abs(np.exp(-1j * np.outer(angles, np.arange(blur.size))) @ blur) ** 2
@@ -64,14 +64,16 @@ def _unmixed(steps: Array, noise: float, blur: Array) -> Array:
     if (trace := unexplained(spike, noise, highest))[n // 2] < _LEAST_BAND:
         return np.zeros(n)
     variance = robust_deviation(unexplained(profile, noise, highest)) ** 2 / np.sum(trace**2)
-    has_banding = variance > _BANDING * noise
+    has_banding = variance > (1 + _BANDING / np.sqrt(n * trace[n // 2])) * noise
     variance = max(variance, noise)
 
-    offsets, rows, traces = np.zeros(n), [], []
+    rows: list[int] = []
+    offsets, traces = np.zeros(n), []
     left = whole = unexplained(profile, variance, highest)
-    limit = _SIGNIFICANT * np.sqrt(variance * unexplained(spike, variance, highest)[n // 2])
-    while abs(left[1:-1]).max() > limit and len(rows) < _MOST_SINGLE * n:
-        rows.append(1 + int(abs(left[1:-1]).argmax()))
+    own = np.maximum(variance, np.r_[np.inf, np.maximum(noises[1:], noises[:-1]), np.inf])
+    deviations = np.sqrt(own * unexplained(spike, variance, highest)[n // 2])
+    while abs(left / deviations).max() > _SIGNIFICANT and len(rows) < _MOST_SINGLE * n:
+        rows.append(int(abs(left / deviations).argmax()))
         traces.append(unexplained(np.eye(1, n, rows[-1])[0], variance, highest))
         offsets[rows] = np.linalg.lstsq(np.array(traces)[:, rows], whole[rows])[0]
         left = whole - offsets[rows] @ traces

@@ -25,6 +25,7 @@ _MOST_RESIDUAL, _MOST_UNEXPLAINED = 3.0, 0.25
 # A boundary is wrong if the misfit in a rim of this width is this many times that inside it.
 _RIM, _RIM_MISFIT, _SHORTEST_WITH_A_RIM = 3, 2.5, 24
 _FEWEST_PIXELS = 2**8  # to know the noise better than the caller does
+_STAR = 2.0  # spans of the tone above its knee
 _FEW_SAMPLES = 10  # pixels under a PSF, of which gaps may leave one or none
 _NEGLIGIBLE = 1e-6  # as a squared misfit, where the image's range is about 1
 
@@ -124,7 +125,10 @@ class Outcome:
         if self.basis.tone is not None and not survey.clipped.any():
             return True
         is_seen = observation.good | survey.clipped
-        return is_empty_sky(observation) and rough_tone(survey).reach(observation.data, is_seen) > 1
+        return (
+            is_empty_sky(observation)
+            and rough_tone(survey).reach(observation.data, is_seen) > _STAR
+        )
 
     def _shown_noise(self) -> float:
         return self.survey.observation.total([each.sigma for each in self.survey.start.statistics])

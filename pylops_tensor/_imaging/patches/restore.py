@@ -44,7 +44,7 @@ def restore(
 
     The prior is that small patches recur; it has no trained weights. The noise is estimated from
     the data, with the errors of a measured PSF, of compression and of photon counting. Hot and dead
-    pixels, clipped highlights and constant margins are found, and need no mask.
+    pixels, clipped highlights, constant margins and offsets of rows are found, and need no mask.
 
     Parameters
     ----------
@@ -100,8 +100,8 @@ def restore(
     -----
     ConvergenceWarning
         If the result contradicts the data or `boundary`, `noise_norm` is far below the noise that
-        the data shows, or `psf` seems to be in FFT order, on a background, off its centre or turned
-        by 180 degrees.
+        the data shows, `mask` seems inverted, or `psf` seems to be in FFT order, on a background,
+        off its centre, far too wide or turned by 180 degrees.
 
     See Also
     --------

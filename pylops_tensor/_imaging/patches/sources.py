@@ -22,10 +22,11 @@ _DETECTED, _BRIGHT = 5.0, 40.0  # deviations of the matched filter. A bright sta
 _SKY = 3.0  # radii of the PSF, from a star to its sky
 _ISOLATED = 0.5  # of a star's score: the most that anything on that sky may have
 _SPOT = 0.7  # pixels: the deviation of the spot that gets the flux
-_HALO = 1.5  # pixels beyond the PSF's radius: the deviation of the halo that the prior has made
+_HALO = 2.4  # the deviation of the halo that the prior has made, over the root of the PSF's radius
 _APERTURE = 0.7  # radii of the PSF
 _SAMPLE_ENTRIES = 2**14
 _SEEN = 0.25  # of the usual information on a star. One with less is in a gap, or beyond the frame
+_MOST_LACKING = 1.5
 _TINY = 1e-7
 
 
@@ -52,11 +53,13 @@ def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel 
     if not stars[0].size:
         return
 
+    halo = _HALO * math.sqrt(radius)
+
     def photometry(image: Array) -> Array:
         """A row for each star: in a narrow aperture, and in a wide one."""
         matched = blur.adjoint(weights * image)
         return np.transpose(
-            [_smooth(matched, w)[stars] for w in (_APERTURE * radius, radius + _HALO)]
+            [_smooth(matched, w)[stars] for w in (_APERTURE * radius, halo)]
         )
 
     def drawn(fluxes: Array | float, width: float) -> Array:
@@ -64,10 +67,13 @@ def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel 
         points[stars] = fluxes
         return _smooth(points, width)
 
-    widths = _SPOT, radius + _HALO
+    widths = _SPOT, halo
     responses = np.stack([photometry(blur.forward(drawn(1.0, w))) for w in widths], axis=2)
     fluxes = np.linalg.pinv(responses) @ photometry(residual)[:, :, None]
-    for each, width in zip(fluxes[:, :, 0].T, widths, strict=True):
+    # More than the star's whole flux cannot be lacking. The two were then not told apart.
+    fluxes = fluxes[:, :, 0].T
+    fluxes *= abs(fluxes[0]) < _MOST_LACKING * scores[stars] / np.sqrt(information[stars])
+    for each, width in zip(fluxes, widths, strict=True):
         scene += drawn(each, width)
 
 

@@ -1,0 +1,117 @@
+"""What scientists measure on a restored frame, and the usual mistakes in what they give."""
+
+import io
+
+import numpy as np
+import PIL.Image
+import pylops
+import pytest
+import scipy.ndimage
+import skimage.data
+from random_frames import blurred, disc, gaussian
+
+from pylops_tensor import ConvergenceWarning, Status, estimate_psf, reconstruct, restore
+
+CAMERA = skimage.data.camera()[60:316:2, 130:386:2] / 255
+
+
+def psnr(x, truth):
+    return -10 * np.log10(np.mean((x - truth) ** 2))
+
+
+@pytest.mark.parametrize("psf", [gaussian(1.7), disc(3)])
+@pytest.mark.parametrize("significances", [(8, 8), (8, 1000)])
+def test_stars_keep_their_flux(psf, significances):
+    places = np.mgrid[14:240:24, 14:240:24].reshape(2, -1)
+    fluxes = np.resize(significances, places.shape[1]) * 10 / np.linalg.norm(psf)
+    scene = np.full((256, 256), 100.0)
+    scene[tuple(places)] += fluxes
+    counts = np.random.default_rng(0).poisson(blurred(scene, psf))
+    restored, info = restore(counts, psf)
+    found = scipy.ndimage.convolve(restored - 100, 1.0 * (disc(6) > 0))[tuple(places)] / fluxes
+    assert info.converged
+    np.testing.assert_allclose(found.reshape(-1, 2).mean(axis=0), 1, atol=0.1)
+
+
+def test_no_star_is_drawn_on_an_empty_sky():
+    counts = np.random.default_rng(0).poisson(np.full((256, 256), 100.0))
+    assert abs(restore(counts, gaussian(1.5))[0] - 100).max() < 5
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("kind", ["a few", "all"])
+def test_offsets_of_rows_and_columns_are_not_sharpened(kind, axis):
+    rng, psf = np.random.default_rng(0), gaussian(1.8)
+    plain = rng.normal(blurred(CAMERA, psf), 0.01)
+    offsets = -0.03 * (rng.random(128) < 0.05) if kind == "a few" else rng.normal(0, 0.01, 128)
+    streaked = plain + np.expand_dims(offsets, axis)
+    (clean, of_plain), (restored, info) = restore(plain, psf), restore(streaked, psf)
+    ignored, _ = restore(streaked, psf, find_defects=False)
+    assert info.assumed["line_offsets"] and not of_plain.assumed["line_offsets"]
+    assert psnr(restored, clean) > psnr(ignored, clean) + 1
+
+
+def test_lines_of_the_scene_are_no_offsets():
+    scene = np.zeros((128, 128))
+    scene[40], scene[80:], scene[:, 30:33] = 1, 0.7, 0.5
+    for psf in gaussian(1.5), disc(3), gaussian(0.6):
+        image = np.random.default_rng(0).normal(blurred(scene, psf), 0.003)
+        assert not restore(image, psf)[1].assumed["line_offsets"]
+
+
+@pytest.mark.parametrize("peak", [5, 30])
+def test_error_bars_from_the_counts_lose_no_light(peak):
+    psf = gaussian(1.5)
+    counts = np.random.default_rng(0).poisson(peak * blurred(CAMERA, psf))
+    restored, _ = restore(counts, psf, weights=1 / np.sqrt(np.maximum(counts, 1)))
+    assert restored.sum() == pytest.approx(peak * CAMERA.sum(), rel=0.03)
+    assert psnr(restored / peak, CAMERA) > psnr(restore(counts, psf)[0] / peak, CAMERA) - 0.3
+
+
+@pytest.mark.parametrize("factor", [2, 4])
+def test_an_oversampled_psf_is_noticed(factor):
+    image = np.random.default_rng(0).normal(blurred(CAMERA, gaussian(1.4)), 0.005)
+    with pytest.warns(ConvergenceWarning, match="oversampling"):
+        assert restore(image, gaussian(1.4 * factor))[1].status is Status.SUSPECT_PSF
+    told, _ = restore(image, gaussian(1.4 * factor), oversampling=factor)
+    assert psnr(told, CAMERA) > psnr(image, CAMERA) + 2
+
+
+@pytest.mark.parametrize("chunks", [None, 64])
+def test_a_mask_of_the_bad_pixels_is_noticed(chunks):
+    rng = np.random.default_rng(0)
+    image, is_bad = rng.normal(blurred(CAMERA, disc(2)), 0.01), rng.random(CAMERA.shape) < 0.05
+    with pytest.warns(ConvergenceWarning, match="~mask"):
+        assert not restore(image, disc(2), mask=is_bad, chunks=chunks)[1].converged
+    assert restore(image * is_bad, disc(2), mask=is_bad, chunks=chunks)[1].converged
+
+
+def test_a_few_whites_of_a_jpeg_cost_nothing():
+    scene = skimage.data.stereo_motorcycle()[0][116:372, 266:522] / 255
+    file, psf = io.BytesIO(), disc(3)
+    levels = np.round(255 * blurred(scene, psf).clip(0, 1)).astype("u1")
+    PIL.Image.fromarray(levels).save(file, "JPEG", quality=80)
+    image = np.asarray(PIL.Image.open(file)) / 255
+    found, ignored = (
+        restore(image, psf, channel_axis=-1, find_defects=each)[0].clip(0, 1) for each in (1, 0)
+    )
+    assert psnr(found, scene) > psnr(ignored, scene) - 0.05
+
+
+def test_reconstruct_notices_a_dark_border_that_is_not_there():
+    psf, rng = gaussian(1.5), np.random.default_rng(0)
+    op = pylops.signalprocessing.Convolve2D((64, 64), psf, np.array(psf.shape) // 2)
+    with pytest.warns(ConvergenceWarning, match="Blur"):
+        reconstruct(op, rng.normal(blurred(CAMERA, psf)[32:96, 32:96], 0.01))
+    assert reconstruct(op, rng.normal(op @ CAMERA[32:96, 32:96], 0.01))[1].converged
+
+
+def test_upright_edges_do_not_stretch_an_oblique_blur():
+    scene = skimage.data.rocket().mean(axis=2)[150:406, 200:456]
+    y, x = np.indices((25, 25)) - 12
+    psf = np.exp(-(((y + x) / 3) ** 2 + ((y - x) / 1.2) ** 2) / 4)
+    image = np.random.default_rng(0).normal(scipy.ndimage.convolve(scene, psf / psf.sum()), 1)
+    _, info = estimate_psf(image)
+    assert info.assumed["model"] == "oval"
+    assert info.assumed["deviations"] == pytest.approx((3, 1.2), rel=0.25)
+    assert info.assumed["angle"] == pytest.approx(135, abs=12)
