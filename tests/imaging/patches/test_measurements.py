@@ -30,7 +30,8 @@ def test_stars_keep_their_flux(psf, significances):
     restored, info = restore(counts, psf)
     found = scipy.ndimage.convolve(restored - 100, 1.0 * (disc(6) > 0))[tuple(places)] / fluxes
     assert info.converged
-    np.testing.assert_allclose(found.reshape(-1, 2).mean(axis=0), 1, atol=0.1)
+    for flux in np.unique(fluxes):
+        assert found[fluxes == flux].mean() == pytest.approx(1, abs=0.1)
 
 
 def test_no_star_is_drawn_on_an_empty_sky():
