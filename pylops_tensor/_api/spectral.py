@@ -3,20 +3,28 @@
 from typing import Any
 
 from .. import _memory
-from .._methods.spectral import solve_diagonalised
+from .._methods.penalised.estimator import AtTheOrigin
+from .._methods.penalised.scaled_problem import ScaledProblem
+from .._methods.penalised.shared_basis import InSharedBasis, SharedBasis
+from .._methods.search import search
+from .._methods.spectral import TENSORS, solve_diagonalised
 from .._problem.labels import by_label
-from .._problem.problem import Problem
+from .._problem.penalty import is_automatic
+from .._problem.problem import Problem, check_problem
 from .._problem.stopping import Stopping
-from .._problem.structured_map import require_formula
+from .._problem.structured_map import require_formula, structured_map
 from .._problem.system import check_system, less_memory
-from .._rules.rules import check_rule
+from .._rules.rules import Rule, check_rule
 from .._run.info import SolveInfo, warn_unless_converged
+from .._run.run import History, Run, Steps
 from .._structure.diagonalisation import Diagonalisation
+from .._structure.kronecker_sum import KroneckerSum
+from .._terms.priors import Quadratic
 from .._typing import Array
 
 SPECTRAL_RULES = "discrepancy", "quadrature", "picard", "gcv", "upre", "lcurve"
 
-_REAL_TENSORS, _COMPLEX_TENSORS = 4, 7  # that a change of basis takes
+_REAL_TENSORS = 4  # that a real change of basis takes
 
 
 @by_label
@@ -29,8 +37,10 @@ def spectral_tikhonov(
     rule: str | None = None,
     mu: float | None = None,
     x0: Any = None,
+    penalty: Any = None,
+    axes: Any = None,
 ) -> tuple[Array, SolveInfo]:
-    """Minimise ``||op x - b||^2 + mu ||x - x0||^2`` exactly, by decomposing the factors.
+    """Minimise ``||op x - b||^2 + mu ||L (x - x0)||^2`` exactly, by decomposing the factors.
 
     The decompositions stay with our operators: another `b` or `mu` costs only changes of basis.
 
@@ -47,6 +57,9 @@ def spectral_tikhonov(
         the residual ``eta * noise_norm``, and "quadrature" makes it `noise_norm`.
     mu : float, optional
         A fixed parameter, instead of `noise_norm` and `rule`. 0 gives least squares.
+    penalty, axes : optional
+        As in `gkb_tikhonov`, but for "auto". ``L'L`` must share its eigenvectors with ``op' op``,
+        as differences do with the identity, and with a symmetric blur that reflects at the borders.
 
     Returns
     -------
@@ -58,7 +71,8 @@ def spectral_tikhonov(
     Raises
     ------
     TypeError, ValueError
-        If `op` has no factors, or they are not normal where they must be.
+        If `op` has no factors, they are not normal where they must be, or `penalty` does not share
+        their basis.
     MemoryError
         If the decompositions or the work space would not fit.
 
@@ -86,6 +100,8 @@ def spectral_tikhonov(
     (True, True)
     """
     chosen = check_rule(noise_norm, eta, rule, mu, SPECTRAL_RULES)
+    if penalty is not None or axes is not None:
+        return _with_a_penalty(op, b, x0, Quadratic(penalty, axes), chosen)
     known = require_formula(
         op, "to decompose", "Use gkb_tikhonov, which takes any operator, or describe it"
     )
@@ -93,10 +109,37 @@ def spectral_tikhonov(
     basis = Diagonalisation.of(*known)
     largest = max(system.op.domain.vector_bytes, system.op.range.vector_bytes)
     _memory.require(
-        (_COMPLEX_TENSORS if basis.is_complex else _REAL_TENSORS) * largest,
+        (TENSORS if basis.is_complex else _REAL_TENSORS) * largest,
         "The change of basis",
         less_memory(system.b.dtype),
     )
     x, info = solve_diagonalised(Problem(system, chosen, Stopping(0)), basis)
     warn_unless_converged(info)
     return system.to_caller(x), info
+
+
+def _with_a_penalty(
+    op: Any, b: Any, x0: Any, prior: Quadratic, rule: Rule
+) -> tuple[Array, SolveInfo]:
+    if is_automatic(prior.penalty):
+        raise ValueError("penalty='auto' needs gkb_tikhonov. Or give 'gradient' or 'curvature'.")
+
+    def solve(problem: Problem, history: History) -> Steps:
+        scaled = ScaledProblem(problem)
+        if not scaled.signal:
+            return (yield from search(rule, AtTheOrigin(scaled, history)))
+        read = structured_map(op, scaled.pencil.op.domain.dtype, expand=True)
+        known = read.expression if read else None
+        if not (
+            isinstance(known, KroneckerSum) and (basis := SharedBasis.of(scaled.pencil, known))
+        ):
+            raise ValueError(
+                "No one Kronecker basis diagonalises both op' op and the penalty. Use "
+                "gkb_tikhonov, which takes any penalty."
+            )
+        return (yield from search(rule, InSharedBasis(scaled, history, basis)))
+
+    problem = check_problem(op, b, prior, rule, Stopping(1), x0=x0)
+    x, info = Run(problem, solve).complete()
+    warn_unless_converged(info)
+    return problem.system.to_caller(x), info

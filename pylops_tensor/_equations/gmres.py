@@ -29,6 +29,7 @@ _STALLED = 0.999
 _FIRST_AIM = 1e-3
 # The residual left of the random vector. Its part along a given vector is smaller once in 10,000.
 PROBE_RESIDUAL = 1e-4
+_FINAL_RESIDUAL = 1e-12  # relative, of a usual solve
 # Centred differences on a periodic grid in three dimensions have so many null vectors.
 _LARGEST_NULLITY = 8
 
@@ -230,3 +231,15 @@ class Gmres:
             is_out_of_steps=run.is_out_of_steps,
             history=[unit * norm for norm in run.history],
         )
+
+
+def steps_needed(op: Products, b: Array, trial: int) -> float:
+    """For a solve with its bound on the error, at the pace of the second half of a `trial`."""
+    norms: list[float] = []
+    matrix = scipy.sparse.linalg.LinearOperator(op.shape, op, dtype=b.dtype)
+    options = {"restart": trial, "maxiter": 1, "callback_type": "pr_norm"}
+    scipy.sparse.linalg.gmres(matrix, b, rtol=_FINAL_RESIDUAL, callback=norms.append, **options)
+    if len(norms) < trial:
+        return len(norms)
+    pace = math.log(norms[-1] / norms[trial // 2 - 1]) / (trial - trial // 2)
+    return math.log(_FINAL_RESIDUAL * PROBE_RESIDUAL) / pace if pace < 0 else math.inf

@@ -5,6 +5,7 @@ import copy
 import math
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,7 @@ from .._kernels.locks import Lock
 from .._krylov.maps import NonFiniteError
 from .._operators.algebra import Operator
 from .._operators.base import is_plain
+from .._operators.foreign import by_parts, declares_complex
 from .._problem.labels import by_label
 from .._problem.system import check_equation, check_square, declared_shape, solution_shape
 from .._rules.rules import Fixed
@@ -62,14 +64,21 @@ _OUT_OF_RANGE: Verdict = (
 
 @by_label
 def solve(
-    op: Any, b: Any, *, rtol: float | None = None, maxiter: int | None = None, show: bool = False
+    op: Any,
+    b: Any,
+    *,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    show: bool = False,
+    preconditioner: Any = None,
 ) -> tuple[Array, SolveInfo]:
     """Solve the square equation ``op x = b``, whose data is exact.
 
     Sylvester, Stein and Kronecker operators of any order and with any factors are solved directly,
     as are their multiples and shifts, sums of two Kronecker products, the finite-element form with
-    mass matrices, and dense and sparse matrices. Anything else goes to GMRES, preconditioned by its
-    structured part; and if that is slow, to LU of its matrix.
+    mass matrices, sums whose terms share eigenvectors on all axes but one, and dense and sparse
+    matrices; unless GMRES promises to be faster. Anything else goes to GMRES, preconditioned by the
+    nearest of those; and if that is slow, to LU of its matrix.
 
     A singular equation, such as Poisson's with Neumann or periodic borders, gets the solution of
     least norm. If it has none, it gets that of least squares, and a warning.
@@ -89,6 +98,8 @@ def solve(
         one more solve, whose steps are not counted.
     show : bool, optional
         Print the method and the outcome.
+    preconditioner : operator, matrix or callable, optional
+        About the inverse of `op`, like `M` in SciPy's solvers. GMRES then comes first.
 
     Returns
     -------
@@ -134,8 +145,9 @@ def solve(
     steps = None if maxiter is None else whole_number(maxiter, "maxiter")
     op, start = check_square(op), time.time()
     system, columns, shape = check_equation(op, b)
+    approximate = None if preconditioner is None else _on_columns(preconditioner, op.shape[0])
     if columns.any():
-        x, outcomes, verdict = _solve(_equation(op), columns, rtol, steps)
+        x, outcomes, verdict = _solve(_equation(op, approximate), columns, rtol, steps)
     else:
         x, outcomes = np.zeros_like(columns), []
         verdict = Status.NOTHING_TO_SOLVE, "b is zero, and so is x."
@@ -151,9 +163,30 @@ def solve(
     return x.reshape(shape), info
 
 
-def _equation(op: Any) -> Equation:
+def _on_columns(preconditioner: Any, size: int) -> Callable[[Array], Array]:
+    shape = getattr(preconditioner, "shape", (size, size) if callable(preconditioner) else None)
+    if shape is None or tuple(shape) != (size, size):
+        raise ValueError(
+            f"preconditioner must be a function, or an operator or matrix of shape {(size, size)}."
+        )
+    action = getattr(preconditioner, "matvec", None) or getattr(
+        preconditioner, "dot", preconditioner
+    )
+    if not declares_complex(preconditioner):
+        action = by_parts(action)
+
+    def apply(columns: Array) -> Array:
+        image = np.array(action(columns[:, 0].copy())).reshape(-1, 1)
+        if image.shape != columns.shape or not np.isfinite(image).all():
+            raise ValueError(f"preconditioner must return {size} finite numbers.")
+        return image
+
+    return apply
+
+
+def _equation(op: Any, preconditioner: Callable[[Array], Array] | None = None) -> Equation:
     structure = Structure.of(op)
-    return Equation(Products(op, structure.expression), structure)
+    return Equation(Products(op, structure.expression), structure, preconditioner)
 
 
 def _solve(

@@ -1,10 +1,12 @@
 """The choice of method for ``op x = b``. They are tried in the order of their cost.
 
-1. A direct solve, if the structure allows one.
-2. GMRES, preconditioned by the structured part.
-3. LU of the matrix, which is assembled from products. GMRES gets a short run before a cheap LU,
+1. GMRES with the caller's preconditioner; or without any, if its first steps show that it will
+   cost less than a direct solve.
+2. A direct solve, if the structure allows one.
+3. GMRES, preconditioned by the nearest structure that has one.
+4. LU of the matrix, which is assembled from products. GMRES gets a short run before a cheap LU,
    and a long one before an expensive LU.
-4. LSQR, for what is left: it does not stall, and tends to the least-squares solution.
+5. LSQR, for what is left: it does not stall, and tends to the least-squares solution.
 """
 
 from __future__ import annotations
@@ -27,14 +29,15 @@ from .._kernels.factor import Factor
 from .._operators.base import is_plain, kernels_of
 from .._operators.reading import read
 from .._problem.structured_map import structured_map
+from .._structure import costs
 from .._structure.assembly import dense_matrix, sparse_matrix
-from .._structure.direct import LARGEST_DENSE, DirectInverse
+from .._structure.direct import DirectInverse, DirectPlan
 from .._structure.inverses import may_be_singular
 from .._structure.kronecker_sum import KroneckerSum
 from .._structure.lu import equilibrate, estimated_fill, reciprocal
 from .._structure.preconditioning import approximate_inverse
 from .._typing import Array
-from .gmres import Gmres
+from .gmres import Gmres, steps_needed
 from .lsqr import lsqr
 from .outcome import Goal, Outcome
 from .products import Products, Scaling, is_even, row_norms
@@ -49,6 +52,8 @@ _CHEAP_FILL, _EXPENSIVE_FILL = 1e7, 2e8
 _BYTES_PER_ENTRY = 32
 # After a direct solve has failed, LSQR is not going to converge either.
 _LSQR_STEPS = 1000
+# GMRES gets so many steps to show its pace, if a direct solve costs these seconds and such trials.
+_TRIAL_STEPS, _WORTH_A_TRIAL, _TRIALS, _TYPICAL_BASIS = 10, 0.2, 8, 15
 # A relative residual at which LSQR's short x is a better answer than one without a correct digit.
 _GOOD_FIT = 1e-2
 
@@ -64,11 +69,10 @@ class Structure:
         dtype = float_type(np.dtype(getattr(op, "dtype", None)))
         if self.expression is None and (found := structured_map(op, dtype, True, whole=False)):
             self.expression = found.expression
-        self.eps, self.direct = float(np.finfo(dtype).eps), None
+        self.eps = float(np.finfo(dtype).eps)
         self.scaling, self.known = Scaling(), dict[Any, Any]()
-        if isinstance(self.expression, KroneckerSum):
-            with contextlib.suppress(MemoryError):
-                self.direct = DirectInverse.of(self.expression, self.eps)
+        known = self.expression
+        self._plan = DirectPlan(known) if isinstance(known, KroneckerSum) else None
 
     @classmethod
     def of(cls, op: Any) -> Structure:
@@ -77,6 +81,40 @@ class Structure:
         if (key := kernels_of(op)[0]) not in _KEPT:
             _KEPT[key] = cls(op)
         return _KEPT[key]
+
+    @cached_property
+    def direct(self) -> DirectInverse | None:
+        with contextlib.suppress(MemoryError):
+            return self._plan.inverse(self.eps) if self._plan else None
+        return None
+
+    def cheaper_gmres(self, op: Products, b: Array) -> Gmres | None:
+        """Without a preconditioner, if it promises to end before the decompositions would."""
+        if self._plan is None or "direct" in vars(self) or self._plan.seconds < _WORTH_A_TRIAL:
+            return None
+        assert isinstance(self.expression, KroneckerSum)
+        step = costs.of_krylov_step(self.expression.factors, b.size, _TYPICAL_BASIS)
+        steps = int(min(self._plan.seconds / step, MAXITER))
+        if self._plan.seconds == math.inf or steps < _TRIALS * _TRIAL_STEPS:
+            return None
+        if steps_needed(op, b, _TRIAL_STEPS) > steps:
+            return None
+        return self._once(
+            "plain", lambda: Gmres(self.scaling.weights(op), lambda v: v, "by GMRES", steps)
+        )
+
+    def preconditioned_gmres(
+        self, op: Products, inverse: Callable[[Array], Array], by: str, steps: int
+    ) -> Gmres:
+        """`inverse` acts on columns."""
+        weights = self.scaling.weights(op)
+        relative = weights.min() / weights
+
+        def precondition(v: Array) -> Array:
+            solved = inverse((relative * v)[:, None])[:, 0]
+            return solved if v.dtype.kind == "c" else solved.real
+
+        return Gmres(weights, precondition, f"by GMRES, preconditioned {by}", steps)
 
     @cached_property
     def adjoint(self) -> Structure:
@@ -89,7 +127,7 @@ class Structure:
     def assembled(self, op: Products, largest_fill: float) -> DirectInverse | None:
         """The inverse of the operator's matrix, if its LU has no more entries than that."""
         size, sparse = op.shape[0], self._sparse(op)
-        if sparse is None and size > LARGEST_DENSE:
+        if sparse is None and size > costs.LARGEST_DENSE:
             return None
         fill = self._once("fill", lambda: size**2 if sparse is None else estimated_fill(sparse))
         if fill > largest_fill:
@@ -124,18 +162,9 @@ class Structure:
         return self._once(("long", steps), build)
 
     def _gmres(self, op: Products, steps: int) -> Gmres:
-        weights, inverse = self.scaling.weights(op), self._once("inverse", self._preconditioner)
-        if inverse is None:
-            return Gmres(weights, lambda v: v, "by GMRES", steps)
-        relative = weights.min() / weights
-
-        def precondition(v: Array) -> Array:
-            solved = inverse((relative * v)[:, None])[:, 0]
-            return solved if v.dtype.kind == "c" else solved.real
-
-        return Gmres(
-            weights, precondition, "by GMRES, preconditioned by the structured part", steps
-        )
+        if (inverse := self._once("inverse", self._preconditioner)) is None:
+            return Gmres(self.scaling.weights(op), lambda v: v, "by GMRES", steps)
+        return self.preconditioned_gmres(op, inverse, "by the structured part", steps)
 
     def _preconditioner(self) -> Callable[[Array], Array] | None:
         with contextlib.suppress(MemoryError, TypeError):  # too large, or matrix-free
@@ -167,8 +196,15 @@ class Structure:
 
 
 class Equation:
-    def __init__(self, op: Products, structure: Structure) -> None:
-        self.op, self.structure = op, structure
+    """The caller's `preconditioner` acts on columns."""
+
+    def __init__(
+        self,
+        op: Products,
+        structure: Structure,
+        preconditioner: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.op, self.structure, self._preconditioner = op, structure, preconditioner
 
     @property
     def adjoint(self) -> Equation:
@@ -184,6 +220,11 @@ class Equation:
 
         Unless it `may_iterate`, a direct solve that fails is not followed by LSQR.
         """
+        while columns.shape[1] and (first := self._before_decomposing(columns, goal)):
+            yield first
+            columns = columns[:, 1:]
+        if not columns.shape[1]:
+            return
         direct, scaling = self.structure.direct, self.structure.scaling
         refined = None if direct is None else refine(self.op, scaling, direct, columns, goal)
         for b in map(np.ascontiguousarray, columns.T):
@@ -194,6 +235,29 @@ class Equation:
             if may_iterate and not (outcome.error < 1 or _is_cut_short(outcome, goal)):
                 outcome = self._by_lsqr(b, outcome, goal)
             yield outcome
+
+    def _before_decomposing(self, columns: Array, goal: Goal) -> Outcome | None:
+        """For the first column, if GMRES solves it. Several columns are worth a decomposition."""
+        b = np.ascontiguousarray(columns[:, 0])
+        if gmres := self._given_gmres:
+            outcome = gmres.solve(self.op, b, goal, np.zeros_like(b))
+            if _is_cut_short(outcome, goal):
+                return outcome
+        elif columns.shape[1] == 1 and (gmres := self.structure.cheaper_gmres(self.op, b)):
+            limited = replace(goal, maxiter=min(goal.maxiter, gmres.probe_steps))
+            outcome = gmres.solve(self.op, b, limited, np.zeros_like(b))
+        else:
+            return None
+        is_regular = not may_be_singular(outcome.condition, goal.entry_eps)
+        return outcome if outcome.is_precise(goal) and is_regular else None
+
+    @cached_property
+    def _given_gmres(self) -> Gmres | None:
+        if self._preconditioner is None:
+            return None
+        return self.structure.preconditioned_gmres(
+            self.op, self._preconditioner, "as given", MAXITER
+        )
 
     def _checked_by_lu(
         self, outcome: Outcome, direct: DirectInverse, b: Array, goal: Goal

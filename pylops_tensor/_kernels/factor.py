@@ -83,6 +83,10 @@ class Factor:
             return Structure.BANDED
         return Structure.SPARSE if filled < _SPARSE_SHARE * rows * columns else Structure.DENSE
 
+    @cached_property
+    def is_hermitian(self) -> bool:
+        return self.is_explicit and self.equals(self.adjoint())
+
     @property
     def is_light(self) -> bool:
         """Whether its products are small, so that our threads serve better than BLAS's."""

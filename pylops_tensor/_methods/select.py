@@ -2,7 +2,7 @@
 
 | prior                        | iterative           | exact           |
 | ---------------------------- | ------------------- | --------------- |
-| squared norm                 | Golub-Kahan         | generalised SVD |
+| squared norm                 | Golub-Kahan         | spectral        |
 | other quadratic              | conjugate gradients | generalised SVD |
 | quadratic within bounds      | ADMM                | active set      |
 | 1-norm                       | FISTA               | active set      |
@@ -16,16 +16,19 @@ its patience: the steps that cost about as much as the exact method does.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .. import _memory
+from .._kernels.formula import Formula
 from .._problem.penalty import identity_penalty
 from .._problem.problem import Problem
-from .._rules.rules import Fixed
+from .._rules.rules import Discrepancy, Fixed
 from .._run.run import History
+from .._structure import costs
+from .._structure.diagonalisation import Diagonalisation, can_diagonalise
 from .._terms.functions import Norms, Squares
 from .krylov.golub_kahan import GolubKahanMethod
 from .penalised import dense_pair
@@ -41,8 +44,12 @@ from .proximal.lasso import Lasso
 from .proximal.shrinkage import Shrinkage
 from .proximal.splitting import Splitting
 from .search import Method
+from .spectral import TENSORS, Spectral
 
 _PATIENCE = 3000
+# Steps of Golub-Kahan that never give way: under any rule, and under the paper's own.
+_LEAST_PATIENCE, _PAPERS_STEPS = 20, 300
+_SEARCH = 10 * costs.CALL  # for mu, in each of them
 
 Start: TypeAlias = Callable[[History], Method]
 
@@ -50,7 +57,8 @@ Start: TypeAlias = Callable[[History], Method]
 class Plan(NamedTuple):
     method: Start
     fallback: Callable[[History], Method | None] = lambda history: None
-    patience: float = math.inf
+    is_spent: Callable[[int], bool] = lambda steps: False
+    successor: Start | None = None  # once the patience is spent
 
 
 class _Row(NamedTuple):
@@ -63,7 +71,10 @@ class _Row(NamedTuple):
 def select_method(problem: Problem) -> Plan:
     is_warm = problem.start is not None and isinstance(problem.rule, Fixed) and problem.rule.mu
     if problem.is_plain and not is_warm:
-        return Plan(functools.partial(GolubKahanMethod, problem), functools.partial(_svd, problem))
+        golub_kahan, rival = functools.partial(GolubKahanMethod, problem), _Decomposition(problem)
+        return Plan(
+            golub_kahan, functools.partial(_svd, problem), rival.is_cheaper_than, rival.start
+        )
     scaled = ScaledProblem(problem)
     if not scaled.signal:
         return Plan(functools.partial(AtTheOrigin, scaled))
@@ -81,7 +92,38 @@ def select_method(problem: Problem) -> Plan:
     is_hard = pencil.is_uneven and problem.start is None
     if is_hard or (row.iterative is Shrinkage and pencil.is_coherent):
         return Plan(exact)
-    return Plan(iterative, exact, row.patience)
+    return Plan(iterative, exact, lambda steps: steps >= row.patience, exact)
+
+
+class _Decomposition:
+    """That of the operator's factors, which is looked for only once an iteration drags on."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    @functools.cached_property
+    def _formula(self) -> tuple[complex, Formula] | None:
+        system = self._problem.system
+        known = None if system.is_distributed else system.formula()
+        has_room = TENSORS * system.op.range.vector_bytes < _memory.available_bytes()
+        return known if known and has_room and can_diagonalise(known[1]) else None
+
+    def is_cheaper_than(self, steps: int) -> bool:
+        """As many steps again, that is: a long iteration is seldom about to end."""
+        problem = self._problem
+        rule = problem.rule
+        if problem.stopping.xtol is not None or (isinstance(rule, Fixed) and not rule.mu):
+            return False  # the caller regularises by stopping early
+        least = _PAPERS_STEPS if isinstance(rule, Discrepancy) else _LEAST_PATIENCE
+        if not (problem.accelerate and least <= steps < problem.most_steps) or not self._formula:
+            return False
+        factors, size = self._formula[1].present, max(problem.system.op.shape)
+        spent = 2 * steps * costs.of_krylov_step(factors, size, steps / 4) + steps * _SEARCH
+        return 2 * spent > max(costs.of_diagonalisation(factors, size), 2 * costs.NEGLIGIBLE)
+
+    def start(self, history: History) -> Method:
+        assert self._formula is not None
+        return Spectral(self._problem, history, Diagonalisation.of(*self._formula))
 
 
 def _row(scaled: ScaledProblem) -> _Row:

@@ -10,7 +10,7 @@ from .._rules.rules import Classical, Fixed, Holdout
 from .._run import verdicts
 from .._run.info import Status
 from .._run.probes import equilibrated, is_well_conditioned
-from .._run.run import History, Run, Steps, at_most
+from .._run.run import History, Run, Steps, until
 from .._terms.base import Sum
 from .._terms.losses import Poisson, Robust, Squared
 from .._terms.priors import Quadratic, ReweightedL1
@@ -66,12 +66,15 @@ def least_squares(problem: Problem, history: History) -> Steps:
 def _by_plan(problem: Problem, history: History) -> Steps:
     plan = select_method(problem)
     method = plan.method(history)
-    verdict = yield from at_most(plan.patience, search(problem.rule, method))
-    rule = problem.rule if verdict is None else method.hand_over(verdict)
+    verdict = yield from until(plan.is_spent, search(problem.rule, method))
+    if verdict is None:
+        assert plan.successor is not None
+        del method
+        return (yield from search(problem.rule, plan.successor(history)))
+    rule = method.hand_over(verdict)
     del method
     if rule and (exact := plan.fallback(history)):
         verdict = yield from search(rule, exact)
-    assert verdict is not None
     return verdict
 
 

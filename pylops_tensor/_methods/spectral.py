@@ -28,6 +28,7 @@ from .diagonal import DiagonalProblem
 from .search import Method, search
 from .window import Window
 
+TENSORS = 7  # that a change of basis takes at most
 _REFINEMENTS = 3  # of a root. Each removes the histogram's error to first order
 
 
@@ -64,7 +65,8 @@ class Spectral(Method):
         del self._data.diagonal  # which the solve has used up
         x = system.solution(step, gain * (system.data_norm / scale))
         predicted = math.sqrt(spectrum.norms(np.array([max(mu, VANISHING)])).residual[0])
-        iterate = Iterate(system, lambda: x, 0, scale, mu, predicted, curve=spectrum)
+        steps = len(self.history.rows)  # of an iteration that has given way
+        iterate = Iterate(system, lambda: x, steps, scale, mu, predicted, curve=spectrum)
         self.history.record(iterate)
 
         smallest, largest = spectrum.extreme_singular_values()

@@ -2,7 +2,6 @@
 
 import abc
 import contextlib
-import functools
 from typing import Any
 
 import numpy as np
@@ -39,12 +38,3 @@ class Covariance(abc.ABC):
     @abc.abstractmethod
     def volume(self) -> tuple[float, int]:
         """``log |H| - log |mu L'L|`` without their null spaces, and the difference in rank."""
-
-
-def along_axes(matrices: list[Array] | None, x: Array) -> Array:
-    """Their Kronecker product with the flat tensors in the columns of x. None is the identity."""
-    if matrices is None:
-        return x
-    tensor = x.reshape(*(matrix.shape[1] for matrix in matrices), -1)
-    tensor = functools.reduce(lambda t, m: np.tensordot(t, m, (0, 1)), matrices, tensor)
-    return np.ascontiguousarray(tensor.reshape(len(tensor), -1).T).reshape(-1, *x.shape[1:])

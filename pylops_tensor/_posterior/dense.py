@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from .._methods.penalised.dense_pair import gather, operator_matrix, penalty_matrix, scatter
 from .._methods.penalised.pencil import Pencil
+from .._structure.eigenbases import along_axes
 from .._typing import Array
-from .covariance import Covariance, along_axes
+from .covariance import Covariance
 
+SPARSE = 0.02  # of the entries of a matrix
 _NULL = 1e-13  # of the largest singular value
 _SAFE_PIVOT = 1e-7  # of its column's length
 _TOUCHED = 1e-12  # an unknown's share in the null space
@@ -23,6 +26,9 @@ class Dense(Covariance):
     def __init__(self, pencil: Pencil, mu: float) -> None:
         self._domain = pencil.op.domain
         self._a, self._ell = operator_matrix(pencil), math.sqrt(mu) * penalty_matrix(pencil)
+        self._factorise(pencil)
+
+    def _factorise(self, pencil: Pencil) -> None:
         stack, size = np.vstack([self._a, self._ell]), self._a.shape[1]
         lengths = np.linalg.norm(stack, axis=0)
         triangle = np.asarray(np.linalg.qr(stack[np.argsort(-abs(stack).max(axis=1))], "r"))
@@ -53,7 +59,10 @@ class Dense(Covariance):
         return variances
 
     def freedom(self) -> float:
-        return float(np.sum((self._a @ self._root) ** 2))
+        is_sparse = np.count_nonzero(self._a) < SPARSE * self._a.size
+        return float(
+            np.sum(((scipy.sparse.csr_array(self._a) if is_sparse else self._a) @ self._root) ** 2)
+        )
 
     def volume(self) -> tuple[float, int]:
         held = scipy.linalg.svdvals(self._ell) if self._ell.any() else np.ones(0)

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pylops
 
+from .. import _memory
 from .._checks import real_number, whole_number, with_precision
 from .._kernels import vectors
 from .._methods.penalised import dense_pair
 from .._methods.penalised.average import Spread
 from .._methods.penalised.banded import Banded
 from .._methods.penalised.pencil import Pencil
+from .._methods.penalised.shared_basis import SharedBasis
 from .._operators.equations import KroneckerProduct
 from .._operators.foreign import finite_matrix, is_operator
 from .._problem.covariance import check_prior
@@ -25,19 +27,22 @@ from .._problem.system import LinearSystem
 from .._problem.weights import check_weighted_system, is_matrix, with_fewer_rows
 from .._rules.rules import Fixed
 from .._run import verdicts
-from .._run.info import SolveInfo, report, warn_unless_converged
+from .._run.info import SolveInfo, Status, report, warn_unless_converged
 from .._run.iterate import Iterate
+from .._structure.eigenbases import along_axes
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array
 from .averaged import Averaged
 from .banded import BandedCovariance
-from .covariance import Covariance, along_axes
+from .cholesky import Factored, InDataSpace
+from .covariance import Covariance
 from .dense import Dense
 from .fit import fit
 from .kronecker import Diagonalised
-from .result import Posterior, Units
+from .result import UNCONVERGED, Posterior, Units
 from .sampled import Sampled
 
+_MOST_WORK, _BYTES_PER_ENTRY = 4e11, 32  # in the space of the data: 20 s, and four copies of A
 _LEAST_LEFT = 1e-3  # degrees of freedom
 _NO_SIGMA = " The fit leaves no residual to show the noise, so the bars need noise_norm."
 
@@ -66,7 +71,7 @@ def posterior(
 
     Parameters
     ----------
-    op, b, weights, x0, dims, axes, show
+    op, b, weights, x0, dims, axes
         As in `gkb_tikhonov`.
     noise_norm : float, optional
         ``sigma * sqrt(n)`` for n data: just ``sqrt(n)`` if `weights` are true error bars. By
@@ -80,6 +85,8 @@ def posterior(
         is their Kronecker product, times ``sigma^2 / mu``.
     maxiter : int, optional
         The most steps for `mu` and the mean. A solve for error bars may take as many, or 2000.
+    show : bool, optional
+        Print the progress: of the mean now, and of any samples when `std` is called.
 
     Returns
     -------
@@ -156,9 +163,10 @@ def posterior(
     scale = pencil.op_scale / pencil.penalty_scale
     has_mu = math.isfinite(mu)
     mu = mu if has_mu else scale * scale  # an infinite one would claim that x0 is certain
-    covariance = _covariance(op, weights, pencil, mu / scale / scale, roots is None, maxiter)
+    covariance = _covariance(op, weights, pencil, mu / scale / scale, roots, maxiter, show)
     spread = penalty.spread if is_averaged and has_mu and penalty else None
-    if spread is None and not (covariance.accuracy and has_mu):
+    is_direct = not covariance.accuracy or (roots is not None and x is None)
+    if spread is None and (is_direct or not has_mu):
         x = _mean(system, pencil, mu / scale / scale, covariance)
     elif x is None:
         x, info = fit(op, b, None, mu=mu, penalty=penalty, axes=axes, **options)
@@ -180,6 +188,8 @@ def posterior(
     mean = np.asarray(offset + along_axes(roots, iterate.x))
     mean = given.to_caller(mean.astype(with_precision(mean.dtype, given.b.dtype)))
     info = _record(info, iterate, mu, sigma * math.sqrt(size / system.b.size), covariance)
+    if not covariance.has_converged and info.converged:
+        info = replace(info, converged=False, status=Status.MAXITER, message=UNCONVERGED)
     if noise_norm is None and left < 1 and system.b.any():
         info = replace(info, message=info.message + _NO_SIGMA)
     warn_unless_converged(info)
@@ -187,21 +197,42 @@ def posterior(
 
 
 def _covariance(
-    op: Any, weights: Any, pencil: Pencil, mu: float, is_plain: bool, maxiter: int
+    op: Any,
+    weights: Any,
+    pencil: Pencil,
+    mu: float,
+    roots: list[Array] | None,
+    maxiter: int,
+    show: bool,
 ) -> Covariance:
-    """The first exact method that applies, or else samples."""
-    if is_plain and not dense_pair.is_small(pencil) and (bands := Banded.of(pencil)):
+    """The cheapest exact method that applies, or else samples."""
+    is_small = dense_pair.is_small(pencil)
+    if roots is None and not is_small and (bands := Banded.of(pencil)):
         with contextlib.suppress(np.linalg.LinAlgError):
             return BandedCovariance(pencil, mu, bands)
     is_even = weights is None or (np.ndim(weights) == 0 and not is_operator(weights))
     if is_even and (read := structured_map(op, pencil.op.domain.dtype, expand=True)):
         assert isinstance(read.expression, KroneckerSum)
         whole = read.expression.scaled(1.0 if weights is None else float(weights))
-        if pencil.op.is_complex_linear and (found := Diagonalised.of(pencil, mu, whole)):
-            return found
+        if basis := SharedBasis.of(pencil, whole):
+            return Diagonalised(pencil.op.domain, basis, mu)
+    with contextlib.suppress(np.linalg.LinAlgError, MemoryError):
+        if not is_small and mu and _has_few_data(pencil):
+            return InDataSpace(pencil, mu)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if not is_small and dense_pair.fits(pencil, dense_pair.MOST_UNKNOWNS):
+            return Factored(pencil, mu)
     if dense_pair.fits(pencil, dense_pair.MOST_UNKNOWNS_TO_DECOMPOSE):
         return Dense(pencil, mu)
-    return Sampled(pencil, pencil.representable(mu), maxiter)
+    return Sampled(pencil, pencil.representable(mu), maxiter, roots, show)
+
+
+def _has_few_data(pencil: Pencil) -> bool:
+    data, unknowns = pencil.op.range.real_dimension, pencil.op.domain.real_dimension
+    if not pencil.penalty.is_identity or data > unknowns or data**2 * unknowns > _MOST_WORK:
+        return False
+    _memory.require(_BYTES_PER_ENTRY * data * unknowns, "The covariance", "")
+    return True
 
 
 def _mean(system: LinearSystem, pencil: Pencil, mu: float, covariance: Covariance) -> Array:

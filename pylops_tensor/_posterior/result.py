@@ -13,15 +13,16 @@ from .._checks import whole_number
 from .._operators.algebra import Operator
 from .._operators.foreign import Action, by_columns, by_parts
 from .._run.info import ConvergenceWarning, SolveInfo
+from .._structure.eigenbases import along_axes
 from .._typing import Array, Shape
-from .covariance import Covariance, along_axes
+from .covariance import Covariance
 from .sampled import STEPS
 
 _LEFT_OUT = (
     "Nothing constrains x where std() is infinite, and this leaves that uncertainty out. Use "
     "penalty='auto', which holds all of x."
 )
-_UNCONVERGED = (
+UNCONVERGED = (
     "The solves behind these error bars have not converged, so they may be too small. Raise "
     f"maxiter above {STEPS}; or use penalty='auto', a larger mu, or double precision."
 )
@@ -149,4 +150,4 @@ class Posterior:
 
     def _warn_unless_converged(self) -> None:
         if not self._covariance.has_converged:
-            warnings.warn(_UNCONVERGED, ConvergenceWarning, stacklevel=3)
+            warnings.warn(UNCONVERGED, ConvergenceWarning, stacklevel=3)

@@ -5,6 +5,8 @@ That is Papandreou and Yuille's perturb-and-MAP (2010).
 
 import functools
 import math
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,10 +18,11 @@ from .._methods.penalised.deflation import preconditioner_for
 from .._methods.penalised.pencil import Pencil
 from .._methods.penalised.precision import Precision, white_noise
 from .._run.probes import probe_count
+from .._structure.eigenbases import along_axes
 from .._typing import Array
-from .covariance import Covariance, along_axes
+from .covariance import Covariance
 
-_SAMPLES = 64
+_SAMPLES, _SHOWN_EVERY = 64, 8
 _RTOL, _SAMPLE_RTOL = 1e-10, 1e-4  # of the residual
 STEPS = 2000  # that a solve may take, unless maxiter is larger
 _LOST = 0.02  # an entry of a null vector that is drawn from white noise
@@ -30,8 +33,13 @@ class Sampled(Covariance):
     method = f"{_SAMPLES} samples"
     accuracy = (2 * _SAMPLES) ** -0.5
 
-    def __init__(self, pencil: Pencil, mu: float, maxiter: int) -> None:
-        self._pencil, self._preconditioner = pencil, preconditioner_for(pencil)
+    def __init__(
+        self, pencil: Pencil, mu: float, maxiter: int, roots: list[Array] | None, show: bool
+    ) -> None:
+        self._pencil, self._show = pencil, show
+        self._preconditioner = (
+            preconditioner_for(pencil) if roots is None else _Jacobi(pencil, roots)
+        )
         self._mu, self._steps = mu, max(STEPS, maxiter)
         self.lock = Lock()  # the maps keep work vectors, and so may the user's operator
 
@@ -49,7 +57,8 @@ class Sampled(Covariance):
 
     def variances(self, roots: list[Array] | None) -> Array:
         rng = np.random.default_rng(0)
-        variances = sum(abs(along_axes(roots, self.draw(rng))) ** 2 for _ in range(_SAMPLES))
+        counted = _with_progress() if self._show else range(_SAMPLES)
+        variances = sum(abs(along_axes(roots, self.draw(rng))) ** 2 for _ in counted)
         variances = np.asarray(variances) / _SAMPLES
         if roots is None:
             is_absurd = variances * self._pencil.op.eps**1.5 > 1
@@ -106,3 +115,28 @@ class Sampled(Covariance):
         size = vectors.norm(lost)
         is_null = size > _LOST and vectors.norm(precision(lost)) <= pencil.op.eps**0.4 * size
         return is_null & (abs(lost) > _LOST * abs(lost).max() / 100)
+
+
+class _Jacobi:
+    """The columns of a prior's `roots` are orthogonal, and their lengths span many decades."""
+
+    def __init__(self, pencil: Pencil, roots: list[Array]) -> None:
+        lengths = functools.reduce(np.kron, (np.sum(abs(root) ** 2, axis=0) for root in roots))
+        self._data, self._penalty = lengths / lengths.mean(), pencil.penalty_scale**-2
+
+    def inverse(self, mu: float) -> Callable[[Array], Array]:
+        gains = 1 / (self._data + mu * self._penalty)
+        return lambda x: np.multiply(x, gains, dtype=x.dtype)
+
+
+def _with_progress() -> Iterator[int]:
+    start = time.perf_counter()
+    for done in range(1, _SAMPLES + 1):
+        yield done
+        if done % _SHOWN_EVERY == 1 or done == _SAMPLES:
+            spent = time.perf_counter() - start
+            left = spent * (_SAMPLES / done - 1)
+            print(
+                f"std: sample {done} of {_SAMPLES}: {spent:.1f} s, about {left:.1f} s left",
+                flush=True,
+            )

@@ -3,6 +3,7 @@
 A solve is a generator. It records its iterates, yields before each step, and returns a verdict.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import replace
@@ -25,11 +26,17 @@ Stepping: TypeAlias = Generator[None, None, Value]
 
 def at_most(count: float, steps: Stepping[Value]) -> Stepping[Value | None]:
     """The result of `steps`, or None if it takes more than `count` of them."""
+    return until(lambda taken: taken >= count, steps)
+
+
+def until(is_spent: Callable[[int], bool], steps: Stepping[Value]) -> Stepping[Value | None]:
+    """The result of `steps`, or None once the number that was taken `is_spent`."""
     try:
         next(steps)
-        while count > 0:
+        for taken in itertools.count():
+            if is_spent(taken):
+                break
             yield
-            count -= 1
             next(steps)
     except StopIteration as end:
         return end.value

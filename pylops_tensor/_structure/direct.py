@@ -1,38 +1,45 @@
-"""The inverse of a Kronecker sum that has at most two different factors on each axis.
+"""The inverse of a Kronecker sum, by the cheapest decomposition that its factors allow.
 
-That takes in Sylvester, Stein and Kronecker operators with their shifts, any two Kronecker
-products, and finite elements with mass matrices. An axis with one factor is solved by LU. On each
-other axis a change of basis makes both factors triangular, and back substitution does the rest.
-The operator is the Kronecker product of these blocks, and its pseudo-inverse that of theirs.
+Triangular forms serve if each axis has at most two different factors. That takes in Sylvester,
+Stein and Kronecker operators with their shifts, any two Kronecker products, and finite elements
+with mass matrices. An axis with one factor is solved by LU. On each other axis a change of basis
+makes both factors triangular, and back substitution does the rest. The operator is the Kronecker
+product of these blocks, and its pseudo-inverse that of theirs.
+
+Eigenvectors serve for any number of terms that share them, at any order, and beside one long
+sparse axis; but only if they are well conditioned.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._kernels.factor import Factor, Structure
 from .._typing import Array, Shape
-from .inverses import EPS, Inverse
+from . import costs
+from .eigenbases import in_eigenbases, may_commute
+from .inverses import EPS, Inverse, may_be_singular
 from .kronecker_sum import KroneckerSum
 from .lu import by_parts, can_take_svd, estimated_fill, inverse_of
 from .pencils import triangularise
 from .triangular_form import TriangularForm
 
-# The order at which a dense Schur form takes minutes.
-LARGEST_DENSE = 6000
 # The entries of an LU that takes some seconds: that of a grid of 550^2, or of 35^3.
 _LARGEST_FILL = 4e7
+
+Blocks = dict[tuple[int, ...], Inverse]
 
 
 @dataclass(frozen=True)
 class DirectInverse:
     """It works in double precision. Each block acts on some axes."""
 
-    _blocks: dict[tuple[int, ...], Inverse]
+    _blocks: Blocks
     _shapes: tuple[Shape, Shape]  # of b and of x
     is_complex: bool
     _is_adjoint: bool = False
@@ -45,33 +52,7 @@ class DirectInverse:
 
         Given the precision `eps` of its entries, a singular operator gets its pseudo-inverse.
         """
-        op = _as_one_term(op)
-        coefficients = np.array([term.coefficient for term in op.terms])
-        kinds, uses, seen = {}, {}, list[Factor]()
-        for axis in range(len(op.dims)):
-            given = [term.factors[axis] for term in op.terms]
-            given = [f and next((g for g in seen if g.equals(f)), f) for f in given]
-            seen += [f for f in given if f]
-            kinds[axis], uses[axis], multiples = _distinct(given)
-            coefficients = coefficients * multiples
-            if not _can_decompose(kinds[axis], largest_fill or _LARGEST_FILL):
-                return None
-        blocks: dict[tuple[int, ...], Inverse] = {}
-        pencils = {}
-        with np.errstate(all="ignore"):  # the solves of a singular block may overflow
-            for axis, (first, *others) in kinds.items():
-                if first and others:
-                    pencils[axis] = triangularise(first, others[0])
-                elif first:
-                    blocks[(axis,)] = inverse_of(first, eps)
-            form = TriangularForm(
-                tuple(op.dims[axis] for axis in pencils),
-                coefficients if op.is_complex else coefficients.real,
-                dict(enumerate(pencils.values())),
-                dict(enumerate(uses[axis] for axis in pencils)),
-            )
-            blocks[tuple(pencils)] = form.inverse(eps)
-        return cls(blocks, (op.dimsd, op.dims), op.is_complex)
+        return DirectPlan(op, largest_fill).inverse(eps)
 
     @property
     def adjoint(self) -> DirectInverse:
@@ -112,6 +93,66 @@ class DirectInverse:
             x = block.apply(x.reshape(-1, math.prod(rest)), self._is_adjoint)
             x = np.moveaxis(x.reshape(*(self._shapes[1][n] for n in axes), *rest), front, axes)
         return np.ascontiguousarray(x if self.is_complex else x.real).reshape(-1, columns.shape[1])
+
+
+class DirectPlan:
+    """The decompositions that may serve for `op`, the cheapest first."""
+
+    def __init__(self, op: KroneckerSum, largest_fill: float | None = None) -> None:
+        self._op = op = _as_one_term(op)
+        self._coefficients = np.array([term.coefficient for term in op.terms])
+        self._kinds, self._uses, seen = {}, {}, list[Factor]()
+        for axis in range(len(op.dims)):
+            given = [term.factors[axis] for term in op.terms]
+            given = [f and next((g for g in seen if g.equals(f)), f) for f in given]
+            seen += [f for f in given if f]
+            self._kinds[axis], self._uses[axis], multiples = _distinct(given)
+            self._coefficients = self._coefficients * multiples
+
+        self._routes: list[tuple[float, Callable[[float | None], Blocks | None]]] = []
+        kinds = list(self._kinds.values())
+        if all(_can_decompose(each, largest_fill or _LARGEST_FILL) for each in kinds):
+            self._routes.append((costs.of_triangular_forms(op.dims, kinds), self._triangular))
+        is_coupled = sum(len(each) > 1 for each in kinds) > 1
+        if is_coupled and op.dims == op.dimsd and self.seconds > costs.NEGLIGIBLE:
+            unshared = [axis for axis, each in enumerate(kinds) if not may_commute(each)]
+            choices: list[int | None] = [*unshared] or [None, int(np.argmax(op.dims))]
+            for kept in choices if len(unshared) <= 1 else []:
+                if (seconds := costs.of_eigenbases(op.dims, kinds, kept)) < costs.PROHIBITIVE:
+                    self._routes.append((seconds, functools.partial(self._diagonal, kept)))
+        self._routes.sort(key=lambda route: route[0])
+
+    @property
+    def seconds(self) -> float:
+        """For the cheapest."""
+        return self._routes[0][0] if self._routes else math.inf
+
+    def inverse(self, eps: float | None) -> DirectInverse | None:
+        op = self._op
+        with np.errstate(all="ignore"):  # the solves of a singular block may overflow
+            blocks = next(filter(None, (decompose(eps) for _, decompose in self._routes)), None)
+        return DirectInverse(blocks, (op.dimsd, op.dims), op.is_complex) if blocks else None
+
+    def _triangular(self, eps: float | None) -> Blocks:
+        op, blocks, pencils = self._op, Blocks(), {}
+        for axis, (first, *others) in self._kinds.items():
+            if first and others:
+                pencils[axis] = triangularise(first, others[0])
+            elif first:
+                blocks[(axis,)] = inverse_of(first, eps)
+        form = TriangularForm(
+            tuple(op.dims[axis] for axis in pencils),
+            self._coefficients if op.is_complex else self._coefficients.real,
+            dict(enumerate(pencils.values())),
+            dict(enumerate(self._uses[axis] for axis in pencils)),
+        )
+        return blocks | {tuple(pencils): form.inverse(eps)}
+
+    def _diagonal(self, kept: int | None, eps: float | None) -> Blocks | None:
+        inverse = in_eigenbases(self._op, kept)
+        if inverse is None or may_be_singular(inverse.condition, eps or EPS):
+            return None
+        return {tuple(range(len(self._op.dims))): inverse}
 
 
 def _as_one_term(op: KroneckerSum) -> KroneckerSum:
@@ -166,7 +207,7 @@ def _can_decompose(kinds: list[Factor | None], largest_fill: float) -> bool:
     if first.shape[0] != first.shape[1]:
         return len(kinds) == 1 and can_take_svd(first)
     if len(kinds) == 2 or not first.is_explicit:
-        return first.shape[0] <= LARGEST_DENSE
+        return first.shape[0] <= costs.LARGEST_DENSE
     if first.structure is not Structure.SPARSE or first.shape[0] ** 2 <= largest_fill:
         return True
     return estimated_fill(first) <= largest_fill

@@ -24,6 +24,8 @@ _EQUILIBRATION_SWEEPS = 20
 # A sparse LU has about this many entries for each row, and for each entry of a dense block as wide
 # as the band. That is nested dissection's count on grids, with rough constants for SuperLU.
 _FILL_PER_ROW, _FILL_PER_BLOCK = 100, 60
+_DOMINANCE = 8.0  # a column over its diagonal entry, with room for the scaling by powers of two
+_NARROW_BAND = 400  # within which SuperLU's dense panels cost more than they save
 
 _NO_INVERSE = Inverse(lambda b, _: np.zeros_like(b), math.inf, math.inf, True, is_reliable=False)
 _KEPT: weakref.WeakKeyDictionary[Factor, dict[Any, Inverse]] = weakref.WeakKeyDictionary()
@@ -140,7 +142,7 @@ def _lu(scaled: Any, rows: Array, columns: Array) -> Inverse | None:
         if not scaled.diagonal().all() and _structural_rank(scaled) < len(rows):
             return None
         try:
-            sparse = scipy.sparse.linalg.splu(scaled)
+            sparse = sparse_lu(scaled)
         except RuntimeError:
             return None
     else:
@@ -167,6 +169,18 @@ def _lu(scaled: Any, rows: Array, columns: Array) -> Inverse | None:
     back = solve(image / np.linalg.norm(image), True)
     norm = float(np.linalg.norm(back)) or math.inf
     return Inverse(apply, norm * rows.max() * columns.max(), norm * _norm(scaled))
+
+
+def sparse_lu(matrix: Any) -> Any:
+    matrix = scipy.sparse.csc_array(matrix)
+    options: dict[str, Any] = {}
+    if (abs(matrix).sum(axis=0) <= _DOMINANCE * abs(matrix.diagonal())).all():
+        # A heavy diagonal needs no pivoting, and a symmetric ordering then halves the fill.
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": _DOMINANCE**-2}
+        options["options"] = {"SymmetricMode": True}
+    if abs(matrix.indices - matrix.tocoo().col).max(initial=0) <= _NARROW_BAND:
+        options |= {"relax": 1, "panel_size": 1}
+    return scipy.sparse.linalg.splu(matrix, **options)
 
 
 def _structural_rank(matrix: Any) -> int:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse.linalg
 
 from .._kernels import vectors
 from .._kernels.factor import Structure
@@ -13,8 +14,11 @@ from .direct import DirectInverse
 from .expressions import Expression, Product, Sum
 from .inverses import EPS
 from .kronecker_sum import KroneckerSum, Term
+from .nearest import nearest_solvable
+from .piecewise import applied
 
 _WORST_CONDITION = 1e12
+_TRIAL_STEPS = 6
 
 
 def approximate_inverse(expression: Expression) -> Callable[[Array], Array] | None:
@@ -22,9 +26,7 @@ def approximate_inverse(expression: Expression) -> Callable[[Array], Array] | No
     if expression.shape[0] != expression.shape[1]:
         return None
     if isinstance(expression, KroneckerSum):
-        inverses = filter(None, map(DirectInverse.of, _leading_parts(expression)))
-        regular = (each for each in inverses if not each.is_rank_deficient)
-        return next((each for each in regular if each.condition < _WORST_CONDITION), None)
+        return _inverse_of_a_neighbour(expression)
     if isinstance(expression, Product) and all(
         p.shape == expression.shape for p in expression.parts
     ):
@@ -39,6 +41,38 @@ def approximate_inverse(expression: Expression) -> Callable[[Array], Array] | No
     return None
 
 
+def _inverse_of_a_neighbour(whole: KroneckerSum) -> DirectInverse | None:
+    """Of its leading part or a nearest sum that can be solved, whichever serves GMRES best."""
+    if exact := _regular_inverse(whole):
+        return exact
+    leading = next(filter(None, map(_regular_inverse, _leading_parts(whole))), None)
+    found = list(filter(None, [leading, *map(_regular_inverse, nearest_solvable(whole))]))
+    return (
+        min(found, key=lambda each: _leftover(whole, each))
+        if found[1:]
+        else next(iter(found), None)
+    )
+
+
+def _regular_inverse(op: KroneckerSum) -> DirectInverse | None:
+    direct = DirectInverse.of(op)
+    is_regular = direct and not direct.is_rank_deficient and direct.condition < _WORST_CONDITION
+    return direct if is_regular else None
+
+
+def _leftover(op: KroneckerSum, inverse: DirectInverse) -> float:
+    """Of a random vector, after a few steps."""
+    b = np.random.default_rng(0).standard_normal(op.shape[0])
+    b = b.astype(complex if op.is_complex else float)
+
+    def product(v: Array) -> Array:
+        return applied(op, inverse(v))
+
+    matrix = scipy.sparse.linalg.LinearOperator(op.shape, product, dtype=b.dtype)
+    v, _ = scipy.sparse.linalg.gmres(matrix, b, restart=_TRIAL_STEPS, maxiter=1)
+    return float(np.nan_to_num(vectors.norm(b - product(v)), nan=np.inf))
+
+
 def _inverse_of_part(part: Expression) -> Callable[[Array], Array] | None:
     """A singular part makes a product singular too, so its pseudo-inverse loses nothing."""
     direct = DirectInverse.of(part, EPS) if isinstance(part, KroneckerSum) else None
@@ -48,8 +82,7 @@ def _inverse_of_part(part: Expression) -> Callable[[Array], Array] | None:
 
 
 def _leading_parts(whole: KroneckerSum) -> Iterator[KroneckerSum]:
-    """The whole; its Sylvester part, if that has the strongest term; its strongest terms."""
-    yield whole
+    """Its Sylvester part, if that has the strongest term; and its strongest terms."""
     terms = sorted(whole.terms, key=lambda term: -_strength(replace(whole, terms=(term,))))
     if len(terms[0].axes) <= 1:
         yield replace(whole, terms=tuple(term for term in terms if len(term.axes) <= 1))

@@ -132,6 +132,9 @@ def test_an_oversampled_psf_stays_centred(factor, samples):
         ((9, 9), (2, 3, 3), {"psf_positions": [(0, 0), (0, 0)]}, "twice"),
         ((9, 9), (2, 3, 3), {"psf_positions": [0, 8]}, "coordinate for each"),
         ((9, 9), (2, 3, 3), {"psf_positions": [(0, 0), (0, np.nan)]}, "psf_positions"),
+        ((9, 9), (2, 3, 3), {"psf_positions": [(0, 0), (0, 1)]}, "fractions"),
+        ((9, 9), (2, 3, 3), {"psf_positions": [(0, 2000), (0, 2008)]}, "larger frame"),
+        ((9, 9), (2, 3, 3), {}, "psf_positions"),
         ((2, 9, 9), (3, 3, 3), {"view_axis": 0}, "2 views"),
         ((2, 9, 9), (3, 3), {"view_axis": 0, "channel_axis": 0}, "same axis"),
         ((2, 9, 9), (3, 3), {"view_axis": 3}, "view_axis"),
@@ -270,3 +273,11 @@ def test_bounds_are_on_the_result_and_axes_may_be_named():
     np.testing.assert_allclose(named, plain, atol=1e-6)
     op = Blur(image.sizes, psfs[..., ::-1], view_axis="side")
     assert (op.dims, op.dimsd) == ((62, 54), (48, 2, 40))
+
+
+@pytest.mark.parametrize("lost", [np.nan, 0.0])
+def test_a_view_may_miss_whole_tiles(lost):
+    sharp, views = picture(Blur((2, 60, 140), CROSSED, view_axis=0))
+    views[1, :, :110] = lost
+    lazy, _ = restore(views, CROSSED, view_axis=0, chunks=(60, 35))
+    assert gain(lazy.compute(), restore(views, CROSSED, view_axis=0)[0], sharp) > -0.5

@@ -143,7 +143,7 @@ def _in_terms_of_pictures(info: SolveInfo, image_norm: float) -> SolveInfo:
         message = "A smoothed copy of the image fits it to within the noise, and is the result."
     elif info.status is Status.MAXITER and info.rule not in RULES[:2]:
         message = f"maxiter was used up after {info.iterations} steps. " + (
-            "The noise may not be white, or the PSF not exact: give noise_norm, or raise maxiter."
+            "The noise may not be white, or the PSF not exact: give noise_norm, or use restore."
             if info.rule
             else "Raise it, or give a larger mu."
         )

@@ -107,6 +107,8 @@ class Outcome:
         if self.survey.is_psf_turned:
             return Status.SUSPECT_PSF, TURNED
         if observation.is_sharper_than_the_blur(self.survey.start.statistics[0]):
+            if observation.blur.views > 1 and (failure := self.failure()):
+                return failure
             return Status.SUSPECT_PSF, TOO_WIDE
         is_coarse = observation.has_scattered_gaps and not observation.is_mosaic
         is_narrow = np.sum(observation.blur.kernel(0) ** 2) > 1 / _FEW_SAMPLES

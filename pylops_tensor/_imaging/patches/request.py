@@ -130,8 +130,8 @@ class Request:
         stack = self.arrangement.stack(pixels)
         if np.isnan(stack).all(axis=tuple(range(2, stack.ndim))).any():
             raise ValueError(
-                "image has a channel or frame without one good pixel. mask must be True where a "
-                "pixel is good, and weights positive; leave out channels and frames that are lost."
+                "image has a channel, view or frame without one good pixel. mask must be True "
+                "where a pixel is good, and weights positive; leave out those that are lost."
             )
         if isinstance(bounds, str):
             one_of(bounds, "bounds", ("auto",))

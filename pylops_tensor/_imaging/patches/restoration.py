@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._typing import Array
+from ..arrangement import over_views
 from .constraints import Constraints
 from .plan import Plan
 from .record import Outcome
@@ -43,7 +44,8 @@ def restore_surveyed(
         refit_faint_stars(scene, observation, uneven.noise if uneven else None)
 
     stack = observation.to_image(scene, request.dtype)
-    stack[survey.margin] = survey.margin_values
+    is_blank = over_views(survey.margin, observation.blur.views) == 1
+    stack[is_blank] = survey.margin_values[is_blank[survey.margin]]
     restored = request.within_bounds(request.arrangement.unstack(stack))
     is_finite = bool(np.isfinite(restored).all())
     return restored, Outcome(request, survey, plan, basis, scene, rhos[:, 0], is_finite)

@@ -18,14 +18,14 @@ from .observation import Observation
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
-_DETECTED, _BRIGHT = 5.0, 40.0  # deviations of the matched filter. A bright star has its flux
+_DETECTED, _BRIGHT = 5.0, 100.0  # deviations of the matched filter. A bright star has its flux
 _SKY = 3.0  # radii of the PSF, from a star to its sky
 _ISOLATED = 0.5  # of a star's score: the most that anything on that sky may have
 _SPOT = 0.7  # pixels: the deviation of the spot that gets the flux
 _HALO = 2.3  # the deviation of the halo that the prior has made, over the root of the PSF's radius
 _APERTURE = 1.0  # radii of the PSF
 _SAMPLE_ENTRIES = 2**14
-_SEEN = 0.25  # of the usual information on a star. One with less is in a gap, or beyond the frame
+_SEEN = 0.25  # of the pixels under a star. One with fewer is in a gap, or beyond the frame
 _MOST_LACKING = 1.5
 _TINY = 1e-7
 
@@ -45,9 +45,9 @@ def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel 
     sky = scipy.ndimage.grey_opening(scene, reach | 1, axes=axes)
     scores = blur.adjoint(weights * (observation.data - blur.forward(sky)))
     information = blur.diagonal(weights)
-    scores *= (information > _SEEN * np.median(information)) / np.sqrt(
-        information / blur.views + _TINY
-    )
+    coverage = information if noise is None else blur.diagonal(observation.good.astype(np.float32))
+    is_seen = coverage > _SEEN * per_channel([each.max() for each in coverage], coverage)
+    scores *= is_seen / np.sqrt(information / blur.views + _TINY)
     scores -= per_channel([np.median(_sample(each)) for each in blur.canvas.crop(scores)], scores)
     stars = _isolated_peaks(scores, reach)
     if not stars[0].size:
@@ -55,12 +55,13 @@ def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel 
 
     halo = _HALO * math.sqrt(radius)
 
+    # Weights that fall with the brightness would measure a star's wings, and not its flux.
+    shares = weights / (scipy.ndimage.uniform_filter(weights, 3, axes=axes) + _TINY)
+
     def photometry(image: Array) -> Array:
         """A row for each star: in a narrow aperture, and in a wide one."""
-        matched = blur.adjoint(weights * image)
-        return np.transpose(
-            [_smooth(matched, w)[stars] for w in (_APERTURE * radius, halo)]
-        )
+        matched = blur.adjoint(shares * image)
+        return np.transpose([_smooth(matched, w)[stars] for w in (_APERTURE * radius, halo)])
 
     def drawn(fluxes: Array | float, width: float) -> Array:
         points = np.zeros_like(scene)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ..._typing import Array
-from ..arrangement import over_views
 from ..noise import defects
 from ..noise.bands import can_regress
 from ..noise.defects import fill_from_nearest, in_each_channel
@@ -57,7 +56,8 @@ class Known:
 
 @dataclass(frozen=True)
 class Survey:
-    """The masks are stacks. A `margin` keeps its `margin_values` in the result."""
+    """The masks are stacks. A `margin` keeps its `margin_values` in the result, unless another view
+    shows the scene there."""
 
     observation: Observation
     start: Start
@@ -88,8 +88,7 @@ class Survey:
         levels = known.margins if known else [None] * len(stack)
         margin = find(defects.margin, stack, missing | outliers, levels)
         missing |= margin
-        is_blank = over_views(margin, blur.views) == 1  # where no other view shows the scene
-        margin_values = stack[is_blank]
+        margin_values = stack[margin]
         fill_from_nearest(stack, (missing | outliers) & margin.any())
         clipped, kernels = np.zeros(stack.shape, bool), list(map(blur.kernel, range(len(stack))))
         find_clipped = known.clipped if known else functools.partial(find, defects.clipped)
@@ -146,7 +145,7 @@ class Survey:
             observation,
             start,
             marked,
-            is_blank,
+            margin,
             margin_values,
             clipped,
             outliers,

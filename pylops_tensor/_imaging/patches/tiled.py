@@ -78,7 +78,9 @@ def _sample(request: Request, sources: dict[str, Source], most_entries: float) -
 
     def pixels_of(parts: Parts) -> Array:
         pixels, _ = _with_gaps(request, parts)
-        return replace(whole, shape=sides).stack(pixels).reshape(whole.channels, -1)
+        rows = replace(whole, shape=sides).stack(pixels).reshape(whole.channels, -1)
+        lacks_a_view = 0 < len(_views_with_a_picture(pixels, whole.view_axis)) < whole.views
+        return np.full_like(rows, np.nan) if lacks_a_view else rows
 
     return Sample.of(sources, sides, most_entries, pixels_of)
 
@@ -151,6 +153,10 @@ class _TileMethod:
         request = self.request.for_tile(tile)
         pixels, weights = _with_gaps(request, parts)
         is_bad = np.isnan(pixels)
+        views = _views_with_a_picture(pixels, request.arrangement.view_axis)
+        if 0 < len(views) < request.arrangement.views:
+            partial = self._from_views(views, request, pixels, weights, parts)
+            return replace(partial, marks={"bad_pixels": is_bad})
         self._fill_lost_frames(request, pixels, weights)
         has_weights = self.plan.weighting is not None and self.plan.weighting.factor is not None
         request, stack = request.holding(
@@ -179,6 +185,23 @@ class _TileMethod:
         names = "outliers", "clipped_pixels", "margin_pixels"
         marks = dict(zip(names, map(request.arrangement.unstack, masks), strict=True))
         return Restored(restored, outcome.failure(), plan is None, marks | {"bad_pixels": is_bad})
+
+    def _from_views(
+        self, kept: Array, request: Request, pixels: Array, weights: Array | None, parts: Parts
+    ) -> Restored:
+        """The others do not reach this tile. The sample's plan is for all, so it makes its own."""
+        axis, shape = request.arrangement.view_axis, pixels.shape
+        pixels = pixels.take(kept, axis)
+        weights = None if weights is None else weights.take(kept, axis)
+        request = replace(
+            request,
+            arrangement=replace(request.arrangement, shape=pixels.shape),
+            instrument=request.instrument.with_views(kept),
+            noise_norm=self.sigma and self.sigma * math.sqrt(np.isfinite(pixels).sum()),
+        )
+        request, stack = request.holding(pixels, weights, _bounds_in(parts, self.bounds))
+        restored, outcome = restore_surveyed(request, Survey.of(request, stack))
+        return Restored(np.broadcast_to(restored.take([0], axis), shape), outcome.failure(), True)
 
     def _suits(self, survey: Survey, request: Request, has_weights: bool) -> bool:
         """Whether the tile shows nothing of a kind that the sample has lacked."""
@@ -209,6 +232,14 @@ class _TileMethod:
         np.copyto(pixels, means, "same_kind", is_lost)
         if weights is not None:
             np.copyto(weights, weights.max() or 1, where=is_lost)
+
+
+def _views_with_a_picture(pixels: Array, view_axis: int | None) -> Array:
+    """The indices of those that are neither lost nor blank."""
+    views = [pixels] if view_axis is None else np.moveaxis(pixels, view_axis, 0)
+    return np.flatnonzero(
+        [np.fmax.reduce(each, None) > np.fmin.reduce(each, None) for each in views]
+    )
 
 
 def _with_gaps(request: Request, parts: Parts) -> tuple[Array, Array | None]:

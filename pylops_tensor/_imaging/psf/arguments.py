@@ -44,10 +44,23 @@ def checked_instrument(
         given = [given[i] for i in order]
         for axis, line in zip(spatial[-len(lines) :], lines, strict=True):
             nodes[axis] = line
+        _require_pixels(nodes, shape)
     tables = [_table(each, shape, channel_axis, view_axis, factors) for each in given]
     psfs = np.stack(np.broadcast_arrays(*tables), axis=-1)
     corners = np.zeros((1, len(shape)), int)
     return Instrument(psfs, tuple(nodes), channel_axis, view_axis, shape, boundary, corners)
+
+
+def _require_pixels(nodes: list[Array], shape: Shape) -> None:
+    """A grid along which the PSF would not vary across the image is in other units."""
+    varying = [(line, n) for line, n in zip(nodes, shape, strict=True) if line.size > 1]
+    if varying and all(
+        abs(line).max() <= 1 < n - 2 or line[0] > n or line[-1] < -1 for line, n in varying
+    ):
+        raise ValueError(
+            f"psf_positions lie within a pixel of the origin, or all beyond the image, {shape}. "
+            "Give them in its own pixels: not as fractions, nor in those of a larger frame."
+        )
 
 
 def _oversampling(given: Any, count: int) -> list[int]:

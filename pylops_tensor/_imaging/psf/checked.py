@@ -141,6 +141,8 @@ def _line_up(weights: Array, ndim: int, channel_axis: int | None) -> Array:
         if weights.ndim == ndim:
             return weights
         remedy = "Give channel_axis for an axis of colours, bands or frames."
+        if weights.ndim > ndim:
+            remedy = "For PSFs at several places, give psf_positions."
     elif weights.ndim == ndim:
         return weights
     elif min(2, ndim - 1) <= weights.ndim < ndim and weights.ndim > 0:

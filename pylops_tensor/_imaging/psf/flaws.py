@@ -47,7 +47,8 @@ def colour_axis(extent: Shape, shape: Shape) -> int | None:
 def mixed_colours(shape: Shape, axis: int) -> str:
     return (
         f"image has shape {shape}, like a colour picture, and psf would blur its colours together. "
-        f"Give channel_axis={axis}. If it is a thin volume, pass image[None] and channel_axis=0."
+        f"Give channel_axis={axis}, or view_axis for views of one scene. If it is a thin volume, "
+        "pass image[None] and channel_axis=0."
     )
 
 

@@ -95,6 +95,11 @@ class Instrument:
             psfs = np.broadcast_to(psfs, (self.views, channels, psfs.shape[2])).swapaxes(0, 1)
         return replace(own, psfs=psfs.reshape(1, -1, psfs.shape[2]), channel_axis=0, window_axis=1)
 
+    def with_views(self, kept: Array) -> Instrument:
+        """Those at these indices."""
+        extent = tuple(len(kept) if a == self.view_axis else n for a, n in enumerate(self.extent))
+        return replace(self, psfs=self.psfs[kept % len(self.psfs)], extent=extent)
+
     def for_tile(self, window: Sequence[range]) -> Instrument:
         return replace(self, corners=np.array([[line.start for line in window]]))
 
