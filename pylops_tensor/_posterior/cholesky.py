@@ -9,12 +9,15 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from .._krylov.maps import LinearMap
 from .._methods.penalised.dense_pair import (
     gather,
     matrix_of,
+    sampling_matrix,
     scatter,
 )
 from .._methods.penalised.pencil import Pencil
+from .._methods.penalised.precision import white_noise
 from .._structure.eigenbases import along_axes
 from .._typing import Array
 from .covariance import Covariance
@@ -27,7 +30,16 @@ class Factored(Dense):
     """Several times faster than the QR factorisation."""
 
     def _factorise(self, pencil: Pencil) -> None:
-        triangle = _cholesky(_gram(self._a) + _gram(self._ell))
+        precision, rough = _gram(self._a), pencil.penalty.gram
+        if (
+            rough is None
+            or self._domain.is_complex
+            or not all(f.is_explicit for f in rough.factors)
+        ):
+            precision += _gram(self._ell)
+        else:
+            precision += self._mu / pencil.penalty_scale**2 * rough.sparse().toarray()
+        triangle = _cholesky(precision)
         self._values, self._null = triangle.diagonal().copy(), np.zeros((len(triangle), 0))
         self._root = scipy.linalg.lapack.dtrtri(triangle, overwrite_c=True)[0]
 
@@ -35,46 +47,74 @@ class Factored(Dense):
 class InDataSpace(Covariance):
     """For few data, and a multiple of the identity as ``mu L'L``: Woodbury's formula.
 
-    With ``T'T = A A' + mu I`` and ``V = T'^-1 A``, the covariance is ``(I - V'V) / mu``.
+    With ``G = A A' + mu I``, the covariance is ``(I - A' G^-1 A) / mu``. A is the operator `on_x`
+    after the prior's `roots`, so G needs only their squares, the covariances of the prior.
     """
 
     method = "dense algebra in the space of the data"
 
-    def __init__(self, pencil: Pencil, mu: float) -> None:
-        self._domain, self._mu = pencil.op.domain, mu / pencil.penalty_scale**2
-        a = matrix_of(pencil.op.H, pencil.op.range).T
-        a /= pencil.op_scale
-        gram = _gram(a.T)
+    def __init__(
+        self, pencil: Pencil, mu: float, on_x: LinearMap, roots: list[Array] | None
+    ) -> None:
+        self._pencil, self._mu, self._is_complex = (
+            pencil,
+            mu / pencil.penalty_scale**2,
+            on_x.domain.is_complex,
+        )
+        if (rows := sampling_matrix(on_x, on_x.domain)) is None:
+            rows = matrix_of(on_x.H, on_x.range).T
+        rows = rows / pencil.op_scale
+        columns = rows.toarray() if scipy.sparse.issparse(rows) else np.ascontiguousarray(rows)
+        # The prior's covariance between the data and x.
+        self._shared = _times_prior(roots, columns.view(complex) if self._is_complex else columns)
+        gram = np.asarray(rows @ self._shared.view(float).T)
         gram[np.diag_indices_from(gram)] += self._mu
         self._triangle = _cholesky(gram)
         if self._mu < _LEAST_RECIPROCAL_CONDITION * self._triangle.diagonal().max() ** 2:
             raise np.linalg.LinAlgError  # the difference would cancel
-        self._v = scipy.linalg.blas.dtrsm(1.0, self._triangle, a.T, side=1, overwrite_b=True).T
 
     def solve(self, right: Array) -> Array:
-        x = gather(self._domain, right)
-        return scatter(self._domain, (x - (self._v @ x) @ self._v) / self._mu)
+        return (right - self._fitted(self._pencil.forward(right))) / self._mu
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """One from the prior, less what the data that it would give says of it."""
-        x, noise = (rng.standard_normal(n) for n in self._v.shape[::-1])
-        noise = scipy.linalg.solve_triangular(self._triangle, noise, "T", check_finite=False)
-        return scatter(self._domain, (x - self._v @ x @ self._v) / self._mu**0.5 + noise @ self._v)
+        """One from the prior, less what the noisy data that it would give says of it."""
+        x = white_noise(self._pencil.op.domain, rng) / math.sqrt(self._mu)
+        return x - self._fitted(self._pencil.forward(x) + white_noise(self._pencil.op.range, rng))
 
     def variances(self, roots: list[Array] | None) -> Array:
-        columns, parts = self._v.T, 1 + self._domain.is_complex
-        if self._domain.is_complex:
-            columns = columns[::2] + 1j * columns[1::2]
-        turned = along_axes(roots, columns)
-        explained = np.einsum("ij,ij->i", turned.conj() if parts > 1 else turned, turned).real
-        prior = along_axes(roots and [abs(root) ** 2 for root in roots], np.ones(len(columns)))
+        shared, parts = self._shared.view(float), 1 + self._is_complex
+        whitened = scipy.linalg.blas.dtrsm(1.0, self._triangle, shared.T, side=1)
+        explained = np.einsum("ij,ij->i", whitened, whitened).reshape(-1, parts).sum(axis=1)
+        squares = roots and [abs(root) ** 2 for root in roots]
+        prior = along_axes(squares, np.ones(self._pencil.op.domain.size))
         return (parts * prior - explained).clip(0) / self._mu
 
     def freedom(self) -> float:
-        return float(np.einsum("ij,ij->", self._v, self._v))
+        inverse = scipy.linalg.lapack.dtrtri(self._triangle)[0]
+        return len(inverse) - self._mu * float(np.einsum("ij,ij->", inverse, inverse))
 
     def volume(self) -> tuple[float, int]:
         return 2 * float(np.log(self._triangle.diagonal() / math.sqrt(self._mu)).sum()), 0
+
+    def _fitted(self, data: Array) -> Array:
+        space = self._pencil.op.range
+        shares = scipy.linalg.cho_solve(
+            (self._triangle, False), gather(space, data), check_finite=False
+        )
+        return self._pencil.adjoint(scatter(space, shares))
+
+
+def _times_prior(roots: list[Array] | None, rows: Array) -> Array:
+    """Each row is a flat tensor."""
+    x, after = rows, rows.shape[1]
+    for root in roots or ():
+        covariance, after = root @ root.conj().T, after // len(root)
+        x = (
+            covariance @ x.reshape(-1, len(root), after)
+            if after > 1
+            else x.reshape(-1, len(root)) @ covariance.T
+        )
+    return x.reshape(rows.shape)
 
 
 def _gram(matrix: Array) -> Array:

@@ -1,5 +1,6 @@
 """An exact covariance for a small problem, from the QR factorisation of A above ``sqrt(mu) L``."""
 
+import functools
 import math
 
 import numpy as np
@@ -24,9 +25,13 @@ class Dense(Covariance):
     method = "dense algebra"
 
     def __init__(self, pencil: Pencil, mu: float) -> None:
-        self._domain = pencil.op.domain
-        self._a, self._ell = operator_matrix(pencil), math.sqrt(mu) * penalty_matrix(pencil)
+        self._pencil, self._mu, self._domain = pencil, mu, pencil.op.domain
+        self._a = operator_matrix(pencil)
         self._factorise(pencil)
+
+    @functools.cached_property
+    def _ell(self) -> Array:
+        return math.sqrt(self._mu) * penalty_matrix(self._pencil)
 
     def _factorise(self, pencil: Pencil) -> None:
         stack, size = np.vstack([self._a, self._ell]), self._a.shape[1]

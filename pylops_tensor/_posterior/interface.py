@@ -11,6 +11,7 @@ import pylops
 from .. import _memory
 from .._checks import real_number, whole_number, with_precision
 from .._kernels import vectors
+from .._krylov.maps import LinearMap
 from .._methods.penalised import dense_pair
 from .._methods.penalised.average import Spread
 from .._methods.penalised.banded import Banded
@@ -43,6 +44,7 @@ from .result import UNCONVERGED, Posterior, Units
 from .sampled import Sampled
 
 _MOST_WORK, _BYTES_PER_ENTRY = 4e11, 32  # in the space of the data: 20 s, and four copies of A
+_MORE_DATA = 1.5  # than unknowns, up to which that space is still the cheaper one
 _LEAST_LEFT = 1e-3  # degrees of freedom
 _NO_SIGMA = " The fit leaves no residual to show the noise, so the bars need noise_norm."
 
@@ -149,11 +151,10 @@ def posterior(
     if is_automatic(penalty):  # the identity, if there was nothing to choose it by
         penalty, axes = info and info.assumed.get("penalty"), None
 
-    system = check_weighted_system(op, b, x0, weights, penalty, True, dims)
-    if noise_norm is None and info is not None:  # as the solver has read the data
-        system = with_fewer_rows(system, scales_without_repeats)
-    with contextlib.suppress(Exception):  # an operator may insist on its own type
-        system = system.in_double() if system.in_double else system
+    has_fewer_rows = noise_norm is None and info is not None  # as the solver has read the data
+    system = _as_solved(
+        check_weighted_system(op, b, x0, weights, penalty, True, dims), has_fewer_rows
+    )
     if system.op.adjoint_is_wrong:
         raise ValueError(verdicts.WRONG_ADJOINT[1])
     rough = (
@@ -163,7 +164,11 @@ def posterior(
     scale = pencil.op_scale / pencil.penalty_scale
     has_mu = math.isfinite(mu)
     mu = mu if has_mu else scale * scale  # an infinite one would claim that x0 is certain
-    covariance = _covariance(op, weights, pencil, mu / scale / scale, roots, maxiter, show)
+    on_x = system.op if roots is None else _as_solved(given, has_fewer_rows).op
+    covariance = _exact_covariance(op, weights, pencil, mu / scale / scale, on_x, roots)
+    covariance = covariance or Sampled(
+        pencil, pencil.representable(mu / scale / scale), maxiter, roots, show
+    )
     spread = penalty.spread if is_averaged and has_mu and penalty else None
     is_direct = not covariance.accuracy or (roots is not None and x is None)
     if spread is None and (is_direct or not has_mu):
@@ -196,16 +201,18 @@ def posterior(
     return Posterior(mean, info, covariance, units)
 
 
-def _covariance(
-    op: Any,
-    weights: Any,
-    pencil: Pencil,
-    mu: float,
-    roots: list[Array] | None,
-    maxiter: int,
-    show: bool,
-) -> Covariance:
-    """The cheapest exact method that applies, or else samples."""
+def _as_solved(system: LinearSystem, has_fewer_rows: bool) -> LinearSystem:
+    if has_fewer_rows:
+        system = with_fewer_rows(system, scales_without_repeats)
+    with contextlib.suppress(Exception):  # an operator may insist on its own type
+        return system.in_double() if system.in_double else system
+    return system
+
+
+def _exact_covariance(
+    op: Any, weights: Any, pencil: Pencil, mu: float, on_x: LinearMap, roots: list[Array] | None
+) -> Covariance | None:
+    """By the cheapest method that applies. `on_x` is the operator without the prior's `roots`."""
     is_small = dense_pair.is_small(pencil)
     if roots is None and not is_small and (bands := Banded.of(pencil)):
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -216,23 +223,25 @@ def _covariance(
         whole = read.expression.scaled(1.0 if weights is None else float(weights))
         if basis := SharedBasis.of(pencil, whole):
             return Diagonalised(pencil.op.domain, basis, mu)
-    with contextlib.suppress(np.linalg.LinAlgError, MemoryError):
-        if not is_small and mu and _has_few_data(pencil):
-            return InDataSpace(pencil, mu)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if not is_small and mu and _has_few_data(pencil, on_x):
+            return InDataSpace(pencil, mu, on_x, roots)
     with contextlib.suppress(np.linalg.LinAlgError):
         if not is_small and dense_pair.fits(pencil, dense_pair.MOST_UNKNOWNS):
             return Factored(pencil, mu)
     if dense_pair.fits(pencil, dense_pair.MOST_UNKNOWNS_TO_DECOMPOSE):
         return Dense(pencil, mu)
-    return Sampled(pencil, pencil.representable(mu), maxiter, roots, show)
+    return None
 
 
-def _has_few_data(pencil: Pencil) -> bool:
-    data, unknowns = pencil.op.range.real_dimension, pencil.op.domain.real_dimension
-    if not pencil.penalty.is_identity or data > unknowns or data**2 * unknowns > _MOST_WORK:
-        return False
-    _memory.require(_BYTES_PER_ENTRY * data * unknowns, "The covariance", "")
-    return True
+def _has_few_data(pencil: Pencil, on_x: LinearMap) -> bool:
+    data, entries = on_x.range.real_dimension, on_x.domain.real_dimension
+    is_same_kind = on_x.domain.is_complex == pencil.op.domain.is_complex
+    is_cheap = (
+        data <= _MORE_DATA * pencil.op.domain.real_dimension and data**2 * entries < _MOST_WORK
+    )
+    has_room = _BYTES_PER_ENTRY * data * entries < _memory.available_bytes()
+    return pencil.penalty.is_identity and is_same_kind and is_cheap and has_room
 
 
 def _mean(system: LinearSystem, pencil: Pencil, mu: float, covariance: Covariance) -> Array:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from .._kernels import vectors
 from .._kernels.factor import Factor, Structure, identity
@@ -67,6 +69,17 @@ class KroneckerSum:
     def is_complex(self) -> bool:
         kinds = [factor.dtype.kind for factor in self.factors]
         return "c" in kinds or any(term.coefficient.imag for term in self.terms)
+
+    def sparse(self) -> Any:
+        """The whole matrix."""
+        total = scipy.sparse.csr_array(self.shape)
+        for c, factors in self.terms:
+            parts = (
+                f.csr if f else scipy.sparse.eye_array(n)
+                for f, n in zip(factors, self.dims, strict=True)
+            )
+            total = total + (c if c.imag else c.real) * functools.reduce(scipy.sparse.kron, parts)
+        return total
 
     def adjoint(self) -> KroneckerSum:
         terms = (Term(c.conjugate(), tuple(f and f.adjoint() for f in fs)) for c, fs in self.terms)

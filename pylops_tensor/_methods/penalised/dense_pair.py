@@ -1,6 +1,9 @@
 """The matrices of a pair (A, L) that is small enough to have them, over the real numbers."""
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse
 
 from ... import _memory
 from ..._krylov.maps import LinearMap
@@ -15,6 +18,7 @@ _FEW_UNKNOWNS, _FEW_ENTRIES = 512, 2**22
 # With so many a Cholesky factor takes half a second, and is for what iterations cannot do.
 MOST_UNKNOWNS, _MOST_ENTRIES = 4096, 2**26
 MOST_UNKNOWNS_TO_DECOMPOSE = 2600  # an SVD, or a hundred such factors, then takes about 20 s
+_ROUNDING = 16  # times the precision
 _BYTES_PER_ENTRY = 32  # four copies, in double precision
 
 
@@ -49,11 +53,33 @@ def penalty_matrix(pencil: Pencil) -> Array:
 def matrix_of(op: LinearMap, domain: Space) -> Array:
     """On every process."""
     size, image = domain.real_dimension, op.range.empty()
+    if size > _FEW_UNKNOWNS and (sparse := sampling_matrix(op, domain)) is not None:
+        return sparse.toarray(order="F")
     matrix = np.empty((op.range.real_dimension, size), order="F")
     for column in range(size):
         op.forward(scatter(domain, np.eye(1, size, column)[0]), image)
         matrix[:, column] = gather(op.range, image)
     return matrix
+
+
+def sampling_matrix(op: LinearMap, domain: Space) -> Any:
+    """If each row has one entry at most, three products give the sparse matrix."""
+    size, images = domain.real_dimension, []
+    probes = (
+        np.ones(size),
+        np.arange(size, dtype=float),
+        np.random.default_rng(0).uniform(1, 2, size),
+    )
+    for probe in probes:
+        op.forward(scatter(domain, probe), image := op.range.empty())
+        images.append(gather(op.range, image))
+    entries, moments, check = images
+    columns = np.rint(moments / np.where(entries, entries, 1)).clip(0, size - 1).astype(int)
+    if not np.allclose(entries * probes[2][columns], check, rtol=_ROUNDING * op.eps, atol=0):
+        return None
+    return scipy.sparse.csr_array(
+        (entries, (np.arange(len(entries)), columns)), (len(entries), size)
+    )
 
 
 def unseen_directions(pencil: Pencil) -> Array:
