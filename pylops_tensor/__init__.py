@@ -21,6 +21,7 @@ from ._imaging.noise.estimate import estimate_noise
 from ._imaging.patches.restore import restore
 from ._imaging.reconstruction.reconstruct import reconstruct
 from ._kernels.locks import unlock_cached_properties as _unlock_cached_properties
+from ._low_rank.train import TensorTrain
 from ._operators.equations import KroneckerProduct, Stein, Sylvester
 from ._operators.products import Einstein, ModeProduct
 from ._posterior.interface import posterior
@@ -47,6 +48,7 @@ __all__ = [
     "Status",
     "Stein",
     "Sylvester",
+    "TensorTrain",
     "bounded_tikhonov",
     "condition_bounds",
     "contracted_product",

@@ -165,3 +165,8 @@ def same_but_for_unit_axes(one: Shape, other: Shape) -> bool:
 def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, choices))}.")
+
+
+def is_low_rank(value: Any) -> bool:
+    """Whether it is a train of ours, or a train or CP tensor of TensorLy."""
+    return any(c.__name__ in ("TensorTrain", "TTTensor", "CPTensor") for c in type(value).__mro__)

@@ -11,7 +11,8 @@ from ._kernels.factor import Factor
 from ._kernels.formula import Form, Formula
 from ._problem.structured_map import require_formula
 from ._structure.decompositions import NotNormalError, decompose, double_matrix, once_each
-from ._structure.diagonalisation import combined_values, norm_bound
+from ._structure.diagonalisation import norm_bound
+from ._structure.spectra import extreme_moduli
 from ._typing import Array
 
 _EPS = float(np.finfo(float).eps)
@@ -72,15 +73,15 @@ class _Facts:
 def condition_bounds(op: Any) -> ConditionBounds:
     """Bound the condition number of `op` without forming its matrix.
 
-    The cost is a few dense decompositions of each factor, and one pass over the combined
-    eigenvalues. The bounds hold up to rounding errors, of relative size about the condition
+    The cost is a few dense decompositions of each factor, at any order. The bounds hold up to rounding errors, of relative size about the condition
     number times the machine precision.
 
     Parameters
     ----------
     op : operator or matrix
         A `Sylvester`, `Stein` or `KroneckerProduct`, or whatever proves to be a multiple of one.
-        The value is exact for `KroneckerProduct`, and for the others if all factors are normal.
+        The value is exact for `KroneckerProduct`, and for the others if all factors are normal;
+        but for a spectrum of over 1e8 values that has some on all sides of zero.
 
     Returns
     -------
@@ -105,10 +106,7 @@ def condition_bounds(op: Any) -> ConditionBounds:
 
     facts = once_each(lambda axis: _facts(formula.present[axis]), formula.present)
     norm = norm_bound(formula.form, [fact.largest.value for fact in facts])
-    nearest, furthest = math.inf, 0.0
-    for _, piece in combined_values(formula.form, [fact.eigenvalues for fact in facts]):
-        moduli = np.abs(piece)
-        nearest, furthest = min(nearest, moduli.min()), max(furthest, moduli.max())
+    least, nearest, furthest = extreme_moduli(formula.form, [fact.eigenvalues for fact in facts])
     negligible = max(4, *formula.dims) * _EPS * norm
 
     def ratio(largest: float, smallest: float) -> float:
@@ -116,7 +114,7 @@ def condition_bounds(op: Any) -> ConditionBounds:
 
     # Each upper bound divides `norm` by a lower bound on the smallest singular value.
     lower = {"eigenvalues": ratio(furthest, nearest)}
-    floors = {"diagonalizable": nearest / math.prod(fact.basis_condition for fact in facts)}
+    floors = {"diagonalizable": least / math.prod(fact.basis_condition for fact in facts)}
     if formula.form is Form.STEIN:
         lower |= {name: ratio(*pair) for name, pair in _stein_quotients(facts)}
         floors |= dict(_stein_floors(facts))
@@ -125,7 +123,7 @@ def condition_bounds(op: Any) -> ConditionBounds:
         floors["negative_definite"] = -sum(fact.hermitian_range[1] for fact in facts)
     upper = {name: ratio(norm, floor) for name, floor in floors.items() if floor > negligible}
 
-    if math.inf in lower.values() or all(fact.is_normal for fact in facts):
+    if math.inf in lower.values() or (least == nearest and all(fact.is_normal for fact in facts)):
         exact = math.inf if math.inf in lower.values() else lower["eigenvalues"]
         return ConditionBounds(exact, exact, lower | {"exact": exact}, upper | {"exact": exact})
     tightest = max(1.0, *lower.values())

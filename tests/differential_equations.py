@@ -23,7 +23,7 @@ import scipy.sparse.linalg
 
 import pylops_tensor as pt
 from pylops_tensor._equations import gmres, interface, methods
-from pylops_tensor._structure import direct, lu, substitution, triangular_form
+from pylops_tensor._structure import costs, direct, lu, substitution, triangular_form
 
 EPS, SINGLE_EPS = np.finfo(float).eps, float(np.finfo("f4").eps)
 PROMISED = 1e-3  # the largest error that may pass in silence
@@ -31,7 +31,10 @@ PROMISED = 1e-3  # the largest error that may pass in silence
 HARMLESS_LIMITS = [
     [(substitution, "_SYLVESTER_BLOCK", 3), (substitution, "_TRIANGULAR_BLOCK", 3)],
     [(substitution, "WIDE", 1), (triangular_form, "WIDE", 1)],
-    [(direct, "LARGEST_DENSE", 3)],
+    [(costs, "LARGEST_DENSE", 3)],
+    [(costs, "NEGLIGIBLE", -1), (costs, "_BLOCK", 1), (costs, "_SUBSTITUTION", 1)],
+    [(costs, "NEGLIGIBLE", -1), (costs, "_SCHUR", 1), (costs, "_SKEW", 1e9)],
+    [(methods, "_WORTH_A_TRIAL", 0), (costs, "_SCHUR", 1e-2), (costs, "_EIGH", 1e-2)],
     [(direct, "_LARGEST_FILL", 1)],
     [(methods, "_SHORT_RUN", 4)],
     [(methods, "_CHEAP_FILL", 0)],
@@ -40,7 +43,7 @@ HARMLESS_LIMITS = [
 # With these, a hard equation may be left with a warning, but never wrong in silence.
 HARSH_LIMITS = [
     [(methods, "_CHEAP_FILL", 0), (methods, "_EXPENSIVE_FILL", 0)],
-    [(methods, "_CHEAP_FILL", 0), (methods, "_EXPENSIVE_FILL", 0), (direct, "LARGEST_DENSE", 0)],
+    [(methods, "_CHEAP_FILL", 0), (methods, "_EXPENSIVE_FILL", 0), (costs, "LARGEST_DENSE", 0)],
     [(lu, "_SVD_WORK", 0)],
 ]
 FEWER_STEPS = [

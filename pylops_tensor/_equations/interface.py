@@ -16,6 +16,7 @@ from .._api.gkb import gkb_tikhonov
 from .._checks import (
     finite_array,
     float_type,
+    is_low_rank,
     numeric_array,
     real_number,
     whole_number,
@@ -24,6 +25,7 @@ from .._checks import (
 from .._kernels import vectors
 from .._kernels.locks import Lock
 from .._krylov.maps import NonFiniteError
+from .._low_rank.solve import solve_for_a_train
 from .._operators.algebra import Operator
 from .._operators.base import is_plain
 from .._operators.foreign import by_parts, declares_complex
@@ -71,7 +73,8 @@ def solve(
     maxiter: int | None = None,
     show: bool = False,
     preconditioner: Any = None,
-) -> tuple[Array, SolveInfo]:
+    max_rank: int | None = None,
+) -> tuple[Any, SolveInfo]:
     """Solve the square equation ``op x = b``, whose data is exact.
 
     Sylvester, Stein and Kronecker operators of any order and with any factors are solved directly,
@@ -87,23 +90,27 @@ def solve(
     ----------
     op : operator or matrix
         It needs no adjoint. The decompositions stay with our operators, for the next `b`.
-    b : array_like
+    b : array_like or TensorTrain
         In the shape ``op.dimsd`` or flat, with a last axis for several right-hand sides if need be.
         Single precision gives a result in single precision; the work is done in double.
+        A train gives a train, for an operator that is a sum of Kronecker products of any size.
     rtol : float, optional
         The error of `x`, relative to its norm, at which to stop. By default 1e-8. Where rounding
         errors or `maxiter` prevent that, an error up to 1e-3 still counts as converged.
+        For a train it is the relative residual; by default 1e-8, or 1e-6 in single precision.
     maxiter : int, optional
         The most steps of GMRES for each right-hand side. By default 5000. Bounding the error takes
-        one more solve, whose steps are not counted.
+        one more solve, whose steps are not counted. For a train, the most steps of ADI or sweeps.
     show : bool, optional
         Print the method and the outcome.
     preconditioner : operator, matrix or callable, optional
         About the inverse of `op`, like `M` in SciPy's solvers. GMRES then comes first.
+    max_rank : int, optional
+        Of a train. By default 500.
 
     Returns
     -------
-    x : numpy.ndarray
+    x : numpy.ndarray or TensorTrain
         The solution: in the shape ``op.dims`` or flat, as `b` was.
     info : SolveInfo
         Its `mu` is 0, and `iterations` is 0 for a direct solve. Its `message` gives the method and
@@ -112,7 +119,8 @@ def solve(
     Warns
     -----
     ConvergenceWarning
-        If the equation has no solution, is too ill-conditioned, or takes more than `maxiter` steps.
+        If the equation has no solution, is too ill-conditioned, or takes more than `maxiter` steps
+        or a rank above `max_rank`.
 
     Notes
     -----
@@ -141,9 +149,15 @@ def solve(
     >>> info.converged, x.round(12).tolist()
     (True, [[1.0, 1.0], [-1.0, -1.0]])
     """
-    rtol = _RTOL if rtol is None else real_number(rtol, "rtol")
+    rtol = None if rtol is None else real_number(rtol, "rtol")
     steps = None if maxiter is None else whole_number(maxiter, "maxiter")
-    op, start = check_square(op), time.time()
+    if is_low_rank(b):
+        if preconditioner is not None:
+            raise ValueError("A TensorTrain takes no preconditioner: each core gets its own.")
+        return solve_for_a_train(check_square(op), b, rtol, steps, max_rank, show)
+    if max_rank is not None:
+        raise ValueError("max_rank is for a TensorTrain. Give b as TensorTrain.from_dense(b).")
+    op, start, rtol = check_square(op), time.time(), _RTOL if rtol is None else rtol
     system, columns, shape = check_equation(op, b)
     approximate = None if preconditioner is None else _on_columns(preconditioner, op.shape[0])
     if columns.any():

@@ -49,6 +49,7 @@ from .spectral import TENSORS, Spectral
 _PATIENCE = 3000
 # Steps of Golub-Kahan that never give way: under any rule, and under the paper's own.
 _LEAST_PATIENCE, _PAPERS_STEPS = 20, 300
+_MAXITER = 1000  # the default
 _SEARCH = 10 * costs.CALL  # for mu, in each of them
 
 Start: TypeAlias = Callable[[History], Method]
@@ -112,10 +113,11 @@ class _Decomposition:
         """As many steps again, that is: a long iteration is seldom about to end."""
         problem = self._problem
         rule = problem.rule
-        if problem.stopping.xtol is not None or (isinstance(rule, Fixed) and not rule.mu):
-            return False  # the caller regularises by stopping early
+        is_limited = problem.stopping.xtol is not None or problem.stopping.maxiter < _MAXITER
+        if is_limited or (isinstance(rule, Fixed) and not rule.mu):
+            return False  # the caller may mean to regularise by stopping early
         least = _PAPERS_STEPS if isinstance(rule, Discrepancy) else _LEAST_PATIENCE
-        if not (problem.accelerate and least <= steps < problem.most_steps) or not self._formula:
+        if not (problem.accelerate and least <= steps) or not self._formula:
             return False
         factors, size = self._formula[1].present, max(problem.system.op.shape)
         spent = 2 * steps * costs.of_krylov_step(factors, size, steps / 4) + steps * _SEARCH

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import math
 import re
 from typing import Any
 
@@ -9,10 +11,12 @@ import numpy as np
 import pylops
 import scipy.sparse.linalg
 
-from .._checks import numeric_array, same_but_for_unit_axes
-from .._typing import Array
+from .._checks import is_low_rank, numeric_array, same_but_for_unit_axes
+from .._typing import Array, Shape
 from .foreign import is_operator
 from .traced import is_traced, traced_product
+
+_LARGEST_SIZE = 2**62
 
 
 class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
@@ -20,6 +24,24 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
 
     # From 1.18 on, SciPy keeps an array namespace in each instance, and pickles it. Ours is fixed.
     _xp = getattr(scipy.sparse.linalg.aslinearoperator(np.eye(1)), "_xp", None)
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._take_shape(self.dims, self.dimsd)
+
+    def _take_shape(self, dims: Shape, dimsd: Shape) -> None:
+        """PyLops' own setters multiply the lengths in 64 bits."""
+        if max(shape := (math.prod(map(int, dimsd)), math.prod(map(int, dims)))) > _LARGEST_SIZE:
+            self._dims, self._dimsd, self._shape = dims, dimsd, shape
+
+    def _composed(self, method: str, name: str | None, *others: Any) -> Composite:
+        """By that method of PyLops. An operator that is too large for it goes as a flat one."""
+        composite = Composite(
+            getattr(pylops.LinearOperator, method)(*map(_countable, (self, *others))), name
+        )
+        dims = others[0].dims if method == "dot" and is_operator(others[0]) else self.dims
+        composite._take_shape(*((self.dimsd, dims) if method == "_adjoint" else (dims, self.dimsd)))
+        return composite
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__
@@ -49,21 +71,25 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         return self._product(X, adjoint=True)
 
     def _adjoint(self) -> Operator:
-        return Composite(super()._adjoint(), adjoint_name(self.name))
+        return self._composed("_adjoint", adjoint_name(self.name))
 
     def _transpose(self) -> Operator:
         return self.H.conj()
 
     def conj(self) -> Operator:
         """The complex conjugate."""
-        return Composite(super().conj(), f"Conjugate({_name(self)})")
+        return self._composed("conj", f"Conjugate({_name(self)})")
 
     def dot(self, x: Any) -> Any:
         """As ``self @ x``, but flat vectors stay flat. SciPy's functions rely on that."""
+        if is_low_rank(x):
+            from .._low_rank.chain import product  # upwards: trains read operators
+
+            return product(self, x)
         if np.isscalar(x):
-            return Composite(super().dot(x), f"{x!s}*{_name(self)}")
+            return self._composed("dot", f"{x!s}*{_name(self)}", x)
         if isinstance(x, pylops.LinearOperator):
-            return Composite(super().dot(x), f"{_name(self)}*{_name(x)}")
+            return self._composed("dot", f"{_name(self)}*{_name(x)}", x)
         if isinstance(x, scipy.sparse.linalg.LinearOperator):
             product = self.dot(_from_scipy(x))
             product.dimsd = self.shape[:1]
@@ -77,7 +103,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
 
     def __mul__(self, x: Any) -> Any:
         result = self.dot(x)
-        if isinstance(result, Operator) or not self._unfolds(x):
+        if isinstance(result, Operator) or is_low_rank(x) or not self._unfolds(x):
             return result
         return result.reshape(*self.dimsd, *result.shape[1:])
 
@@ -92,14 +118,17 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         if not isinstance(x, pylops.LinearOperator | scipy.sparse.linalg.LinearOperator):
             return NotImplemented
         other = x if isinstance(x, pylops.LinearOperator) else _from_scipy(x)
-        return Composite(super().__add__(other), f"({_name(self)} + {_name(x)})")
+        return self._composed("__add__", f"({_name(self)} + {_name(x)})", other)
 
     def __neg__(self) -> Operator:
-        return Composite(super().__neg__(), f"-{_name(self)}")
+        return self._composed("__neg__", f"-{_name(self)}")
 
     def __pow__(self, p: Any) -> Any:
-        power = super().__pow__(p)
-        return power if power is NotImplemented else Composite(power, f"({_name(self)})**{p}")
+        return (
+            self._composed("__pow__", f"({_name(self)})**{p!s}", p)
+            if np.isscalar(p)
+            else NotImplemented
+        )
 
     def _tensor(self, x: Any) -> Array:
         """`x` as an array. It may lack axes of length 1."""
@@ -143,6 +172,14 @@ def adjoint_name(name: str | None) -> str | None:
     """As ``pylops.utils.describe`` prints the adjoints of other operators."""
     undone = re.fullmatch(r"Adjoint\(([^()]*)\)", name or "")
     return undone[1] if undone else name and f"Adjoint({name})"
+
+
+def _countable(op: Any) -> Any:
+    if not isinstance(op, Operator) or max(op.shape) <= _LARGEST_SIZE:
+        return op
+    flat = copy.copy(op)
+    flat._take_shape(op.shape[1:], op.shape[:1])
+    return flat
 
 
 def _from_scipy(op: Any) -> pylops.LinearOperator:

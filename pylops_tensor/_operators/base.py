@@ -151,9 +151,7 @@ class TensorOperator(Operator):
         adjoint = copy.copy(self)
         adjoint._forward, adjoint._backward = self._backward, self._forward
         del adjoint.shape, adjoint.dims, adjoint.dimsd
-        pylops.LinearOperator.__init__(
-            adjoint, dtype=self.dtype, dims=self.dimsd, dimsd=self.dims, name=name
-        )
+        Operator.__init__(adjoint, dtype=self.dtype, dims=self.dimsd, dimsd=self.dims, name=name)
         return adjoint
 
 

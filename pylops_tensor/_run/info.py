@@ -81,6 +81,8 @@ class Status(enum.IntEnum):
     """Most of `x` lies in directions that neither the data nor the named penalty holds."""
     FEATURELESS = 14
     """The picture has too little structure to show its blur."""
+    MAX_RANK = 15
+    """The solution is no tensor train of so low a rank, to within the tolerance."""
 
 
 Verdict: TypeAlias = tuple[Status, str]

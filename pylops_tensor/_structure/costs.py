@@ -21,6 +21,7 @@ FLOP, PASS, CALL = 2e-11, 1e-9, 2e-5  # in a product of matrices; over an entry 
 _EIGH, _SVD, _SCHUR, _EIG = 1.2e-10, 3e-10, 6e-10, 1e-9  # times the order cubed
 _FILL, _BYTES_PER_FILL = 5e-8, 32  # an entry of a sparse LU
 _COMPLEX = 2.5
+_SKEW = 2.0  # eigenvectors take more memory than triangular forms, and steps of refinement
 # Back substitution: for each unknown, and for each block of two axes that it leaves to LAPACK.
 _SUBSTITUTION, _BLOCK = 1e-7, 15 * CALL
 
@@ -44,7 +45,7 @@ def of_diagonalisation(factors: Sequence[Factor], size: int) -> float:
     return work + 40 * PASS * size
 
 
-def of_triangular_forms(dims: Shape, kinds: Sequence[Kinds]) -> float:
+def of_triangular_forms(dims: Shape, kinds: Sequence[Kinds], solves: int) -> float:
     size, seconds, triangular = math.prod(dims), 0.0, []
     for n, factors in zip(dims, kinds, strict=True):
         if _is_diagonal(factors):
@@ -52,31 +53,35 @@ def of_triangular_forms(dims: Shape, kinds: Sequence[Kinds]) -> float:
         if len(factors) == 1:
             seconds += _lu(factors, n)
             continue
-        seconds += (_EIGH if _is_hermitian(factors) else _SCHUR) * n**3 + 8 * FLOP * n * size
+        seconds += (
+            _EIGH if _is_hermitian(factors) else _SCHUR
+        ) * n**3 + 8 * FLOP * n * size * solves
         triangular += [] if _is_hermitian(factors) else [n]
     blocks = math.prod(sorted(triangular)[:-2])
-    return seconds + size * (_SUBSTITUTION if triangular else 10 * PASS) + blocks * _BLOCK
+    return seconds + solves * (
+        size * (_SUBSTITUTION if triangular else 10 * PASS) + blocks * _BLOCK
+    )
 
 
-def of_eigenbases(dims: Shape, kinds: Sequence[Kinds], kept: int | None) -> float:
+def of_eigenbases(dims: Shape, kinds: Sequence[Kinds], kept: int | None, solves: int) -> float:
     """With an LU along the `kept` axis for each combination of the others' eigenvalues."""
     size, seconds, is_complex = math.prod(dims), 0.0, False
     for axis, (n, factors) in enumerate(zip(dims, kinds, strict=True)):
         if axis != kept and not _is_diagonal(factors):
             is_complex |= not _is_hermitian(factors)
             seconds += (_EIGH if _is_hermitian(factors) else _EIG) * n**3
-            seconds += 4 * FLOP * len(factors) * n**3 + 16 * (FLOP * n + PASS / 4) * size
+            seconds += 4 * FLOP * len(factors) * n**3 + 16 * (FLOP * n + PASS / 4) * size * solves
             if n > LARGEST_DENSE:
                 return math.inf
     if kept is None:
-        return seconds
+        return _SKEW * seconds
     if not all(f is None or f.is_explicit for f in kinds[kept]):
         return math.inf
     factorising = (
         size // dims[kept] * _lu(kinds[kept], dims[kept]) * (_COMPLEX if is_complex else 1)
     )
     fits = factorising / _FILL * _BYTES_PER_FILL < _memory.available_bytes() / 2
-    return seconds + factorising + 500 * PASS * size if fits else math.inf
+    return seconds + factorising + (400 + 100 * solves) * PASS * size if fits else math.inf
 
 
 def _lu(factors: Kinds, n: int) -> float:

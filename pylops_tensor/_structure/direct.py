@@ -96,9 +96,11 @@ class DirectInverse:
 
 
 class DirectPlan:
-    """The decompositions that may serve for `op`, the cheapest first."""
+    """The decompositions that may serve for `op`, the cheapest for so many `solves` first."""
 
-    def __init__(self, op: KroneckerSum, largest_fill: float | None = None) -> None:
+    def __init__(
+        self, op: KroneckerSum, largest_fill: float | None = None, solves: int = 1
+    ) -> None:
         self._op = op = _as_one_term(op)
         self._coefficients = np.array([term.coefficient for term in op.terms])
         self._kinds, self._uses, seen = {}, {}, list[Factor]()
@@ -112,13 +114,17 @@ class DirectPlan:
         self._routes: list[tuple[float, Callable[[float | None], Blocks | None]]] = []
         kinds = list(self._kinds.values())
         if all(_can_decompose(each, largest_fill or _LARGEST_FILL) for each in kinds):
-            self._routes.append((costs.of_triangular_forms(op.dims, kinds), self._triangular))
+            self._routes.append(
+                (costs.of_triangular_forms(op.dims, kinds, solves), self._triangular)
+            )
         is_coupled = sum(len(each) > 1 for each in kinds) > 1
         if is_coupled and op.dims == op.dimsd and self.seconds > costs.NEGLIGIBLE:
             unshared = [axis for axis, each in enumerate(kinds) if not may_commute(each)]
             choices: list[int | None] = [*unshared] or [None, int(np.argmax(op.dims))]
             for kept in choices if len(unshared) <= 1 else []:
-                if (seconds := costs.of_eigenbases(op.dims, kinds, kept)) < costs.PROHIBITIVE:
+                if (
+                    seconds := costs.of_eigenbases(op.dims, kinds, kept, solves)
+                ) < costs.PROHIBITIVE:
                     self._routes.append((seconds, functools.partial(self._diagonal, kept)))
         self._routes.sort(key=lambda route: route[0])
 

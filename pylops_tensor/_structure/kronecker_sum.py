@@ -51,7 +51,7 @@ class KroneckerSum:
             terms = list(cls.product(formula.dims, factors).terms)
         if formula.form is Form.STEIN:
             terms = [Term(-1.0, terms[0].factors), Term(1.0, (None,) * len(formula.dims))]
-        return cls(formula.dims, _collected(formula.dims, terms), engine)
+        return cls(formula.dims, collected(formula.dims, terms), engine)
 
     @property
     def dimsd(self) -> Shape:
@@ -81,6 +81,19 @@ class KroneckerSum:
             total = total + (c if c.imag else c.real) * functools.reduce(scipy.sparse.kron, parts)
         return total
 
+    def dense(self) -> Array:
+        """The whole matrix."""
+        total = np.zeros(self.shape, complex if self.is_complex else float)
+        for c, factors in self.terms:
+            parts = (f.dense() if f else np.eye(n) for f, n in zip(factors, self.dims, strict=True))
+            total = total + (c if c.imag else c.real) * functools.reduce(np.kron, parts)
+        return total
+
+    def on_axes(self, dims: Shape) -> KroneckerSum | None:
+        """The same sum, if it can be cut into these axes."""
+        pair = _aligned(self, self.dims, KroneckerSum.product(dims, {}), dims)
+        return pair[0] if pair and pair[0].dims == dims else None
+
     def adjoint(self) -> KroneckerSum:
         terms = (Term(c.conjugate(), tuple(f and f.adjoint() for f in fs)) for c, fs in self.terms)
         return KroneckerSum(self.dimsd, tuple(terms), self.engine)
@@ -95,7 +108,7 @@ class KroneckerSum:
         one, two = pair
         if one.dimsd != two.dimsd:
             return None
-        return KroneckerSum(one.dims, _collected(one.dims, one.terms + two.terms), _engine(pair))
+        return KroneckerSum(one.dims, collected(one.dims, one.terms + two.terms), _engine(pair))
 
     def times(self, other: KroneckerSum) -> KroneckerSum | None:
         """The product, multiplied out, if the axes allow it."""
@@ -107,14 +120,14 @@ class KroneckerSum:
             )
             for (c, fs), (d, gs) in itertools.product(pair[0].terms, pair[1].terms)
         ]
-        return KroneckerSum(pair[1].dims, _collected(pair[1].dims, terms), _engine(pair))
+        return KroneckerSum(pair[1].dims, collected(pair[1].dims, terms), _engine(pair))
 
     def kron(self, other: KroneckerSum) -> KroneckerSum:
         pairs = itertools.product(self.terms, other.terms)
         terms = tuple(Term(c * d, fs + gs) for (c, fs), (d, gs) in pairs)
         return KroneckerSum(
             self.dims + other.dims,
-            _collected(self.dims + other.dims, terms),
+            collected(self.dims + other.dims, terms),
             _engine((self, other)),
         )
 
@@ -173,7 +186,7 @@ def _engine(sums: Iterable[KroneckerSum]) -> Engine:
     return next((each.engine for each in sums if each.engine != "auto"), "auto")
 
 
-def _collected(dims: Shape, terms: Iterable[Term]) -> tuple[Term, ...]:
+def collected(dims: Shape, terms: Iterable[Term]) -> tuple[Term, ...]:
     """Terms that differ in one factor at most become one. A shift stays apart."""
     kept: list[Term] = []
     for term in terms:

@@ -15,6 +15,7 @@ from .._typing import Array
 from .kronecker_sum import KroneckerSum, Term
 
 _SWEEPS = 10
+_SHORT = 512  # an order at which dense inner products are still the faster
 
 
 def nearest_solvable(op: KroneckerSum) -> Iterator[KroneckerSum]:
@@ -65,6 +66,9 @@ def _combination(factors: list[Factor], shares: Array) -> Factor:
 
 
 def _gram(factors: list[Factor]) -> Array:
+    if factors[0].shape[0] <= _SHORT:
+        rows = np.array([f.dense().ravel() for f in factors]) + np.zeros(1)
+        return rows.conj() @ rows.T
     return np.array([[(f.csr.conj() * g.csr).sum() for g in factors] for f in factors]) + np.zeros(
         1
     )

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 from .._kernels import vectors
 from .._kernels.factor import Structure
 from .._typing import Array
-from .direct import DirectInverse
+from .direct import DirectInverse, DirectPlan
 from .expressions import Expression, Product, Sum
 from .inverses import EPS
 from .kronecker_sum import KroneckerSum, Term
@@ -18,7 +18,7 @@ from .nearest import nearest_solvable
 from .piecewise import applied
 
 _WORST_CONDITION = 1e12
-_TRIAL_STEPS = 6
+_TRIAL_STEPS, _USES = 6, 30
 
 
 def approximate_inverse(expression: Expression) -> Callable[[Array], Array] | None:
@@ -43,24 +43,22 @@ def approximate_inverse(expression: Expression) -> Callable[[Array], Array] | No
 
 def _inverse_of_a_neighbour(whole: KroneckerSum) -> DirectInverse | None:
     """Of its leading part or a nearest sum that can be solved, whichever serves GMRES best."""
-    if exact := _regular_inverse(whole):
+    if exact := regular_inverse(whole):
         return exact
-    leading = next(filter(None, map(_regular_inverse, _leading_parts(whole))), None)
-    found = list(filter(None, [leading, *map(_regular_inverse, nearest_solvable(whole))]))
+    leading = next(filter(None, map(regular_inverse, _leading_parts(whole))), None)
+    found = list(filter(None, [leading, *map(regular_inverse, nearest_solvable(whole))]))
     return (
-        min(found, key=lambda each: _leftover(whole, each))
-        if found[1:]
-        else next(iter(found), None)
+        min(found, key=lambda each: leftover(whole, each)) if found[1:] else next(iter(found), None)
     )
 
 
-def _regular_inverse(op: KroneckerSum) -> DirectInverse | None:
-    direct = DirectInverse.of(op)
+def regular_inverse(op: KroneckerSum) -> DirectInverse | None:
+    direct = DirectPlan(op, solves=_USES).inverse(None)
     is_regular = direct and not direct.is_rank_deficient and direct.condition < _WORST_CONDITION
     return direct if is_regular else None
 
 
-def _leftover(op: KroneckerSum, inverse: DirectInverse) -> float:
+def leftover(op: KroneckerSum, inverse: DirectInverse) -> float:
     """Of a random vector, after a few steps."""
     b = np.random.default_rng(0).standard_normal(op.shape[0])
     b = b.astype(complex if op.is_complex else float)

@@ -186,6 +186,9 @@ def test_factor_too_large_to_decompose():
     long = scipy.sparse.diags_array([-1.0, 3, -1.5], offsets=[-1, 0, 1], shape=(20_000, 20_000))
     op, truth = Sylvester([long, convection(3)]), np.ones((20_000, 3))
     x, info = solve(op, op @ truth)
+    assert distance(x, truth) < 1e-13 and info.iterations == 0
+    op = Sylvester([long, np.eye(3) + np.eye(3, k=1)])  # which has no eigenvectors, and takes GMRES
+    x, info = solve(op, op @ truth)
     assert distance(x, truth) < 1e-9 and info.iterations > 0
     op = ModeProduct(long, truth.shape, 0)
     x, info = solve(op, op @ truth)

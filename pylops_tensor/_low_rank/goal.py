@@ -1,0 +1,94 @@
+"""What is asked of a method for trains, and what it returns."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from .. import _memory
+from .._kernels.factor import Factor
+from .._structure.kronecker_sum import KroneckerSum
+from .._typing import Array
+from .chain import Chain
+from .cores import Cores, orthogonalised, ranks, scaled, truncated
+
+_COPIES = 40  # of the solution, beside those that the operator's ranks make
+_FINEST = 1e-15  # rounding
+_TYPICAL_GAIN = 0.03  # of the operator on the error of a rounding, over its norm
+_SPARE = 3.0  # by which a further rounding aims below rtol
+
+
+@dataclass(frozen=True)
+class Attempt:
+    x: list[Array]
+    residual: float  # the true norm
+    method: str
+    history: list[float] = field(default_factory=list)  # an estimate for each step
+
+    @property
+    def rank(self) -> int:
+        return max(ranks(self.x))
+
+
+@dataclass(frozen=True)
+class Goal:
+    """``||b - op x|| <= rtol``, where b has norm 1 and double precision. `say` shows progress."""
+
+    op: KroneckerSum
+    b: Cores
+    rtol: float
+    max_rank: float
+    maxiter: int | None
+    say: Callable[[str], None]
+
+    @cached_property
+    def chain(self) -> Chain:
+        return Chain.of(self.op)
+
+    @cached_property
+    def _norm(self) -> float:
+        """About that of `op`."""
+
+        def size(factor: Factor) -> float:
+            return float(
+                abs(factor.matrix if factor.is_explicit else factor.dense()).sum(axis=0).max()
+            )
+
+        return sum(abs(c) * math.prod(map(size, filter(None, fs))) for c, fs in self.op.terms)
+
+    @cached_property
+    def affordable_rank(self) -> int:
+        entries = _memory.available_bytes() / self.b[0].itemsize
+        states = [max(link.after for link in links) + 1 for links in self.chain.links]
+        dims, widest = self.op.dims, max(states)
+        at_the_ends = entries / ((_COPIES / 4 + 3 * widest) * (dims[0] + dims[-1]))
+        inside = entries / ((_COPIES + 3 * widest**2) * (sum(dims[1:-1]) or 1))
+        return max(int(min(at_the_ends, math.sqrt(inside))), 1)
+
+    @property
+    def most_rank(self) -> int:
+        return int(min(self.max_rank, self.affordable_rank))
+
+    def attempt(self, x: list[Array], method: str, history: list[float] | None = None) -> Attempt:
+        return Attempt(x, self.chain.residual(x, self.b), method, history or [])
+
+    def compressed(self, x: Cores, method: str, history: list[float] | None = None) -> Attempt:
+        """With about the lowest ranks that meet the goal, or else as accurate as it can be.
+
+        The residual grows in proportion to the tolerance of a rounding, so a few trials find it.
+        """
+        bases, logarithm = orthogonalised(x)
+
+        def trial(tolerance: float) -> Attempt:
+            cores = scaled(truncated(bases, tolerance, self.most_rank), logarithm)
+            return self.attempt(cores, method, history)
+
+        stretch = _TYPICAL_GAIN * self._norm * math.exp(logarithm)
+        tolerance = max(self.rtol / max(stretch, _SPARE), _FINEST)
+        found = trial(tolerance)
+        while found.residual > self.rtol and tolerance > _FINEST and found.rank < self.most_rank:
+            tolerance = max(tolerance * self.rtol / found.residual / _SPARE, _FINEST)
+            coarser, found = found, trial(tolerance)
+            if not found.residual < coarser.residual / _SPARE**0.5:  # the rounding is not to blame
+                return found if found.residual <= self.rtol else coarser
+        return found
