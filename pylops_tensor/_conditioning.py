@@ -73,8 +73,8 @@ class _Facts:
 def condition_bounds(op: Any) -> ConditionBounds:
     """Bound the condition number of `op` without forming its matrix.
 
-    The cost is a few dense decompositions of each factor, at any order. The bounds hold up to rounding errors, of relative size about the condition
-    number times the machine precision.
+    The cost is a few dense decompositions of each factor, at any order. The bounds hold up to
+    rounding errors, of relative size about the condition number times the machine precision.
 
     Parameters
     ----------

@@ -182,8 +182,8 @@ def gkb_tikhonov(
     accelerate : bool, optional
         Read the structure of a large PyLops operator, and compute its products with our kernels
         if they agree with its own. If the steps then cost more than decomposing its factors would,
-        that takes over, and ``info.method`` says so. False keeps Golub-Kahan, as do `xtol`, ``mu=0``
-        and a lower `maxiter`.
+        that takes over, and ``info.method`` says so. False keeps Golub-Kahan, as do `xtol`,
+        ``mu=0`` and a lower `maxiter`.
     penalty : {"auto", "gradient", "curvature"}, dict, operator, matrix or list of those, optional
         L, by default the identity. The names stand for first and second differences along every
         axis of ``op.dims``, none across a border. A list is stacked, as PyLops' ``Regs``. There is

@@ -30,6 +30,7 @@ _MOST_SWEEPS, _PATIENCE, _PROGRESS = 100, 6, 0.9  # sweeps in which the residual
 _LEAST_ENRICHMENT, _GROWTH = 4, 0.5  # ranks, and a share of those that there are
 _FORCING = 0.03  # the factor by which one visit lowers a core's residual
 _RESTART, _CYCLES = 25, 4  # of GMRES
+_RANKS_TRIED = 16  # in a truncation, by bisection
 _TRIALS = 2  # of the preconditioners
 _DENSE = 300  # unknowns
 
@@ -184,7 +185,8 @@ class _Sweeps:
             )
 
         allowed, most = max(tolerance, 2 * residual(len(values))), min(len(values), self._most_rank)
-        rank = bisect.bisect_left(range(most), True, 1, key=lambda r: residual(r) <= allowed)
+        trials = range(most, 0, -math.ceil(most / _RANKS_TRIED))[::-1]
+        rank = trials[bisect.bisect_left(trials[:-1], True, key=lambda r: residual(r) <= allowed)]
         return left[:, :rank], right[:rank]
 
     def _frames(self, test: Cores) -> list[_Frame]:

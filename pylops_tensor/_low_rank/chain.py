@@ -15,8 +15,8 @@ import numpy as np
 
 from .._kernels import vectors
 from .._kernels.factor import Factor
-from .._operators.foreign import is_operator
 from .._operators.reading import read
+from .._structure.expressions import Expression, Product, Sum
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array, Shape
 from .cores import Cores, from_left, triangle_of
@@ -97,10 +97,7 @@ def along_middle(factor: Factor | None, core: Array) -> Array:
 
 def kronecker_sum(op: Any, shape: Shape) -> KroneckerSum:
     """That of an operator on trains of this `shape`."""
-    found = read(
-        op if is_operator(op) else np.asarray(op) if isinstance(op, list) else op, expand=True
-    )
-    if not isinstance(found, KroneckerSum):
+    if (found := _multiplied_out(read(op, expand=True))) is None:
         raise TypeError(
             "A TensorTrain needs a Sylvester, Stein or KroneckerProduct, or a sum or product of "
             "those. For any other operator, use train.todense()."
@@ -108,6 +105,17 @@ def kronecker_sum(op: Any, shape: Shape) -> KroneckerSum:
     if (aligned := found.on_axes(shape)) is None:
         raise ValueError(f"The train has shape {shape}, but the operator acts on {found.dims}.")
     return aligned
+
+
+def _multiplied_out(expression: Expression) -> KroneckerSum | None:
+    """Reading stops at a few terms, since more would slow the product with an array."""
+    if not isinstance(expression, Sum | Product):
+        return expression if isinstance(expression, KroneckerSum) else None
+    total, *others = map(_multiplied_out, expression.parts)
+    for other in others:
+        combined = KroneckerSum.plus if isinstance(expression, Sum) else KroneckerSum.times
+        total = total and other and combined(total, other)
+    return total and total.scaled(getattr(expression, "multiple", 1.0))
 
 
 def product(op: Any, x: Any) -> TensorTrain:

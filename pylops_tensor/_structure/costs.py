@@ -56,6 +56,7 @@ def of_triangular_forms(dims: Shape, kinds: Sequence[Kinds], solves: int) -> flo
         seconds += (
             _EIGH if _is_hermitian(factors) else _SCHUR
         ) * n**3 + 8 * FLOP * n * size * solves
+        seconds += 0 if None in factors else _EIG * n**3  # a mass matrix is examined first
         triangular += [] if _is_hermitian(factors) else [n]
     blocks = math.prod(sorted(triangular)[:-2])
     return seconds + solves * (
@@ -69,7 +70,7 @@ def of_eigenbases(dims: Shape, kinds: Sequence[Kinds], kept: int | None, solves:
     for axis, (n, factors) in enumerate(zip(dims, kinds, strict=True)):
         if axis != kept and not _is_diagonal(factors):
             is_complex |= not _is_hermitian(factors)
-            seconds += (_EIGH if _is_hermitian(factors) else _EIG) * n**3
+            seconds += (_EIGH if _is_hermitian(factors) and None in factors else _EIG) * n**3
             seconds += 4 * FLOP * len(factors) * n**3 + 16 * (FLOP * n + PASS / 4) * size * solves
             if n > LARGEST_DENSE:
                 return math.inf

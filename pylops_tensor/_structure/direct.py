@@ -119,7 +119,9 @@ class DirectPlan:
             )
         is_coupled = sum(len(each) > 1 for each in kinds) > 1
         if is_coupled and op.dims == op.dimsd and self.seconds > costs.NEGLIGIBLE:
-            unshared = [axis for axis, each in enumerate(kinds) if not may_commute(each)]
+            unshared = [
+                axis for axis, each in enumerate(kinds) if each[2:] and not may_commute(each)
+            ]
             choices: list[int | None] = [*unshared] or [None, int(np.argmax(op.dims))]
             for kept in choices if len(unshared) <= 1 else []:
                 if (

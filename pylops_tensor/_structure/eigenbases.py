@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,10 +51,12 @@ class Eigenbasis:
         ):
             diagonals = [np.ones(size) if f is None else f.matrix.diagonal() for f in factors]
             return cls(None, np.array(diagonals) + np.zeros(1), None)
-        matrices = {id(f): double_matrix(f) for f in factors if f}
-        shares = np.random.default_rng(0).uniform(1, 2, len(matrices))
-        pairs = zip(shares, matrices.values(), strict=True)
-        mixture = np.sum([share / (abs(m).max() or 1) * m for share, m in pairs], axis=0)
+        matrices = {id(f): double_matrix(f) if f else np.eye(size) for f in factors}
+        divisor = None
+        if not (is_normal or may_commute(factors)):  # any two do, once divided by a combination
+            divisor = np.linalg.pinv(_mixture(matrices.values(), seed=1))
+            matrices = {key: divisor @ matrix for key, matrix in matrices.items()}
+        mixture = _mixture(matrices.values(), seed=0)
         if is_normal or abs(mixture - mixture.conj().T).max() <= ROUNDING_LEVEL:
             right = np.linalg.eigh(mixture + mixture.conj().T).eigenvectors
             left, skew = right.conj().T, 1.0
@@ -63,14 +65,20 @@ class Eigenbasis:
             if not (skew := float(np.linalg.cond(right))) < _WORST_SKEW:
                 return None
             left = np.linalg.inv(right)
-        values = {id(None): np.ones(size)}
+        values = {}
         for key, matrix in matrices.items():
             turned = left @ matrix @ right
             diagonal, largest = turned.diagonal(), abs(turned).max()
             if abs(turned - np.diag(diagonal)).max() > _OFF_DIAGONAL * skew * largest:
                 return None
             values[key] = diagonal * (is_normal | (abs(diagonal) > ROUNDING_LEVEL * largest))
+        left = left if divisor is None else left @ divisor
         return cls(left, np.array([values[id(f)] for f in factors]), right, skew)
+
+
+def _mixture(matrices: Collection[Array], seed: int) -> Array:
+    pairs = zip(np.random.default_rng(seed).uniform(1, 2, len(matrices)), matrices, strict=True)
+    return np.sum([share / (abs(matrix).max() or 1) * matrix for share, matrix in pairs], axis=0)
 
 
 def may_commute(factors: Sequence[Factor | None]) -> bool:

@@ -38,7 +38,9 @@ class SharedBasis:
     @classmethod
     def of(cls, pencil: Pencil, op: KroneckerSum) -> SharedBasis | None:
         """`op` is A, before its scaling."""
-        rough, dims = pencil.penalty.gram, op.dims
+        rough = pencil.penalty.gram
+        op = (rough and rough.factors and op.on_axes(rough.dims)) or op
+        dims = op.dims
         if rough is None or max(dims) > _LONGEST_AXIS or not pencil.op.is_complex_linear:
             return None
         if not rough.factors:
