@@ -154,7 +154,7 @@ def cases() -> Iterator[tuple[str, Callable[[], Case]]]:
         "`solve`, high order; `eig`": (high_order, [(3,), (6,), (8,), (9,), (10,)]),
         "`gkb_tikhonov`, Stein; `spectral_tikhonov`": (
             stein_blur,
-            [(10,), (64,), (256,), (512,), (1000,)],
+            [(32,), (64,), (256,), (512,), (1000,)],
         ),
         "`gkb_tikhonov`, dense; `svd`": (dense_matrix, [(100,), (500,), (1000,), (2000,)]),
         "`posterior` with gaps; `cholesky`": (

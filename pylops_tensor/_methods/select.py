@@ -25,7 +25,7 @@ from .. import _memory
 from .._kernels.formula import Formula
 from .._problem.penalty import identity_penalty
 from .._problem.problem import Problem
-from .._rules.rules import Discrepancy, Fixed
+from .._rules.rules import Discrepancy, Fixed, Picard
 from .._run.run import History
 from .._structure import costs
 from .._structure.diagonalisation import Diagonalisation, can_diagonalise
@@ -47,10 +47,10 @@ from .search import Method
 from .spectral import TENSORS, Spectral
 
 _PATIENCE = 3000
-# Steps of Golub-Kahan that never give way: under any rule, and under the paper's own.
-_LEAST_PATIENCE, _PAPERS_STEPS = 20, 300
 _MAXITER = 1000  # the default
-_SEARCH = 10 * costs.CALL  # for mu, in each of them
+# Steps of Golub-Kahan that never give way: under any rule, and under the paper's own.
+_LEAST_PATIENCE, _PAPERS_STEPS = 8, 300
+_SEARCH, _MODEL_FIT = 10 * costs.CALL, 200 * costs.CALL  # for mu, in each step
 
 Start: TypeAlias = Callable[[History], Method]
 
@@ -110,7 +110,7 @@ class _Decomposition:
         return known if known and has_room and can_diagonalise(known[1]) else None
 
     def is_cheaper_than(self, steps: int) -> bool:
-        """As many steps again, that is: a long iteration is seldom about to end."""
+        """Than twice as many, that is: a long iteration is seldom about to end."""
         problem = self._problem
         rule = problem.rule
         is_limited = problem.stopping.xtol is not None or problem.stopping.maxiter < _MAXITER
@@ -120,7 +120,8 @@ class _Decomposition:
         if not (problem.accelerate and least <= steps) or not self._formula:
             return False
         factors, size = self._formula[1].present, max(problem.system.op.shape)
-        spent = 2 * steps * costs.of_krylov_step(factors, size, steps / 4) + steps * _SEARCH
+        searching = _MODEL_FIT if isinstance(rule, Picard) else _SEARCH
+        spent = steps * (2 * costs.of_krylov_step(factors, size, steps / 4) + searching)
         return 2 * spent > max(costs.of_diagonalisation(factors, size), 2 * costs.NEGLIGIBLE)
 
     def start(self, history: History) -> Method:

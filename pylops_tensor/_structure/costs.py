@@ -30,7 +30,8 @@ Kinds = Sequence[Factor | None]  # the different factors on one axis
 
 def of_product(factors: Sequence[Factor], size: int) -> float:
     """With a tensor of this `size`."""
-    return sum(CALL + size * (PASS + 2 * FLOP * _row_entries(f)) for f in factors)
+    reading = sum(f.shape[0] * _row_entries(f) for f in factors) * PASS / 4
+    return reading + sum(CALL + size * (PASS + 2 * FLOP * _row_entries(f)) for f in factors)
 
 
 def of_krylov_step(factors: Sequence[Factor], size: int, basis: float) -> float:
