@@ -148,12 +148,13 @@ def test_spectral_tikhonov_with_a_penalty(penalty, dtype):
     if penalty == "gradient":
         op = Blur((18, 14), np.outer([1, 4, 6, 4, 1], [1, 3, 1]), boundary="reflect")
     b = rng.normal(op @ truth, 0.03) * (1 + 2j if dtype is complex else 1)
-    for options in {"mu": 0.3}, {}, {"rule": "gcv"}, {"noise_norm": 0.5 * abs(b / b.real).max()}:
+    told = {"noise_norm": 0.5 * abs(b / b.real).max(), "rule": "quadrature"}
+    for options in {"mu": 0.3}, {}, {"rule": "gcv"}, told:
         x, info = spectral_tikhonov(op, b, penalty=penalty, x0=truth / 2, **options)
         dense, reference = gkb_tikhonov(op, b, penalty=penalty, x0=truth / 2, **options)
         assert info.converged and reference.method == "generalised SVD"
-        assert info.mu == pytest.approx(reference.mu, rel=0.05)
-        assert distance(x, dense) < (1e-12 if "mu" in options else 1e-3)
+        assert info.mu == pytest.approx(reference.mu, rel=1e-3)
+        assert distance(x, dense) < (1e-12 if "mu" in options else 1e-5)
 
 
 def test_a_penalty_with_another_basis_is_refused():
