@@ -16,7 +16,8 @@ _WINSOR = 3.0  # mean deviations, beyond which a step is a star or an edge, and 
 _SIGNIFICANT = 5.0  # deviations
 _BANDING = 15.0  # the excess over the variance of the noise, times the root of its frequencies
 _LEAST_BAND = 0.1  # of the frequencies, that the blur must have removed
-_MOST_SINGLE = 0.2  # of the lines
+_RIM = 3  # lines
+_MOST_SINGLE = 100  # lines that are fitted one by one, or a fifth of all
 
 
 def line_offsets(frames: Array, good: Array, kernel: Array) -> list[Array]:
@@ -63,21 +64,28 @@ def _unmixed(steps: Array, noises: Array, blur: Array) -> Array:
     highest, spike = abs(edges).max(), np.eye(1, n, n // 2)[0]
     if (trace := unexplained(spike, noise, highest))[n // 2] < _LEAST_BAND:
         return np.zeros(n)
-    variance = robust_deviation(unexplained(profile, noise, highest)) ** 2 / np.sum(trace**2)
+    # The transform mirrors the profile at its ends, where any slope then looks like offsets. So
+    # those of the rim are always fitted, and never believed.
+    is_inside = np.minimum(np.arange(n), np.arange(n)[::-1]) >= _RIM
+    rows = np.flatnonzero(~is_inside).tolist()
+
+    def fit(variance: float) -> tuple[Array, Array]:
+        """The offsets of the `rows`, and what they and the scene leave."""
+        spikes = 1.0 * (np.arange(n) == np.c_[rows])
+        whole, traces = (unexplained(each, variance, highest) for each in (profile, spikes))
+        heights = np.linalg.lstsq(traces[:, rows], whole[rows])[0]
+        return heights @ spikes, whole - heights @ traces
+
+    variance = robust_deviation(fit(noise)[1][is_inside]) ** 2 / np.sum(trace**2)
     has_banding = variance > (1 + _BANDING / np.sqrt(n * trace[n // 2])) * noise
     variance = max(variance, noise)
-
-    rows: list[int] = []
-    offsets, traces = np.zeros(n), []
-    left = whole = unexplained(profile, variance, highest)
-    own = np.maximum(variance, np.r_[np.inf, np.maximum(noises[1:], noises[:-1]), np.inf])
+    own = np.maximum(variance, np.maximum(np.r_[noises, 0], np.r_[0, noises]))
     deviations = np.sqrt(own * unexplained(spike, variance, highest)[n // 2])
-    while abs(left / deviations).max() > _SIGNIFICANT and len(rows) < _MOST_SINGLE * n:
+    offsets, left = fit(variance)
+    while abs(left / deviations).max() > _SIGNIFICANT and len(rows) < min(_MOST_SINGLE, n / 5):
         rows.append(int(abs(left / deviations).argmax()))
-        traces.append(unexplained(np.eye(1, n, rows[-1])[0], variance, highest))
-        offsets[rows] = np.linalg.lstsq(np.array(traces)[:, rows], whole[rows])[0]
-        left = whole - offsets[rows] @ traces
+        offsets, left = fit(variance)
     if has_banding:
         usual = float(np.sqrt(np.mean(edges**2) * np.sum(blur**2)))
         offsets += (1 - noise / variance) * unexplained(profile - offsets, variance, usual)
-    return offsets
+    return is_inside * offsets

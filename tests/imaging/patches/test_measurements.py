@@ -55,6 +55,9 @@ def test_offsets_of_rows_and_columns_are_not_sharpened(kind, axis):
 def test_lines_of_the_scene_are_no_offsets():
     scene = np.zeros((128, 128))
     scene[40], scene[80:], scene[:, 30:33] = 1, 0.7, 0.5
+    wrapped = scipy.ndimage.convolve(scene, gaussian(1.6), mode="wrap")
+    image = np.random.default_rng(0).normal(wrapped, 0.003)
+    assert not restore(image, gaussian(1.6))[1].assumed["line_offsets"]
     for psf in gaussian(1.5), disc(3), gaussian(0.6):
         image = np.random.default_rng(0).normal(blurred(scene, psf), 0.003)
         assert not restore(image, psf)[1].assumed["line_offsets"]
