@@ -17,6 +17,7 @@ TOO_WIDE = (
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
 _TINGED = 1.3  # sigma over the white noise
+_SLIGHT = 0.09  # sigma over the contrast
 _FACTORS = 2, 4
 _LIKELIER, _EVIDENCE = 0.68, 15.0  # a share of the cost, and a difference
 _HOPELESS = 1.1  # a share from which a still narrower PSF is not tried
@@ -28,6 +29,8 @@ def is_too_wide(
     """`found` are the statistics of the `frames` under this `kernel`."""
     if found.sigma < _TINGED * found.white_sigma:
         return False
+    if periodogram.is_dip.any() and found.sigma < _SLIGHT * found.contrast:
+        return False  # its dips fit, and so does its size
     given = found if good.all() else fit_statistics(periodogram, frames, good, 1.0, None)
     for factor in _FACTORS:
         narrower = kernel

@@ -58,15 +58,18 @@ def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel 
     # Weights that fall with the brightness would measure a star's wings, and not its flux.
     shares = weights / (scipy.ndimage.uniform_filter(weights, 3, axes=axes) + _TINY)
 
+    def smooth(stack: Array, width: float) -> Array:
+        return blur.canvas.filter(stack, np.exp(-(width**2) / 2 * blur.canvas.laplacian()))
+
     def photometry(image: Array) -> Array:
         """A row for each star: in a narrow aperture, and in a wide one."""
         matched = blur.adjoint(shares * image)
-        return np.transpose([_smooth(matched, w)[stars] for w in (_APERTURE * radius, halo)])
+        return np.transpose([smooth(matched, w)[stars] for w in (_APERTURE * radius, halo)])
 
     def drawn(fluxes: Array | float, width: float) -> Array:
         points = np.zeros_like(scene)
         points[stars] = fluxes
-        return _smooth(points, width)
+        return smooth(points, width)
 
     widths = _SPOT, halo
     responses = np.stack([photometry(blur.forward(drawn(1.0, w))) for w in widths], axis=2)
@@ -80,10 +83,6 @@ def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel 
 
 def _sample(frames: Array) -> Array:
     return frames.flat[:: frames.size // _SAMPLE_ENTRIES | 1]
-
-
-def _smooth(stack: Array, width: float) -> Array:
-    return scipy.ndimage.gaussian_filter(stack, width, axes=range(2, stack.ndim))
 
 
 def _isolated_peaks(scores: Array, reach: int) -> tuple[Array, ...]:
