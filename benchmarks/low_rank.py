@@ -117,10 +117,10 @@ def hankel_values(folder: Path) -> None:
         model = np.load(path)
         sides = (model["A"], model["B"]), (model["A"].T, model["C"].T)
         (p, info), (q, _) = (
-            solve(Sylvester([a, a]), TensorTrain.from_cp([-b, b]), rtol=1e-10) for a, b in sides
+            solve(Sylvester([a, a]), TensorTrain.from_cp([-b, b])) for a, b in sides
         )
         values = np.sort(abs(np.linalg.eigvals(p.todense() @ q.todense())))[:-4:-1] ** 0.5
-        row(path.stem, info.message, f"{abs(values / model['hsv'].ravel()[:3] - 1).max():.0e}")
+        row(path.stem, info.method, f"{abs(values / model['hsv'].ravel()[:3] - 1).max():.0e}")
 
 
 if __name__ == "__main__":

@@ -333,3 +333,10 @@ def test_condition_bounds_by_the_hull_are_those_of_all_eigenvalues(form, shift, 
     moduli = abs(values if form is Sylvester else 1 - values)
     bounds = condition_bounds(form([np.diag(each) for each in spectra]))
     assert bounds.exact == pytest.approx(moduli.max() / moduli.min(), rel=1e-9)
+
+
+def test_an_rtol_below_the_rounding_errors_is_not_reported_as_met():
+    op, b = Sylvester([convection(30)] * 5), ones((30,) * 5)
+    with pytest.warns(ConvergenceWarning):
+        x, info = solve(op, b, rtol=1e-17)
+    assert info.status is Status.INACCURATE and (op @ x - b).norm() < 1e-11 * b.norm()

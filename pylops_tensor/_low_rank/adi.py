@@ -28,7 +28,7 @@ _MOST_STEPS, _PATIENCE = 500, 25  # the second without a new least residual
 _AIM = 0.5  # of rtol. The rest is for the rounding
 _RECENT_COLUMNS = 6  # on which the pencils are projected, beside the residual's
 _BEST_PROMISE = 0.1  # a factor on the residual. A small projection promises more than holds
-_LU_IN_SOLVES, _REUSES = 30.0, 6.0  # with one column
+_LU_IN_STEPS = 1 / 60  # for each of its uses, with one column, over the root of the order
 _REAL = 1e-8  # of a shift, in its imaginary part
 _DIVERGED = 1e8
 _BYTES_PER_FILL = 24
@@ -166,7 +166,8 @@ def _shifts(left: _Side, right: _Side | None) -> tuple[complex, complex]:
         own, other = choices[0][i], choices[1][j]
         new_lus = (1.0 * (i >= len(left.known_shifts)) + (j >= len(right.known_shifts))) / 2
         promise = ours.left_over(other, own) * theirs.left_over(own, other)
-    cost = 1 + new_lus * _LU_IN_SOLVES / _REUSES / left.residual.shape[1] ** 0.5
+    rows, columns = left.residual.shape
+    cost = 1 + new_lus * _LU_IN_STEPS * math.sqrt(rows) / columns
     floor = _BEST_PROMISE + promise
     best = np.nanargmax(-np.log(floor / (1 + _BEST_PROMISE)) / np.where(promise < 1, cost, 1))
     return _plain(own[best]), _plain(other[best])

@@ -5,16 +5,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from .. import _memory
 from .._kernels.factor import Factor
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array
 from .chain import Chain
-from .cores import Cores, orthogonalised, ranks, scaled, truncated
+from .cores import Cores, log_norm, orthogonalised, ranks, scaled, truncated
 
 _COPIES = 40  # of the solution, beside those that the operator's ranks make
-_FINEST = 1e-15  # rounding
-_TYPICAL_GAIN = 0.03  # of the operator on the error of a rounding, over its norm
+_FINEST = 1e-16  # rounding
+_TYPICAL_GAIN = 0.3  # of the operator on the error of a rounding, over its norm
+_ROUNDING, _LEAST_ACCURACY = 1e-14, 1e-5
 _SPARE = 3.0  # by which a further rounding aims below rtol
 
 
@@ -68,6 +71,11 @@ class Goal:
     @property
     def most_rank(self) -> int:
         return int(min(self.max_rank, self.affordable_rank))
+
+    def is_at_rounding(self, found: Attempt) -> bool:
+        """Whether the rounding errors of x alone explain its residual."""
+        floor = _ROUNDING * self._norm * float(np.exp(log_norm(found.x)))
+        return found.residual <= min(floor, _LEAST_ACCURACY)
 
     def attempt(self, x: list[Array], method: str, history: list[float] | None = None) -> Attempt:
         return Attempt(x, self.chain.residual(x, self.b), method, history or [])

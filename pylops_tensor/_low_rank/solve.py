@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import real_type, with_precision
+from .._kernels import threads
 from .._run.info import HISTORY_KEYS, SolveInfo, Status, Verdict, warn_unless_converged
 from .._structure.direct import DirectPlan
 from .._structure.inverses import EPS
@@ -47,6 +48,7 @@ def solve_for_a_train(
         raise ValueError(
             f"op takes {terms.dims} to {terms.dimsd}, but a train needs square factors."
         )
+    is_demanded = rtol is not None
     if rtol is None:
         rtol = _RTOL if real_type(b.dtype) == np.float64 else _SINGLE_RTOL
     work = np.result_type(b.dtype, complex if terms.is_complex else float)
@@ -57,9 +59,10 @@ def solve_for_a_train(
         verdict = Status.NOTHING_TO_SOLVE, "b is zero, and so is x."
         return b.round(), _record(Attempt([], 0.0, ""), 0.0, verdict)
 
-    with np.errstate(all="ignore"):
+    # The matrices are small, and the threads of NumPy's BLAS and of SciPy's would fight.
+    with np.errstate(all="ignore"), threads.alone():
         best = _best_attempt(goal)
-    dtype, verdict = with_precision(work, b.dtype), _verdict(best, goal)
+    dtype, verdict = with_precision(work, b.dtype), _verdict(best, goal, is_demanded)
     x = (
         cores.rounded(cores.scaled(best.x, logarithm), 0)
         if dtype != work
@@ -87,7 +90,8 @@ def _best_attempt(goal: Goal) -> Attempt:
             continue
         best = found if found.residual <= best.residual else best
         is_cut_short = goal.maxiter is not None and len(found.history) >= goal.maxiter > 0
-        if best.residual <= goal.rtol or best.rank == goal.most_rank or is_cut_short:
+        is_limited = best.rank == goal.most_rank or is_cut_short
+        if best.residual <= goal.rtol or is_limited or goal.is_at_rounding(best):
             break
     return best
 
@@ -130,10 +134,13 @@ def _in_full(goal: Goal) -> Attempt | None:
     return goal.compressed(cores.of_dense(x.reshape(goal.op.dims), 0), "the full solve")
 
 
-def _verdict(best: Attempt, goal: Goal) -> Verdict:
+def _verdict(best: Attempt, goal: Goal, is_demanded: bool) -> Verdict:
     reached = f"a relative residual of {best.residual:.1e} at rank {best.rank}"
     if best.residual <= goal.rtol:
         return Status.CONVERGED, f"Solved by {best.method}, to {reached}."
+    if goal.is_at_rounding(best):
+        status = Status.INACCURATE if is_demanded else Status.CONVERGED
+        return status, f"Solved by {best.method}, to {reached}. Rounding errors allow no less."
     if best.rank >= goal.most_rank:
         limit = "max_rank" if goal.most_rank == goal.max_rank else "the memory"
         return Status.MAX_RANK if limit == "max_rank" else Status.MEMORY_LIMIT, (
@@ -144,7 +151,7 @@ def _verdict(best: Attempt, goal: Goal) -> Verdict:
         return Status.MAXITER, f"maxiter was used up by {best.method}, at {reached}. Raise it."
     return Status.SINGULAR, (
         f"The best train has {reached}, and no method could lower that. The equation is singular "
-        "or strongly indefinite, or rtol is below its rounding errors."
+        "or strongly indefinite."
     )
 
 
