@@ -49,7 +49,8 @@ def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel 
     is_seen = coverage > _SEEN * per_channel([each.max() for each in coverage], coverage)
     scores *= is_seen / np.sqrt(information / blur.views + _TINY)
     scores -= per_channel([np.median(_sample(each)) for each in blur.canvas.crop(scores)], scores)
-    stars = _isolated_peaks(scores, reach)
+    whole_fluxes = scores / np.sqrt(information + _TINY)
+    stars = _isolated_peaks(scores, whole_fluxes / (2 * radius) ** len(axes), sky, reach)
     if not stars[0].size:
         return
 
@@ -76,7 +77,7 @@ def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel 
     fluxes = np.linalg.pinv(responses) @ photometry(residual)[:, :, None]
     # More than the star's whole flux cannot be lacking. The two were then not told apart.
     fluxes = fluxes[:, :, 0].T
-    fluxes *= abs(fluxes[0]) < _MOST_LACKING * scores[stars] / np.sqrt(information[stars])
+    fluxes *= abs(fluxes[0]) < _MOST_LACKING * whole_fluxes[stars]
     for each, width in zip(fluxes, widths, strict=True):
         scene += drawn(each, width)
 
@@ -85,8 +86,11 @@ def _sample(frames: Array) -> Array:
     return frames.flat[:: frames.size // _SAMPLE_ENTRIES | 1]
 
 
-def _isolated_peaks(scores: Array, reach: int) -> tuple[Array, ...]:
-    """The indices of those that stand out from the sky at this `reach`, all around."""
+def _isolated_peaks(scores: Array, heights: Array, sky: Array, reach: int) -> tuple[Array, ...]:
+    """The indices of those that stand out from an even sky at this `reach`, all around.
+
+    Where the `sky` bulges by more than the peak's height in the data, it is the top of a hill.
+    """
     axes = range(2, scores.ndim)
     highest = scipy.ndimage.maximum_filter(scores, 2 * reach + 1, axes=axes)
     peaks = np.argwhere((scores == highest) & (scores > _DETECTED) & (scores < _BRIGHT))
@@ -94,5 +98,7 @@ def _isolated_peaks(scores: Array, reach: int) -> tuple[Array, ...]:
     directions = directions[abs(directions).max(axis=1) == 2]
     ring = np.round(reach * directions / np.linalg.norm(directions, axis=1, keepdims=True))
     around = peaks.T[:, :, None] + np.pad(ring.astype(int), [(0, 0), (2, 0)]).T[:, None]
-    on_the_sky = scores.take(np.ravel_multi_index(tuple(around), scores.shape, mode="wrap"))
-    return tuple(peaks[on_the_sky.max(axis=1) < _ISOLATED * scores[tuple(peaks.T)]].T)
+    rings, centres = np.ravel_multi_index(tuple(around), scores.shape, mode="wrap"), tuple(peaks.T)
+    is_alone = scores.take(rings).max(axis=1) < _ISOLATED * scores[centres]
+    is_even = sky[centres] - sky.take(rings).mean(axis=1) < heights[centres]
+    return tuple(peaks[is_alone & is_even].T)
