@@ -75,13 +75,12 @@ def of_eigenbases(dims: Shape, kinds: Sequence[Kinds], kept: int | None, solves:
             seconds += 4 * FLOP * len(factors) * n**3 + 16 * (FLOP * n + PASS / 4) * size * solves
             if n > LARGEST_DENSE:
                 return math.inf
+    arithmetic = _COMPLEX if is_complex else 1
     if kept is None:
-        return _SKEW * seconds
+        return _SKEW * arithmetic * seconds
     if not all(f is None or f.is_explicit for f in kinds[kept]):
         return math.inf
-    factorising = (
-        size // dims[kept] * _lu(kinds[kept], dims[kept]) * (_COMPLEX if is_complex else 1)
-    )
+    factorising = arithmetic * size / dims[kept] * _lu(kinds[kept], dims[kept])
     fits = factorising / _FILL * _BYTES_PER_FILL < _memory.available_bytes() / 2
     return seconds + factorising + (400 + 100 * solves) * PASS * size if fits else math.inf
 

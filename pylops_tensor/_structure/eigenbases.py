@@ -111,10 +111,12 @@ def in_eigenbases(op: KroneckerSum, kept: int | None) -> Inverse | None:
 
     def apply(columns: Array, adjoint: bool) -> Array:
         x = columns.reshape(*op.dims, -1).transpose(*order, -1)
-        turned = _transformed(rights if adjoint else lefts, x, adjoint).reshape(columns.shape)
-        solved = _transformed(lefts if adjoint else rights, blocks.apply(turned, adjoint), adjoint)
-        solved = solved.reshape(x.shape).transpose(*np.argsort(order), -1).reshape(columns.shape)
-        return solved if op.is_complex or columns.dtype.kind == "c" else solved.real
+        shape = x.shape
+        x = _transformed(rights if adjoint else lefts, x, adjoint)
+        x = blocks.apply(x.reshape(columns.shape), adjoint)
+        x = _transformed(lefts if adjoint else rights, x, adjoint)
+        x = x.reshape(shape).transpose(*np.argsort(order), -1).reshape(columns.shape)
+        return x if op.is_complex or columns.dtype.kind == "c" else x.real
 
     return _tested(op, apply, blocks)
 
