@@ -340,3 +340,43 @@ def test_an_rtol_below_the_rounding_errors_is_not_reported_as_met():
     with pytest.warns(ConvergenceWarning):
         x, info = solve(op, b, rtol=1e-17)
     assert info.status is Status.INACCURATE and (op @ x - b).norm() < 1e-11 * b.norm()
+
+
+def second_differences(n):
+    return scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_the_scale_of_the_factors_does_not_matter(scale):
+    stiffness, b = second_differences(12).toarray(), TensorTrain.from_cp([np.ones(12)] * 6)
+    mass = np.eye(12) - stiffness / 6
+
+    def solution(unit):
+        rows = ([stiffness if j == k else mass for j in range(6)] for k in range(6))
+        terms = (KroneckerProduct([unit * first, *others]) for first, *others in rows)
+        return unit * solve(functools.reduce(lambda a, b: a + b, terms), b, rtol=1e-6)[0]
+
+    expected = solution(1.0)
+    assert (solution(scale) - expected).norm() < 1e-5 * expected.norm()
+
+
+def test_adi_goes_on_without_ritz_values():
+    shift, u = 0.9 * scipy.sparse.eye_array(4000, k=1), random(np.random.default_rng(0), (4000,))
+    x, info = solve(Stein([shift, shift]), TensorTrain.from_cp([u, u]))
+    powers = np.transpose(list(itertools.accumulate(range(150), lambda v, _: shift @ v, initial=u)))
+    smith = TensorTrain.from_cp([powers, powers])
+    assert info.method == "ADI" and (x - smith).norm() < 1e-7 * smith.norm()
+
+
+def test_the_message_gives_the_residual_after_rounding_to_single_precision():
+    op, b = Sylvester([second_differences(300)] * 2), TensorTrain.from_cp([np.ones(300, "f")] * 2)
+    x, info = solve(op, b)
+    residual = (op @ TensorTrain([core.astype(float) for core in x.cores]) - b).norm() / 300
+    assert residual > 1e-5 and f"{residual:.1e}" in info.message
+
+
+def test_a_bad_index_names_its_axis():
+    train = TensorTrain.from_cp([np.ones(4), np.ones(5)])
+    for index, cause in (4, "axis 0 of length 4"), (np.s_[:, 2:2], "nothing on axis 1"):
+        with pytest.raises(IndexError, match=cause):
+            train[index]

@@ -134,8 +134,8 @@ def _with_a_penalty(
             isinstance(known, KroneckerSum) and (basis := SharedBasis.of(scaled.pencil, known))
         ):
             raise ValueError(
-                "No one Kronecker basis diagonalises both op' op and the penalty. Use "
-                "gkb_tikhonov, which takes any penalty."
+                "No one Kronecker basis was found that diagonalises both op' op and the penalty, "
+                "which must be named or a KroneckerProduct. gkb_tikhonov takes any penalty."
             )
         return (yield from search(rule, InSharedBasis(scaled, history, basis)))
 

@@ -104,7 +104,7 @@ def solve(
     show : bool, optional
         Print the method and the outcome.
     preconditioner : operator, matrix or callable, optional
-        About the inverse of `op`, like `M` in SciPy's solvers. GMRES then comes first.
+        About the inverse of `op`, like `M` in SciPy's solvers, or a `spilu`. GMRES then comes first.
     max_rank : int, optional
         Of a train. By default 500.
 
@@ -183,9 +183,8 @@ def _on_columns(preconditioner: Any, size: int) -> Callable[[Array], Array]:
         raise ValueError(
             f"preconditioner must be a function, or an operator or matrix of shape {(size, size)}."
         )
-    action = getattr(preconditioner, "matvec", None) or getattr(
-        preconditioner, "dot", preconditioner
-    )
+    methods = (getattr(preconditioner, name, None) for name in ("matvec", "dot", "solve"))
+    action = next(filter(None, methods), preconditioner)  # `solve` is that of SciPy's spilu
     if not declares_complex(preconditioner):
         action = by_parts(action)
 

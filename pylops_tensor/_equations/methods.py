@@ -4,8 +4,8 @@
    cost less than a direct solve.
 2. A direct solve, if the structure allows one.
 3. GMRES, preconditioned by the nearest structure that has one.
-4. LU of the matrix, which is assembled from products. GMRES gets a short run before a cheap LU,
-   and a long one before an expensive LU.
+4. LU of the matrix, which is assembled from factors or products. GMRES gets no run before an LU
+   that costs less than its preconditioner, a short run before a cheap one, and else a long one.
 5. LSQR, for what is left: it does not stall, and tends to the least-squares solution.
 """
 
@@ -21,6 +21,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse
 
 from .. import _memory
 from .._checks import float_type
@@ -46,8 +47,9 @@ from .refinement import refine
 MAXITER = 5000
 # The steps of GMRES that cost about as much as a cheap LU.
 _SHORT_RUN = 300
-# The entries of an LU that takes about a second, and of one that takes minutes.
-_CHEAP_FILL, _EXPENSIVE_FILL = 1e7, 2e8
+_FEW_UNKNOWNS = 500  # for which such a run takes no time
+# The entries of an LU that takes a fifth of a second, about a second, and minutes.
+_SLIGHT_FILL, _CHEAP_FILL, _EXPENSIVE_FILL = 4e6, 1e7, 2e8
 # For an entry of an LU with its index, and the room in which SuperLU lets it grow.
 _BYTES_PER_ENTRY = 32
 # After a direct solve has failed, LSQR is not going to converge either.
@@ -143,6 +145,15 @@ class Structure:
         return None
 
     @property
+    def has_small_matrix(self) -> bool:
+        """One that its factors give at once."""
+        known = self.expression
+        if not isinstance(known, KroneckerSum) or not all(f.is_explicit for f in known.factors):
+            return False
+        shares = ([f.csr.nnz / f.shape[1] for f in term.factors if f] for term in known.terms)
+        return known.shape[1] * max(map(math.prod, shares), default=0) <= _SLIGHT_FILL / 2
+
+    @property
     def is_assembled(self) -> bool:
         return "assembled" in self.known
 
@@ -184,6 +195,8 @@ class Structure:
 
     def _sparse(self, op: Products) -> Factor | None:
         def assemble() -> Factor | None:
+            if self.has_small_matrix and isinstance(self.expression, KroneckerSum):
+                return Factor(scipy.sparse.csr_array(self.expression.sparse()))
             matrix = sparse_matrix(op, op.shape[0], op.eps)
             return None if matrix is None else Factor(matrix)
 
@@ -234,6 +247,8 @@ class Equation:
                 outcome = self._without_structure(b, goal)
             if may_iterate and not (outcome.error < 1 or _is_cut_short(outcome, goal)):
                 outcome = self._by_lsqr(b, outcome, goal)
+            if self._preconditioner:
+                outcome = replace(outcome, how=f"{outcome.how} (the given preconditioner failed)")
             yield outcome
 
     def _before_decomposing(self, columns: Array, goal: Goal) -> Outcome | None:
@@ -278,6 +293,13 @@ class Equation:
     def _without_structure(self, b: Array, goal: Goal) -> Outcome:
         op, structure = self.op, self.structure
         if structure.is_assembled and (outcome := self._by_lu(b, goal, _EXPENSIVE_FILL)):
+            return outcome
+        is_free = goal.maxiter >= MAXITER and b.size > _FEW_UNKNOWNS
+        if (
+            is_free
+            and structure.has_small_matrix
+            and (outcome := self._by_lu(b, goal, _SLIGHT_FILL))
+        ):
             return outcome
         short = replace(goal, maxiter=min(goal.maxiter, _SHORT_RUN))
         outcome = structure.short_gmres(op).solve(op, b, short, np.zeros_like(b))

@@ -134,7 +134,7 @@ class Factor:
             return False
         if not (self.is_explicit and other.is_explicit):
             return self.matrix is other.matrix
-        return not (self.matrix != other.matrix).sum()
+        return self is other or not (self.matrix != other.matrix).sum()
 
     def fingerprint(self) -> tuple[Any, ...]:
         """Equal for copies of one factor in different processes."""

@@ -169,7 +169,8 @@ def _shifts(left: _Side, right: _Side | None) -> tuple[complex, complex]:
     rows, columns = left.residual.shape
     cost = 1 + new_lus * _LU_IN_STEPS * math.sqrt(rows) / columns
     floor = _BEST_PROMISE + promise
-    best = np.nanargmax(-np.log(floor / (1 + _BEST_PROMISE)) / np.where(promise < 1, cost, 1))
+    merit = -np.log(floor / (1 + _BEST_PROMISE)) / np.where(promise < 1, cost, 1)
+    best = np.nan_to_num(merit, nan=-np.inf).argmax()  # without Ritz values, the first shifts again
     return _plain(own[best]), _plain(other[best])
 
 

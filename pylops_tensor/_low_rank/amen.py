@@ -8,6 +8,7 @@ residual, so that the ranks find their own size. Each sweep turns the train roun
 from __future__ import annotations
 
 import bisect
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -18,6 +19,7 @@ import scipy.linalg
 import scipy.sparse.linalg
 
 from .._kernels.factor import Factor
+from .._structure import costs
 from .._structure.kronecker_sum import KroneckerSum, Term
 from .._structure.nearest import nearest_solvable
 from .._structure.preconditioning import leftover, regular_inverse
@@ -32,6 +34,7 @@ _FORCING = 0.03  # the factor by which one visit lowers a core's residual
 _RESTART, _CYCLES = 25, 4  # of GMRES
 _RANKS_TRIED = 16  # in a truncation, by bisection
 _TRIALS = 2  # of the preconditioners
+_WORTH_STEPS, _AT_ONCE = 2000, 2.0  # the products or seconds that one of them may cost
 _DENSE = 300  # unknowns
 
 
@@ -89,9 +92,8 @@ class _Local:
     def correction(self, residual: Array, rtol: float, preconditioner: _Preconditioner) -> Array:
         op, shape, size = self.operator(residual.shape), residual.shape, residual.size
         if size <= _DENSE:
-            return scipy.linalg.lstsq(op.dense(), residual.ravel(), lapack_driver="gelsy")[
-                0
-            ].reshape(shape)
+            step = scipy.linalg.lstsq(op.dense(), residual.ravel(), lapack_driver="gelsy")[0]
+            return step.reshape(shape)
         inverse = preconditioner.of(op)
 
         def product(v: Array) -> Array:
@@ -99,9 +101,8 @@ class _Local:
 
         matrix = scipy.sparse.linalg.LinearOperator(op.shape, product, dtype=residual.dtype)
         options = {"rtol": rtol, "restart": _RESTART, "maxiter": _CYCLES}
-        return inverse(scipy.sparse.linalg.gmres(matrix, residual.ravel(), **options)[0]).reshape(
-            shape
-        )
+        step = scipy.sparse.linalg.gmres(matrix, residual.ravel(), **options)[0]
+        return inverse(step).reshape(shape)
 
 
 class _Preconditioner:
@@ -111,11 +112,13 @@ class _Preconditioner:
         self._kind, self._trials = 0, 0
 
     def of(self, op: KroneckerSum) -> Callable[[Array], Array]:
+        most_seconds = max(_WORTH_STEPS * costs.of_product(op.factors, op.shape[0]), _AT_ONCE)
+        invert = functools.partial(regular_inverse, most_seconds=most_seconds)
         if self._trials >= _TRIALS:
             kind = itertools.islice(nearest_solvable(op), self._kind, self._kind + 1)
-            if inverse := next(map(regular_inverse, kind), None):
+            if inverse := next(map(invert, kind), None):
                 return inverse
-        inverses = list(map(regular_inverse, [*nearest_solvable(op)] or [op]))
+        inverses = list(map(invert, [*nearest_solvable(op)] or [op]))
         if not any(inverses):
             return lambda v: v
         self._trials += 1

@@ -6,9 +6,11 @@ state, and so do all that have ended. So a Sylvester operator only doubles the r
 
 from __future__ import annotations
 
+import functools
 import itertools
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ from .._kernels import vectors
 from .._kernels.factor import Factor
 from .._operators.reading import read
 from .._structure.expressions import Expression, Product, Sum
-from .._structure.kronecker_sum import KroneckerSum
+from .._structure.kronecker_sum import KroneckerSum, Term
 from .._typing import Array, Shape
 from .cores import Cores, from_left, triangle_of
 from .train import TensorTrain
@@ -100,11 +102,37 @@ def kronecker_sum(op: Any, shape: Shape) -> KroneckerSum:
     if (found := _multiplied_out(read(op, expand=True))) is None:
         raise TypeError(
             "A TensorTrain needs a Sylvester, Stein or KroneckerProduct, or a sum or product of "
-            "those. For any other operator, use train.todense()."
+            "those. For an inverse, use solve(op, train); for any other, train.todense()."
         )
     if (aligned := found.on_axes(shape)) is None:
         raise ValueError(f"The train has shape {shape}, but the operator acts on {found.dims}.")
     return aligned
+
+
+def at_unit_norm(op: KroneckerSum) -> tuple[KroneckerSum, float]:
+    """With factors of about that norm too, and the logarithm of what it was divided by.
+
+    Mass matrices on many axes have a product that would underflow once it is squared.
+    """
+
+    @functools.cache
+    def normalised(factor: Factor) -> tuple[Factor, int, float]:
+        """With the power of two that it was divided by, which rounds nothing, and its norm then."""
+        factor = factor if factor.is_explicit else Factor(factor.dense())
+        size, power = math.frexp(abs(factor.matrix).sum(axis=0).max())
+        return factor.scaled(2.0**-power), power, size
+
+    parts = [[normalised(f) for f in term.factors if f] for term in op.terms]
+    powers = np.array([sum(power for _, power, _ in each) for each in parts])
+    sizes = np.array([math.prod(size for _, _, size in each) for each in parts])
+    coefficients = np.array([term.coefficient for term in op.terms], complex)
+    coefficients *= np.exp2(powers - powers.max())
+    norm = float(abs(coefficients) @ sizes) or 1.0
+    terms = (
+        Term(c / norm, tuple(f and normalised(f)[0] for f in term.factors))
+        for c, term in zip(coefficients.tolist(), op.terms, strict=True)
+    )
+    return replace(op, terms=tuple(terms)), math.log(norm) + powers.max() * math.log(2)
 
 
 def _multiplied_out(expression: Expression) -> KroneckerSum | None:

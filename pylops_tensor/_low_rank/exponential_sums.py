@@ -3,12 +3,13 @@
 ``1 / z`` is the integral of ``exp(-t z)`` over t, and the exponential of a Sylvester operator is
 the Kronecker product of its factors' (Grasedyck, 2004). The trapezoidal rule in ``log t`` converges
 geometrically. Its nodes double every few steps, so that most exponentials are squares of others.
+A Hermitian factor is diagonalised, and then stands for itself as a vector of eigenvalues.
 """
 
 import cmath
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -19,7 +20,7 @@ from .._typing import Array
 from .cores import Cores, inner, ranks, rounded, summed
 from .goal import Attempt, Goal
 
-_LONGEST_AXIS = 2000
+_LONGEST_AXIS, _LONGEST_HERMITIAN = 2000, 4000
 _TURNS = 64  # directions in which a half-plane is sought
 _MARGIN = 30  # by which each part of the error is aimed below rtol
 _GAUSS_NODES = 6  # for all t below the reciprocal of the operator's norm
@@ -30,22 +31,27 @@ _EPS = float(np.finfo(float).eps)
 
 def by_exponential_sums(goal: Goal) -> Attempt | None:
     op = goal.op
-    if any(len(term.axes) > 1 for term in op.terms) or max(op.dims) > _LONGEST_AXIS:
+    if any(len(term.axes) > 1 for term in op.terms) or max(op.dims) > _LONGEST_HERMITIAN:
         return None
     factors, shift = _one_factor_for_each_axis(goal)
-    matrices = once_each(lambda axis: double_matrix(factors[axis]), factors)
-    spectra = once_each(lambda axis: _eigenvalues(factors[axis], matrices[axis]), factors)
+    if any(f.shape[0] > _LONGEST_AXIS and not f.is_hermitian for f in factors):
+        return None
+    spectra, matrices, bases = zip(
+        *once_each(lambda k: _analysed(factors[k]), factors), strict=True
+    )
+    b = _in_bases([None if each is None else each.conj().T for each in bases], goal.b)
     turn, edges, margin = _half_plane(spectra, shift, op.is_complex)
     if not margin > 0:
         return None
 
     def decaying(axis: int) -> Array:
         """Each axis gets the same share of the `margin`, so that no exponential overflows."""
-        return turn * matrices[axis] + (offset - edges[axis]) * np.eye(op.dims[axis])
+        unit = np.eye(op.dims[axis]) if bases[axis] is None else 1.0
+        return turn * matrices[axis] + (offset - edges[axis]) * unit
 
     offset = (turn * shift + sum(edges)) / len(edges)
     generators = once_each(decaying, factors)
-    size = sum(np.linalg.norm(each, 1) for each in generators)
+    size = sum(np.linalg.norm(np.atleast_2d(each), 1) for each in generators)
     angle = max(
         abs(np.angle(turn * values + offset - edge)).max()
         for values, edge in zip(spectra, edges, strict=True)
@@ -57,9 +63,9 @@ def by_exponential_sums(goal: Goal) -> Attempt | None:
     per_octave += 0 if all(factor.is_hermitian for factor in factors) else 1
     best = None
     while per_octave <= _MOST_PER_OCTAVE:
-        terms = _terms(generators, goal.b, 1 / size, per_octave, accuracy)
+        terms = _terms(generators, b, 1 / size, per_octave, accuracy)
         x = _sum_of(terms, max(accuracy * margin / size, _EPS), goal.most_rank)
-        found = goal.compressed([turn * x[0], *x[1:]], "exponential sums")
+        found = goal.compressed(_in_bases(bases, [turn * x[0], *x[1:]]), "exponential sums")
         goal.say(f"exponential sums: residual {found.residual:.1e} at rank {found.rank}")
         if best is not None and not found.residual < best.residual / 2:
             break
@@ -84,12 +90,27 @@ def _one_factor_for_each_axis(goal: Goal) -> tuple[list[Factor], complex]:
     return factors, shift if op.is_complex else shift.real
 
 
-def _eigenvalues(factor: Factor, matrix: Array) -> Array:
-    return np.linalg.eigvalsh(matrix) if factor.is_hermitian else np.linalg.eigvals(matrix)
+def _analysed(factor: Factor) -> tuple[Array, Array, Array | None]:
+    """Its eigenvalues, what stands for it, and the basis in which that does."""
+    matrix = double_matrix(factor)
+    if not factor.is_hermitian:
+        return np.linalg.eigvals(matrix), matrix, None
+    values, basis = np.linalg.eigh(matrix)
+    return values, values, basis
+
+
+def _in_bases(matrices: Sequence[Array | None], x: Cores) -> list[Array]:
+    return [core if m is None else _times(m, core) for m, core in zip(matrices, x, strict=True)]
+
+
+def _times(matrix: Array, core: Array) -> Array:
+    if matrix.ndim == 1:
+        return matrix[:, None] * core
+    return np.tensordot(matrix, core, (1, 1)).swapaxes(0, 1)
 
 
 def _half_plane(
-    spectra: list[Array], shift: complex, is_complex: bool
+    spectra: Sequence[Array], shift: complex, is_complex: bool
 ) -> tuple[complex, list[float], float]:
     """The turn that puts the spectrum to the right; each axis's left edge then; and the sum's."""
     turns = [cmath.exp(2j * math.pi * k / _TURNS) for k in range(_TURNS)] if is_complex else [1, -1]
@@ -114,10 +135,13 @@ def _terms(
     distinct, step = {id(each): each for each in generators}, math.log(2) / per_octave
 
     def exponentials(t: float) -> dict[int, Array]:
-        return {key: scipy.linalg.expm(-t * each) for key, each in distinct.items()}
+        return {
+            key: np.exp(-t * each) if each.ndim == 1 else scipy.linalg.expm(-t * each)
+            for key, each in distinct.items()
+        }
 
     def image(matrices: dict[int, Array]) -> list[Array]:
-        return [matrices[id(each)] @ core for each, core in zip(generators, b, strict=True)]
+        return _in_bases([matrices[id(each)] for each in generators], b)
 
     for t, weight in zip(*_gauss_rule(step), strict=True):
         cores = image(exponentials(first * t))
@@ -130,7 +154,10 @@ def _terms(
             yield [step * t * cores[0], *cores[1:]]
             if abs(inner(cores, cores)) < accuracy**2:
                 break
-            t, matrices = 2 * t, {key: each @ each for key, each in matrices.items()}
+            t, matrices = (
+                2 * t,
+                {key: m * m if m.ndim == 1 else m @ m for key, m in matrices.items()},
+            )
 
 
 def _gauss_rule(step: float) -> tuple[Array, Array]:

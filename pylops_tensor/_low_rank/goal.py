@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from .. import _memory
-from .._kernels.factor import Factor
 from .._structure.kronecker_sum import KroneckerSum
 from .._typing import Array
 from .chain import Chain
@@ -35,29 +34,18 @@ class Attempt:
 
 @dataclass(frozen=True)
 class Goal:
-    """``||b - op x|| <= rtol``, where b has norm 1 and double precision. `say` shows progress."""
+    """``||b - op x|| <= rtol``, in double precision. b has norm 1, and `op` about that."""
 
     op: KroneckerSum
     b: Cores
     rtol: float
     max_rank: float
     maxiter: int | None
-    say: Callable[[str], None]
+    say: Callable[[str], None]  # shows progress
 
     @cached_property
     def chain(self) -> Chain:
         return Chain.of(self.op)
-
-    @cached_property
-    def _norm(self) -> float:
-        """About that of `op`."""
-
-        def size(factor: Factor) -> float:
-            return float(
-                abs(factor.matrix if factor.is_explicit else factor.dense()).sum(axis=0).max()
-            )
-
-        return sum(abs(c) * math.prod(map(size, filter(None, fs))) for c, fs in self.op.terms)
 
     @cached_property
     def affordable_rank(self) -> int:
@@ -74,7 +62,7 @@ class Goal:
 
     def is_at_rounding(self, found: Attempt) -> bool:
         """Whether the rounding errors of x alone explain its residual."""
-        floor = _ROUNDING * self._norm * float(np.exp(log_norm(found.x)))
+        floor = _ROUNDING * float(np.exp(log_norm(found.x)))
         return found.residual <= min(floor, _LEAST_ACCURACY)
 
     def attempt(self, x: list[Array], method: str, history: list[float] | None = None) -> Attempt:
@@ -91,7 +79,7 @@ class Goal:
             cores = scaled(truncated(bases, tolerance, self.most_rank), logarithm)
             return self.attempt(cores, method, history)
 
-        stretch = _TYPICAL_GAIN * self._norm * math.exp(logarithm)
+        stretch = _TYPICAL_GAIN * math.exp(logarithm)
         tolerance = max(self.rtol / max(stretch, _SPARE), _FINEST)
         found = trial(tolerance)
         while found.residual > self.rtol and tolerance > _FINEST and found.rank < self.most_rank:

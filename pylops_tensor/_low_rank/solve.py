@@ -28,7 +28,7 @@ from .._typing import Array
 from . import cores
 from .adi import by_adi
 from .amen import by_amen
-from .chain import kronecker_sum
+from .chain import at_unit_norm, kronecker_sum
 from .exponential_sums import by_exponential_sums
 from .goal import Attempt, Goal
 from .train import TensorTrain, checked_rank
@@ -54,6 +54,7 @@ def solve_for_a_train(
     work = np.result_type(b.dtype, complex if terms.is_complex else float)
     unit, logarithm = cores.orthogonalised([core.astype(work) for core in b.cores])
     limit = checked_rank(_MAX_RANK if max_rank is None else max_rank)
+    terms, log_scale = at_unit_norm(terms)
     goal = Goal(terms, unit, rtol, limit, maxiter, print if show else lambda news: None)
     if logarithm == -math.inf:
         verdict = Status.NOTHING_TO_SOLVE, "b is zero, and so is x."
@@ -63,15 +64,13 @@ def solve_for_a_train(
     with np.errstate(all="ignore"), threads.alone():
         best = _best_attempt(goal)
     dtype, verdict = with_precision(work, b.dtype), _verdict(best, goal, is_demanded)
-    x = (
-        cores.rounded(cores.scaled(best.x, logarithm), 0)
-        if dtype != work
-        else cores.scaled(best.x, logarithm)
-    )
-    x = [core.astype(dtype, copy=False) for core in x]
-    if dtype != work:  # the residual of x as it is returned
-        returned = cores.scaled([core.astype(work) for core in x], -logarithm)
+    x = cores.scaled(best.x, logarithm - log_scale)
+    if dtype != work:
+        x = [core.astype(dtype) for core in cores.rounded(x, 0)]
+        returned = cores.scaled([core.astype(work) for core in x], log_scale - logarithm)
         best = replace(best, residual=goal.chain.residual(returned, unit))
+        rounding = f" Rounding x to single precision makes that residual {best.residual:.1e}."
+        verdict = verdict[0], verdict[1] + rounding
     goal.say(verdict[1])
     info = _record(best, b.norm(), verdict)
     warn_unless_converged(info)

@@ -189,7 +189,7 @@ class TensorTrain:
     def __add__(self, other: Any) -> TensorTrain:
         if np.isscalar(other) and other == 0:  # as `sum` begins
             return self
-        if not is_low_rank(other):
+        if not (is_low_rank(other) or isinstance(other, np.ndarray)):
             return NotImplemented
         return TensorTrain(arithmetic.summed([self.cores, self._alike(other).cores]))
 
@@ -249,10 +249,16 @@ class TensorTrain:
         )
         if len(given) != self.ndim or any(each is None or each is Ellipsis for each in given):
             raise IndexError(f"{_NO_ENTRY} It has {self.ndim} axes.")
-        return [
-            each if isinstance(each, slice) or np.ndim(each) == 1 else operator.index(each)
-            for each in given
-        ]
+        for axis, (n, each) in enumerate(zip(self.shape, given, strict=True)):
+            is_single = not isinstance(each, slice) and np.ndim(each) != 1
+            given[axis] = operator.index(each) if is_single else each
+            if is_single and not -n <= each < n:
+                raise IndexError(f"Index {each} is out of bounds for axis {axis} of length {n}.")
+            if not np.arange(n)[given[axis]].size:
+                raise IndexError(
+                    f"The index selects nothing on axis {axis}, but a train has entries."
+                )
+        return given
 
 
 def checked_rank(max_rank: Any) -> float:

@@ -1,7 +1,9 @@
 """`posterior` as users call it."""
 
 import contextlib
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -162,8 +164,10 @@ def posterior(
     )
     pencil = Pencil.of(system.op, rough)
     scale = pencil.op_scale / pencil.penalty_scale
-    has_mu = math.isfinite(mu)
-    mu = mu if has_mu else scale * scale  # an infinite one would claim that x0 is certain
+    # An infinite mu would claim that x0 is certain. An exact fit by the null space suits any mu.
+    is_at_x0 = not math.isfinite(mu)
+    has_mu = not is_at_x0 and not (info and info.message.startswith(verdicts.FREE_FIT[1]))
+    mu = mu if has_mu else scale * scale
     on_x = system.op if roots is None else _as_solved(given, has_fewer_rows).op
     covariance = _exact_covariance(op, weights, pencil, mu / scale / scale, on_x, roots)
     covariance = covariance or Sampled(
@@ -189,7 +193,7 @@ def posterior(
     roughness = math.sqrt(mu) * rough.norm(x - system.first_guess())
     objective = (math.hypot(iterate.residual_norm, roughness) / (sigma or 1.0)) ** 2
     units = Units(sigma, pencil.op_scale, roots, size, objective, _log_weights(weights, system))
-    iterate = iterate if has_mu else Iterate(system, system.first_guess)
+    iterate = Iterate(system, system.first_guess) if is_at_x0 else iterate
     mean = np.asarray(offset + along_axes(roots, iterate.x))
     mean = given.to_caller(mean.astype(with_precision(mean.dtype, given.b.dtype)))
     info = _record(info, iterate, mu, sigma * math.sqrt(size / system.b.size), covariance)
@@ -218,14 +222,25 @@ def _exact_covariance(
         with contextlib.suppress(np.linalg.LinAlgError):
             return BandedCovariance(pencil, mu, bands)
     is_even = weights is None or (np.ndim(weights) == 0 and not is_operator(weights))
-    if is_even and (read := structured_map(op, pencil.op.domain.dtype, expand=True)):
-        assert isinstance(read.expression, KroneckerSum)
-        whole = read.expression.scaled(1.0 if weights is None else float(weights))
-        if basis := SharedBasis.of(pencil, whole):
-            return Diagonalised(pencil.op.domain, basis, mu)
-    with contextlib.suppress(np.linalg.LinAlgError):
-        if not is_small and mu and _has_few_data(pencil, on_x):
+    read = structured_map(op, pencil.op.domain.dtype, expand=True) if is_even else None
+
+    def in_a_basis(known: KroneckerSum) -> Covariance | None:
+        basis = SharedBasis.of(pencil, known.scaled(1.0 if weights is None else float(weights)))
+        return Diagonalised(pencil.op.domain, basis, mu) if basis else None
+
+    def in_data_space() -> Covariance | None:
+        with contextlib.suppress(np.linalg.LinAlgError):
             return InDataSpace(pencil, mu, on_x, roots)
+        return None
+
+    routes: list[tuple[float, Callable[[], Covariance | None]]] = []  # each with its work
+    if read and isinstance(known := read.expression, KroneckerSum):
+        routes.append((sum(n**3 for n in known.dims), functools.partial(in_a_basis, known)))
+    if not is_small and mu and _has_few_data(pencil, on_x):
+        routes.append((_work_in_data_space(on_x), in_data_space))
+    for _, route in sorted(routes, key=lambda each: each[0]):
+        if covariance := route():
+            return covariance
     with contextlib.suppress(np.linalg.LinAlgError):
         if not is_small and dense_pair.fits(pencil, dense_pair.MOST_UNKNOWNS):
             return Factored(pencil, mu)
@@ -237,11 +252,14 @@ def _exact_covariance(
 def _has_few_data(pencil: Pencil, on_x: LinearMap) -> bool:
     data, entries = on_x.range.real_dimension, on_x.domain.real_dimension
     is_same_kind = on_x.domain.is_complex == pencil.op.domain.is_complex
-    is_cheap = (
-        data <= _MORE_DATA * pencil.op.domain.real_dimension and data**2 * entries < _MOST_WORK
-    )
+    are_few = data <= _MORE_DATA * pencil.op.domain.real_dimension
+    is_cheap = are_few and _work_in_data_space(on_x) < _MOST_WORK
     has_room = _BYTES_PER_ENTRY * data * entries < _memory.available_bytes()
     return pencil.penalty.is_identity and is_same_kind and is_cheap and has_room
+
+
+def _work_in_data_space(on_x: LinearMap) -> float:
+    return on_x.range.real_dimension**2 * on_x.domain.real_dimension
 
 
 def _mean(system: LinearSystem, pencil: Pencil, mu: float, covariance: Covariance) -> Array:
@@ -272,7 +290,7 @@ def _record(
     how = f" The covariance is exact, by {covariance.method}."
     if covariance.accuracy:
         how = f" The deviations come from {covariance.method}, to {covariance.accuracy:.0%}."
-    if not math.isfinite(info.mu):
+    if info.mu != mu:
         how += f" No mu was chosen, so the error bars are for mu = {mu:.3g}. For others, give mu."
     assumed = info.assumed | {"sigma": sigma}
     return replace(

@@ -22,7 +22,7 @@ import numpy as np
 from .._kernels.factor import Factor, Structure
 from .._typing import Array, Shape
 from . import costs
-from .eigenbases import in_eigenbases, may_commute
+from .eigenbases import good_bases, in_eigenbases, may_commute
 from .inverses import EPS, Inverse, may_be_singular
 from .kronecker_sum import KroneckerSum
 from .lu import by_parts, can_take_svd, estimated_fill, inverse_of
@@ -31,6 +31,7 @@ from .triangular_form import TriangularForm
 
 # The entries of an LU that takes some seconds: that of a grid of 550^2, or of 35^3.
 _LARGEST_FILL = 4e7
+_SHORT = 16  # an order at which eigenvectors are tried before a plan relies on them
 
 Blocks = dict[tuple[int, ...], Inverse]
 
@@ -124,9 +125,9 @@ class DirectPlan:
             ]
             choices: list[int | None] = [*unshared] or [None, int(np.argmax(op.dims))]
             for kept in choices if len(unshared) <= 1 else []:
-                if (
-                    seconds := costs.of_eigenbases(op.dims, kinds, kept, solves)
-                ) < costs.PROHIBITIVE:
+                seconds = costs.of_eigenbases(op.dims, kinds, kept, solves)
+                short = [axis for axis, n in enumerate(op.dims) if axis != kept and n <= _SHORT]
+                if seconds < costs.PROHIBITIVE and good_bases(op, short) is not None:
                     self._routes.append((seconds, functools.partial(self._diagonal, kept)))
         self._routes.sort(key=lambda route: route[0])
 
@@ -135,10 +136,10 @@ class DirectPlan:
         """For the cheapest."""
         return self._routes[0][0] if self._routes else math.inf
 
-    def inverse(self, eps: float | None) -> DirectInverse | None:
-        op = self._op
+    def inverse(self, eps: float | None, most_seconds: float = math.inf) -> DirectInverse | None:
+        op, routes = self._op, (route for seconds, route in self._routes if seconds <= most_seconds)
         with np.errstate(all="ignore"):  # the solves of a singular block may overflow
-            blocks = next(filter(None, (decompose(eps) for _, decompose in self._routes)), None)
+            blocks = next(filter(None, (decompose(eps) for decompose in routes)), None)
         return DirectInverse(blocks, (op.dimsd, op.dims), op.is_complex) if blocks else None
 
     def _triangular(self, eps: float | None) -> Blocks:

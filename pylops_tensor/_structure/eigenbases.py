@@ -94,14 +94,22 @@ def may_commute(factors: Sequence[Factor | None]) -> bool:
     return True
 
 
-def in_eigenbases(op: KroneckerSum, kept: int | None) -> Inverse | None:
-    """With LU along the `kept` axis. None if there are no good bases, or `op` may be singular."""
-    axes, bases = [axis for axis in range(len(op.dims)) if axis != kept], list[Eigenbasis]()
+def good_bases(op: KroneckerSum, axes: list[int]) -> list[Eigenbasis] | None:
+    """For these `axes`, if all terms share them, and together they are well conditioned."""
+    bases: list[Eigenbasis] = []
     for axis in axes:
         basis = Eigenbasis.of([term.factors[axis] for term in op.terms], op.dims[axis])
         if basis is None or basis.skew * math.prod(each.skew for each in bases) > _WORST_SKEW:
             return None
         bases.append(basis)
+    return bases
+
+
+def in_eigenbases(op: KroneckerSum, kept: int | None) -> Inverse | None:
+    """With LU along the `kept` axis. None if there are no good bases, or `op` may be singular."""
+    axes = [axis for axis in range(len(op.dims)) if axis != kept]
+    if (bases := good_bases(op, axes)) is None:
+        return None
     blocks = _blocks(op, kept, bases)
     if blocks is None or not blocks.is_reliable or blocks.is_rank_deficient:
         return None

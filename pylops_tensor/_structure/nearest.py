@@ -69,9 +69,8 @@ def _gram(factors: list[Factor]) -> Array:
     if factors[0].shape[0] <= _SHORT:
         rows = np.array([f.dense().ravel() for f in factors]) + np.zeros(1)
         return rows.conj() @ rows.T
-    return np.array([[(f.csr.conj() * g.csr).sum() for g in factors] for f in factors]) + np.zeros(
-        1
-    )
+    products = [[(f.csr.conj() * g.csr).sum() for g in factors] for f in factors]
+    return np.array(products) + np.zeros(1)
 
 
 def _root(gram: Array) -> Array:

@@ -1,6 +1,7 @@
 """An approximate inverse from the part of an operator that has an exact one."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -52,8 +53,8 @@ def _inverse_of_a_neighbour(whole: KroneckerSum) -> DirectInverse | None:
     )
 
 
-def regular_inverse(op: KroneckerSum) -> DirectInverse | None:
-    direct = DirectPlan(op, solves=_USES).inverse(None)
+def regular_inverse(op: KroneckerSum, most_seconds: float = math.inf) -> DirectInverse | None:
+    direct = DirectPlan(op, solves=_USES).inverse(None, most_seconds)
     is_regular = direct and not direct.is_rank_deficient and direct.condition < _WORST_CONDITION
     return direct if is_regular else None
 

@@ -213,3 +213,49 @@ def test_a_large_process_with_gaps_is_preconditioned_and_shows_its_progress(monk
     assert post.info.status is Status.CONVERGED and distance(post.mean, mean) < 1e-8
     assert distance(post.std(), deviations) < 1.5 * post.accuracy
     assert "sample 64 of 64" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("n", [50, 600])
+@pytest.mark.parametrize("noise_norm", [None, 0.1])
+def test_posterior_of_two_data_is_their_line(n, noise_norm):
+    line, is_known = 1 + np.arange(n) / 7, np.isin(np.arange(n), [5, 20])
+    post = posterior(pylops.Identity(n), line, noise_norm, weights=is_known, penalty="curvature")
+    np.testing.assert_allclose(post.mean, line, rtol=1e-7)
+    assert np.isfinite(post.std()).all() and "No mu was chosen" in post.info.message
+
+
+@pytest.mark.parametrize("n", [500, 501])
+@pytest.mark.parametrize(("power", "phase"), [(1, 0), (2, 0), (2, 0.1j)])
+def test_a_long_prior_of_full_or_low_rank(n, power, phase):
+    lags, is_known = np.subtract.outer(np.arange(n), np.arange(n)), np.arange(n) % 25 == 0
+    prior, b = np.exp(-(abs(lags / 30) ** power) + phase * lags), np.sin(np.arange(n) / 40) + phase
+    op = pylops.Identity(n, dtype=b.dtype)
+    gain = prior[:, is_known] @ np.linalg.inv(prior[is_known][:, is_known] + np.eye(is_known.sum()))
+    post = posterior(op, b, 1.0, weights=is_known, prior=[prior], mu=1)
+    np.testing.assert_allclose(post.mean, gain @ b[is_known], atol=1e-10)
+    with pytest.raises(ValueError, match="semi-definite"):
+        posterior(op, b, 1.0, prior=[prior - 0.1 * np.eye(n)], mu=1)
+
+
+def test_a_wide_matrix_is_not_diagonalised():
+    a = np.random.default_rng(0).standard_normal((30, 800))
+    post = posterior(a, a[:, 0], 30**0.5, penalty=None, mu=0.5)
+    np.testing.assert_allclose(post.mean, a.T @ np.linalg.solve(a @ a.T + np.eye(30) / 2, a[:, 0]))
+    assert "space of the data" in post.info.message
+
+
+@pytest.mark.parametrize("n", [22, 23])
+def test_three_dense_terms_beside_the_order_at_which_lu_comes_first(n):
+    factors = np.random.default_rng(0).standard_normal((3, 2, n, n))
+    op = functools.reduce(lambda a, b: a + b, (KroneckerProduct(list(each)) for each in factors))
+    x, info = solve(op, np.ones(n * n))
+    expected = np.linalg.solve(sum(np.kron(*each) for each in factors), np.ones(n * n))
+    assert np.linalg.norm(x - expected) < 1e-9 * np.linalg.norm(expected)
+    assert (info.iterations == 0) == (n == 23)
+
+
+def test_an_incomplete_lu_preconditions():
+    matrix = scipy.sparse.diags_array([-1.0, 3, -1.5], offsets=[-1, 0, 1], shape=(40, 40)).tocsc()
+    x, info = solve(matrix, matrix @ np.ones(40), preconditioner=scipy.sparse.linalg.spilu(matrix))
+    np.testing.assert_allclose(x, 1)
+    assert "as given" in info.message

@@ -74,6 +74,7 @@ class ScaledProblem:
             fit = pencil.ramps.free_fit(pencil.adjoint(unit_data))
             left = system.op.forward(fit, unit_data, -1 / pencil.op_scale, unit_data, 1.0)
             if has_background := left < FAINT:
+                fit = fit + pencil.ramps.free_fit(pencil.adjoint(unit_data))  # a step of refinement
                 origin = replace(system, x0=origin).solution(fit, size / pencil.op_scale)
                 rounding = max(ROUNDING * pencil.op.eps, pencil.eps / 2) * pencil.least_share**0.5
                 if system.residual(origin, b) <= rounding * size:
