@@ -35,7 +35,7 @@ for is_double, tolerance in ((False, 2e-3), (True, 1e-7)):
 
 # Without reorth, the order of the sums decides at which step a rule is satisfied.
 for solver in (
-    functools.partial(pt.gkb_tikhonov, reorth=True),
+    functools.partial(pt.gkb_tikhonov, reorth=True, accelerate=False),
     pt.total_variation,
     pt.bounded_tikhonov,
 ):

@@ -279,7 +279,7 @@ def test_noise_that_exceeds_it_beyond_chance_is_reported(solve):
 
 
 EXACT = {
-    "plain": gkb_tikhonov,
+    "plain": functools.partial(gkb_tikhonov, accelerate=False),  # which keeps Golub-Kahan
     "penalty": functools.partial(gkb_tikhonov, penalty="gradient"),
     "bounded": bounded_tikhonov,
     "variation": total_variation,
@@ -308,5 +308,14 @@ def test_exact_data_ends_soon(solve, noise_norm, dims, dtype):
     assert misfit < 1e-6 or "exact" in info.message  # an early end must be owned up to
     # Asked for rounding level, Golub-Kahan goes on while that seems to be within reach. The steps
     # must pay: 390 leave a misfit of 1.2e-4.
-    goes_on = (solve, noise_norm, dtype) == (gkb_tikhonov, 0, "f4")
+    goes_on = (solve, noise_norm, dtype) == (EXACT["plain"], 0, "f4")
     assert info.iterations <= 400 or (goes_on and misfit < 4e-5)
+
+
+@pytest.mark.parametrize("noise_norm", [None, 0])
+@pytest.mark.parametrize(("dims", "dtype"), [((150,), "f8"), ((66, 66), "f8"), ((66, 66), "f4")])
+def test_a_decomposition_takes_exact_data_further_than_lsqr(noise_norm, dims, dtype):
+    op, truth, peer = exact_problem(dims)
+    x, info = gkb_tikhonov(op, (op @ truth).astype(dtype), noise_norm)
+    assert info.method == "spectral" and distance(x, truth) <= distance(peer, truth)
+    assert distance(op @ x, op @ truth) < distance(op @ peer, op @ truth) / 2
