@@ -23,6 +23,7 @@ from pylops_tensor import (
     condition_bounds,
     solve,
 )
+from pylops_tensor._low_rank import adi
 from pylops_tensor._low_rank import solve as methods
 
 
@@ -380,3 +381,12 @@ def test_a_bad_index_names_its_axis():
     for index, cause in (4, "axis 0 of length 4"), (np.s_[:, 2:2], "nothing on axis 1"):
         with pytest.raises(IndexError, match=cause):
             train[index]
+
+
+def test_a_lyapunov_equation_takes_one_solve_for_both_sides(monkeypatch):
+    sides, side = [], adi._Side
+    monkeypatch.setattr(adi, "_Side", lambda *given: sides.append(given) or side(*given))
+    a, u = 1.7 * second_differences(3000), np.ones(3000)
+    e = 3.1 * scipy.sparse.eye_array(3000) - a / 4
+    op = KroneckerProduct([a, e]) + KroneckerProduct([e, a])
+    assert solve(op, TensorTrain.from_cp([u, u]), rtol=1e-4)[1].converged and len(sides) == 1

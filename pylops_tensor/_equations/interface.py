@@ -104,7 +104,7 @@ def solve(
     show : bool, optional
         Print the method and the outcome.
     preconditioner : operator, matrix or callable, optional
-        About the inverse of `op`, like `M` in SciPy's solvers, or a `spilu`. GMRES then comes first.
+        About the inverse of `op`, like SciPy's `M` or `spilu`. GMRES then comes first.
     max_rank : int, optional
         Of a train. By default 500.
 

@@ -31,7 +31,7 @@ _BEST_PROMISE = 0.1  # a factor on the residual. A small projection promises mor
 _LU_IN_STEPS = 1 / 60  # for each of its uses, with one column, over the root of the order
 _REAL = 1e-8  # of a shift, in its imaginary part
 _DIVERGED = 1e8
-_BYTES_PER_FILL = 24
+_BYTES_PER_FILL, _SLIGHT_FILL = 24, 1e5
 
 
 class _Projection(NamedTuple):
@@ -89,7 +89,7 @@ class _Side:
             return self._solve(shift.conjugate(), columns.conj()).conj()
         if shift not in self.lus:
             fill = max((lu.nnz for lu in self.lus.values()), default=0)
-            if 4 * _BYTES_PER_FILL * fill > _memory.available_bytes():
+            if fill > _SLIGHT_FILL and 4 * _BYTES_PER_FILL * fill > _memory.available_bytes():
                 self.lus.clear()
             self.lus[shift] = sparse_lu(self._matrix + shift * self._mass)
         solve = self.lus[shift].solve
@@ -190,8 +190,8 @@ def _two_terms(op: KroneckerSum) -> list[tuple[Factor, Factor]] | None:
     pairs = []
     for c, (first, second) in merged:
         assert first is not None and second is not None
-        root = math.sqrt(abs(c)) or 1.0
-        pairs.append((first.scaled(c / root), second.scaled(root)))
+        root, phase = math.sqrt(abs(c)), c / (abs(c) or 1)
+        pairs.append((first.scaled(phase * root), second.scaled(root)))
     return pairs
 
 

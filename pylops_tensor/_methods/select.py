@@ -26,6 +26,7 @@ from .._kernels.formula import Formula
 from .._problem.penalty import identity_penalty
 from .._problem.problem import Problem
 from .._rules.rules import Discrepancy, Fixed, Picard
+from .._run.probes import probe_count
 from .._run.run import History
 from .._structure import costs
 from .._structure.diagonalisation import Diagonalisation, can_diagonalise
@@ -121,7 +122,8 @@ class _Decomposition:
             return False
         factors, size = self._formula[1].present, max(problem.system.op.shape)
         searching = _MODEL_FIT if isinstance(rule, Picard) else _SEARCH
-        spent = steps * (2 * costs.of_krylov_step(factors, size, steps / 4) + searching)
+        sequences = 1 + isinstance(rule, Picard) * probe_count(problem.system.op)
+        spent = steps * (2 * sequences * costs.of_krylov_step(factors, size, steps / 4) + searching)
         return 2 * spent > max(costs.of_diagonalisation(factors, size), 2 * costs.NEGLIGIBLE)
 
     def start(self, history: History) -> Method:

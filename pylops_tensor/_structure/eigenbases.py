@@ -13,7 +13,6 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from .._kernels import vectors
 from .._kernels.factor import Factor, Structure, identity
@@ -21,12 +20,12 @@ from .._typing import Array
 from .decompositions import double_matrix
 from .inverses import ROUNDING_LEVEL, Inverse
 from .kronecker_sum import KroneckerSum
-from .lu import inverse_of
+from .lu import inverse_of_blocks
 
 _OFF_DIAGONAL = 1e-11  # of the largest entry: what a shared basis may leave
 _WORST_SKEW = 1e10  # the condition of all bases together
 _WORST_RESIDUAL = 1e-5  # of a solve, so that each step of refinement gains five digits
-_JOINED = 64  # the length up to which short axes are transformed as one
+_JOINED = 16  # the length up to which short axes are transformed as one
 
 
 @dataclass(frozen=True)
@@ -143,12 +142,12 @@ def _blocks(op: KroneckerSum, kept: int | None, bases: list[Eigenbasis]) -> Inve
             1 / least,
             sizes.max() / least,
         )
-    unit, parts = identity(op.dims[kept], np.dtype(float)), []
-    for index, (c, term) in enumerate(zip(coefficients, op.terms, strict=True)):
-        weights = functools.reduce(np.kron, (each.values[index] for each in bases), np.array([c]))
-        factor = (term.factors[kept] or unit).csr
-        parts.append(scipy.sparse.kron(scipy.sparse.diags_array(weights), factor, format="csr"))
-    return inverse_of(Factor(scipy.sparse.csr_array(sum(parts[1:], parts[0]))), None)
+    unit = identity(op.dims[kept], np.dtype(float))
+    weights = [
+        functools.reduce(np.kron, (each.values[index] for each in bases), np.array([c]))
+        for index, c in enumerate(coefficients)
+    ]
+    return inverse_of_blocks(weights, [(term.factors[kept] or unit).csr for term in op.terms])
 
 
 def sum_of_products(coefficients: Array, values: list[Array]) -> Array:
@@ -190,15 +189,16 @@ def _joined(matrices: list[Array | None], lengths: list[int]) -> list[Array | in
 
 
 def _transformed(groups: list[Array | int], x: Array, adjoint: bool) -> Array:
-    """Along the first axes of x."""
-    before = 1
+    """Along the first axes of x. Each goes to the end in turn, so that it takes one product."""
+    if all(isinstance(group, int) for group in groups):
+        return x
+    size = 1
     for group in groups:
-        n = group if isinstance(group, int) else len(group)
+        size *= (n := group if isinstance(group, int) else len(group))
+        x = x.reshape(n, -1).T
         if not isinstance(group, int):
-            matrix, x = group.conj().T if adjoint else group, x.reshape(before, n, -1)
-            x = x[..., 0] @ matrix.T if x.shape[2] == 1 else matrix @ x
-        before *= n
-    return x
+            x = x @ (group.conj() if adjoint else group.T)
+    return x.reshape(-1, size).T
 
 
 def along_axes(matrices: list[Array] | None, x: Array) -> Array:

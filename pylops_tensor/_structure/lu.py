@@ -25,6 +25,7 @@ _EQUILIBRATION_SWEEPS = 20
 # as the band. That is nested dissection's count on grids, with rough constants for SuperLU.
 _FILL_PER_ROW, _FILL_PER_BLOCK = 100, 60
 _DOMINANCE = 8.0  # a column over its diagonal entry, with room for the scaling by powers of two
+_MANY_BLOCKS = 8
 _NARROW_BAND = 400  # within which SuperLU's dense panels cost more than they save
 
 _NO_INVERSE = Inverse(lambda b, _: np.zeros_like(b), math.inf, math.inf, True, is_reliable=False)
@@ -40,6 +41,30 @@ def inverse_of(factor: Factor, eps: float | None) -> Inverse:
     if eps not in kept:
         kept[eps] = _invert(factor, eps)
     return kept[eps]
+
+
+def inverse_of_blocks(weights: list[Array], matrices: list[Any]) -> Inverse:
+    """That of ``sum(kron(diag(weights), matrices))``, whose blocks share a fill-reducing order."""
+    count, size = len(weights[0]), matrices[0].shape[0]
+    is_ordered = count >= _MANY_BLOCKS and size >= _MANY_BLOCKS
+    order = _minimum_degree(sum(map(abs, matrices))) if is_ordered else np.arange(size)
+    parts = [
+        scipy.sparse.kron(scipy.sparse.diags_array(each), matrix[order][:, order], format="csr")
+        for each, matrix in zip(weights, matrices, strict=True)
+    ]
+    inverse = _invert(Factor(scipy.sparse.csr_array(sum(parts[1:], parts[0]))), None, is_ordered)
+
+    def apply(b: Array, adjoint: bool) -> Array:
+        x = inverse.apply(b.reshape(count, size, -1)[:, order].reshape(b.shape), adjoint)
+        return x.reshape(count, size, -1)[:, np.argsort(order)].reshape(b.shape)
+
+    return replace(inverse, apply=apply)
+
+
+def _minimum_degree(sizes: Any) -> Array:
+    """SuperLU tells its order only with an LU, here of a heavy diagonal in the same pattern."""
+    heavy = sizes + scipy.sparse.diags_array(1 + 2 * sizes.sum(axis=0))
+    return np.argsort(sparse_lu(heavy).perm_c)
 
 
 def can_take_svd(factor: Factor) -> bool:
@@ -91,7 +116,7 @@ def _is_sparse(factor: Factor) -> bool:
     return factor.is_explicit and factor.structure is not Structure.DENSE
 
 
-def _invert(factor: Factor, eps: float | None) -> Inverse:
+def _invert(factor: Factor, eps: float | None, is_ordered: bool = False) -> Inverse:
     if factor.structure is Structure.DIAGONAL:
         return _diagonal_inverse(factor.matrix.diagonal())
     is_square = factor.shape[0] == factor.shape[1]
@@ -103,7 +128,7 @@ def _invert(factor: Factor, eps: float | None) -> Inverse:
     scaled = matrix * rows[:, None] * columns
     if not is_square:
         return svd_inverse(scaled, rows, columns, eps or EPS)
-    inverse = _lu(scaled, rows, columns)
+    inverse = _lu(scaled, rows, columns, is_ordered)
     if eps is None:
         return inverse or _NO_INVERSE
     if inverse and not may_be_singular(inverse.condition, eps):
@@ -133,7 +158,7 @@ def _diagonal_inverse(diagonal: Array) -> Inverse:
     return Inverse(apply, 1 / abs(divisors).min(), 1.0, is_rank_deficient=not diagonal.all())
 
 
-def _lu(scaled: Any, rows: Array, columns: Array) -> Inverse | None:
+def _lu(scaled: Any, rows: Array, columns: Array, is_ordered: bool = False) -> Inverse | None:
     """The inverse of A, where `scaled` is ``rows * A * columns``. None at a pivot of zero."""
     dtype, sparse = scaled.dtype, None
     if scipy.sparse.issparse(scaled):
@@ -142,7 +167,7 @@ def _lu(scaled: Any, rows: Array, columns: Array) -> Inverse | None:
         if not scaled.diagonal().all() and _structural_rank(scaled) < len(rows):
             return None
         try:
-            sparse = sparse_lu(scaled)
+            sparse = sparse_lu(scaled, is_ordered)
         except RuntimeError:
             return None
     else:
@@ -171,14 +196,16 @@ def _lu(scaled: Any, rows: Array, columns: Array) -> Inverse | None:
     return Inverse(apply, norm * rows.max() * columns.max(), norm * _norm(scaled))
 
 
-def sparse_lu(matrix: Any) -> Any:
+def sparse_lu(matrix: Any, is_ordered: bool = False) -> Any:
     matrix = scipy.sparse.csc_array(matrix)
     options: dict[str, Any] = {}
     if (abs(matrix).sum(axis=0) <= _DOMINANCE * abs(matrix.diagonal())).all():
         # A heavy diagonal needs no pivoting, and a symmetric ordering then halves the fill.
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": _DOMINANCE**-2}
+        ordering = "NATURAL" if is_ordered else "MMD_AT_PLUS_A"
+        options = {"permc_spec": ordering, "diag_pivot_thresh": _DOMINANCE**-2}
         options["options"] = {"SymmetricMode": True}
-    if abs(matrix.indices - matrix.tocoo().col).max(initial=0) <= _NARROW_BAND:
+    width = abs(matrix.indices - matrix.tocoo().col).max(initial=0)
+    if width <= (_NARROW_BAND**2 if is_ordered else _NARROW_BAND):  # an order spreads a grid's band
         options |= {"relax": 1, "panel_size": 1}
     return scipy.sparse.linalg.splu(matrix, **options)
 
