@@ -96,7 +96,7 @@ def speed(folder: Path) -> None:
         peer = functools.partial(pymor_adi, *model) if has("pymor") else None
         compare(name, op, TensorTrain.from_cp([-model[2], model[2]]), 1e-10, peer)
 
-    op = parametric_diffusion(31, 5, 8)[0]
+    op = parametric_diffusion(31, 5, 8, contrast=10)[0]
     b = TensorTrain.from_cp(list(map(np.ones, op.dims)))
     (x, _), seconds = timed(functools.partial(solve, op, b, rtol=1e-4))
     row(

@@ -40,8 +40,10 @@ def stencil(n: int, drift: float = 0.0, shift: float = 0.0) -> Any:
     return scipy.sparse.diags_array(bands, offsets=(-1, 0, 1), shape=(n, n))
 
 
-def parametric_diffusion(n: int, count: int, parameters: int) -> tuple[Any, list[Any], np.ndarray]:
-    """Round inclusions conduct up to 100 times better. With the operator come its parts."""
+def parametric_diffusion(
+    n: int, count: int, parameters: int, contrast: float = 100
+) -> tuple[Any, list[Any], np.ndarray]:
+    """Round inclusions conduct better, by up to the `contrast`. With it come its parts."""
     steps, unit = (
         scipy.sparse.diags_array([1.0, -1.0], offsets=(0, -1), shape=(n + 1, n)),
         scipy.sparse.eye_array(n),
@@ -55,7 +57,7 @@ def parametric_diffusion(n: int, count: int, parameters: int) -> tuple[Any, list
     centres = list(itertools.product((np.arange(side) + 0.5) / side, repeat=2))[:parameters]
     insides = [np.linalg.norm(places - centre, axis=1) < 0.34 / side for centre in centres]
     parts = [gradient.T @ gradient, *(gradient[each].T @ gradient[each] for each in insides)]
-    values = np.linspace(0, 100, count)
+    values = np.linspace(0, contrast, count)
     terms = (
         KroneckerProduct(
             [part, *(np.diag(values if j == k else values**0) for j in range(1, parameters + 1))]
