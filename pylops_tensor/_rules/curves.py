@@ -18,6 +18,7 @@ from .._typing import Array
 
 # Stands for mu = 0: far below the square of any singular value that doubles can resolve.
 VANISHING = 1e-60
+_IN_CACHE = 2**13  # entries of a temporary
 
 
 class Norms(NamedTuple):
@@ -66,12 +67,18 @@ class Spectrum:
         return Spectrum(*map(np.concatenate, pairs))
 
     def norms(self, mu: Array) -> Norms:
+        parts = min(mu.size, mu.size * self.values.size // _IN_CACHE)
+        if parts > 1:
+            return Norms(*np.hstack([self._norms(each) for each in np.array_split(mu, parts)]))
+        return Norms(*self._norms(mu))
+
+    def _norms(self, mu: Array) -> list[Array]:
         inverse = 1 / (self.values + mu[:, None])
         left = mu[:, None] * inverse  # the share of each component that stays in the residual
         gain = self.values * inverse
         squared = left * left
         sums = (squared, gain * inverse, 2 * squared * gain)
-        return Norms(*(np.einsum("ij,j", terms, self.energies) for terms in sums))
+        return [np.einsum("ij,j", terms, self.energies) for terms in sums]
 
     def trace(self, mu: Array) -> Array:
         return mu * np.einsum("ij,j", 1 / (self.values + mu[:, None]), self.counts)
