@@ -42,7 +42,7 @@ def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel 
         weights = observation.good / per_channel(sigmas, residual) ** 2
     else:
         weights = noise.weights(predicted).astype(np.float32)
-    sky = scipy.ndimage.grey_opening(scene, reach | 1, axes=axes)
+    sky = scipy.ndimage.grey_opening(scene, (1, 1, *[reach | 1] * len(axes)))
     scores = blur.adjoint(weights * (observation.data - blur.forward(sky)))
     information = blur.diagonal(weights)
     coverage = information if noise is None else blur.diagonal(observation.good.astype(np.float32))
