@@ -9,7 +9,6 @@ import pytest
 import scipy.ndimage
 import scipy.sparse.linalg
 import skimage.data
-import xarray
 
 from pylops_tensor import (
     Blur,
@@ -266,7 +265,7 @@ def test_bounds_are_on_the_result_and_axes_may_be_named():
     low[20, 20] = sharp[20, 20] + 0.1
     plain, _ = restore(views, CROSSED, view_axis=0, bounds=(low, None))
     assert (plain >= low).all()
-    sides = {"side": ["front", "back"]}
+    xarray, sides = pytest.importorskip("xarray"), {"side": ["front", "back"]}
     image = xarray.DataArray(views, sides, ("side", "y", "x")).transpose("y", "side", "x")
     psfs = xarray.DataArray(CROSSED, sides, ("side", "y", "x"))[::-1].T
     named, _ = restore(image, psfs, view_axis="side", bounds=(low, None))
