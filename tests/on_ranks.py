@@ -118,7 +118,10 @@ def test_works_in_cgls(layout, rows):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, complex])
 def test_every_rule_matches_the_serial_solver(rule, dtype):
     b, rough = B.astype(dtype), dtype is np.float32 or rule not in ("quadrature", "discrepancy")
-    expected, serial = gkb_tikhonov(KroneckerProduct(FACTORS), b, NOISE, rule=rule)
+    # On ranks, Golub-Kahan never gives way to a decomposition.
+    expected, serial = gkb_tikhonov(
+        KroneckerProduct(FACTORS), b, NOISE, rule=rule, accelerate=False
+    )
     x, info = gkb_tikhonov(MPIKroneckerProduct(FACTORS), split(b), NOISE, rule=rule)
     assert x.dtype == dtype and x.global_shape == B.shape
     # Over many steps, sums taken in another order lose orthogonality differently.
