@@ -53,8 +53,9 @@ def test_second_pass_gives_the_same_answer_in_seven_tensors(name, rule):
     solve = functools.partial(gkb_tikhonov, noise_norm=noise, rule=rule, x0=x0, maxiter=9, xtol=0)
     (expected, full), (_, peak) = tensors_used(solve, op, problem.b)
     assert peak > 9
+    (x, info), (_, peak) = tensors_used(solve, op, problem.b, max_memory=2 * x0.nbytes)
     with threads.alone():  # a helper that joins late would leave its scratch with the operator
-        (x, info), (kept, peak) = tensors_used(solve, op, problem.b, max_memory=2 * x0.nbytes)
+        _, (kept, _) = tensors_used(solve, op, problem.b, max_memory=2 * x0.nbytes)
     assert peak <= 7 and kept < 1.1
     assert distance(x, expected) < 1e-13 and (info.mu, info.iterations) == (full.mu, 9)
 

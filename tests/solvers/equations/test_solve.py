@@ -187,10 +187,11 @@ def test_factor_too_large_to_decompose():
     op, truth = Sylvester([long, convection(3)]), np.ones((20_000, 3))
     x, info = solve(op, op @ truth)
     assert distance(x, truth) < 1e-13 and info.iterations == 0
-    for maxiter, method in (None, "LU"), (1000, "GMRES"):
-        op = Sylvester([long, np.eye(3) + np.eye(3, k=1)])  # which has no eigenvectors
-        x, info = solve(op, op @ truth, maxiter=maxiter)
-        assert distance(x, truth) < 1e-9 and method in info.message
+    op = Sylvester([long, np.eye(3) + np.eye(3, k=1)])  # which has no eigenvectors
+    x, info = solve(op, op @ truth, maxiter=1000)  # a limit on the steps asks for GMRES
+    assert distance(x, truth) < 1e-9 and info.iterations > 0
+    x, info = solve(op, op @ truth)
+    assert distance(x, truth) < 1e-13 and "LU" in info.message
     op = ModeProduct(long, truth.shape, 0)
     x, info = solve(op, op @ truth)
     assert distance(x, truth) < 1e-13 and info.iterations == 0
