@@ -16,6 +16,7 @@ import scipy.linalg
 
 from .._kernels.factor import Factor
 from .._structure.decompositions import double_matrix, once_each
+from .._structure.substitution import along
 from .._typing import Array
 from .cores import Cores, inner, ranks, rounded, summed
 from .goal import Attempt, Goal
@@ -39,7 +40,6 @@ def by_exponential_sums(goal: Goal) -> Attempt | None:
     spectra, matrices, bases = zip(
         *once_each(lambda k: _analysed(factors[k]), factors), strict=True
     )
-    b = _in_bases([None if each is None else each.conj().T for each in bases], goal.b)
     turn, edges, margin = _half_plane(spectra, shift, op.is_complex)
     if not margin > 0:
         return None
@@ -61,6 +61,7 @@ def by_exponential_sums(goal: Goal) -> Attempt | None:
     accuracy = max(min(goal.rtol, 1) / _MARGIN, _EPS)
     per_octave = math.ceil(math.log(2) * -math.log(accuracy) / (math.pi * (math.pi - 2 * angle)))
     per_octave += 0 if all(factor.is_hermitian for factor in factors) else 1
+    b = _in_bases([None if each is None else each.conj().T for each in bases], goal.b)
     best = None
     while per_octave <= _MOST_PER_OCTAVE:
         terms = _terms(generators, b, 1 / size, per_octave, accuracy)
@@ -106,7 +107,7 @@ def _in_bases(matrices: Sequence[Array | None], x: Cores) -> list[Array]:
 def _times(matrix: Array, core: Array) -> Array:
     if matrix.ndim == 1:
         return matrix[:, None] * core
-    return np.tensordot(matrix, core, (1, 1)).swapaxes(0, 1)
+    return along(matrix, core, 1)
 
 
 def _half_plane(
@@ -154,10 +155,8 @@ def _terms(
             yield [step * t * cores[0], *cores[1:]]
             if abs(inner(cores, cores)) < accuracy**2:
                 break
-            t, matrices = (
-                2 * t,
-                {key: m * m if m.ndim == 1 else m @ m for key, m in matrices.items()},
-            )
+            t *= 2
+            matrices = {key: m * m if m.ndim == 1 else m @ m for key, m in matrices.items()}
 
 
 def _gauss_rule(step: float) -> tuple[Array, Array]:

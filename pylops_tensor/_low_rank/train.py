@@ -250,14 +250,15 @@ class TensorTrain:
         if len(given) != self.ndim or any(each is None or each is Ellipsis for each in given):
             raise IndexError(f"{_NO_ENTRY} It has {self.ndim} axes.")
         for axis, (n, each) in enumerate(zip(self.shape, given, strict=True)):
-            is_single = not isinstance(each, slice) and np.ndim(each) != 1
-            given[axis] = operator.index(each) if is_single else each
-            if is_single and not -n <= each < n:
+            if isinstance(each, slice) or np.ndim(each) == 1:
+                if not np.arange(n)[each].size:
+                    raise IndexError(
+                        f"The index selects nothing on axis {axis}, but a train has entries."
+                    )
+                continue
+            given[axis] = operator.index(each)
+            if not -n <= each < n:
                 raise IndexError(f"Index {each} is out of bounds for axis {axis} of length {n}.")
-            if not np.arange(n)[given[axis]].size:
-                raise IndexError(
-                    f"The index selects nothing on axis {axis}, but a train has entries."
-                )
         return given
 
 

@@ -48,6 +48,7 @@ from .sampled import Sampled
 _MOST_WORK, _BYTES_PER_ENTRY = 4e11, 32  # in the space of the data: 20 s, and four copies of A
 _MORE_DATA = 1.5  # than unknowns, up to which that space is still the cheaper one
 _LEAST_LEFT = 1e-3  # degrees of freedom
+_NO_MU = " No mu was chosen, so the error bars are for mu = {:.3g}. For others, give mu."
 _NO_SIGMA = " The fit leaves no residual to show the noise, so the bars need noise_norm."
 
 
@@ -197,6 +198,8 @@ def posterior(
     mean = np.asarray(offset + along_axes(roots, iterate.x))
     mean = given.to_caller(mean.astype(with_precision(mean.dtype, given.b.dtype)))
     info = _record(info, iterate, mu, sigma * math.sqrt(size / system.b.size), covariance)
+    if not has_mu:
+        info = replace(info, message=info.message + _NO_MU.format(mu))
     if not covariance.has_converged and info.converged:
         info = replace(info, converged=False, status=Status.MAXITER, message=UNCONVERGED)
     if noise_norm is None and left < 1 and system.b.any():
@@ -290,8 +293,6 @@ def _record(
     how = f" The covariance is exact, by {covariance.method}."
     if covariance.accuracy:
         how = f" The deviations come from {covariance.method}, to {covariance.accuracy:.0%}."
-    if info.mu != mu:
-        how += f" No mu was chosen, so the error bars are for mu = {mu:.3g}. For others, give mu."
     assumed = info.assumed | {"sigma": sigma}
     return replace(
         info, residual_norm=iterate.residual_norm, message=info.message + how, assumed=assumed

@@ -53,10 +53,11 @@ def inverse_of_blocks(weights: list[Array], matrices: list[Any]) -> Inverse:
         for each, matrix in zip(weights, matrices, strict=True)
     ]
     inverse = _invert(Factor(scipy.sparse.csr_array(sum(parts[1:], parts[0]))), None, is_ordered)
+    places = np.argsort(order)
 
     def apply(b: Array, adjoint: bool) -> Array:
         x = inverse.apply(b.reshape(count, size, -1)[:, order].reshape(b.shape), adjoint)
-        return x.reshape(count, size, -1)[:, np.argsort(order)].reshape(b.shape)
+        return x.reshape(count, size, -1)[:, places].reshape(b.shape)
 
     return replace(inverse, apply=apply)
 
