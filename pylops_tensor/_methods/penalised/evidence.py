@@ -116,7 +116,10 @@ def _roughness(x: Array, terms: list[Difference]) -> list[float]:
 
 
 class _Dense:
-    """Over the real numbers: the parts of a complex unknown lie along one more axis."""
+    """Over the real numbers: the parts of a complex unknown lie along one more axis.
+
+    The updates keep to SciPy's BLAS: NumPy's has threads of its own, which would compete.
+    """
 
     most_updates, doubt = 80, 0.0
 
@@ -136,8 +139,8 @@ class _Dense:
     def moments(self, weights: Array) -> Moments:
         matrix = self._gram + sum(w * each for w, each in zip(weights, self._whole, strict=True))
         covariance = _inverse(matrix)
-        x = covariance @ self._right
-        misfit = self._b - self._a @ x
+        x = np.einsum("ij,j", covariance, self._right)
+        misfit = self._b - np.einsum("ij,j", self._a, x)
         posterior = np.array([covariance[each.coords] @ each.data for each in self._whole])
         left = len(misfit) - (x.size - weights @ posterior)
         return Moments(
@@ -146,18 +149,22 @@ class _Dense:
         )
 
     def _prior_traces(self, weights: Array) -> Array:
-        """Of each term with the prior's covariance, in the eigenvectors of each axis."""
+        """Of each term with the prior's covariance, in the eigenvectors of each axis.
+
+        Under a heavy curvature, the eigenvalue of a ramp is lost to rounding. So the constant is
+        lifted away from the ramp, and the values are taken from the vectors' own differences.
+        """
         parts = [np.zeros((n, n)) for n in self._dims]
         for weight, term, matrix in zip(weights, self._terms, self._along, strict=True):
             parts[term.axis] += weight * matrix * bool(term.order)
-        values, bases = zip(*map(np.linalg.eigh, parts), strict=True)
-        values = [each * (each > len(each) * np.spacing(each[-1])) for each in values]
-        variances = 1 / (weights[0] + functools.reduce(np.add.outer, values))
-        traces = []
-        for order, axis in self._terms:
-            diagonal = np.sum(np.diff(bases[axis], order, 0) ** 2, axis=0)
-            traces.append(np.sum(np.moveaxis(variances, axis, -1) * diagonal))
-        return np.array(traces)
+        lifted = (part + part.max() / len(part) for part in parts)
+        bases = [scipy.linalg.eigh(each, driver="evd")[1] for each in lifted]
+        squares = [
+            np.ix_(*(np.sum(np.diff(basis, order, 0) ** 2, axis=0) for basis in bases))[axis]
+            for order, axis in self._terms
+        ]
+        precisions = sum(map(np.multiply, weights, squares), np.zeros(self._dims))
+        return np.array([np.sum(each / precisions) for each in squares])
 
 
 def _inverse(matrix: Array) -> Array:
