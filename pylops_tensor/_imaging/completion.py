@@ -9,6 +9,7 @@ Along each axis, the margin is a slab on which G is Toeplitz across and circulan
 inverses on these slabs are an additive Schwarz preconditioner.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -16,6 +17,8 @@ import numpy as np
 import scipy.fft
 
 from .._kernels.vectors import dot
+from .._krylov.conjugate_gradients import ConjugateGradients
+from .._krylov.spaces import Space
 from .._structure.toeplitz import ToeplitzInverse
 from .._typing import Array
 from .canvas import Canvas
@@ -123,24 +126,23 @@ class Completion:
         if self.gaps.indices.size == 0:
             return
         canvas, gaps = self.canvas, self.gaps
-        self._schwarz = precondition = self._schwarz or Schwarz(gaps, self.symbol)
-        residual = -gaps.take(canvas.synthesise(self.symbol * innovation))
-        direction = precondition(residual)
-        self.excess = dot(residual, direction).real
-        for _ in range(steps):
-            if not self.excess > tolerance:
+        self._schwarz = self._schwarz or Schwarz(gaps, self.symbol)
+        descent = -gaps.take(canvas.synthesise(self.symbol * innovation))
+        changes = []  # the spectrum of each direction, until it is used
+
+        def times(direction: Array, out: Array) -> float:
+            changes.append(canvas.transform(gaps.spread(direction)))
+            out[:] = gaps.take(canvas.synthesise(self.symbol * changes[0]))
+            return dot(direction, out).real
+
+        space = Space.whole(descent.size, descent.dtype)
+        cg = ConjugateGradients(space, times, self._schwarz, space.zeros(), descent)
+        for step in itertools.count():
+            self.excess = dot(descent, cg.correction).real
+            if step >= steps or not self.excess > tolerance or not cg.step():
                 return
-            change = canvas.transform(gaps.spread(direction))
-            image = gaps.take(canvas.synthesise(self.symbol * change))
-            if not (curvature := dot(direction, image).real) > 0:
-                return
-            length = self.excess / curvature
-            change *= length
-            innovation += change
-            residual -= length * image
-            descent, previous = precondition(residual), self.excess
-            self.excess = dot(residual, descent).real
-            direction = descent + self.excess / previous * direction
+            changes[0] *= cg.length
+            innovation += changes.pop()
             self.steps += 1
 
     def energies(self) -> Array:

@@ -56,5 +56,13 @@ class ConjugateGradients:
         self.descent_norm = self._add(-self.length, self._product, self.descent)
         return True
 
+    def solve(self, goal: float, most_steps: int) -> bool:
+        """Whether so many steps bring the norm of the `descent` down to the `goal`."""
+        self.descent_norm = self._space.norm(self.descent)
+        for _ in range(most_steps):
+            if self.descent_norm <= goal or not self.step():
+                break
+        return self.descent_norm <= goal
+
     def _add(self, length: float, step: Array, out: Array) -> float:
         return self._space.norm(out, vectors.combine(length, step, 1, out, out))

@@ -13,6 +13,7 @@ from ..._checks import finite_array, masked_array
 from ..._kernels.factor import Factor, Structure
 from ..._kernels.formula import Form
 from ..._kernels.vectors import norm
+from ..._methods.search import search
 from ..._methods.solve import least_squares
 from ..._methods.spectral import solve_diagonalised
 from ..._operators.base import formula_of
@@ -23,14 +24,15 @@ from ..._problem.system import check_system
 from ..._rules.rules import RULES, Rule
 from ..._run.info import SolveInfo, Status, report
 from ..._run.iterate import Iterate
-from ..._run.run import Run
+from ..._run.run import History, Run, Steps
 from ..._structure.decompositions import Decomposition, decompose, once_each, rounding_level
 from ..._structure.diagonalisation import Diagonalisation
 from ..._typing import Array
 from ..blur import blur_of
 from ..canvas import Cuts
+from ..psf.checked import Psf
 from ..psf.instrument import Instrument
-from .fourier_tikhonov import solve_by_completion, suits_completion
+from .fourier_tikhonov import Completing, suits_completion
 from .model import convolution_factor, correction_factor, first_guess
 
 # `benchmarks/deblurring.py` checks these constants.
@@ -83,9 +85,7 @@ def linear_estimate(
     if longest**3 > max(_DECOMPOSITION, _PER_PIXEL * misfit.size):
         profiles = None
     if psf and profiles is None and suits_completion(boundary, rule):
-        correction, info = solve_by_completion(
-            observe, misfit, psf, boundary, rule, stopping.maxiter
-        )
+        correction, info = _by_completion(observe, misfit, psf, boundary, rule, stopping)
     else:
         correction, info = _solve_for_z(
             observe, misfit, blur, profiles, boundary, cuts, rule, stopping
@@ -94,6 +94,16 @@ def linear_estimate(
     scene += correction.reshape(scene.shape)
     restored = np.require(np.broadcast_to(scene[inside], shape), requirements=["C", "W"])
     return restored, _in_terms_of_pictures(info, image_norm)
+
+
+def _by_completion(
+    observe: Any, misfit: Array, psf: Psf, boundary: str, rule: Rule, stopping: Stopping
+) -> tuple[Array, SolveInfo]:
+    def solve(problem: Problem, history: History) -> Steps:
+        return (yield from search(rule, Completing(problem, history, psf, boundary == "periodic")))
+
+    system = check_system(observe, misfit.reshape(-1), needs_adjoint=False)
+    return Run(Problem(system, rule, stopping, is_ill_posed=True), solve).complete()
 
 
 def _solve_for_z(

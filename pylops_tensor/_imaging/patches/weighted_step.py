@@ -11,8 +11,10 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-import scipy.sparse.linalg
 
+from ..._kernels.vectors import dot
+from ..._krylov.conjugate_gradients import ConjugateGradients
+from ..._krylov.spaces import Space
 from ..._typing import Array
 from ..noise.model import NoiseModel
 from .channels import ChannelBasis, mix
@@ -81,28 +83,21 @@ class WeightedStep:
         ratios = np.median((of_data / of_prior).reshape(len(x), -1)[:, ::_STRIDE], axis=1)
         sloped = scale * slope
 
-        def product(z: Array) -> Array:
-            image = scale * op.adjoint(weights * op.forward(scale * z))
-            image += sloped * mix(coupling, sloped * z)
-            return image
+        precondition = op.preconditioner(ratios.reshape(shape))
 
-        step, _ = scipy.sparse.linalg.cg(
-            _on_stacks(product, x),
-            (scale * descent).reshape(-1),
-            atol=_TOLERANCE * x.size**0.5,
-            rtol=0,
-            maxiter=self._steps,
-            M=_on_stacks(op.preconditioner(ratios.reshape(shape)), x),
+        def times(flat: Array, out: Array) -> float:
+            z, image = flat.reshape(x.shape), out.reshape(x.shape)
+            np.multiply(scale, op.adjoint(weights * op.forward(scale * z)), out=image)
+            image += sloped * mix(coupling, sloped * z)
+            return dot(flat, out).real
+
+        space, descent = Space.whole(x.size, x.dtype), (scale * descent).astype(x.dtype).ravel()
+        cg = ConjugateGradients(
+            space, times, lambda r: precondition(r.reshape(x.shape)).ravel(), space.zeros(), descent
         )
-        self.x = x = x + scale * step.reshape(x.shape)
+        cg.solve(_TOLERANCE * x.size**0.5, self._steps)
+        self.x = x = x + scale * cg.x.reshape(x.shape)
         if tone is not None:  # where a source's own pixels ring, the linear model has ended
             lowest = np.minimum(basis.to_channels(prior), tone.knee) - _DEEPEST * tone.span
             np.maximum(x, lowest, out=x)
         return basis.to_components(x.copy())
-
-
-def _on_stacks(apply: Callable[[Array], Array], like: Array) -> scipy.sparse.linalg.LinearOperator:
-    def matvec(flat: Array) -> Array:
-        return apply(flat.reshape(like.shape)).reshape(-1)
-
-    return scipy.sparse.linalg.LinearOperator((like.size,) * 2, matvec, dtype=like.dtype)

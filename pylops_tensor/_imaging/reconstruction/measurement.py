@@ -76,7 +76,7 @@ class Measurement:
 
     def preconditioner(self, ratios: Array) -> Callable[[Array], Array]:
         """None is needed: a step starts with what the data cannot see in its place."""
-        return lambda x: x
+        return np.copy
 
     def _column_lengths(self) -> tuple[Array, bool]:
         """Their squares: exact, with True, where each column meets one row; and else smoothed."""

@@ -42,10 +42,7 @@ class Precision:
         goal = rtol * op.domain.norm(descent)
         times = functools.partial(self.pencil.normal_product, self.mu, op.range.empty())
         cg = ConjugateGradients(op.domain, times, self.inverse, x, descent)
-        for _ in range(steps):
-            if not cg.step() or cg.descent_norm <= goal:
-                break
-        self.has_converged &= op.domain.norm(descent) <= goal
+        self.has_converged &= cg.solve(goal, steps)
         return x
 
     def noise(self, rng: np.random.Generator) -> Array:
