@@ -49,7 +49,8 @@ def views() -> None:
     psfs = np.array([oval(3, 1, 0), oval(3, 1, np.pi / 2)])
     for name, scene, sharp, noisy in cases():
         images = noisy([scipy.signal.fftconvolve(scene, psf, "valid") for psf in psfs])
-        apart = [psnr(sharp, f(images, psfs, channel_axis=0)[0].mean(axis=0)) for f in METHODS]
+        singles = ([f(*view)[0] for view in zip(images, psfs, strict=True)] for f in METHODS)
+        apart = [psnr(sharp, np.mean(each, axis=0)) for each in singles]
         joint = [psnr(sharp, f(images, psfs, view_axis=0)[0]) for f in METHODS]
         op = Blur(images.shape, psfs, view_axis=0)
         general = psnr(sharp, op.crop(reconstruct(op, images)[0])) - apart[0]
