@@ -19,9 +19,14 @@ def available_bytes() -> int:
     return max(0, min(_machine_room(), *_cgroup_room(), *_rlimit_room(), sys.maxsize))
 
 
+def room_for(nbytes: float) -> float:
+    """What is available, as far as that matters to a request for at most this much."""
+    return available_bytes() if nbytes > _TRIVIAL_BYTES else _TRIVIAL_BYTES
+
+
 def require(nbytes: float, purpose: str, remedy: str) -> None:
     """Raise MemoryError now, rather than be killed later."""
-    if nbytes > _TRIVIAL_BYTES and nbytes > (room := available_bytes()):
+    if nbytes > (room := room_for(nbytes)):
         raise MemoryError(
             f"{purpose} needs {readable(nbytes)} of memory, but only {readable(room)} "
             f"is available. {remedy}"

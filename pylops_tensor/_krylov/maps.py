@@ -30,6 +30,7 @@ class LinearMap(abc.ABC):
     adjoint_is_wrong = False
     path = "our kernels"  # what computes the products
     formula: tuple[complex, Formula] | None = None  # a multiple and a formula, if it is one
+    matrix: Array | None = None  # of a small one, once that has been read
 
     def __init__(self, domain: Space, range: Space) -> None:
         self.domain = domain
@@ -37,8 +38,8 @@ class LinearMap(abc.ABC):
         self.eps = float(np.finfo(range.dtype).eps)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A work vector stays behind: joblib and Dask may deliver arrays that are read-only."""
-        return {name: value for name, value in vars(self).items() if name != "_work"}
+        """Work arrays stay behind: joblib and Dask may deliver arrays that are read-only."""
+        return {key: value for key, value in vars(self).items() if key not in ("_work", "matrix")}
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -132,28 +133,32 @@ class Composed(LinearMap):
 
     def __init__(self, outer: LinearMap, inner: LinearMap) -> None:
         super().__init__(inner.domain, outer.range)
-        self._outer, self._inner = outer, inner
+        self.outer, self.inner = outer, inner
         self.eps, self.path = max(outer.eps, inner.eps), inner.path
         self.adjoint_is_wrong = outer.adjoint_is_wrong or inner.adjoint_is_wrong
 
     @cached_property
     def _work(self) -> Array:
-        return self._inner.range.empty()
+        return self.inner.range.empty()
 
     @property
     def is_complex_linear(self) -> bool:  # type: ignore[override]
-        return self._inner.is_complex_linear and self._outer.is_complex_linear
+        return self.inner.is_complex_linear and self.outer.is_complex_linear
 
     def residual(self, x: Array, b: Array, out: Array) -> float:
-        self._inner.residual(x, self._inner.range.zeros(), self._work)
-        return self._outer.forward(self._work, out, 1.0, b, 1.0)
+        self.inner.residual(x, self.inner.range.zeros(), self._work)
+        return self.outer.forward(self._work, out, 1.0, b, 1.0)
 
     def _update(
         self, adjoint: bool, x: Array, out: Array, a: float, y: Array | None, c: float
     ) -> float:
-        first, second = (self._outer.H, self._inner.H) if adjoint else (self._inner, self._outer)
+        first, second = (self.outer.H, self.inner.H) if adjoint else (self.inner, self.outer)
         first.update(x, self._work, a, None, 0.0)
         return second.update(self._work, out, 1.0, y, c)
+
+
+class Weighted(Composed):
+    """Its `outer` map scales each datum, or leaves it out."""
 
 
 class RealUnknowns(LinearMap):

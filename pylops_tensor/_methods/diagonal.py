@@ -13,6 +13,7 @@ from .._kernels.formula import Formula
 from .._krylov.maps import LinearMap
 from .._krylov.spaces import Space
 from .._rules.curves import VANISHING, Histogram, Spectrum
+from .._run.probes import white_probes
 from .._structure.diagonalisation import Diagonalisation
 from .._typing import Array
 from .window import Window
@@ -65,33 +66,26 @@ class DiagonalProblem:
 
     def residuals(self, mu: Array, box: Sequence[slice], probes: int) -> tuple[Array, Array]:
         """In a `box` of the data, for each mu: its own residual, and those of white probes."""
-        white = []
-        for seed in range(probes):
-            signs = self._signs(seed)
-            if self._unseen is None:  # they are as white in one basis as in the other
-                white.append(self._left_in(box, mu, signs, None))
-            else:
-                probe = DiagonalProblem(self._basis, signs, is_damped=True)
-                white.append(probe.residuals(mu, box, 0)[0])
-        own = self._left_in(box, mu, self._coefficients, self._unseen)
-        return own, np.stack(white, axis=1) if white else own[:, :0]
-
-    def _signs(self, seed: int) -> Array:
         space = Space.whole(self._coefficients.size + self._outside_count, self._coefficients.dtype)
-        space.fill_with_signs(2 + seed, signs := space.empty())
-        return signs
+        own, signs = self.left_in(box, mu)[:, 0], white_probes(space, probes)
+        if self._unseen is None:  # they are as white in one basis as in the other
+            return own, self.left_in(box, mu, signs)
+        others = (DiagonalProblem(self._basis, each, is_damped=True) for each in signs)
+        return own, np.hstack([each.left_in(box, mu) for each in others])
 
-    def _left_in(self, box: Sequence[slice], mu: Array, data: Array, unseen: Array | None) -> Array:
+    def left_in(self, box: Sequence[slice], mu: Array, data: Array | None = None) -> Array:
+        """The residuals for each mu, and each row of coefficients in `data`; by default its own."""
+        data, unseen = self._coefficients[None] if data is None else data, self._unseen
         lefts, rows = [part.left for part in self._basis.parts], []
         filtered = np.empty_like(data)
         for each in mu:
             for where, piece in self._values():
-                filtered[where] = each / (_squared(piece) + each) * data[where]
-            tensor = filtered.reshape(self._basis.dims)
+                filtered[:, where] = each / (_squared(piece) + each) * data[:, where]
+            tensor = filtered.T.reshape(*self._basis.dims, -1)
             for left, part in zip(lefts, box, strict=True):
                 cropped = tensor[part] if left is None else np.tensordot(left[part], tensor, 1)
                 tensor = np.moveaxis(cropped, 0, -1)
-            rows.append(tensor.ravel())
+            rows.append(tensor.reshape(len(data), -1).copy())
         outside = 0 if unseen is None else unseen.reshape(self.data_shape)[tuple(box)].ravel()
         return np.array(rows) + outside
 

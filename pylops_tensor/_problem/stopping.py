@@ -48,6 +48,7 @@ class Stopping:
         comm, op = system.comm, system.op
         largest = max(op.domain.vector_bytes, op.range.vector_bytes)
         neighbours = comm.ranks_on_this_machine()
-        room = _memory.available_bytes() / neighbours - work_vectors * largest
+        ample = 4 * (self.maxiter + work_vectors) * largest * neighbours
+        room = _memory.room_for(ample) / neighbours - work_vectors * largest
         budget = room / 2 if self.max_memory is None else min(self.max_memory, 0.9 * room)
         return min(comm.allgather(max(0, int(budget // max(1, op.domain.vector_bytes)))))

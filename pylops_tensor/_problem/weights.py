@@ -11,7 +11,7 @@ import pylops
 import scipy.sparse
 
 from .._checks import real_type, with_precision
-from .._krylov.maps import Composed, FusedMap, LinearMap, NonFiniteError, RealUnknowns
+from .._krylov.maps import Composed, FusedMap, LinearMap, NonFiniteError, RealUnknowns, Weighted
 from .._krylov.spaces import Space
 from .._operators.foreign import finite_matrix, is_operator
 from .._structure.expressions import Elementwise, Expression, Product, Selection
@@ -38,7 +38,7 @@ def _diagonal(data: Space, weights: Array) -> LinearMap:
 
 def with_rows_scaled(op: LinearMap, scales: Array) -> LinearMap:
     """Rows with a scale of 0 are left out."""
-    return Composed(_diagonal(op.range, scales.astype(real_type(op.range.dtype))), op)
+    return Weighted(_diagonal(op.range, scales.astype(real_type(op.range.dtype))), op)
 
 
 def is_matrix(weights: Any, data_shape: tuple[int, ...]) -> bool:
@@ -156,7 +156,7 @@ def weighted(system: LinearSystem, weights: Any, accelerate: bool = True) -> Lin
     if not np.isfinite(diagonal.range.norm(data)):
         raise ValueError("weights times b overflows. Scale one of them down.")
     rows = None if entries.all() else np.flatnonzero(entries)
-    op = Composed(diagonal, op)
+    op = Weighted(diagonal, op)
     return replace(system, op=op, b=data, rows=rows, formula=no_formula)
 
 

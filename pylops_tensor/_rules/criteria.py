@@ -133,11 +133,20 @@ class Risk(Criterion):
         """Whether, but for rounding errors, a far smaller mu than this choice would fit signal."""
         if not curve.top:
             return False
-        both = np.array([mu, self.minimise(curve, search_grid(curve.top, eps**2))])
-        chosen, wider = curve.norms(both).residual
-        is_beyond = both[1] < search_grid(curve.top, eps)[-1]
-        is_testable = self.variance or curve.trace(both)[1] >= 1
-        return bool(is_beyond and is_testable and wider < chosen / _CLEARLY_LESS)
+        bottom = search_grid(curve.top, eps)[-1]
+
+        def is_clearly_better(smaller: float) -> bool:
+            chosen, wider = curve.norms(np.array([mu, smaller])).residual
+            return bool(wider < chosen / _CLEARLY_LESS)
+
+        def is_testable(smaller: float) -> bool:
+            return bool(self.variance or curve.trace(np.array([smaller]))[0] >= 1)
+
+        grid = search_grid(curve.top, eps**2)
+        if not (is_testable(bottom) and is_clearly_better(grid[-1])):  # which spares the search
+            return False
+        best = self.minimise(curve, grid)
+        return best < bottom and is_testable(best) and is_clearly_better(best)
 
 
 class Upre(Risk):

@@ -6,9 +6,9 @@ squares in range. Functions take an array of positive `mu` and return one value 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal, svd
@@ -67,10 +67,17 @@ class Spectrum:
         return Spectrum(*map(np.concatenate, pairs))
 
     def norms(self, mu: Array) -> Norms:
+        return Norms(*self._in_parts(self._norms, mu))
+
+    def trace(self, mu: Array) -> Array:
+        return self._in_parts(self._trace, mu)
+
+    def white_residual(self, mu: Array) -> Array:
+        return replace(self, energies=self.counts).norms(mu).residual
+
+    def _in_parts(self, sums: Callable[[Array], Any], mu: Array) -> Any:
         parts = min(mu.size, mu.size * self.values.size // _IN_CACHE)
-        if parts > 1:
-            return Norms(*np.hstack([self._norms(each) for each in np.array_split(mu, parts)]))
-        return Norms(*self._norms(mu))
+        return np.hstack(list(map(sums, np.array_split(mu, parts)))) if parts > 1 else sums(mu)
 
     def _norms(self, mu: Array) -> list[Array]:
         inverse = 1 / (self.values + mu[:, None])
@@ -80,11 +87,8 @@ class Spectrum:
         sums = (squared, gain * inverse, 2 * squared * gain)
         return [np.einsum("ij,j", terms, self.energies) for terms in sums]
 
-    def trace(self, mu: Array) -> Array:
+    def _trace(self, mu: Array) -> Array:
         return mu * np.einsum("ij,j", 1 / (self.values + mu[:, None]), self.counts)
-
-    def white_residual(self, mu: Array) -> Array:
-        return replace(self, energies=self.counts).norms(mu).residual
 
 
 class Histogram:

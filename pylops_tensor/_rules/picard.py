@@ -15,7 +15,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import starmap
 
 import numpy as np
 import scipy.special
@@ -112,7 +111,7 @@ def _with_correlation(
     found = colour.roughness(residuals, bands.counts.sum())
     left = bands.counts * (residuals.mu[0] / (bands.values + residuals.mu[0])) ** 2
     freedom = found.share * left.sum() ** 2 / np.sum(left**2 / bands.counts)
-    unfitted = white.powers @ left
+    unfitted = white.total_signal(left)
     impurity = _SIGNAL_ROUGHNESS * unfitted / (unfitted + left.sum())
     variance = (2 * found.spread / freedom + _ROUGHNESS_SLACK**2)[:, None, None] + impurity**2
     misses = (found.observed - found.expected)[:, None, None] ** 2 / variance + np.log(variance)
@@ -143,22 +142,27 @@ class _Models:
         top, least = bands.values.max(), bands.values[bands.values > 0].min()
         self._crossovers = np.r_[_NO_NOISE * top, _rising(max(least / 1e3, 1e-30 * top), 10 * top)]
         decays = np.r_[_ROUGH_DECAYS[order], _DECAYS]
-        self.powers = (bands.values / self._crossovers[:, None, None]) ** (1 + decays[:, None])
-        self.signal, self.noise = bands.mean(self.powers), bands.mean(gains)[:, None, None]
+        self._slopes = (bands.values / top) ** (1 + decays[:, None])
+        self._heights = (top / self._crossovers[:, None, None]) ** (1 + decays[:, None])
+        self.signal, self.noise = self._heights * bands.mean(self._slopes), bands.mean(gains)
         # The prior is flat in the logarithm of the ratio of signal to noise.
         odds = np.ones(self._crossovers.size)[:, None] * (1 + decays)
         odds[0] *= _NO_NOISE_DECADES * _POINTS_PER_DECADE
-        likelihoods, variances = zip(*starmap(self._likelihood, [_RANDOM, _IRREGULAR]), strict=True)
+        fits = [[self._likelihood(n, *kind) for n in self.noise] for kind in (_RANDOM, _IRREGULAR)]
+        likelihoods, variances = np.moveaxis(np.array(fits), 2, 0)
         self._variances = np.sum(scipy.special.softmax(likelihoods, axis=0) * variances, axis=0)
         self.log_odds = np.logaddexp.reduce(likelihoods) + np.log(odds)
 
-    def _likelihood(self, signal_slack: float, growth: float) -> tuple[Array, Array]:
+    def total_signal(self, weights: Array) -> Array:
+        """Each model's, summed over the values with these `weights`."""
+        return self._heights[..., 0] * (self._slopes @ weights)
+
+    def _likelihood(self, noise: Array, signal_slack: float, growth: float) -> tuple[Array, Array]:
         """Its logarithm, and sigma squared. The level of a band has a gamma distribution."""
-        means = self.signal + self.noise
-        stray = signal_slack + growth * np.log10(means / self.noise)
-        slack = np.hypot(stray * self.signal, _SLACK * self.noise) / means
-        shapes = 1 / (2 / self.bands.sizes + slack**2)
-        scaled = shapes * self.bands.levels / means
+        share = noise / (self.signal + noise)
+        stray = signal_slack - growth * np.log10(share) if growth else signal_slack
+        shapes = 1 / (2 / self.bands.sizes + (stray * (1 - share)) ** 2 + (_SLACK * share) ** 2)
+        scaled = shapes * share * (self.bands.levels / noise)
         free = np.sum(shapes * np.log(scaled) - scipy.special.gammaln(shapes), axis=-1)
         shape, total = shapes.sum(axis=-1), scaled.sum(axis=-1)
         if self.sigma is None:
@@ -181,7 +185,9 @@ class _Models:
 
         def typical(values: Array, share: float = 1 / 2) -> Array:
             """A weighted quantile. A mean would follow the unlikely model of exact data."""
-            return np.quantile(values, share, axis=0, weights=likely, method="inverted_cdf")
+            order = values.argsort(axis=0)
+            place = np.sum(likely[order].cumsum(axis=0) < share, axis=0, keepdims=True)
+            return np.take_along_axis(values, np.take_along_axis(order, place, 0), 0)[0]
 
         variances, correlations = self._variances[is_likely], CORRELATIONS[places[0]]
         fading = abs(np.log(np.maximum(self.bands.values, grid[0]) / mu)).argmin()
@@ -190,7 +196,7 @@ class _Models:
             sigma=math.sqrt(typical(variances)),
             correlation=float(typical(correlations)),
             signal=typical(variances[:, None] * self.signal[places[1:]]),
-            noise=typical(variances[:, None] * self.noise[places[0], 0, 0]),
+            noise=typical(variances[:, None] * self.noise[places[0]]),
             loudest=math.sqrt(typical(variances * self.gains[places[0], fading], _CAUTION)),
             grid=grid,
             losses=losses,
@@ -205,9 +211,9 @@ class _Models:
         # Under a penalty, the norm of x lies between that of L x and that of the prediction.
         lengths = np.where(values > 0, values, np.inf) ** (-1 / 2 if self.order else -1)
         sizes, totals = (self.bands.counts * lengths)[:, None], values[:, None] + grid
-        bias = self.powers[crossovers, decays] @ (sizes * (grid / totals) ** 2)
-        scatter = self.gains[correlations] @ (sizes * (values[:, None] / totals) ** 2)
-        return np.sqrt(bias + scatter)
+        bias = self._slopes @ (sizes * (grid / totals) ** 2)
+        scatter = self.gains @ (sizes * (values[:, None] / totals) ** 2)
+        return np.sqrt(self._heights[crossovers, decays] * bias[decays] + scatter[correlations])
 
 
 def _rising(low: float, high: float, fineness: int = 1) -> Array:

@@ -11,9 +11,11 @@ from .._kernels import vectors
 from .._krylov.basis import Basis
 from .._krylov.golub_kahan import GolubKahan, Start
 from .._krylov.maps import LinearMap, NonFiniteError
+from .._krylov.spaces import Space
 from .._problem.weights import with_rows_scaled
 from .._rules.curves import Bidiagonal
 from .._rules.discrepancy import match_residual
+from .._typing import Array
 
 # The trace of a small operator needs several probes; a large one averages by itself. The 200 data
 # of the integral equations on the scoreboard get all eight.
@@ -30,6 +32,14 @@ _DOT_TESTS = 16  # they give a mismatch to 20%
 
 def probe_count(op: LinearMap) -> int:
     return min(math.ceil(_PROBED_ENTRIES / op.range.size), _MOST_PROBES)
+
+
+def white_probes(space: Space, count: int) -> Array:
+    """Rows of random signs: those from which the iterations estimate a trace."""
+    signs = np.empty((count, len(space.held)), space.dtype)
+    for number, row in enumerate(signs):
+        space.fill_with_signs(2 + number, row)
+    return signs
 
 
 def typical_gain(parts: Sequence[LinearMap]) -> float:

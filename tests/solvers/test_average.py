@@ -10,8 +10,14 @@ import scipy.special
 from references import distance
 
 from pylops_tensor import gkb_tikhonov, posterior
-from pylops_tensor._methods.penalised import average
-from pylops_tensor.problems import gaussian_toeplitz
+from pylops_tensor._methods.penalised import average, evidence
+from pylops_tensor._methods.penalised.scaled_problem import ScaledProblem
+from pylops_tensor._problem.problem import check_problem
+from pylops_tensor._problem.smoothness import all_terms
+from pylops_tensor._problem.stopping import Stopping
+from pylops_tensor._rules.rules import Fixed
+from pylops_tensor._terms.priors import Quadratic
+from pylops_tensor.problems import foxgood, gaussian_toeplitz
 
 
 def mixture(a, b, variance):
@@ -110,3 +116,29 @@ def test_finer_bins_give_the_same_rate():
         x, _ = gkb_tikhonov(pylops.Identity(n), counts, penalty="auto", loss="poisson")
         rates.append(x.reshape(50, -1).sum(axis=1))
     assert distance(rates[1], rates[0]) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_straight_line_stays_one_under_a_very_heavy_curvature(seed):
+    example = foxgood(200, level=0.001, rng=seed)
+    x, info = gkb_tikhonov(example.op, example.b, penalty="auto")
+    assert info.converged
+    assert distance(x, example.solution) < 0.03
+
+
+def test_the_prior_traces_resolve_a_ramp_beside_a_heavy_curvature():
+    n, weights = 120, np.array([1e-5, 0.1, 1e12])
+    problem = check_problem(np.eye(n), np.ones(n), Quadratic("gradient"), Fixed(1.0), Stopping(1))
+    pencil, terms = ScaledProblem(problem).pencil, all_terms((n,), None)
+    traces = evidence._Dense(pencil, problem.system.b, terms)._prior_traces(weights)
+    ramp = 12 / (n * (n + 1))  # its squared differences over its squared norm
+    assert traces[1] == pytest.approx(ramp / (weights[0] + weights[1] * ramp), rel=1e-3)
+    assert weights @ traces == pytest.approx(n)
+
+
+def test_a_small_operator_is_read_once_for_all_fits_of_a_loss():
+    rng = np.random.default_rng(0)
+    op = pylops.MatrixMult(gaussian_toeplitz(150, 8, 2))
+    counts = rng.poisson(op @ (30 + 20 * np.sin(np.arange(150) / 9)))
+    gkb_tikhonov(op, counts, penalty="auto", loss="poisson", accelerate=False)
+    assert 150 <= op.matvec_count < 2 * 150

@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
 import scipy.special
 
 from ..._typing import Array
-from .dense_pair import gather
+from .dense_pair import gather, is_small, operator_matrix
 from .pencil import Pencil
 
 # In half-waves along the curve. Chosen on the choosing half of benchmarks/scoreboard.py.
@@ -35,30 +34,38 @@ class Spread(NamedTuple):
 
 
 class _Fits:
-    """Those of one shape, for each mu. Rows are for the mu, and x is in the cosine basis."""
+    """Those of one shape. Rows are for its `mus`, and x is in the cosine basis.
+
+    All is NumPy's: SciPy's BLAS has threads of its own, which would compete.
+    """
 
     def __init__(self, shape: Array, precision: Array, a: Array, b: Array) -> None:
-        root = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(precision))[0]
+        root = np.linalg.inv(np.linalg.cholesky(precision).T)
         left, values, right = np.linalg.svd(a @ root)
         padding = 0, len(root) - len(values)
         self.shape, self.basis = shape, root @ right.conj().T
         self.mus = _MUS[:, None] * (values[0] ** 2 or 1.0)
         along, outside = np.split(b @ left.conj(), [len(values)])
-        along, values = np.pad(along, padding), np.pad(values, padding)
-        self.gains = 1 / (values**2 + self.mus)
-        self.shares = values**2 * self.gains
-        self.x = (values * along * self.gains) @ self.basis.T
-        self.objective = (self.mus * self.gains) @ abs(along) ** 2 + np.sum(abs(outside) ** 2)
+        self._along, self._values = np.pad(along, padding), np.pad(values, padding)
+        self.objective = self.mus * self.gains @ abs(self._along) ** 2 + np.sum(abs(outside) ** 2)
+
+    @property
+    def gains(self) -> Array:
+        return 1 / (self._values**2 + self.mus)
+
+    def solutions(self) -> Array:
+        return (self._values * self._along * self.gains) @ self.basis.T
 
     def log_probabilities(self, count: int, parts: int, noise: float | None) -> Array:
         """For `count` data, of `parts` real numbers each. `noise` is the variance of one."""
-        information = np.sum(self.shares**2, axis=1)
+        shares = self._values**2 * self.gains
+        information = np.sum(shares**2, axis=1)
         if noise is None:
-            information -= self.shares.sum(axis=1) ** 2 / count
+            information -= shares.sum(axis=1) ** 2 / count
             misfit = parts * count * np.log(self.objective)
         else:
             misfit = self.objective / noise
-        prior = information.clip(np.finfo(float).tiny) / (1 + self.shares.sum(axis=1))
+        prior = information.clip(np.finfo(float).tiny) / (1 + shares.sum(axis=1))
         volume = -parts * np.log(self.mus * self.gains).sum(axis=1)
         return (np.log(prior) - volume - misfit) / 2
 
@@ -89,8 +96,10 @@ def average(
 
     block, tail = np.zeros((waves, waves), a.dtype), np.zeros(size - waves)
     for chance, fit in zip(chances, fits, strict=True):
+        if not chance.max() > np.finfo(float).eps:
+            continue
         noises = chance * (noise or fit.objective / max(parts * count - 2, 1))
-        offsets = fit.x - x
+        offsets = fit.solutions() - x
         block += (fit.basis * (noises @ fit.gains)) @ fit.basis.conj().T
         block += (offsets.T * chance) @ offsets.conj() / parts
         tail += np.sum(noises @ (1 / fit.mus)) / _eigenvalues(fit.shape, size)[waves:]
@@ -99,11 +108,11 @@ def average(
 
 def _nearest(fits: list[_Fits], chances: Array) -> tuple[Array, Array]:
     """The weights whose solution is nearest to the average, and that solution."""
-    mean = sum(chance @ fit.x for chance, fit in zip(chances, fits, strict=True))
-    distances = np.array([np.linalg.norm(fit.x - mean, axis=1) for fit in fits])
+    mean = sum(chance @ fit.solutions() for chance, fit in zip(chances, fits, strict=True))
+    distances = np.array([np.linalg.norm(fit.solutions() - mean, axis=1) for fit in fits])
     distances[chances < _UNLIKELY * chances.max()] = np.inf
     which, row = np.unravel_index(distances.argmin(), distances.shape)
-    return fits[which].shape * fits[which].mus[row], fits[which].x[row]
+    return fits[which].shape * fits[which].mus[row], fits[which].solutions()[row]
 
 
 def _shapes(size: int, resolved: int, has_background: bool) -> list[Array]:
@@ -135,10 +144,14 @@ def _precision(shape: Array, size: int, waves: int) -> Array:
 
 def _in_cosines(pencil: Pencil, b: Array, waves: int) -> tuple[Array, Array]:
     """The operator and the data, turned so that they have no more rows than columns."""
-    domain = pencil.op.domain
+    domain, data = pencil.op.domain, pencil.op.range
     cosines = (scipy.fft.idct(np.eye(1, domain.size, k)[0], norm="ortho") for k in range(waves))
-    images = [pencil.forward(each.astype(domain.dtype)) for each in cosines]
-    columns = np.array([gather(pencil.op.range, each) for each in (*images, b)])
+    if is_small(pencil):
+        matrix = operator_matrix(pencil)[:, :: 1 + domain.is_complex]
+        images = [matrix @ each for each in cosines]
+    else:
+        images = [gather(data, pencil.forward(each.astype(domain.dtype))) for each in cosines]
+    columns = np.array([*images, gather(data, b)])
     triangle = np.asarray(
         np.linalg.qr(columns.view(complex if domain.is_complex else float).T, "r")
     )

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ... import _memory
-from ..._krylov.maps import LinearMap
+from ..._krylov.maps import LinearMap, Weighted
 from ..._krylov.spaces import Space
 from ..._problem.bounds import Bounds
 from ..._typing import Array
@@ -46,20 +46,36 @@ def operator_matrix(pencil: Pencil) -> Array:
 
 def penalty_matrix(pencil: Pencil) -> Array:
     """Without its rows of zeros."""
-    matrix = np.vstack([matrix_of(part, pencil.op.domain) for part in pencil.penalty.parts])
+    domain = pencil.op.domain
+    if pencil.penalty.is_identity:
+        parts = [np.eye(domain.real_dimension)] * len(pencil.penalty.parts)
+    else:
+        parts = [matrix_of(part, domain) for part in pencil.penalty.parts]
+    matrix = np.vstack(parts)
     return matrix[matrix.any(axis=1)] / pencil.penalty_scale
 
 
 def matrix_of(op: LinearMap, domain: Space) -> Array:
-    """On every process."""
+    """On every process, and only to be read. A small one is kept, and serves all its weightings."""
+    if op.matrix is not None:
+        return op.matrix
     size, image = domain.real_dimension, op.range.empty()
     if size > _FEW_UNKNOWNS and (sparse := sampling_matrix(op, domain)) is not None:
         return sparse.toarray(order="F")
+    if isinstance(op, Weighted) and _is_kept(op.inner):
+        scaling = sampling_matrix(op.outer, op.outer.domain)
+        if scaling is not None:
+            return np.asfortranarray(scaling @ matrix_of(op.inner, domain))
     matrix = np.empty((op.range.real_dimension, size), order="F")
     for column in range(size):
         op.forward(scatter(domain, np.eye(1, size, column)[0]), image)
         matrix[:, column] = gather(op.range, image)
+    op.matrix = matrix if _is_kept(op) else None
     return matrix
+
+
+def _is_kept(op: LinearMap) -> bool:
+    return op.range.real_dimension * op.domain.real_dimension <= _FEW_ENTRIES
 
 
 def sampling_matrix(op: LinearMap, domain: Space) -> Any:

@@ -7,24 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._rules.bracketing import Span
-from ..._rules.colour import Residuals
-from ..._rules.criteria import grid_between
 from ..._rules.curves import VANISHING, Histogram, Spectrum
-from ..._rules.rules import Fixed
-from ..._rules.survey import Exact
-from ..._run.probes import probe_count
-from ..._run.run import History, Stepping
+from ..._run.run import History
 from ..._structure.eigenbases import Eigenbasis, along_axes, may_commute, sum_of_products
 from ..._structure.kronecker_sum import KroneckerSum
 from ..._typing import Array
 from ..window import Window
-from .estimator import ScaledMethod
+from .decomposed import Decomposed
 from .pencil import Pencil
 from .scaled_problem import ScaledProblem
 
 _LONGEST_AXIS = 3000
 _NULL = 1e-14  # of the largest eigenvalue
-_HARMLESS = 1e-9  # the ends of a search, beside the eigenvalues' ratios
 
 
 @dataclass(frozen=True)
@@ -80,29 +74,18 @@ class SharedBasis:
         return 1 / np.where(total > 0, total, np.inf)
 
 
-class InSharedBasis(ScaledMethod):
-    """It takes no steps. Working with A'A, it resolves singular values down to 1e-7."""
+class InSharedBasis(Decomposed):
+    """Working with A'A, it resolves singular values down to 1e-7."""
 
-    name = "spectral"
-    survey: Exact
+    name, takes_a_step = "spectral", False
     span = Span(1e-16, 1e22)
 
     def __init__(self, scaled: ScaledProblem, history: History, basis: SharedBasis) -> None:
-        super().__init__(scaled, history)
-        self._basis, self._coefficients = basis, basis.analyse(self.pencil.adjoint(scaled.b))
-        spectrum = self._spectrum()
-        smallest, largest = spectrum.extreme_singular_values()
-        ends = (self.span.clip(mu) for mu in (largest**2 / _HARMLESS, smallest**2 * _HARMLESS))
-        grid = grid_between(*ends)
-        self.survey = Exact(scaled.units, spectrum, self._residuals, grid, self.model_order)
-        self.curve = None if isinstance(self.problem.rule, Fixed) else spectrum
-
-    @property
-    def x(self) -> Array:
-        return self._y
+        self.scaled, self.pencil, self._basis = scaled, scaled.pencil, basis
+        self._coefficients = basis.analyse(self.pencil.adjoint(scaled.b))
+        super().__init__(scaled, history, self._spectrum())
 
     def _spectrum(self) -> Spectrum:
-        """That of the problem in standard form. The null space of L fits its part exactly."""
         data, penalty, space = self._basis.data, self._basis.penalty, self.pencil.op.range
         parts, is_seen = 1 + self.pencil.op.domain.is_complex, data > _NULL * data.max()
         energies = is_seen * abs(self._coefficients) ** 2 / np.where(is_seen, data, 1)
@@ -119,34 +102,27 @@ class InSharedBasis(ScaledMethod):
             np.r_[parts * binned.counts, nullity],
         )
 
-    def _solution(self, coefficients: Array, gains: Array) -> Array:
-        y, dtype = along_axes(self._basis.bases, gains * coefficients), self.pencil.op.domain.dtype
+    def _synthesise(self, coefficients: Array) -> Array:
+        y, dtype = along_axes(self._basis.bases, coefficients), self.pencil.op.domain.dtype
         return (y if dtype.kind == "c" else y.real).astype(dtype)
 
-    def _residuals(self, mu: Array) -> Residuals:
-        pencil, window, data = self.pencil, Window(self.scaled.system), [self.scaled.b]
-        for seed in range(probe_count(pencil.op)):
-            pencil.op.range.fill_with_signs(2 + seed, signs := pencil.op.range.empty())
-            data.append(signs)
+    def _misfits(self, data: Array, mu: Array, window: Window) -> Array:
+        pencil = self.pencil
         pairs = [(b, self._basis.analyse(pencil.adjoint(b))) for b in data]
-        left = [
-            [window(b - pencil.forward(self._solution(c, gains))) for b, c in pairs]
+        misfits = [
+            [window(b - pencil.forward(self._synthesise(gains * c))) for b, c in pairs]
             for gains in map(self._basis.gains, mu)
         ]
-        entries = window.joined(np.array(left))
-        return window.residuals(mu, entries[:, 0], entries[:, 1:])
+        return np.array(misfits)
 
-    def minimise(self, mu: float, rtol: float) -> Stepping[float]:
-        yield from ()
-        pencil, mu = self.pencil, min(max(mu, VANISHING), self.span.highest)
-        gains = self._basis.gains(mu)
-        self._y = y = self._solution(self._coefficients, gains)
+    def _solution(self, mu: float) -> tuple[Array, float, float]:
+        pencil, gains = self.pencil, self._basis.gains(mu)
+        y = self._synthesise(gains * self._coefficients)
         misfit = self.scaled.b - pencil.forward(y)
         descent = pencil.adjoint(misfit)
         pencil.penalty.add_gradient(y, descent, 1 / pencil.penalty_scale, -mu)
-        error = np.linalg.norm(gains * self._basis.analyse(descent))  # a Newton step
-        self.record(y.copy, mu, pencil.op.range.norm(misfit), 1.0, is_step=False)
-        return float(error / max(float(np.linalg.norm(y)), self.scaled.origin_norm, 1 / (1 + mu)))
+        step = gains * self._basis.analyse(descent)
+        return y, pencil.op.range.norm(misfit), float(np.linalg.norm(step))
 
     def settle_null_space(self) -> bool:
         return not (self._basis.data + self._basis.penalty).all()
