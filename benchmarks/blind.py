@@ -65,21 +65,23 @@ def scattered(value: float, share: float) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def score(name: str, cases: list[Case]) -> None:
-    blind, known, warned = [], [], 0
+    blind, known, warned, harmed = [], [], 0, 0
     for image, truth, psf in cases:
         found, info = estimate_psf(image)
         blind.append(aligned_psnr(truth, restore(image, found)[0]))
         known.append(aligned_psnr(truth, restore(image, psf)[0]))
         warned += not info.converged
+        harmed += info.converged and blind[-1] < aligned_psnr(truth, image)
     figures = np.mean(blind), min(blind), np.mean(known), max(np.subtract(known, blind))
-    row(name, len(cases), *(f"{each:.2f}" for each in figures), warned)
+    row(name, len(cases), *(f"{each:.2f}" for each in figures), warned, harmed)
 
 
 def quality(folder: Path) -> None:
     data = dict(np.load(folder / "camera_shake.npz"))
     images, truths = data["blurred"] / 65280, data["sharp"] / 65280
     shakes = [data[f"psf{j + 1}"] for j in range(8)]
-    header("PSNR in dB", "cases", "mean", "lowest", "mean, true PSF", "largest loss", "warned")
+    counts = "warned", "worse in silence"
+    header("PSNR in dB", "cases", "mean", "lowest", "mean, true PSF", "largest loss", *counts)
     score("real shake", [(images[i, j], truths[i, j], shakes[j]) for i, j in np.ndindex(2, 8)])
     for name, psfs in {
         "discs": [disc(radius) for radius in (3, 7.5, 5, 4.2, 6, 2.5, 8, 3.5)],

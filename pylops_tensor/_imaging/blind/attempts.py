@@ -11,7 +11,7 @@ from . import checks, kernels
 from .picture import Picture
 from .refinement import Refined, refine, refine_form
 from .search import search
-from .shapes import FORMS, Form, Gaussian, Oval
+from .shapes import FORMS, Form, Gaussian, Line, Oval
 from .source import Source
 from .streaks import is_star_field, repeated_streak
 
@@ -24,6 +24,7 @@ _FLOOR = 0.03  # of a kernel's level: fainter entries are dropped, or are the ta
 _MARGIN = 3  # around the core of a guess
 _OWN_SOFTNESS = 0.85  # pixels: the deviation up to which a picture is as sharp as most are
 _BLOB = 0.5  # the distance within which that deviation describes a kernel
+_NO_STREAK = 0.8  # the distance of a blob from an oval, over that from a line
 _SHRUNK = 0.5  # of the variance of a blob
 _LEVELS_FOR_FORMS = 5
 _ROUGH_GUESS = 0.25  # a distance: if a guess moves further, the truth may be out of its reach
@@ -119,7 +120,7 @@ class Attempts:
         blob, distance = Gaussian.nearest(free.kernel)
         if blob.sizes.max() < _OWN_SOFTNESS and distance < _BLOB:
             return free.with_kernel(kernels.point(free.kernel.ndim)), checks.soft(part)
-        fits = self._fits(free.kernel)
+        fits = nearest = self._fits(free.kernel)
         if self.model == "auto":
             fits = [fit for fit in fits if fit[1] < fit[0].tolerance and fit[0].is_distinct()]
         if fits:
@@ -129,7 +130,7 @@ class Attempts:
             failure = checks.unlike(form.name, max(distance, drift))
             if failure is None or self.model != "auto":
                 return formed, failure
-        if self.model == "auto" and (oval := _unstretched(part, free.kernel)):
+        if self.model == "auto" and (oval := _unstretched(part, free.kernel, nearest)):
             return oval, None
         return free, None if is_confirmed else checks.disputed(part, free.kernel)
 
@@ -149,16 +150,15 @@ class Attempts:
             print(f"estimate_psf: {news}", flush=True)
 
 
-def _unstretched(part: Picture, kernel: Array) -> Refined | None:
+def _unstretched(part: Picture, kernel: Array, fits: list[tuple[Form, float]]) -> Refined | None:
     """Long edges draw a blob out along them. A smaller oval is right if it holds when set free."""
-    if kernel.ndim != 2:
+    by_kind = {type(form): (form, distance) for form, distance in fits}
+    if Oval not in by_kind or by_kind[Oval][1] > min(_BLOB, _NO_STREAK * by_kind[Line][1]):
         return None
-    blob, distance = Oval.nearest(kernel)
-    if distance > _BLOB:
-        return None
-    oval = refine_form(part, blob)
-    spreads = (np.trace(kernels.moments(each)[1]) for each in (oval.kernel, kernel))
-    if np.divide(*spreads) > _SHRUNK:
+    oval = refine_form(part, by_kind[Oval][0])
+    spread, before = (np.trace(kernels.moments(each)[1]) for each in (oval.kernel, kernel))
+    # A blur of no form leaves the likelihood of an oval its maximum at a sharp picture.
+    if not 2 * _OWN_SOFTNESS**2 < spread <= _SHRUNK * before:
         return None
     freed = refine(part, oval.kernel, 0.0, _STEPS).kernel
     return oval if kernels.distance(oval.kernel, freed) < _ROUGH_GUESS else None

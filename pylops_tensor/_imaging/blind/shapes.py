@@ -18,7 +18,7 @@ _LONGEST_STEP = 0.5  # pixels
 _DIFFERENCE = 0.02
 _SLENDER = 1.5  # a line's length over its width
 _SOFTNESS = 0.35  # pixels of a line's width
-_OBLIQUE = 0.1
+_OBLIQUE = 0.2  # at 45 degrees, deviations of 3 to 2. Edges lend a round blur half as much
 _TAILS = 4.0  # deviations of a Gaussian
 
 

@@ -24,7 +24,8 @@ _PROBE_TOLERANCE, _PROBE_STEPS = 1e-3, 200  # for each pixel of variance 1; at m
 _TREND_WIDTH = 15  # from 5 to 61 pixels, a photograph comes out the same
 _NO_RIM = 1e-9  # but for the rounding errors of an FFT
 # With fewer of the good pixels in patches without a gap, and fewer than this share of their
-# neighbours good, a spectrum shows the filling rather than the noise.
+# neighbours good, a spectrum shows the filling rather than the noise. Under a slight blur it never
+# shows the noise without whole patches.
 _FEW_WHOLE, _MOSTLY_GOOD = 0.05, 0.75
 
 
@@ -51,7 +52,7 @@ class Observation:
         if is_dark_outside:
             stack, self.outside = _with_the_outside_lit(stack, blur)
         self._estimates, self._cube_noise = basis is None, None
-        shows_noise = not (is_cube or _are_scattered(good))
+        shows_noise = not (is_cube or _are_scattered(good, blur))
         self.basis = basis or ChannelBasis.whitening(stack, shows_noise, blur.views)
         if is_cube and self._estimates:
             self.basis, self._cube_noise = self.basis.of_cube(stack, good[0])
@@ -87,7 +88,7 @@ class Observation:
         transfers = _for_each(list(self.blur.transfers[:, 0]), components)
         padded = (self.canvas.pad(frames, "edge") for frames in components)
         self.completions = list(map(Completion, _for_each(gaps, components), transfers, padded))
-        self.has_scattered_gaps = _are_scattered(good)
+        self.has_scattered_gaps = _are_scattered(good, self.blur)
         self._known_noise: list[Array] | None = None  # each component's log spectrum
         self.certainty = 1.0  # that the noise which was found is no texture
         if self._cube_noise is not None:
@@ -180,9 +181,9 @@ class Observation:
         return float(norm(norms * self.basis.scales)) * self.basis.peak
 
 
-def _are_scattered(good: Array) -> bool:
+def _are_scattered(good: Array, blur: CanvasBlur) -> bool:
     whole, neighbours = share_in_whole_patches(good[0])
-    return whole <= _FEW_WHOLE and neighbours <= _MOSTLY_GOOD
+    return whole <= _FEW_WHOLE and (neighbours <= _MOSTLY_GOOD or blur.is_slight)
 
 
 def _for_each(shared: list, channels: Array) -> list:

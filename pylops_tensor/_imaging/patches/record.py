@@ -15,7 +15,7 @@ from ..noise.sharpness import TOO_WIDE
 from ..noise.spectrum import COLOURED
 from ..psf.orientation import TURNED
 from .channels import ChannelBasis
-from .plan import Plan
+from .estimates import Estimates
 from .request import Request
 from .survey import Survey, is_empty_sky
 from .uneven import rough_tone
@@ -32,14 +32,14 @@ _NEGLIGIBLE = 1e-6  # as a squared misfit, where the image's range is about 1
 
 @dataclass(frozen=True)
 class Outcome:
-    """`scene` is in scaled channels, and was made by this `plan` in this `basis`.
+    """`scene` is in scaled channels, and was made with these `estimates` in this `basis`.
 
     `rhos` are those of the first component in each round.
     """
 
     request: Request
     survey: Survey
-    plan: Plan
+    estimates: Estimates
     basis: ChannelBasis
     scene: Array
     rhos: Array
@@ -53,7 +53,7 @@ class Outcome:
         return observation.good * (observation.blur.forward(self.scene) - observation.data)
 
     def record(self, known_flaw: Verdict | None) -> SolveInfo:
-        assumed, rhos = self._assumed(), self.rhos * self.plan.statistics[0].sigma ** 2
+        assumed, rhos = self._assumed(), self.rhos * self.estimates.statistics[0].sigma ** 2
         residual_norm = self.survey.observation.norm_of(self._misfit)
         failure = known_flaw or (self.is_finite and self._flaw()) or self.failure()
         status, message = failure or (Status.CONVERGED, in_words(assumed))
@@ -72,30 +72,30 @@ class Outcome:
 
     def _assumed(self) -> dict[str, Any]:
         request, survey, observation = self.request, self.survey, self.survey.observation
-        sigmas = [each.sigma for each in self.plan.statistics]
+        sigmas = [each.sigma for each in self.estimates.statistics]
         bounds, shape = request.bounds, request.arrangement.shape
         channels = 1 if (axis := request.arrangement.channel_axis) is None else shape[axis]
         channels *= request.arrangement.views
         sigma, white_sigma = (
             np.resize(self.basis.deviations(each), channels)
-            for each in (sigmas, [each.white_sigma for each in self.plan.statistics])
+            for each in (sigmas, [each.white_sigma for each in self.estimates.statistics])
         )
         return {
             "noise_norm": observation.total(sigmas, self.basis),
             "sigma": sigma,
             "white_sigma": white_sigma,
-            "psf_error": max(each.psf_error for each in self.plan.statistics),
-            "photon_noise": self.plan.has_photon_noise,
+            "psf_error": max(each.psf_error for each in self.estimates.statistics),
+            "photon_noise": self.estimates.has_photon_noise,
             "bright_sources": self.basis.tone is not None,
             "line_offsets": survey.has_line_offsets,
-            "weights_factor": self.plan.weighting and self.plan.weighting.factor,
+            "weights_factor": self.estimates.weighting and self.estimates.weighting.factor,
             "bad_pixels": survey.marked,
             "outliers": request.arrangement.unstack(survey.outliers),
             "clipped_pixels": int(np.count_nonzero(survey.clipped)),
             "margin_pixels": survey.margin_values.size,
             "bounds": None if bounds is None else _as_given(bounds, shape),
             "channels": request.relation and request.relation.value,
-            "components": len(self.plan.statistics),
+            "components": len(self.estimates.statistics),
             "boundary": request.boundary,
         }
 
@@ -140,7 +140,7 @@ class Outcome:
         request, observation, misfit = self.request, self.survey.observation, self._misfit
         if not self.is_finite:
             return Status.NON_FINITE, f"The result overflows {request.dtype}. Scale the image down."
-        assumed = observation.total([each.sigma for each in self.plan.statistics], self.basis)
+        assumed = observation.total([each.sigma for each in self.estimates.statistics], self.basis)
         noise, residual_norm = max(self._shown_noise(), assumed), observation.norm_of(misfit)
         variation = observation.norm_of(observation.good * observation.data)
         if observation.blur.views > 1 and (verdict := views_disagree(residual_norm, noise)):

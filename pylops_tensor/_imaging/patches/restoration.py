@@ -5,7 +5,7 @@ import numpy as np
 from ..._typing import Array
 from ..arrangement import over_views
 from .constraints import Constraints
-from .plan import Plan
+from .estimates import Estimates
 from .record import Outcome
 from .request import Request
 from .rounds import with_progress
@@ -16,27 +16,27 @@ from .uneven import Weighting
 
 
 def restore_surveyed(
-    request: Request, survey: Survey, plan: Plan | None = None, show: bool = False
+    request: Request, survey: Survey, estimates: Estimates | None = None, show: bool = False
 ) -> tuple[Array, Outcome]:
-    """Without a `plan`, one is made for this image."""
+    """Without `estimates`, they are made from this image."""
     observation, strength = survey.observation, max(request.strength, 1)
-    if plan is None:
+    if estimates is None:
         uneven = Weighting.estimate(survey, request.weights, request.noise_norm)
     else:
-        uneven = plan.weighting.apply(survey, request.weights) if plan.weighting else None
+        uneven = estimates.weighting.apply(survey, request.weights) if estimates.weighting else None
     basis, start = survey.observation.basis, survey.start
     if uneven:
         basis, start = uneven.weighting.basis, uneven.start
     elif request.noise_norm is not None:
-        if plan is None:
+        if estimates is None:
             statistics = observation.with_noise_norm(start.statistics, request.noise_norm)
         else:
-            statistics = plan.statistics
+            statistics = estimates.statistics
         start = Start.for_statistics(observation, statistics, strength)
     constraints = Constraints(observation, basis, request.boundary, request.stacked_bounds())
-    plan = plan or Plan.of(request, observation, constraints, start, uneven)
+    estimates = estimates or Estimates.of(request, observation, constraints, start, uneven)
 
-    rounds = plan.rounds(observation, constraints, start, uneven)
+    rounds = estimates.rounds(observation, constraints, start, uneven)
     rhos = np.array(list(with_progress(rounds) if show else rounds))
     scene = basis.to_channels(rounds.scene)
     del rounds
@@ -48,4 +48,4 @@ def restore_surveyed(
     stack[is_blank] = survey.margin_values[is_blank[survey.margin]]
     restored = request.within_bounds(request.arrangement.unstack(stack))
     is_finite = bool(np.isfinite(restored).all())
-    return restored, Outcome(request, survey, plan, basis, scene, rhos[:, 0], is_finite)
+    return restored, Outcome(request, survey, estimates, basis, scene, rhos[:, 0], is_finite)

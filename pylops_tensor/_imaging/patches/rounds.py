@@ -10,7 +10,7 @@ the data knows better than the denoiser does.
 
 import math
 import time
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ from ..._kernels.patches import denoise
 from ..._kernels.vectors import combine
 from ..._typing import Array
 from .channels import mix
+from .plan import Plan
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
@@ -34,59 +35,38 @@ _RIDGE, _RIDGE_OF_SIGNALS = 1.25, 4.0
 _PILOT_DATA_SHARE = 0.27
 
 
-@dataclass(frozen=True)
-class Pace:
-    """Patches are matched on the start, and then on x of each of the `guiding_rounds`.
-
-    `ridge` is a factor on the denoiser's variance.
-    """
-
-    momentum: float
-    guiding_rounds: Container[int]
-    ridge: float = 1.0
-
-
-# Under a blur, x of later rounds would only confirm its own groups.
-_UNDER_A_BLUR = Pace(0.75, (3,))
-
-
 @dataclass
 class Rounds:
     """Iterating updates `scene`, a stack of components, and yields each round's rho.
 
     `fit` takes u, which it may overwrite, and a rho for each component; `project` enforces what is
-    known of the scene. `levels` holds s for each round and component, and `spread` is a factor on
-    its square at each pixel. The first component guides all if they `are_aligned`, and the prior
-    sees them after a further `rotation`. A `denoiser` of x and s replaces ours.
+    known of the scene. `spread` is a factor on the square of s at each pixel. A `denoiser` of x
+    and s replaces ours.
     """
 
+    plan: Plan
     scene: Array
     fit: Callable[[Array, Array], Array]
     project: Callable[[Array], Array]
-    levels: Array
-    strength: float
-    are_aligned: bool
     spread: Array | None = None
-    rotation: Array | None = None
-    pace: Pace = _UNDER_A_BLUR
     denoiser: Callable[[Array, Array], Array] | None = None
 
     def __len__(self) -> int:
-        return len(self.levels)
+        return len(self.plan.levels)
 
     def __iter__(self) -> Iterator[Array]:
-        rotation = self.rotation
+        plan, pace, rotation = self.plan, self.plan.pace, self.plan.rotation
         back = None if rotation is None else rotation.T
-        guiding = slice(1 if self.are_aligned else None)
-        ridge = self.pace.ridge * (_RIDGE if self.scene.ndim > 3 else _RIDGE_OF_SIGNALS)
-        strength = max(self.strength, LEAST_STRENGTH)
+        guiding = slice(1 if plan.are_aligned else None)
+        ridge = pace.ridge * (_RIDGE if self.scene.ndim > 3 else _RIDGE_OF_SIGNALS)
+        strength = max(plan.strength, LEAST_STRENGTH)
 
         ahead, pilot = self.scene.copy(), mix(rotation, self.scene).copy()
         guides = pilot[guiding].copy()
-        for turn, s in enumerate(self.levels):
+        for turn, s in enumerate(plan.levels):
             rho = strength * _COUPLING / s**2
             fitted = mix(rotation, self.fit(ahead, rho))
-            if turn in self.pace.guiding_rounds:
+            if turn in pace.guiding_rounds:
                 guides = fitted[guiding].copy()
             if self.denoiser:
                 fitted = self.denoiser(fitted, s)
@@ -94,9 +74,9 @@ class Rounds:
                 _blend(mix(rotation, self.scene), fitted, _PILOT_DATA_SHARE, out=pilot)
                 denoise(fitted, pilot, guides, ridge * s**2, self.spread, turn, out=fitted)
             previous, self.scene = self.scene, self.project(mix(back, fitted))
-            ahead = _blend(self.scene, previous, -self.pace.momentum, out=previous)
+            ahead = _blend(self.scene, previous, -pace.momentum, out=previous)
             if turn == len(self) - 1:
-                uncertainty = s * min(strength / self.strength, _MOST_SHARPENING)
+                uncertainty = s * min(strength / plan.strength, _MOST_SHARPENING)
                 self.scene = self.project(self.fit(self.scene, strength / uncertainty**2))
             yield rho
 

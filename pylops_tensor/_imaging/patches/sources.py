@@ -20,7 +20,7 @@ from .observation import Observation
 
 _DETECTED, _BRIGHT = 5.0, 100.0  # deviations of the matched filter. A bright star has its flux
 _SKY = 3.0  # radii of the PSF, from a star to its sky
-_ISOLATED = 0.5  # of a star's score: the most that anything on that sky may have
+_ISOLATED, _QUIET = 0.5, 8.0  # the highest score on that sky: over the star's, and in deviations
 _SPOT = 0.7  # pixels: the deviation of the spot that gets the flux
 _HALO = 2.3  # the deviation of the halo that the prior has made, over the root of the PSF's radius
 _APERTURE = 1.0  # radii of the PSF
@@ -32,65 +32,67 @@ _TINY = 1e-7
 
 def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel | None) -> None:
     """`scene` is in scaled channels, and is changed in place. Without a model, `noise` is even."""
-    blur, axes = observation.blur, observation.canvas.axes
-    radius = float(np.sum(blur.kernel(0) ** 2)) ** (-1 / len(axes)) / 2
-    reach = math.ceil(_SKY * radius)
-    predicted = blur.forward(scene)
-    residual = observation.data - predicted
+    blur, canvas = observation.blur, observation.canvas
+    radius = float(np.sum(blur.kernel(0) ** 2)) ** (-1 / len(canvas.axes)) / 2
+    residual = observation.data - blur.forward(scene)
     if noise is None:
         sigmas = [robust_deviation(_sample(each)) + _TINY for each in observation.good * residual]
         weights = observation.good / per_channel(sigmas, residual) ** 2
     else:
-        weights = noise.weights(predicted).astype(np.float32)
-    sky = scipy.ndimage.grey_opening(scene, (1, 1, *[reach | 1] * len(axes)))
-    scores = blur.adjoint(weights * (observation.data - blur.forward(sky)))
-    information = blur.diagonal(weights)
-    coverage = information if noise is None else blur.diagonal(observation.good.astype(np.float32))
-    is_seen = coverage > _SEEN * per_channel([each.max() for each in coverage], coverage)
-    scores *= is_seen / np.sqrt(information / blur.views + _TINY)
-    scores -= per_channel([np.median(_sample(each)) for each in blur.canvas.crop(scores)], scores)
-    whole_fluxes = scores / np.sqrt(information + _TINY)
-    stars = _isolated_peaks(scores, whole_fluxes / (2 * radius) ** len(axes), sky, reach)
-    if not stars[0].size:
+        weights = noise.weights(observation.data - residual).astype(np.float32)
+    stars, whole_fluxes = _faint_stars(scene, observation, weights, noise is None, radius)
+    if not whole_fluxes.size:
         return
 
-    halo = _HALO * math.sqrt(radius)
-
     # Weights that fall with the brightness would measure a star's wings, and not its flux.
-    shares = weights / (scipy.ndimage.uniform_filter(weights, 3, axes=axes) + _TINY)
-
-    def smooth(stack: Array, width: float) -> Array:
-        return blur.canvas.filter(stack, np.exp(-(width**2) / 2 * blur.canvas.laplacian()))
+    weights /= scipy.ndimage.uniform_filter(weights, 3, axes=canvas.axes) + _TINY
+    widths = _SPOT, _APERTURE * radius, _HALO * math.sqrt(radius)
+    spot, aperture, halo = (np.exp(-(width**2) / 2 * canvas.laplacian()) for width in widths)
 
     def photometry(image: Array) -> Array:
         """A row for each star: in a narrow aperture, and in a wide one."""
-        matched = blur.adjoint(shares * image)
-        return np.transpose([smooth(matched, w)[stars] for w in (_APERTURE * radius, halo)])
+        matched = canvas.transform(blur.adjoint(weights * image))
+        return np.transpose([canvas.synthesise(matched * each)[stars] for each in (aperture, halo)])
 
-    def drawn(fluxes: Array | float, width: float) -> Array:
+    def drawn(fluxes: Array | float, profile: Array) -> Array:
         points = np.zeros_like(scene)
         points[stars] = fluxes
-        return smooth(points, width)
+        return canvas.filter(points, profile)
 
-    widths = _SPOT, halo
-    responses = np.stack([photometry(blur.forward(drawn(1.0, w))) for w in widths], axis=2)
-    fluxes = np.linalg.pinv(responses) @ photometry(residual)[:, :, None]
+    responses = np.stack([photometry(blur.forward(drawn(1.0, p))) for p in (spot, halo)], axis=2)
+    fluxes = (np.linalg.pinv(responses) @ photometry(residual)[:, :, None])[:, :, 0].T
     # More than the star's whole flux cannot be lacking. The two were then not told apart.
-    fluxes = fluxes[:, :, 0].T
-    fluxes *= abs(fluxes[0]) < _MOST_LACKING * whole_fluxes[stars]
-    for each, width in zip(fluxes, widths, strict=True):
-        scene += drawn(each, width)
+    fluxes *= abs(fluxes[0]) < _MOST_LACKING * whole_fluxes
+    scene += drawn(fluxes[0], spot)
+    scene += drawn(fluxes[1], halo)
+
+
+def _faint_stars(
+    scene: Array, observation: Observation, weights: Array, are_even: bool, radius: float
+) -> tuple[tuple[Array, ...], Array]:
+    """Their indices, and the flux of each by the matched filter."""
+    blur, ndim, reach = observation.blur, scene.ndim - 2, math.ceil(_SKY * radius)
+    sky = scipy.ndimage.grey_opening(scene, (1, 1, *[reach | 1] * ndim))
+    scores = blur.adjoint(weights * (observation.data - blur.forward(sky)))
+    precision = blur.diagonal(weights)
+    coverage = precision if are_even else blur.diagonal(observation.good.astype(np.float32))
+    scores *= coverage > _SEEN * per_channel([each.max() for each in coverage], coverage)
+    scores /= np.sqrt(precision / blur.views + _TINY)
+    scores -= per_channel([np.median(_sample(each)) for each in blur.canvas.crop(scores)], scores)
+    peaks, rings = _peaks(scores, reach)
+    fluxes = scores[peaks] / np.sqrt(precision[peaks] + _TINY)
+    is_alone = scores.take(rings).max(axis=1) < np.minimum(_ISOLATED * scores[peaks], _QUIET)
+    # Where the sky bulges by more than the peak's height in the data, it is the top of a hill.
+    is_even = sky[peaks] - sky.take(rings).mean(axis=1) < fluxes / (2 * radius) ** ndim
+    return tuple(index[is_alone & is_even] for index in peaks), fluxes[is_alone & is_even]
 
 
 def _sample(frames: Array) -> Array:
     return frames.flat[:: frames.size // _SAMPLE_ENTRIES | 1]
 
 
-def _isolated_peaks(scores: Array, heights: Array, sky: Array, reach: int) -> tuple[Array, ...]:
-    """The indices of those that stand out from an even sky at this `reach`, all around.
-
-    Where the `sky` bulges by more than the peak's height in the data, it is the top of a hill.
-    """
+def _peaks(scores: Array, reach: int) -> tuple[tuple[Array, ...], Array]:
+    """The indices of those that may be faint stars, and the flat ones of a ring around each."""
     axes = range(2, scores.ndim)
     highest = scipy.ndimage.maximum_filter(scores, 2 * reach + 1, axes=axes)
     peaks = np.argwhere((scores == highest) & (scores > _DETECTED) & (scores < _BRIGHT))
@@ -98,7 +100,4 @@ def _isolated_peaks(scores: Array, heights: Array, sky: Array, reach: int) -> tu
     directions = directions[abs(directions).max(axis=1) == 2]
     ring = np.round(reach * directions / np.linalg.norm(directions, axis=1, keepdims=True))
     around = peaks.T[:, :, None] + np.pad(ring.astype(int), [(0, 0), (2, 0)]).T[:, None]
-    rings, centres = np.ravel_multi_index(tuple(around), scores.shape, mode="wrap"), tuple(peaks.T)
-    is_alone = scores.take(rings).max(axis=1) < _ISOLATED * scores[centres]
-    is_even = sky[centres] - sky.take(rings).mean(axis=1) < heights[centres]
-    return tuple(peaks[is_alone & is_even].T)
+    return tuple(peaks.T), np.ravel_multi_index(tuple(around), scores.shape, mode="wrap")

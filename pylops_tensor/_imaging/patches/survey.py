@@ -31,7 +31,7 @@ _EMPTY = 2.5
 _MOST_CLIPPED = 0.005  # of a cube's pixels, for the other bands to stand in for them
 _SETTLED = 0.005  # new outliers over the known ones
 _BELOW_THE_CEILING = 0.1  # of the range: nothing darker has been clipped
-_FEW_WHITES, _NO_NOISIER = 0.02, 1.5  # of the pixels; a factor on the noise
+_FEW_WHITES, _OVERSHOOT = 0.02, 0.5  # of the pixels; of their range
 _LENDING = 2  # passes that fill one channel's gaps from the others
 
 
@@ -166,14 +166,16 @@ class Survey:
 
 
 def _are_mere_whites(clipped: Array, observation: Observation, start: Start) -> bool:
-    """Whether compression errs by as much as these few have lost. They then count as they are."""
+    """Whether compression errs by more than these few have lost. They then count as they are.
+
+    Lamps have lost far more, and the linear estimate rises high above them.
+    """
     first = start.statistics[0]
     if not 0 < clipped.mean() < _FEW_WHITES or first.sigma < COLOURED * first.white_sigma:
         return False
-    believing = observation.with_data(observation.data, observation.good | clipped)
-    before = observation.total([each.sigma for each in start.statistics])
-    after = believing.total([each.sigma for each in believing.estimate_statistics(False)])
-    return after < _NO_NOISIER * before
+    scene = observation.canvas.crop(observation.basis.to_channels(start.scene))
+    pairs = zip(scene, observation.data, strict=True)
+    return all(x.max() <= data.max() + _OVERSHOOT * np.ptp(data) for x, data in pairs)
 
 
 def _may_be_point_stars(observation: Observation) -> bool:

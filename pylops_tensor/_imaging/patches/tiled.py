@@ -21,7 +21,7 @@ from ..tiles.source import Source
 from ..tiles.tiling import Tile, Tiling
 from ..tone import Tone
 from .channel_relation import channel_relation
-from .plan import Plan
+from .estimates import Estimates
 from .record import Outcome, in_words
 from .request import Request
 from .restoration import restore_surveyed
@@ -122,7 +122,7 @@ class _TileMethod:
     request: Request
     bounds: Any
     known: Known
-    plan: Plan
+    estimates: Estimates
     tone: Tone
     foresight: Foresight
     sigma: float | None
@@ -143,11 +143,11 @@ class _TileMethod:
             bounds = None
         elif not parts.keys().isdisjoint(_SIDES):  # each tile reads its part of an array
             bounds = tuple(None if np.ndim(side) else side for side in bounds)
-        weight = min(map(gradient_weight, outcome.plan.statistics))
+        weight = min(map(gradient_weight, outcome.estimates.statistics))
         foresight = Foresight.of(sample, _frames(survey), weight)
         sigma = own.noise_norm and own.noise_norm / math.sqrt(survey.observation.good.sum())
         known, tone = survey.known(stack), rough_tone(survey)
-        return cls(request, bounds, known, outcome.plan, tone, foresight, sigma), info
+        return cls(request, bounds, known, outcome.estimates, tone, foresight, sigma), info
 
     def __call__(self, parts: Parts, tile: Tile) -> Restored:
         request = self.request.for_tile(tile)
@@ -158,7 +158,8 @@ class _TileMethod:
             partial = self._from_views(views, request, pixels, weights, parts)
             return replace(partial, marks={"bad_pixels": is_bad})
         self._fill_lost_frames(request, pixels, weights)
-        has_weights = self.plan.weighting is not None and self.plan.weighting.factor is not None
+        weighting = self.estimates.weighting
+        has_weights = weighting is not None and weighting.factor is not None
         request, stack = request.holding(
             pixels, weights, _bounds_in(parts, self.bounds), has_weights
         )
@@ -172,24 +173,26 @@ class _TileMethod:
         request.require_memory("A tile", "Crop the PSF, or run fewer tiles at once.")
 
         survey = Survey.of(request, stack.copy(), self.known)
-        plan = self.plan if self._suits(survey, request, has_weights) else None
-        if plan is None:
+        estimates = self.estimates if self._suits(survey, request, has_weights) else None
+        if estimates is None:
             del survey
             survey = Survey.of(request, stack)
         del stack
         if self.sigma is not None:
             noise_norm = self.sigma * math.sqrt(survey.observation.good.sum())
             request = replace(request, noise_norm=noise_norm)
-        restored, outcome = restore_surveyed(request, survey, plan)
+        restored, outcome = restore_surveyed(request, survey, estimates)
         masks = survey.outliers, survey.clipped, survey.margin
         names = "outliers", "clipped_pixels", "margin_pixels"
         marks = dict(zip(names, map(request.arrangement.unstack, masks), strict=True))
-        return Restored(restored, outcome.failure(), plan is None, marks | {"bad_pixels": is_bad})
+        return Restored(
+            restored, outcome.failure(), estimates is None, marks | {"bad_pixels": is_bad}
+        )
 
     def _from_views(
         self, kept: Array, request: Request, pixels: Array, weights: Array | None, parts: Parts
     ) -> Restored:
-        """The others do not reach this tile. The sample's plan is for all, so it makes its own."""
+        """The others do not reach this tile. The sample's estimates are for all views."""
         axis, shape = request.arrangement.view_axis, pixels.shape
         pixels = pixels.take(kept, axis)
         weights = None if weights is None else weights.take(kept, axis)
@@ -205,7 +208,7 @@ class _TileMethod:
 
     def _suits(self, survey: Survey, request: Request, has_weights: bool) -> bool:
         """Whether the tile shows nothing of a kind that the sample has lacked."""
-        observation, weighting = survey.observation, self.plan.weighting
+        observation, weighting = survey.observation, self.estimates.weighting
         can_rotate = observation.basis.rotation is None or observation.shares_gaps
         expects_glare = weighting is not None and weighting.basis.tone is not None
         is_bright = not observation.basis.dropped and has_bright_sources(survey, self.tone)

@@ -5,12 +5,9 @@ import numpy as np
 from ..._kernels import vectors
 from ..._typing import Array
 from ..patches.channels import mix, per_channel
-from ..patches.rounds import Pace, Rounds
+from ..patches.plan import DENOISING, Plan
+from ..patches.rounds import Rounds
 from .layout import Layout
-
-# The constants were set by judgement.
-_ROUNDS, _FIRST, _LAST = 6, 1.5, 0.3  # s over sigma
-_PACE = Pace(momentum=0.5, guiding_rounds=(), ridge=1.0)
 
 
 def denoised(x: Array, sigma: float, layout: Layout) -> Array:
@@ -28,8 +25,8 @@ def denoised(x: Array, sigma: float, layout: Layout) -> Array:
         weights = per_channel(rho, prior)
         return (noisy + weights * prior) / (1 + weights)
 
-    levels = np.geomspace(_FIRST, _LAST, _ROUNDS)[:, None].repeat(len(noisy), axis=1)
-    rounds = Rounds(noisy.copy(), fit, lambda scene: scene, levels, 1.0, True, pace=_PACE)
+    plan = Plan(DENOISING, DENOISING.levels(np.ones(len(noisy)), 1.0))
+    rounds = Rounds(plan, noisy.copy(), fit, lambda scene: scene)
     for _ in rounds:
         pass
     return layout.flat(means + sigma * mix(None if rotation is None else rotation.T, rounds.scene))

@@ -22,7 +22,7 @@ from ..._typing import Array
 from ..patches.rounds import check_strength, with_progress
 from .borders import dark_outside
 from .layout import Layout
-from .plan import Reconstruction
+from .reconstruction import Reconstruction
 
 _TENSORS = 40  # of the larger of x and b, at the peak
 # A misfit above so many deviations of the noise, and this share of the data, does not explain it.

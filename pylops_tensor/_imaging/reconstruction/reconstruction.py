@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from ..._terms.losses import Loss, Poisson, Robust
 from ..._typing import Array
 from ..noise.model import NoiseModel
 from ..patches.channels import ChannelBasis
-from ..patches.rounds import Pace, Rounds
+from ..patches.plan import UNDER_ANY_OPERATOR, Plan
+from ..patches.rounds import Rounds
 from .fitting import LEAST_SIGMA, Fitting
 from .layout import Layout
 from .measurement import Measurement
@@ -22,12 +24,8 @@ from .start import Smoother
 
 # The constants were chosen on the pictures that docs/benchmarks.md names.
 
-_ROUNDS = 20
-# The first and the last s over the contrast, and their shares of sigma.
-_FIRST, _LAST, _FIRST_OF_SIGMA, _LAST_OF_SIGMA = 1.0, 0.05, 0.5, 0.05
-_MOMENTUM, _GUIDING_ROUNDS = 0.8, (8,)
 # The more data for each unknown, the more noise a round lets in for the denoiser to stop.
-_RIDGE, _RIDGE_OF_COVERAGE = 0.5, 0.6
+_RIDGE_OF_COVERAGE = 0.6
 _STEPS, _UNEVEN_STEPS = 5, 20  # of conjugate gradients in a round, at most
 # Of the smooth fits. The variance of the noise is relative to the squared contrast.
 _FIRST_MU, _MU_PER_VARIANCE, _LEAST_SMOOTH_MU = 1.0, 10.0, 0.01
@@ -90,16 +88,13 @@ class Reconstruction:
         )
         steps = _STEPS if tempered is system and counts is None else _UNEVEN_STEPS
         self._fit = Fitting(op, noise, self._basis, x, steps)
-        first = np.hypot(_FIRST * contrasts, _FIRST_OF_SIGMA * sigma * contrasts / contrasts.max())
-        last = np.hypot(_LAST * contrasts, _LAST_OF_SIGMA * sigma)
+        pace = UNDER_ANY_OPERATOR
+        pace = replace(pace, ridge=pace.ridge + _RIDGE_OF_COVERAGE * self._coverage)
         self._rounds = Rounds(
+            Plan(pace, pace.levels(contrasts, sigma), strength, op.layout.is_aligned),
             self._basis.to_components(x.copy()),
             self._fit,
             self._project,
-            np.geomspace(np.maximum(first, last), last, _ROUNDS),
-            strength,
-            op.layout.is_aligned,
-            pace=Pace(_MOMENTUM, _GUIDING_ROUNDS, _RIDGE + _RIDGE_OF_COVERAGE * self._coverage),
             denoiser=denoiser and (lambda stack, s: self._denoised(denoiser, stack, float(s[0]))),
         )
 
@@ -113,7 +108,7 @@ class Reconstruction:
                 fit.readmit(rounds.scene, self._suspects, self.limit / self._op.data_unit)
             is_due = self._is_gauged and turn % _GAUGE_EVERY == 0 and turn < len(self) - 2
             absorbing = _ABSORBING * math.sqrt(self._coverage) * fit.sigma
-            if is_due and rounds.levels[turn].max() > absorbing:
+            if is_due and rounds.plan.levels[turn].max() > absorbing:
                 fit.gauge(rounds.scene, rho)
             yield float(rho[0]) * (fit.sigma * self._op.gain) ** 2
 
