@@ -12,7 +12,7 @@ import scipy.ndimage
 from ..._typing import Array, Shape
 from ..canvas import Canvas
 from ..completion import Completion, Gaps
-from ..noise.estimate import robust_deviation
+from ..noise.flat_patches import robust_deviation
 
 _ANTIALIAS = 0.45  # the deviation of a pixel's own blur, in its widths
 _LEAST_COVER = 0.5  # of a reduced pixel, by good ones

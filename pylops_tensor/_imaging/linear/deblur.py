@@ -17,7 +17,7 @@ from ..._run.info import SolveInfo, Status, warn_unless_converged
 from ..._typing import Array
 from ..arrangement import first_view
 from ..psf.arguments import checked_instrument
-from ..psf.checked import Psf
+from ..psf.checked import least_gain
 from ..psf.flaws import mixed_colours
 from ..psf.instrument import Instrument
 from ..tiles.schedule import checked_chunks
@@ -129,7 +129,8 @@ def deblur(
         shape, psf, channel_axis, boundary, view_axis, oversampling, psf_positions
     )
     is_chosen = noise_norm is None and rule is None and mu is None
-    if is_chosen and blur.blurred_axes and all(map(_is_slight, blur.psfs.flat)):
+    are_slight = (least_gain(each.weights) > _SLIGHT_GAIN for each in blur.psfs.flat)
+    if is_chosen and blur.blurred_axes and all(are_slight):
         # GCV knows noise by what the blur has removed. Here it would take texture for noise.
         chosen = Fixed(_SLIGHT_MU)
 
@@ -143,10 +144,6 @@ def deblur(
         info = replace(info, converged=False, status=Status.SUSPECT_PSF, message=flaw)
     warn_unless_converged(info)
     return first_view(restored, blur.view_axis), info
-
-
-def _is_slight(psf: Psf) -> bool:
-    return not psf.blurred_axes or psf.least_gain() > _SLIGHT_GAIN
 
 
 def _at_once(

@@ -11,11 +11,11 @@ from ..arrangement import Arrangement
 from ..noise.estimate import (
     SHORTEST_AXIS,
     estimate_noise,
-    robust_deviation,
     understated,
     views_disagree,
-    visible_deviation,
 )
+from ..noise.flat_patches import robust_deviation
+from ..noise.neighbourhoods import Neighbourhoods
 from ..psf.instrument import Instrument
 from ..tone import Tone
 
@@ -85,5 +85,8 @@ def _is_grainy(image: Array, restored: Array) -> bool:
     noise, grain = (estimate_noise(each / unit) / image.size**0.5 for each in (image, restored))
     longest = tuple(sorted(np.argsort(image.shape)[-2:]))
     [planes] = Arrangement(image.shape, None, longest).stack(image)
-    is_noise = visible_deviation(planes) / unit > noise / 2
+    around = Neighbourhoods(
+        planes / unit, np.ones(planes.shape, bool), np.ones((1,) * len(longest))
+    )
+    is_noise = around.level() ** 0.5 > noise / 2
     return bool(is_noise and grain > max(np.std(image / unit) / 2, _AMPLIFIED * noise))

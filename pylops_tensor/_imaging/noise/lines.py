@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from ..._typing import Array
-from .estimate import robust_deviation
+from .flat_patches import robust_deviation
 
 _SHORTEST, _MOST_SAMPLES = 32, 512  # of a line
 _WINSOR = 3.0  # mean deviations, beyond which a step is a star or an edge, and counts no more

@@ -1,6 +1,8 @@
-"""A stated model of each datum's noise, which gives it its weight."""
+"""The model of each datum's noise, which gives it its weight."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,25 +10,41 @@ from ..._typing import Array
 
 
 @dataclass(frozen=True)
-class NoiseModel:
-    """``variance = floor + gain (m - dark) + (error * glare)^2``, for the predicted data m.
+class Variance:
+    """``floor + gain (light - dark)``: the noise of the sensor, and that of counted photons."""
 
-    The terms are the noise of the sensor, that of counted photons, and an error of the operator
-    in spreading the `glare` of bright sources. All broadcast against `data`, which says nothing
-    where it is not `good`, and is only a lower bound where it is `clipped`.
+    floor: Array | float
+    gain: Array | float = 0.0
+    dark: Array | float = 0.0
+
+    def __call__(self, light: Array) -> Array:
+        return self.floor + self.gain * np.maximum(light - self.dark, 0)
+
+    def times(self, factor: Array | float) -> Variance:
+        return replace(self, floor=factor * self.floor, gain=factor * self.gain)
+
+    def plus(self, floor: Array | float) -> Variance:
+        return replace(self, floor=self.floor + floor)
+
+    @property
+    def has_photons(self) -> bool:
+        return bool(np.any(self.gain))
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """The `variance` at the predicted data, plus ``(error * glare)^2``.
+
+    That is an error of the operator in spreading the `glare` of bright sources. All broadcast
+    against `data`, which says nothing where it is not `good`, and is only a lower bound where it is
+    `clipped`.
     """
 
     data: Array
     good: Array
-    floor: Array
-    gain: Array | float = 0.0
-    dark: Array | float = 0.0
+    variance: Variance
     error: float = 0.0
     clipped: Array | None = None
-
-    def variance(self, predicted: Array) -> Array:
-        """Without the operator's error."""
-        return self.floor + self.gain * np.maximum(predicted - self.dark, 0)
 
     def counts(self, predicted: Array) -> Array:
         """Whether each datum does."""

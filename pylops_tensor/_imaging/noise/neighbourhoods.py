@@ -1,13 +1,12 @@
-"""What small neighbourhoods of good pixels show of the noise, under any mask and weights.
+"""The level of the noise, and its growth with the light, under any blur, mask and weights.
 
-Each neighbourhood is taken to be Gaussian with covariance ``v (I + t K)``. K is that of a blurred
-scene whose power falls like a photograph's, and every neighbourhood has its own unknown t. So flat
-ones fix the variance v, and those with an edge or a star say next to nothing.
+Each small neighbourhood of good pixels is taken to be Gaussian with covariance ``v (I + t K)``. K
+is that of a blurred scene whose power falls like a photograph's, and each neighbourhood has its own
+unknown t. So flat ones fix the variance v, and those with an edge or a star say next to nothing.
 """
 
 from __future__ import annotations
 
-import functools
 import math
 
 import numpy as np
@@ -15,6 +14,9 @@ import scipy.optimize
 
 from ..._typing import Array, Shape
 from ..canvas import Canvas
+from ..psf.checked import least_gain
+from .flat_patches import patch_pixels, principal_parts, proven_deviation
+from .model import Variance
 from .periodogram import DECAY, LEAST_POWER
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
@@ -24,92 +26,132 @@ _COUNT = 256
 _CANDIDATES, _LEVELS = 2**14, 12  # from which they are drawn, at so many levels of brightness
 _WIDEST = 2**12  # entries of the window in which a pixel's good neighbours are sought
 _RATIOS = np.geomspace(1e-1, 1e11, 31)  # t
-_POWERS = 0.8, 1.0, 1.5  # of K, as some places are rougher or smoother than the rule
+_POWERS = np.array([0.8, 1, 1.5, 2.5])  # of K: some places are rougher or smoother than the rule
 _STEPS = 4.0, 1.4, 1.05  # of the variance, on its way down to the likeliest
 # Twice the gain in log-likelihood, and the growth of the variance, that prove photon noise.
-_EVIDENCE, _LEAST_GROWTH = 30.0, 2.0
+_EVIDENCE, _LEAST_GROWTH = 20.0, 2.0
 _FIT_TOLERANCE = 0.01  # of the fourth roots that are fitted, which keep the variances positive
-_QUIETEST = 0.9  # a quantile of the neighbourhoods
+_NEGLIGIBLE = 60.0  # a deviance beyond the least, whose exponential would only be slow
+_PEAKED, _SHARP = 0.3, 0.1  # of a blur: its largest weight, and its least squared gain
+_PATCHES, _FEWEST_PATCHES = 2**12, 2**8
+_EVEN = Variance(1.0)
 
 
 class Neighbourhoods:
-    """Around flat `centres`, or a sample. `weights` are about 1, and 0 at bad pixels."""
+    """Around flat `centres`, or a sample. `weights` are about 1, and 0 at bad pixels.
+
+    The noise may grow with the `light`, which by default is in the `frames` themselves.
+    """
 
     def __init__(
-        self, frames: Array, weights: Array, kernel: Array, centres: Array | None = None
+        self,
+        frames: Array,
+        weights: Array,
+        kernel: Array,
+        light: Array | None = None,
+        centres: Array | None = None,
     ) -> None:
-        good = weights > 0
+        self._frames, self._light = frames, frames if light is None else light
+        self._all_weights, good = weights, weights > 0
         centres = _sample(frames, good) if centres is None else centres
         pixels, offsets = _nearest(good, centres)
         has_noise = np.ptp(frames.take(pixels), axis=1) > 0  # unlike a clipped or painted area
         pixels, self._offsets, self._kernel = pixels[has_noise], offsets[has_noise], kernel
-        self.centres, self._freedom = pixels[:, 0], pixels.shape[1] - 1
+        self._pixels, self.centres, self._freedom = pixels, pixels[:, 0], pixels.shape[1] - 1
         if not self.centres.size:
             return
         values, weights = frames.take(pixels).astype(float), weights.take(pixels).astype(float)
         self._weights = weights
-        self._brightness = np.average(values, 1, weights**2)
-        strengths, self._patterns = _patterns(self._offsets, weights, kernel)
-        contrast = weights * (values - self._brightness[:, None])
-        self._parts = np.einsum("ni,nij->nj", contrast, self._patterns)
-        signals = [strengths[:, None] ** power * _RATIOS[:, None] for power in _POWERS]
-        self._precisions = 1 / (1 + np.hstack(signals))
-        self._energy = self._products(self._parts, self._parts)
-        self._log_determinant = -np.log(self._precisions).sum(axis=2)
+        distinct, self._kinds = _distinct(self._offsets, weights)
+        strengths, self._patterns = _patterns(self._offsets[distinct], weights[distinct], kernel)
+        contrast = weights * (values - self._mean(frames)[:, None])
+        self._parts = self._in_patterns(contrast)
+        signals = strengths[:, None, None] ** _POWERS[:, None, None] * _RATIOS[:, None]
+        self._precisions = 1 / (1 + signals.reshape(len(distinct), -1, self._freedom))
+        self._energy = self._products(self._parts, self._parts).astype(np.float32)
+        self._log_determinant = -np.log(self._precisions).sum(axis=2, dtype=np.float32)[self._kinds]
+
+    def _mean(self, frames: Array) -> Array:
+        return np.average(frames.take(self._pixels), 1, self._weights**2)
+
+    def _each(self, matrices: Array, vectors: Array) -> Array:
+        """Each neighbourhood's vector, times the matrix of its kind."""
+        out = np.empty((len(vectors), matrices.shape[2]))
+        for kind, matrix in enumerate(matrices):
+            out[self._kinds == kind] = vectors[self._kinds == kind] @ matrix
+        return out
+
+    def _in_patterns(self, values: Array) -> Array:
+        return self._each(self._patterns, values)
 
     def _products(self, one: Array, other: Array) -> Array:
         """Inner products under the inverse covariance, for each neighbourhood and each t."""
-        return np.einsum("nj,ntj->nt", one * other, self._precisions)
+        return self._each(self._precisions.swapaxes(1, 2), one * other)
 
     def _deviance(self, variances: Array | float) -> float:
         """Minus twice the log-likelihood of one variance, or of one for each neighbourhood."""
         v = np.reshape(variances, (-1, 1)) + LEAST_POWER
-        each = self._energy / v + self._freedom * np.log(v) + self._log_determinant
+        each = self._energy / v.astype(np.float32) + self._log_determinant
         least = each.min(axis=1, keepdims=True)
-        return float(np.sum(least[:, 0] - 2 * np.log(np.exp((least - each) / 2).sum(axis=1))))
+        mixture = np.exp(np.maximum(least - each, -_NEGLIGIBLE) / 2).sum(axis=1, keepdims=True)
+        return float(np.sum(least - 2 * np.log(mixture) + self._freedom * np.log(v)))
 
-    @functools.cached_property
-    def variance(self) -> float:
-        """The largest that is likelier than those near it, if it is the same everywhere."""
+    def likeliest(self, relative: Array | float = 1.0) -> float:
+        """The largest factor on the `relative` variances that is likelier than those near it."""
         if not self.centres.size:
             return LEAST_POWER
-        v = np.median(self._energy.max(axis=1)) / self._freedom + LEAST_POWER
+        v = np.median(self._energy.max(axis=1) / relative) / self._freedom + LEAST_POWER
         for step in _STEPS:
             v *= step
-            while v > LEAST_POWER and self._deviance(v / step) < self._deviance(v):
-                v /= step
+            deviance = self._deviance(relative * v)
+            while v > LEAST_POWER and (lower := self._deviance(relative * v / step)) < deviance:
+                v, deviance = v / step, lower
             v *= step
         return float(v / _STEPS[-1])
 
-    def certainty(self) -> float:
-        """The noise's share in the quietest places and patterns. Texture has the rest."""
+    def level(self, growth: Variance = _EVEN) -> float:
+        """The factor on `growth` that flat places prove. What may be texture is left out."""
         if not self.centres.size:
-            return 1.0
-        likeliest = np.argmin(self._energy / self.variance + self._log_determinant, axis=1)
-        shares = self._precisions[np.arange(likeliest.size), likeliest]
-        return float(np.quantile(shares[:, : self._freedom // 4 + 1].mean(axis=1), _QUIETEST))
+            return LEAST_POWER
+        spared = least_gain(self._kernel) ** 2 if self._kernel.max() > _PEAKED else 0.0
+        if spared > _SHARP and len(pixels := self._whole_patches()) >= _FEWEST_PATCHES:
+            # K is then nearly white, and the patterns that this picture lacks tell more. Its own
+            # grain may grow with the light as noise does, so the darkest places decide.
+            parts = principal_parts(self._frames.take(pixels))
+            return proven_deviation(parts, 1.0) ** 2 + LEAST_POWER
+        relative = growth(self._mean(self._light))
+        proven = proven_deviation(self._parts / relative[:, None] ** 0.5, spared)
+        return min(self.likeliest(relative), proven**2) + LEAST_POWER
 
-    def photon_line(self) -> tuple[float, float, float]:
-        """The least variance, its slope against the brightness or 0, and where that begins."""
-        if self.centres.size < _LEVELS or np.ptp(self._brightness) == 0:
-            return self.variance, 0.0, 0.0
-        dark, span = self._brightness.min(), np.ptp(self._brightness)
-        share = (self._brightness - dark) / span
+    def _whole_patches(self) -> Array:
+        """The pixels of those that have noise, no gap and even weights."""
+        pixels = patch_pixels(self._frames.shape, _PATCHES)
+        pixels = pixels[(self._all_weights.take(pixels) == 1).all(axis=1)]
+        return pixels[np.ptp(self._frames.take(pixels), axis=1) > 0]
+
+    def growth(self) -> Variance:
+        """The variance against the light, over that at its mean. It is even unless proved not."""
+        if self.centres.size < _LEVELS or np.ptp(brightness := self._mean(self._light)) == 0:
+            return _EVEN
+        even, dark, span = self.likeliest(), float(brightness.min()), float(np.ptp(brightness))
+        share = (brightness - dark) / span
         fit = scipy.optimize.minimize(
-            lambda roots: self._deviance(self.variance * (roots[0] ** 4 + roots[1] ** 4 * share)),
+            lambda roots: self._deviance(even * (roots[0] ** 4 + roots[1] ** 4 * share)),
             [0.8, 1.2],
             method="Nelder-Mead",
             options={"xatol": _FIT_TOLERANCE, "fatol": 1.0},
         )
-        least, growth = self.variance * fit.x**4 + LEAST_POWER
-        is_evident = fit.fun < self._deviance(self.variance) - _EVIDENCE
-        if not (is_evident and least + growth > _LEAST_GROWTH * least):
-            return self.variance, 0.0, 0.0
-        return least, growth / span, dark
+        least, rise = (fit.x**4 + LEAST_POWER / even).tolist()
+        overlap = self._pixels.size / np.unique(self._pixels).size
+        is_evident = fit.fun < self._deviance(even) - _EVIDENCE * overlap
+        if not (is_evident and least + rise > _LEAST_GROWTH * least):
+            return _EVEN
+        line = Variance(least, rise / span, dark)
+        return line.times(1 / float(line(self._light.mean())))
 
     def surprise(self) -> tuple[Array, Array]:
         """Student's t of each centre, given the others; and the best one for a point near it."""
-        spike = self._patterns[:, 0]
+        spike = self._patterns[self._kinds, 0]
         weight = self._products(spike, spike)
         gain = self._products(spike, self._parts) ** 2 / weight
         rest = np.maximum(self._energy - gain, LEAST_POWER) / (self._freedom - 1)
@@ -118,11 +160,11 @@ class Neighbourhoods:
 
         ndim, padded = self._kernel.ndim, np.pad(self._kernel, 1)
         brightest = np.array(np.unravel_index(padded.argmax(), padded.shape))
-        precisions, as_source = self._precisions[likeliest], np.zeros(len(rest))
+        precisions, as_source = self._precisions[self._kinds, likeliest[1]], np.zeros(len(rest))
         for shift in np.ndindex((3,) * ndim):
             places = np.moveaxis(self._offsets + brightest + shift - 1, -1, 0)
             image = padded.take(np.ravel_multi_index(tuple(places), padded.shape, mode="clip"))
-            source = np.einsum("ni,nij->nj", self._weights * image, self._patterns)
+            source = self._in_patterns(self._weights * image)
             overlap, energy = (
                 np.sum(source * each * precisions, 1) for each in (self._parts, source)
             )
@@ -132,10 +174,11 @@ class Neighbourhoods:
 
 def _sample(frames: Array, good: Array) -> Array:
     rng = np.random.default_rng(0)
-    candidates = np.flatnonzero(good)
+    count = min(good.size, _CANDIDATES * good.size // max(int(np.count_nonzero(good)), 1))
+    candidates = rng.choice(good.size, count, replace=False, shuffle=False)
+    candidates = candidates[good.take(candidates)]
     if not candidates.size:
         return candidates
-    candidates = rng.choice(candidates, min(candidates.size, _CANDIDATES), replace=False)
     heights = frames.take(candidates) - frames.take(candidates).min()
     # Even steps in the square root give a few bright objects in the dark levels of their own.
     levels = (_LEVELS * np.sqrt(heights / (heights.max() or 1))).astype(int)
@@ -168,6 +211,13 @@ def _window(frame: Shape, entries: float) -> Array:
     return offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")]
 
 
+def _distinct(offsets: Array, weights: Array) -> tuple[Array, Array]:
+    """The first neighbourhood of each kind, and the kind of each. Without gaps there are few."""
+    keys = [one.tobytes() + other.tobytes() for one, other in zip(offsets, weights, strict=True)]
+    _, firsts, kinds = np.unique(np.array(keys, object), return_index=True, return_inverse=True)
+    return firsts, kinds
+
+
 def _patterns(offsets: Array, weights: Array, kernel: Array) -> tuple[Array, Array]:
     """The relative eigenvalues and the eigenvectors of each weighted K, without the mean's."""
     canvas = Canvas.around(kernel.shape, (8 * abs(offsets).max(axis=(0, 1)) + 2).tolist())
@@ -176,9 +226,6 @@ def _patterns(offsets: Array, weights: Array, kernel: Array) -> tuple[Array, Arr
     gain = abs(canvas.transfer(kernel, [0] * kernel.ndim, np.dtype(float))) ** 2
     covariance = canvas.synthesise(gain / laplacian ** ((kernel.ndim + DECAY) / 2) + 0j)
 
-    keys = np.hstack([offsets.reshape(len(offsets), -1), weights])
-    _, distinct, kind = np.unique(keys, return_index=True, return_inverse=True, axis=0)
-    offsets, weights = offsets[distinct], weights[distinct]
     lags = offsets[:, :, None] - offsets[:, None]
     matrices = covariance[tuple(np.moveaxis(lags, -1, 0))] * weights[:, None] * weights[:, :, None]
     mean = weights / np.linalg.norm(weights, axis=1, keepdims=True)
@@ -188,4 +235,4 @@ def _patterns(offsets: Array, weights: Array, kernel: Array) -> tuple[Array, Arr
     centred /= np.einsum("nii->n", centred)[:, None, None] + np.finfo(float).tiny
     strengths, patterns = np.linalg.eigh(centred - along_mean)  # the mean comes first
     strengths = strengths[:, 1:].clip(0) / strengths[:, -1:].clip(LEAST_POWER)
-    return strengths[kind.ravel()], patterns[kind.ravel(), :, 1:]
+    return strengths, patterns[:, :, 1:]

@@ -24,19 +24,24 @@ _HOPELESS = 1.1  # a share from which a still narrower PSF is not tried
 
 
 def is_too_wide(
-    kernel: Array, frames: Array, good: Array, periodogram: Periodogram, found: Statistics
+    kernel: Array,
+    frames: Array,
+    good: Array,
+    periodogram: Periodogram,
+    found: Statistics,
+    white: float,
 ) -> bool:
-    """`found` are the statistics of the `frames` under this `kernel`."""
+    """`found` are the statistics of the `frames` under this `kernel`, with this `white` noise."""
     if found.sigma < _TINGED * found.white_sigma:
         return False
     if periodogram.is_dip.any() and found.sigma < _SLIGHT * found.contrast:
         return False  # its dips fit, and so does its size
-    given = found if good.all() else fit_statistics(periodogram, frames, good, 1.0, None)
+    given = found if good.all() else fit_statistics(periodogram, frames, white)
     for factor in _FACTORS:
         narrower = kernel
         for axis in range(kernel.ndim):
             narrower = binned(narrower, axis, factor)
-        cost = fit_statistics(periodogram.under(narrower), frames, good, 1.0, None).cost
+        cost = fit_statistics(periodogram.under(narrower), frames, white).cost
         if cost < min(_LIKELIER * given.cost, given.cost - _EVIDENCE):
             return True
         if cost > _HOPELESS * given.cost:

@@ -9,7 +9,7 @@ is the most probable pair of log spectra, under Gaussian priors on their slopes 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -17,7 +17,6 @@ import scipy.optimize
 import scipy.special
 
 from ..._typing import Array
-from .estimate import visible_deviation
 from .periodogram import DECAY, KNOTS, LEAST_POWER, Periodogram
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
@@ -88,48 +87,59 @@ def log_spectrum(periodogram: Periodogram, frames: Array) -> Array:
 
 
 def fit_statistics(
-    periodogram: Periodogram, frames: Array, good: Array, shown: Array | float, known: Array | None
+    periodogram: Periodogram, frames: Array, white: float, shown: Array | float = 1.0
 ) -> Statistics:
-    """The statistics of `frames`, whose bins have `shown` these shares of the noise's power.
+    """The statistics of `frames`, whose flat places prove noise of the variance `white`.
 
-    The noise's log spectrum may be `known`.
+    The bins have `shown` these shares of the noise's power.
     """
-    power, samples = periodogram(frames)
-    # The log of a mean of few samples is biased low.
-    observed = np.log(power) + np.log(samples + 0.5) - scipy.special.digamma(samples + 0.5)
-    weight = (1 / samples + _MISFIT**2) ** -0.5
-    if known is None:
-        visible = visible_deviation(frames, good)
-        # A slight blur shows the noise at no frequency. Then flat places count the more.
-        trust = _FLAT_TRUST * periodogram.gain.min() * (visible > 0)
-        flat = math.log(visible**2 + LEAST_POWER)
-        (scene, noise, favour), cost = _fit(
-            periodogram, observed, weight, flat, trust, np.log(shown)
-        )
-        # Noise may hide under the power that the taper leaks into the dips. Assuming none is the
-        # worse mistake.
-        hidden = _HIDDEN * np.quantile(power, _LEAST_QUANTILE) * periodogram.is_dip.any()
-        noise = np.maximum(noise, math.log(max(visible**2, hidden, LEAST_POWER)))
-    else:
-        noise = np.broadcast_to(known, KNOTS.shape)
-        (scene, _, favour), cost = _fit(
-            periodogram, observed, weight, noise, _FLAT_TRUST, np.log(shown)
-        )
+    bins = _Bins(*periodogram(frames), shown)
+    # A slight blur shows the noise at no frequency. Then flat places count the more.
+    trust = _FLAT_TRUST * periodogram.gain.min()
+    (scene, noise, favour), cost = _fit(periodogram, bins, math.log(white), trust)
+    # Noise may hide under the power that the taper leaks into the dips. Assuming none is the worse
+    # mistake.
+    hidden = _HIDDEN * np.quantile(bins.power, _LEAST_QUANTILE) * periodogram.is_dip.any()
+    noise = np.maximum(noise, math.log(max(white, hidden)))
+    return replace(_statistics(periodogram, bins, scene, favour, noise), cost=cost)
+
+
+def fit_scene(
+    periodogram: Periodogram, frames: Array, noise: Array, shown: Array | float
+) -> Statistics:
+    """As `fit_statistics`, where the log spectrum of the `noise` is known."""
+    bins, noise = _Bins(*periodogram(frames), shown), np.broadcast_to(noise, KNOTS.shape)
+    (scene, _, favour), _ = _fit(periodogram, bins, noise, _FLAT_TRUST)
+    return replace(_statistics(periodogram, bins, scene, favour, noise), psf_error=0.0)
+
+
+class _Bins:
+    """Their `power`, its unbiased log, and 1 over the deviation of that."""
+
+    def __init__(self, power: Array, samples: Array, shown: Array | float) -> None:
+        self.power, self.shown = power, shown
+        self.log = np.log(power) + np.log(samples + 0.5) - scipy.special.digamma(samples + 0.5)
+        self.weight = (1 / samples + _MISFIT**2) ** -0.5
+
+
+def _statistics(
+    periodogram: Periodogram, bins: _Bins, scene: Array, favour: Array, noise: Array
+) -> Statistics:
     log_noise = periodogram.knots @ noise
     scene_power = np.exp(periodogram.knots @ scene + periodogram.directions @ favour)
     blurred = scene_power * periodogram.gain
-    expected = blurred + shown * np.exp(log_noise)
+    expected = blurred + bins.shown * np.exp(log_noise)
     # The noise matters where it is about as strong as what the blur has left of the scene.
     kept = blurred / (blurred + np.exp(log_noise))
     harm = periodogram.counts * scene_power * kept**2 * (1 - kept) + np.finfo(float).tiny
     leaks = np.outer(_PSF_ERRORS**2, scene_power * periodogram.is_dip)
-    misfits = (np.log(expected + leaks) - observed) ** 2 @ weight**2 + _EVIDENCE * (_PSF_ERRORS > 0)
+    misfits = (np.log(expected + leaks) - bins.log) ** 2 @ bins.weight**2
+    misfits += _EVIDENCE * (_PSF_ERRORS > 0)
     return Statistics(
-        contrast=_contrast(periodogram, scene, power - expected),
+        contrast=_contrast(periodogram, scene, bins.power - expected),
         sigma=math.exp(np.average(log_noise, weights=harm) / 2),
         noise=noise,
-        psf_error=float(_PSF_ERRORS[misfits.argmin()]) if known is None else 0.0,
-        cost=cost,
+        psf_error=float(_PSF_ERRORS[misfits.argmin()]),
     )
 
 
@@ -144,19 +154,15 @@ def _contrast(periodogram: Periodogram, scene: Array, missed: Array) -> float:
 
 
 def _fit(
-    periodogram: Periodogram,
-    observed: Array,
-    weight: Array,
-    expected: Array | float,
-    trust: float,
-    log_shown: Array,
+    periodogram: Periodogram, bins: _Bins, expected: Array | float, trust: float
 ) -> tuple[list[Array], float]:
     """log S and log N at the knots, the log of the factor on S in each direction; and the cost.
 
     log N is drawn to what is `expected`, with the weight `trust`.
     """
     knots, directions = periodogram.knots, periodogram.directions
-    log_gain = np.log(periodogram.gain)
+    observed, weight = bins.log, bins.weight
+    log_gain, log_shown = np.log(periodogram.gain), np.log(bins.shown)
     count, slope = KNOTS.size, -(periodogram.ndim + DECAY)
     first, second = (np.diff(np.eye(count), order, axis=0) for order in (1, 2))
     # Cameras and codecs cut off the finest noise, and leave the coarse about white.

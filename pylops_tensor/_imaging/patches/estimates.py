@@ -9,9 +9,9 @@ import numpy as np
 import scipy.ndimage
 
 from ..._typing import Array
-from ..noise.photons import PhotonNoise, photon_noise
+from ..noise.model import NoiseModel, Variance
 from ..noise.spectrum import Statistics
-from .channels import principal_axes
+from .channels import per_channel, principal_axes
 from .constraints import Constraints
 from .data_steps import BoundedStep, FreeStep, Rho, prior_weights
 from .observation import Observation
@@ -31,10 +31,10 @@ _MEGAPIXEL = 2**20
 _TILT, _TILT_FLOOR = 0.28, 0.05
 # The denoiser follows photon noise's variance to this power: bright parts have more contrast too.
 _SPREAD_POWER = 0.5
+_LIGHT_ENTRIES, _LEAST_VARIANCE = 64, 0.05  # pixels that give a brightness; of the mean variance
 
 # Factors on s in a sharp mosaic, whose start has good detail and false colours.
 _MOSAIC_DETAIL, _MOSAIC_COLOUR = 0.3, 1.5
-_MOST_CAUTION = 0.1
 
 # Where this share of the linear start is out of bounds, they are worth the steps of ADMM.
 _OFTEN_OUT_OF_BOUNDS = 0.15
@@ -48,13 +48,14 @@ class Estimates:
     """All that the rounds assume of an image. None of it belongs to a place, so tiles can share it.
 
     `darkness` is the share of the start that is out of bounds. Under a `weighting` the data step is
-    the weighted one, and else the Fourier step.
+    the weighted one. Else it is the Fourier step, and only the denoiser follows the `growth` of the
+    noise with the light.
     """
 
     statistics: list[Statistics]
     plan: Plan
     weighting: Weighting | None
-    photons: PhotonNoise | None
+    growth: Variance
     darkness: float
 
     @classmethod
@@ -66,9 +67,8 @@ class Estimates:
         start: Start,
         uneven: Uneven | None,
     ) -> Estimates:
-        weighting, photons, darkness = uneven.weighting if uneven else None, None, 0.0
+        weighting, darkness = uneven.weighting if uneven else None, 0.0
         if not uneven:
-            photons = photon_noise(observation.data.mean(axis=0), np.all(observation.good, axis=0))
             # Noise puts half of a dark background out of bounds. More is no sign of more darkness.
             outside = observation.canvas.crop(constraints.out_of_bounds(start.scene))
             darkness = min(float(outside.mean()), 0.5)
@@ -86,13 +86,26 @@ class Estimates:
         if views > 1:  # the prior sees their mean, as one component of unit length
             rotation = np.eye(levels.shape[1], dtype=np.float32) if rotation is None else rotation
             rotation = rotation.repeat(views, axis=1) / views**0.5
-        strength = request.strength * (_caution(observation) if request.noise_norm is None else 1)
-        plan = Plan(pace, levels, strength, observation.is_aligned, rotation)
-        return cls(start.statistics, plan, weighting, photons, darkness)
+        plan = Plan(pace, levels, request.strength, observation.is_aligned, rotation)
+        return cls(start.statistics, plan, weighting, observation.growth, darkness)
 
     @property
     def has_photon_noise(self) -> bool:
-        return bool(np.any(self.weighting.noise.gain) if self.weighting else self.photons)
+        return (self.weighting.variance if self.weighting else self.growth).has_photons
+
+    def even_noise(self, observation: Observation) -> NoiseModel:
+        """In the scaled channels, where there is no `weighting`."""
+        data, variances = observation.data, [each.sigma**2 for each in self.statistics]
+        levels = per_channel(observation.basis.variances(variances), data)
+        variance = Variance(levels * self._relative_variance(observation))
+        return NoiseModel(data, observation.good, variance)
+
+    def _relative_variance(self, observation: Observation) -> Array:
+        """At each pixel, over its mean."""
+        axes = observation.canvas.axes
+        side = round(_LIGHT_ENTRIES ** (1 / len(axes)))
+        light = scipy.ndimage.uniform_filter(observation.data.mean(axis=0), side, axes=axes)
+        return (self.growth(light) + _LEAST_VARIANCE) / (1 + _LEAST_VARIANCE)
 
     def rounds(
         self,
@@ -116,9 +129,8 @@ class Estimates:
     ) -> tuple[Callable[[Array, Array], Array], Array | None]:
         """With it comes the `spread` of the denoiser's variance."""
         canvas, statistics, spread = observation.canvas, self.statistics, None
-        if self.photons:
-            variance = self.photons.relative_variance(observation.data.mean(axis=0))
-            spread = canvas.pad(variance, "edge") ** _SPREAD_POWER
+        if self.growth.has_photons:
+            spread = canvas.pad(self._relative_variance(observation), "edge") ** _SPREAD_POWER
         step: Callable[[Array, Rho], Array] = FreeStep(observation.completions, statistics)
         if self.darkness > _OFTEN_OUT_OF_BOUNDS:
             outside = constraints.out_of_bounds(start.scene)
@@ -135,11 +147,6 @@ class Estimates:
             return step(prior, prior_weights(statistics, rho, shapes, strength))
 
         return fit, spread
-
-
-def _caution(observation: Observation) -> float:
-    """A factor on the strength. Under a slight blur, too little of it cannot do much harm."""
-    return max(observation.certainty**2, _MOST_CAUTION) if observation.blur.is_slight else 1.0
 
 
 def _pace(entries: float) -> Pace:

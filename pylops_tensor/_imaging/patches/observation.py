@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import itertools
 
 import numpy as np
 import scipy.ndimage
@@ -16,7 +17,7 @@ from ..noise.estimate import share_in_whole_patches
 from ..noise.neighbourhoods import Neighbourhoods
 from ..noise.periodogram import LEAST_POWER, Periodogram
 from ..noise.sharpness import is_too_wide
-from ..noise.spectrum import Statistics, fit_statistics, log_spectrum
+from ..noise.spectrum import Statistics, fit_scene, fit_statistics, log_spectrum
 from .blur import CanvasBlur
 from .channels import ChannelBasis, mix, per_channel
 
@@ -90,15 +91,22 @@ class Observation:
         self.completions = list(map(Completion, _for_each(gaps, components), transfers, padded))
         self.has_scattered_gaps = _are_scattered(good, self.blur)
         self._known_noise: list[Array] | None = None  # each component's log spectrum
-        self.certainty = 1.0  # that the noise which was found is no texture
+        if self._estimates:
+            self._measure_noise(components)
+
+    def _measure_noise(self, components: Array) -> None:
+        """Its `growth` with the light, and what flat places prove of each component's variance."""
+        kernels, light = map(self.blur.kernel, itertools.count()), self.data.mean(axis=0)
+        around = map(Neighbourhoods, components, self.good, kernels, itertools.repeat(light))
+        first = next(around)
+        self.growth = first.growth()
         if self._cube_noise is not None:
             spectrum = log_spectrum(self._periodograms[0], self._cube_noise)
             self._known_noise = [spectrum] * len(components)
-        elif self.has_scattered_gaps and self._estimates:
-            kernels = map(self.blur.kernel, range(len(components)))
-            around = list(map(Neighbourhoods, components, good, kernels))
-            self._known_noise = [np.log(each.variance) for each in around]
-            self.certainty = around[0].certainty()
+            return
+        self._white = [each.level(self.growth) for each in itertools.chain([first], around)]
+        if self.has_scattered_gaps:
+            self._known_noise = list(np.log(self._white))
 
     @property
     def components(self) -> Array:
@@ -137,8 +145,10 @@ class Observation:
                 probe = good * np.random.default_rng(0).standard_normal(good.shape, np.float32)
                 filled = completion.of(probe, _PROBE_TOLERANCE * good.sum(), _PROBE_STEPS)
                 shown, _ = periodogram(filled)
-            known = None if self._known_noise is None else self._known_noise[c]
-            statistics.append(fit_statistics(periodogram, frames, good, shown, known))
+            if self._known_noise is None:
+                statistics.append(fit_statistics(periodogram, frames, self._white[c], shown))
+            else:
+                statistics.append(fit_scene(periodogram, frames, self._known_noise[c], shown))
         return statistics
 
     def is_sharper_than_the_blur(self, found: Statistics) -> bool:
@@ -146,7 +156,9 @@ class Observation:
         if self._known_noise is not None or not self._estimates:
             return False
         kernel, frames = self.blur.kernel(0), self.components[0]
-        return is_too_wide(kernel, frames, self.good[0], self._periodograms[0], found)
+        return is_too_wide(
+            kernel, frames, self.good[0], self._periodograms[0], found, self._white[0]
+        )
 
     def with_noise_norm(self, estimated: list[Statistics], noise_norm: float) -> list[Statistics]:
         """With white noise of that norm, which the components share as they were estimated to."""

@@ -10,7 +10,8 @@ import scipy.ndimage
 
 from ..._kernels.vectors import chunks
 from ..._typing import Array
-from ..noise.estimate import robust_deviation
+from ..noise.defects import in_each_channel
+from ..noise.flat_patches import robust_deviation
 from ..noise.neighbourhoods import Neighbourhoods
 from ..tone import Tone
 from .observation import Observation
@@ -62,7 +63,8 @@ def find_outliers(
         around = scipy.ndimage.minimum_filter(observation.data, 3, axes=observation.canvas.axes)
         glare = Tone.of(observation.data, np.zeros(1)).excess(around)
         prominence[abs(excess) < _OF_A_SOURCE * glare] = 0
-    if not prominence.max() > (_PROMINENT if known.any() else _CERTAIN):
+    stuck = in_each_channel(stuck_pixels, observation.data, prominence > _PROMINENT, known)
+    if not (prominence.max() > (_PROMINENT if known.any() or stuck.any() else _CERTAIN)):
         return np.zeros_like(known), excess
     if observation.basis.rotation is not None:
         prominence[abs(excess) < _ECHO * abs(excess).max(axis=0)] = 0
@@ -133,7 +135,7 @@ def _by_neighbourhoods(
 ) -> None:
     frames, kernel = observation.data[c], observation.blur.kernel(c)
     for part in chunks(places.size, _AT_ONCE):
-        around = Neighbourhoods(frames, weights, kernel, places[part])
+        around = Neighbourhoods(frames, weights, kernel, centres=places[part])
         if around.centres.size:
             as_spike, as_source = around.surprise()
             out.flat[around.centres] = as_spike / _NORMAL_QUANTILE * (as_spike >= _TIE * as_source)

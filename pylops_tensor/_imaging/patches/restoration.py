@@ -6,6 +6,7 @@ from ..._typing import Array
 from ..arrangement import over_views
 from .constraints import Constraints
 from .estimates import Estimates
+from .lost_detail import return_lost_detail
 from .record import Outcome
 from .request import Request
 from .rounds import with_progress
@@ -40,6 +41,9 @@ def restore_surveyed(
     rhos = np.array(list(with_progress(rounds) if show else rounds))
     scene = basis.to_channels(rounds.scene)
     del rounds
+    if observation.blur.is_slight and not basis.dropped:
+        noise = uneven.noise if uneven else estimates.even_noise(observation)
+        return_lost_detail(scene, observation.blur, noise, strength)
     if not basis.dropped:
         refit_faint_stars(scene, observation, uneven.noise if uneven else None)
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..._typing import Array
-from ..noise.estimate import robust_deviation
+from ..noise.flat_patches import robust_deviation
 from ..noise.model import NoiseModel
 from .channels import per_channel
 from .observation import Observation

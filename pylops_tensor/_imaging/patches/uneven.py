@@ -6,7 +6,7 @@ variance, the frame becomes an even one. That shows the contrast, and any noise 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 import scipy.ndimage
@@ -14,7 +14,7 @@ import scipy.ndimage
 from ... import _memory
 from ..._typing import Array
 from ..arrangement import over_views
-from ..noise.model import NoiseModel
+from ..noise.model import NoiseModel, Variance
 from ..noise.neighbourhoods import Neighbourhoods
 from ..noise.periodogram import LEAST_POWER
 from ..noise.spectrum import COLOURED, Statistics
@@ -23,8 +23,6 @@ from .channels import ChannelBasis, mix, per_channel, principal_axes
 from .observation import Observation
 from .start import Start
 from .survey import Survey
-
-_NOWHERE = np.zeros(0)
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
@@ -54,12 +52,13 @@ class Uneven:
 class Weighting:
     """What has been estimated of an uneven image. None of it belongs to a place.
 
-    `noise` lacks its data. It is `factor` over any weights that were given, and has this `typical`
-    variance. `evened` are the statistics under the `basis`' tone, before the noise's colour counts.
+    The noise is `factor` over any weights that were given, or else has this `variance`. Its median
+    is `typical`. `evened` are the statistics under the `basis`' tone, before colour counts.
     """
 
     basis: ChannelBasis
-    noise: NoiseModel
+    variance: Variance
+    error: float
     factor: float | None
     typical: Array
     rough_tone: Tone
@@ -86,17 +85,12 @@ class Weighting:
         needed = _BYTES_PER_ENTRY * data.shape[0] * data.shape[1] * blur.canvas.size
         _memory.require(needed, "restore under uneven weights", "Crop the PSF.")
         noise, factor = _noise_model(observation, weights, noise_norm)
-        if not (is_needed or np.any(noise.gain)):
+        if not (is_needed or noise.variance.has_photons):
             return None
 
         noise = replace(noise, clipped=survey.clipped)
         typical = _typical(noise.variance(data), noise.good)
         is_estimated = weights is None and noise_norm is None
-        if is_estimated and blur.is_slight and survey.clipped.any():
-            # Texture passes for noise here, and flat patches are the more cautious witness.
-            share = per_channel(np.minimum(_finest(survey) / typical.ravel(), 1), data)
-            noise = replace(noise, floor=share * noise.floor, gain=share * noise.gain)
-            typical = share * typical
         x = _first_guess(survey, noise, rough if is_bright else None)
         tone = _tone(blur.canvas.crop(x), typical.ravel(), blur.views) if is_bright else None
         evened = observation.with_data(*_evened(observation, noise, typical, x, tone))
@@ -117,20 +111,27 @@ class Weighting:
             noise = replace(noise, error=float(excess[0] ** 0.5 / statistics[0].contrast))
         else:
             statistics = list(map(Statistics.with_white_noise, statistics, np.sqrt(white)))
-        floor = noise.floor if weights is None else _NOWHERE
-        general = replace(noise, data=_NOWHERE, good=_NOWHERE, clipped=None, floor=floor)
+        variance = noise.variance if weights is None else Variance(0.0)
         weighting = cls(
-            basis, general, factor, typical, rough, start.statistics, statistics, added_floor
+            basis,
+            variance,
+            noise.error,
+            factor,
+            typical,
+            rough,
+            start.statistics,
+            statistics,
+            added_floor,
         )
         return weighting._prepared(noise, x, start, blur.views)
 
     def apply(self, survey: Survey, weights: Array | None) -> Uneven:
         """To another part of the same image."""
         observation, tone = survey.observation, self.basis.tone
-        data, good = observation.data, observation.good
-        noise = replace(self.noise, data=data, good=good, clipped=survey.clipped)
+        variance = self.variance
         if self.factor is not None:
-            noise = replace(noise, floor=_variances(self.factor * _stated(observation, weights)))
+            variance = _variance(self.factor * _stated(observation, weights))
+        noise = NoiseModel(observation.data, observation.good, variance, self.error, survey.clipped)
         x = _first_guess(survey, noise, tone and self.rough_tone)
         even, seen = _evened(observation, noise, self.typical, x, tone)
         evened = observation.with_data(even, seen, replace(self.basis, tone=None))
@@ -144,7 +145,7 @@ class Weighting:
         if tone is not None:
             guess = np.where(x > tone.knee + tone.span, x, guess)
         start = Start(self.statistics, basis.to_components(over_views(guess, views)))
-        return Uneven(self, start, replace(noise, floor=noise.floor + self.added_floor))
+        return Uneven(self, start, replace(noise, variance=noise.variance.plus(self.added_floor)))
 
 
 def rough_tone(survey: Survey) -> Tone:
@@ -205,18 +206,22 @@ def _noise_model(
         ]
 
     if weights is None and noise_norm is None:
-        lines = np.transpose([each.photon_line() for each in neighbourhoods(good)])
-        floor, gain, dark = (per_channel(part, data) for part in lines)
-        return NoiseModel(data, good, floor, gain, dark), None
+        lines = []
+        for around in neighbourhoods(good):
+            growth = around.growth()
+            lines.append(astuple(growth.times(around.level(growth))))
+        floor, gain, dark = (per_channel(part, data) for part in np.transpose(lines))
+        return NoiseModel(data, good, Variance(floor + LEAST_POWER, gain, dark)), None
     stated = _stated(observation, weights)
     if noise_norm is None:
         middle = _typical(stated, good)
-        shown = np.sqrt([each.variance for each in neighbourhoods(good * middle / stated)])
-        factor = float(np.median(shown / middle.ravel()))
-        factor = 1.0 if 1 / _BELIEVED < factor < _BELIEVED else factor
+        weighted = neighbourhoods(good * middle / stated)
+        shown = [(each.level(), each.likeliest()) for each in weighted]
+        least, most = np.median(np.sqrt(shown) / middle.reshape(-1, 1), axis=0).tolist()
+        factor = least if least > _BELIEVED else most if most < 1 / _BELIEVED else 1.0
     else:
         factor = noise_norm / good.sum() ** 0.5
-    return NoiseModel(data, good, _variances(factor * stated)), None if weights is None else factor
+    return NoiseModel(data, good, _variance(factor * stated)), None if weights is None else factor
 
 
 def _stated(observation: Observation, weights: Array | None) -> Array:
@@ -227,8 +232,8 @@ def _stated(observation: Observation, weights: Array | None) -> Array:
     return 1 / (units * np.where(observation.good, weights, weights.max()))
 
 
-def _variances(deviations: Array) -> Array:
-    return np.clip(deviations, LEAST_POWER**0.5, LEAST_POWER**-0.5).astype(np.float32) ** 2
+def _variance(deviations: Array) -> Variance:
+    return Variance(deviations.clip(LEAST_POWER**0.5, LEAST_POWER**-0.5).astype(np.float32) ** 2)
 
 
 def _typical(values: Array, good: Array) -> Array:

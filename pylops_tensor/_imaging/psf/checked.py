@@ -81,12 +81,6 @@ class Psf:
         margins = tuple((0, 0) if axis is None else self.margins[axis] for axis in axes)
         return Psf(self.weights.reshape([sum(pair) + 1 for pair in margins]), margins, self.flaw)
 
-    def least_gain(self) -> float:
-        """The factor by which the most damped spatial frequency is multiplied."""
-        axes = self.blurred_axes
-        lengths = [4 * self.weights.shape[axis] for axis in axes]
-        return float(np.abs(np.fft.rfftn(self.weights, lengths, axes)).min())
-
     def profiles(self) -> list[Array] | None:
         """One kernel per axis whose outer product is the PSF, if there are such."""
         axes = range(self.weights.ndim)
@@ -150,3 +144,9 @@ def _line_up(weights: Array, ndim: int, channel_axis: int | None) -> Array:
     else:
         remedy = "It needs one axis for each of the image's, the channels aside."
     raise ValueError(f"psf has shape {weights.shape}, but the image has {ndim} axes. {remedy}")
+
+
+def least_gain(weights: Array) -> float:
+    """The factor by which the most damped spatial frequency is multiplied."""
+    lengths = [1 if n == 1 else 4 * n for n in weights.shape]
+    return float(np.abs(np.fft.rfftn(weights, lengths, range(weights.ndim))).min())

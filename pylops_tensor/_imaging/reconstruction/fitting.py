@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._typing import Array
-from ..noise.model import NoiseModel
+from ..noise.model import NoiseModel, Variance
 from ..patches.channels import ChannelBasis
 from ..patches.weighted_step import WeightedStep
 from .gauge import Leftover, noise_over_probe
@@ -46,7 +46,7 @@ class Fitting:
         data, pure = self._fit(misfit, precisions), self._fit(sigma * probe, precisions)
         pure = Leftover(pure.residual / sigma, pure.picture / sigma)
         lower = np.clip(noise_over_probe(data, pure, self._op.is_sampling), LEAST_SIGMA, sigma)
-        self.noise = replace(self.noise, floor=np.array(lower**2, np.float32))
+        self.noise = replace(self.noise, variance=Variance(np.array(lower**2, np.float32)))
 
     def readmit(self, scene: Array, suspects: Array, limit: float) -> None:
         """Only those `suspects` stay out that this scene misses by more than the `limit`."""

@@ -13,7 +13,7 @@ from ..._problem.system import LinearSystem
 from ..._problem.weights import reweighted
 from ..._terms.losses import Loss, Poisson, Robust
 from ..._typing import Array
-from ..noise.model import NoiseModel
+from ..noise.model import NoiseModel, Variance
 from ..patches.channels import ChannelBasis
 from ..patches.plan import UNDER_ANY_OPERATOR, Plan
 from ..patches.rounds import Rounds
@@ -134,13 +134,14 @@ class Reconstruction:
 
     def _white(self, sigma: float) -> NoiseModel:
         good = ~self._suspects.repeat(self._op.data.size // self._suspects.size)
-        return NoiseModel(self._op.data, good, np.array(sigma**2, np.float32))
+        return NoiseModel(self._op.data, good, Variance(np.array(sigma**2, np.float32)))
 
     def _counted(self, counts: Array) -> NoiseModel:
         op, least = self._op, _LEAST_COUNTS * min(float(counts.mean()), 1)
         floor = np.array(least / op.data_unit**2, np.float32)
         dark = op.data - op.scaled_data(counts)
-        return NoiseModel(op.data, np.ones(counts.size, bool), floor, 1 / op.data_unit, dark)
+        variance = Variance(floor, 1 / op.data_unit, dark)
+        return NoiseModel(op.data, np.ones(counts.size, bool), variance)
 
     def _project(self, components: Array) -> Array:
         if self._bounds is None:

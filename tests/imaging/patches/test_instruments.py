@@ -299,6 +299,16 @@ def test_a_random_frame_is_improved_without_a_warning(seed):
     assert gain >= 0 and status == "CONVERGED", description
 
 
+@pytest.mark.parametrize("seed", [96, 408])
+def test_pixels_that_share_a_value_are_stuck_even_among_gaps(seed):
+    assert random_frames.run(seed)[2] > 4
+
+
+@pytest.mark.parametrize("seed", [312, 684, 712, 947])
+def test_texture_among_gaps_is_not_smoothed_away_under_little_blur(seed):
+    assert random_frames.run(seed)[2] > -0.1
+
+
 def test_a_frame_that_shows_no_noise_stays_finite():
     _, status, gain = random_frames.run(3088)
     assert status == "CONVERGED" and gain > -0.1

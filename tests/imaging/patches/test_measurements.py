@@ -13,6 +13,7 @@ from random_frames import blurred, disc, gaussian
 from pylops_tensor import ConvergenceWarning, Status, estimate_psf, reconstruct, restore
 
 CAMERA = skimage.data.camera()[60:316:2, 130:386:2] / 255
+GRAVEL = scipy.ndimage.uniform_filter(skimage.data.gravel() / 255, 2)[:256:2, :256:2]
 
 
 def psnr(x, truth):
@@ -32,6 +33,21 @@ def test_stars_keep_their_flux(psf, significances):
     assert info.converged
     for flux in np.unique(fluxes):
         assert found[fluxes == flux].mean() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("psf", [gaussian(0.6), gaussian(1.5), disc(3)])
+def test_photon_noise_is_measured_at_the_mean_light(psf):
+    clean = 400 * blurred(CAMERA, psf)
+    counts = np.random.default_rng(0).poisson(clean)
+    restored, info = restore(counts, psf)
+    assert info.assumed["photon_noise"]
+    assert info.assumed["sigma"] == pytest.approx(clean.mean() ** 0.5, rel=0.1)
+    assert psnr(restored, 400 * CAMERA) > psnr(counts, 400 * CAMERA) + 2
+
+
+def test_texture_under_a_slight_blur_does_not_hide_the_noise():
+    image = np.random.default_rng(0).normal(blurred(GRAVEL, gaussian(0.6)), 0.005)
+    assert restore(image, gaussian(0.6))[1].assumed["sigma"] == pytest.approx(0.005, rel=0.35)
 
 
 def test_no_star_is_drawn_on_an_empty_sky():
@@ -90,16 +106,25 @@ def test_a_mask_of_the_bad_pixels_is_noticed(chunks):
     assert restore(image * is_bad, disc(2), mask=is_bad, chunks=chunks)[1].converged
 
 
-def test_a_few_whites_of_a_jpeg_cost_nothing():
-    scene = skimage.data.stereo_motorcycle()[0][116:372, 266:522] / 255
-    file, psf = io.BytesIO(), disc(3)
-    levels = np.round(255 * blurred(scene, psf).clip(0, 1)).astype("u1")
+def gain_by_finding_whites(scene, psf):
+    file, levels = io.BytesIO(), np.round(255 * blurred(scene, psf).clip(0, 1)).astype("u1")
     PIL.Image.fromarray(levels).save(file, "JPEG", quality=80)
     image = np.asarray(PIL.Image.open(file)) / 255
     found, ignored = (
         restore(image, psf, channel_axis=-1, find_defects=each)[0].clip(0, 1) for each in (1, 0)
     )
-    assert psnr(found, scene) > psnr(ignored, scene) - 0.05
+    return psnr(found, scene.clip(0, 1)) - psnr(ignored, scene.clip(0, 1))
+
+
+def test_a_few_whites_of_a_jpeg_cost_nothing():
+    scene = skimage.data.stereo_motorcycle()[0][116:372, 266:522] / 255
+    assert gain_by_finding_whites(scene, disc(3)) > -0.05
+
+
+def test_the_lamps_of_a_jpeg_are_no_mere_whites():
+    scene = 0.6 * skimage.data.coffee()[100:292, 200:392] / 255
+    scene[50:53, 60:63] = scene[130:133, 120:123] = 30
+    assert gain_by_finding_whites(scene, disc(4)) > 1
 
 
 def test_reconstruct_notices_a_dark_border_that_is_not_there():

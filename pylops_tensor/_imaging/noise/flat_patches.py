@@ -1,0 +1,83 @@
+"""The noise in the patterns that flat patches show least, for which no blur need be known.
+
+White noise is independent between orthogonal patterns. So to pick patches by some patterns, and
+measure others, leaves the noise as it is. Only signal makes one pattern louder than another.
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from ..._typing import Array
+
+# `benchmarks/deblurring.py` checks these constants.
+
+_PATCH_ENTRIES = 64
+_NORMAL_QUARTILE = 0.6744897501960817
+_GROUPS = 8  # of patterns, from the quietest. The first is measured
+_FINE, _MIDDLING = slice(1, 6), slice(3, 5)  # groups that select flat patches, and give their slope
+_FLATTEST, _FEWEST_FLAT = 0.1, 128  # a share of the patches, and a number
+# A patch is flat if its fine detail has at most this many times the energy of the noise.
+_FLAT_WITHIN = 1.4
+# In the flattest patches, middling patterns over the quietest. White noise stays below this.
+_WHITE_SLOPE = 1.05
+# Powers of the slope by which an estimate falls: a fair one, and a cautious one.
+_FAIR_POWER, _CAUTIOUS_POWER = 6, 8
+
+
+def patch_side(ndim: int) -> int:
+    return max(2, round(_PATCH_ENTRIES ** (1 / ndim)))
+
+
+def patch_pixels(shape: tuple[int, ...], most: int) -> Array:
+    """The flat indices of patches from all over a stack of frames, one in each row, in order."""
+    patch = (1, *(min(n, patch_side(len(shape) - 1)) for n in shape[1:]))
+    places = tuple(n - side + 1 for n, side in zip(shape, patch, strict=True))
+    count = math.prod(places)
+    chosen = np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
+    corners = np.ravel_multi_index(np.unravel_index(chosen, places), shape)
+    return corners[:, None] + np.ravel_multi_index(tuple(np.indices(patch)), shape).ravel()
+
+
+def principal_parts(patches: Array) -> Array:
+    """How much of each principal pattern each patch holds, quietest first.
+
+    Each half is measured by the other's patterns, which cannot have fitted its noise.
+    """
+    contrasts = scipy.linalg.helmert(patches.shape[1])  # all that is orthogonal to the mean
+    one, other = np.array_split(patches @ contrasts.T, 2)
+    pairs = (one, other), (other, one)
+    return np.vstack([a @ np.linalg.eigh(b.T @ b).eigenvectors for a, b in pairs])
+
+
+def fair_deviation(parts: Array) -> tuple[float, float]:
+    """With it comes the share of the patches that are flat."""
+    quietest, fine = _groups(parts, slice(0, 1)), _groups(parts, _FINE)
+    overall, energy = robust_deviation(quietest), np.mean(fine**2, axis=1)
+    is_flat = energy <= max(_FLAT_WITHIN * overall**2, np.quantile(energy, _FLATTEST))
+    # Uneven noise makes some patches flat too, so the slope limits what is put down to signal.
+    slope = robust_deviation(_groups(parts, slice(1, 4))) / (overall or 1.0)
+    deviation = max(robust_deviation(quietest[is_flat]), overall / max(slope, 1) ** _FAIR_POWER)
+    return deviation, float(is_flat.mean())
+
+
+def proven_deviation(parts: Array, spared: float) -> float:
+    """A cautious one, under a blur that has `spared` this share of the finest texture.
+
+    Texture that fills the frame leaves no patch flat. It shows by favouring some patterns.
+    """
+    energy = np.mean(_groups(parts, _FINE) ** 2, axis=1)
+    flattest = parts[np.argsort(energy)[: max(int(_FLATTEST * len(parts)), _FEWEST_FLAT)]]
+    quiet, middling = (robust_deviation(_groups(flattest, g)) for g in (slice(0, 1), _MIDDLING))
+    slope = middling / (quiet or 1.0)
+    return quiet / max(slope / _WHITE_SLOPE, 1) ** (_CAUTIOUS_POWER * spared)
+
+
+def _groups(parts: Array, groups: slice) -> Array:
+    count = parts.shape[1]
+    return parts[:, groups.start * count // _GROUPS : -(-groups.stop * count // _GROUPS)]
+
+
+def robust_deviation(samples: Array) -> float:
+    return float(np.median(np.abs(samples), overwrite_input=True)) / _NORMAL_QUARTILE
