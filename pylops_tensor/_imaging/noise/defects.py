@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.ndimage
+import scipy.special
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._typing import Array
@@ -29,7 +30,7 @@ _WIDEST_LINE, _SAMPLES, _STRIDE = 3, 4, 3
 
 # Of the range. Compression and flat-fielding leave clipped pixels this far below the ceiling.
 _NEAR_THE_CEILING = 0.03
-_SMALLEST_PLATEAU = 3
+_SMALLEST_PLATEAU, _UNLIKELY = 3, 1e-3  # pixels; and the probability of as many by chance
 _MOST_HOT, _PAIRS = 0.02, 0.1  # of the pixels; and of those, the share with a hot neighbour
 _QUIET = 0.25  # of the pixels: if so many equal the next one, a plateau may well be the scene's own
 _STEEPER = 1.2  # it is then clipped only if its rim is so much steeper than a blurred edge
@@ -132,7 +133,11 @@ def clipped(
     if high == low or np.count_nonzero(is_highest) < _SMALLEST_PLATEAU:
         return None
     square = np.ones((1, *(min(2, n) for n in frames.shape[1:])), bool)
-    labels, count = scipy.ndimage.label(scipy.ndimage.binary_opening(is_highest, square))
+    corners = scipy.ndimage.binary_erosion(is_highest, square)
+    by_chance = frames.size * is_highest.mean() ** square.size  # as among sparse counts
+    if not known and scipy.special.gammainc(corners.sum(), by_chance) > _UNLIKELY:
+        return None
+    labels, count = scipy.ndimage.label(scipy.ndimage.binary_dilation(corners, square))
     is_plateau = np.bincount(labels[~is_bad], minlength=count + 1) >= _SMALLEST_PLATEAU
     is_plateau[0] = False
     if not is_plateau.any():

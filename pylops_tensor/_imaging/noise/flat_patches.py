@@ -17,7 +17,7 @@ _PATCH_ENTRIES = 64
 _NORMAL_QUARTILE = 0.6744897501960817
 _GROUPS = 8  # of patterns, from the quietest. The first is measured
 _FINE, _MIDDLING = slice(1, 6), slice(3, 5)  # groups that select flat patches, and give their slope
-_FLATTEST, _FEWEST_FLAT = 0.1, 128  # a share of the patches, and a number
+_FLATTEST, _FEWEST_FLAT = 0.1, 64  # a share of the patches, and a number
 # A patch is flat if its fine detail has at most this many times the energy of the noise.
 _FLAT_WITHIN = 1.4
 # In the flattest patches, middling patterns over the quietest. White noise stays below this.
@@ -68,7 +68,8 @@ def proven_deviation(parts: Array, spared: float) -> float:
     Texture that fills the frame leaves no patch flat. It shows by favouring some patterns.
     """
     energy = np.mean(_groups(parts, _FINE) ** 2, axis=1)
-    flattest = parts[np.argsort(energy)[: max(int(_FLATTEST * len(parts)), _FEWEST_FLAT)]]
+    fewest = round(_FEWEST_FLAT * (2 - spared))  # the less is spared, the more patches are flat
+    flattest = parts[np.argsort(energy)[: max(int(_FLATTEST * len(parts)), fewest)]]
     quiet, middling = (robust_deviation(_groups(flattest, g)) for g in (slice(0, 1), _MIDDLING))
     slope = middling / (quiet or 1.0)
     return quiet / max(slope / _WHITE_SLOPE, 1) ** (_CAUTIOUS_POWER * spared)

@@ -5,10 +5,14 @@ offsets; and a little noise. Offsets show at the frequencies that the blur has r
 ones are fitted one by one, and then known at all frequencies. The rest are Wiener-filtered.
 """
 
+import functools
+
 import numpy as np
-import scipy.fft
+import scipy.linalg
+import scipy.optimize
 
 from ..._typing import Array
+from ..psf.checked import least_gain
 from .flat_patches import robust_deviation
 
 _SHORTEST, _MOST_SAMPLES = 32, 512  # of a line
@@ -16,7 +20,9 @@ _WINSOR = 3.0  # mean deviations, beyond which a step is a star or an edge, and 
 _SIGNIFICANT = 5.0  # deviations
 _BANDING = 15.0  # the excess over the variance of the noise, times the root of its frequencies
 _LEAST_BAND = 0.1  # of the frequencies, that the blur must have removed
-_RIM = 3  # lines
+_REMOVED = 0.15  # a gain
+_LEAST_RATIO, _MOST_RATIO, _ROUGHER = 1e-3, 1e12, 30.0  # of the scene's steps; and a factor on one
+_FLAT = 0.4  # of the variance of offsets, which the rougher scene must leave
 _MOST_SINGLE = 100  # lines that are fitted one by one, or a fifth of all
 
 
@@ -31,6 +37,8 @@ def line_offsets(frames: Array, good: Array, kernel: Array) -> list[Array]:
 
 def _of_rows(frames: Array, good: Array, blur: Array) -> Array:
     offsets, stride = np.zeros(frames.shape[:2]), -(-frames.shape[2] // _MOST_SAMPLES)
+    if least_gain(blur) > _REMOVED:
+        return offsets
     for frame, is_good, found in zip(
         frames[..., ::stride], good[..., ::stride], offsets, strict=True
     ):
@@ -39,53 +47,94 @@ def _of_rows(frames: Array, good: Array, blur: Array) -> Array:
         middle = np.median(steps, axis=1, keepdims=True)
         deviations = counts * (steps - middle)
         if counts.mean() > 1 / 2 and deviations.any():
-            limit = _WINSOR * abs(deviations).mean()
-            deviations, samples = deviations.clip(-limit, limit), counts.sum(axis=1).clip(1)
-            mean_steps = middle[:, 0] + deviations.sum(axis=1, dtype=float) / samples
-            noise = np.sum(deviations**2, axis=1, dtype=float) / (2 * samples**2)
-            found[:] = unit * _unmixed(mean_steps, noise, blur)
+            limit, samples = _WINSOR * abs(deviations).mean(), counts.sum(axis=1).clip(1)
+            clipped = deviations.clip(-limit, limit)
+            plain, robust = (
+                _profile(middle[:, 0] + each.sum(axis=1, dtype=float) / samples)
+                for each in (deviations, clipped)
+            )
+            noises = np.sum(clipped**2, axis=1, dtype=float) / (2 * samples**2)
+            single = _single_offsets(robust, noises, blur)
+            banding = _banding(robust - single, plain - single, float(noises.mean()), blur)
+            found[:] = unit * (single + banding)
     return offsets
 
 
-def _unmixed(steps: Array, noises: Array, blur: Array) -> Array:
-    """The offsets in the profile that has these `steps`, and these variances of noise."""
-    n, noise = steps.size + 1, float(noises.mean())
-    profile = np.r_[0, np.cumsum(steps - np.median(steps))]
-    angles = np.pi * np.arange(n) / n
-    gain = abs(np.exp(-1j * np.outer(angles, np.arange(blur.size))) @ blur) ** 2
-    walk = gain / (4 * np.sin(np.maximum(angles, angles[1] / n) / 2) ** 2)
-    edges = np.correlate(steps, blur, "same") / np.sum(blur**2)
+def _profile(steps: Array) -> Array:
+    return np.r_[0, np.cumsum(steps - np.median(steps))]
 
-    def unexplained(x: Array, variance: float, edge: float) -> Array:
-        """What a scene with steps of about this `edge` leaves of each row of x."""
-        return scipy.fft.idct(scipy.fft.dct(x) * (variance / (variance + edge**2 * walk)))
 
-    # An edge of the scene may run along any row, so the highest counts at first.
-    highest, spike = abs(edges).max(), np.eye(1, n, n // 2)[0]
-    if (trace := unexplained(spike, noise, highest))[n // 2] < _LEAST_BAND:
-        return np.zeros(n)
-    # The transform mirrors the profile at its ends, where any slope then looks like offsets. So
-    # those of the rim are always fitted, and never believed.
-    is_inside = np.minimum(np.arange(n), np.arange(n)[::-1]) >= _RIM
-    rows = np.flatnonzero(~is_inside).tolist()
+class _Steps:
+    """The covariance of so many steps of a profile, over the variance of its offsets and noise.
 
-    def fit(variance: float) -> tuple[Array, Array]:
-        """The offsets of the `rows`, and what they and the scene leave."""
-        spikes = 1.0 * (np.arange(n) == np.c_[rows])
-        whole, traces = (unexplained(each, variance, highest) for each in (profile, spikes))
-        heights = np.linalg.lstsq(traces[:, rows], whole[rows])[0]
-        return heights @ spikes, whole - heights @ traces
+    The steps of the scene have `ratio` times that variance before the `blur`.
+    """
 
-    variance = robust_deviation(fit(noise)[1][is_inside]) ** 2 / np.sum(trace**2)
-    has_banding = variance > (1 + _BANDING / np.sqrt(n * trace[n // 2])) * noise
-    variance = max(variance, noise)
+    def __init__(self, count: int, blur: Array, ratio: float) -> None:
+        lags = min(ratio, _MOST_RATIO) * np.correlate(blur, blur, "full")[blur.size - 1 :]
+        lags[:2] += 2, -1
+        self._factor = scipy.linalg.cholesky_banded(lags[:count, None].repeat(count, 1), lower=True)
+
+    def _solve(self, steps: Array) -> Array:
+        return scipy.linalg.cho_solve_banded((self._factor, True), steps.T).T
+
+    def unexplained(self, profiles: Array) -> Array:
+        """What the scene leaves of each: a Wiener filter."""
+        return -np.diff(self._solve(np.diff(profiles)), prepend=0, append=0)
+
+    def deviance(self, steps: Array) -> float:
+        """At the likeliest variance."""
+        energy = steps @ self._solve(steps) + np.finfo(float).tiny
+        return float(steps.size * np.log(energy) + 2 * np.log(self._factor[0]).sum())
+
+    @functools.cached_property
+    def trace(self) -> Array:
+        """What is left of an offset in the middle. Its peak is the share of the frequencies."""
+        n = self._factor.shape[1] + 1
+        return self.unexplained(np.eye(1, n, n // 2)[0])
+
+    def variance(self, profile: Array) -> float:
+        """That of the offsets and the noise, whatever a few large ones are."""
+        return robust_deviation(self.unexplained(profile)) ** 2 / float(np.sum(self.trace**2))
+
+
+def _single_offsets(profile: Array, noises: Array, blur: Array) -> Array:
+    """An edge of the scene may run along any row, so the highest one counts."""
+    n, noise, offsets = profile.size, float(noises.mean()), np.zeros_like(profile)
+    highest = abs(np.correlate(np.diff(profile), blur, "same")).max() / np.sum(blur**2)
+    model = _Steps(n - 1, blur, highest**2 / noise)
+    if model.trace.max() < _LEAST_BAND:
+        return offsets
+    variance = max(model.variance(profile), noise)
+    model = _Steps(n - 1, blur, highest**2 / variance)
     own = np.maximum(variance, np.maximum(np.r_[noises, 0], np.r_[0, noises]))
-    deviations = np.sqrt(own * unexplained(spike, variance, highest)[n // 2])
-    offsets, left = fit(variance)
+    deviations = np.sqrt(own * model.trace.max())
+    rows: list[int] = []
+    left = whole = model.unexplained(profile)
     while abs(left / deviations).max() > _SIGNIFICANT and len(rows) < min(_MOST_SINGLE, n / 5):
         rows.append(int(abs(left / deviations).argmax()))
-        offsets, left = fit(variance)
-    if has_banding:
-        usual = float(np.sqrt(np.mean(edges**2) * np.sum(blur**2)))
-        offsets += (1 - noise / variance) * unexplained(profile - offsets, variance, usual)
-    return is_inside * offsets
+        spikes = 1.0 * (np.arange(n) == np.c_[rows])
+        traces = model.unexplained(spikes)
+        heights = np.linalg.lstsq(traces[:, rows], whole[rows])[0]
+        offsets, left = heights @ spikes, whole - heights @ traces
+    return offsets
+
+
+def _banding(profile: Array, plain: Array, noise: float, blur: Array) -> Array:
+    """Offsets in all rows, if they show under a much rougher scene than the likeliest, too.
+
+    A robust mean of sharp shapes has detail that their `plain` mean lacks, so both must show them.
+    """
+    count, steps = profile.size - 1, np.diff(profile)
+    likeliest = scipy.optimize.minimize_scalar(
+        lambda log: _Steps(count, blur, np.exp(log)).deviance(steps),
+        bounds=np.log([_LEAST_RATIO, _MOST_RATIO]),
+        options={"xatol": 1.0},
+    )
+    usual, rough = (_Steps(count, blur, k * np.exp(likeliest.x)) for k in (1, _ROUGHER))
+    variance = min(rough.variance(profile), rough.variance(plain))
+    if variance < (1 + _BANDING / np.sqrt(count * rough.trace.max())) * noise:
+        return np.zeros_like(profile)
+    if variance < _FLAT * usual.variance(profile):
+        return np.zeros_like(profile)
+    return (1 - noise / variance) * usual.unexplained(profile)

@@ -14,7 +14,6 @@ import scipy.optimize
 
 from ..._typing import Array, Shape
 from ..canvas import Canvas
-from ..psf.checked import least_gain
 from .flat_patches import patch_pixels, principal_parts, proven_deviation
 from .model import Variance
 from .periodogram import DECAY, LEAST_POWER
@@ -32,8 +31,9 @@ _STEPS = 4.0, 1.4, 1.05  # of the variance, on its way down to the likeliest
 _EVIDENCE, _LEAST_GROWTH = 20.0, 2.0
 _FIT_TOLERANCE = 0.01  # of the fourth roots that are fitted, which keep the variances positive
 _NEGLIGIBLE = 60.0  # a deviance beyond the least, whose exponential would only be slow
-_PEAKED, _SHARP = 0.3, 0.1  # of a blur: its largest weight, and its least squared gain
+_SHARP = 0.1  # of the finest texture, which the blur spares
 _PATCHES, _FEWEST_PATCHES = 2**12, 2**8
+_GRAIN = 0.01  # a deviation, where the range of the frames is about 1
 _EVEN = Variance(1.0)
 
 
@@ -113,15 +113,23 @@ class Neighbourhoods:
         """The factor on `growth` that flat places prove. What may be texture is left out."""
         if not self.centres.size:
             return LEAST_POWER
-        spared = least_gain(self._kernel) ** 2 if self._kernel.max() > _PEAKED else 0.0
+        usual = np.argmax(np.bincount(self._kinds)[self._kinds])
+        spared = _spared(self._offsets[usual], self._kernel)
         if spared > _SHARP and len(pixels := self._whole_patches()) >= _FEWEST_PATCHES:
-            # K is then nearly white, and the patterns that this picture lacks tell more. Its own
-            # grain may grow with the light as noise does, so the darkest places decide.
-            parts = principal_parts(self._frames.take(pixels))
-            return proven_deviation(parts, 1.0) ** 2 + LEAST_POWER
+            return self._level_of_patches(pixels, growth)
         relative = growth(self._mean(self._light))
         proven = proven_deviation(self._parts / relative[:, None] ** 0.5, spared)
         return min(self.likeliest(relative), proven**2) + LEAST_POWER
+
+    def _level_of_patches(self, pixels: Array, growth: Variance) -> float:
+        """Without a blur K is nearly white, and the patterns that this picture lacks tell more.
+
+        Its own grain may grow with the light too, so that much is not believed of the growth.
+        """
+        parts = principal_parts(self._frames.take(pixels))
+        relative = growth(self._light.take(pixels).mean(axis=1, keepdims=True))
+        darkest, mean = (proven_deviation(each, 1.0) for each in (parts, parts / relative**0.5))
+        return max(darkest**2, mean**2 - _GRAIN**2) + LEAST_POWER
 
     def _whole_patches(self) -> Array:
         """The pixels of those that have noise, no gap and even weights."""
@@ -218,16 +226,27 @@ def _distinct(offsets: Array, weights: Array) -> tuple[Array, Array]:
     return firsts, kinds
 
 
-def _patterns(offsets: Array, weights: Array, kernel: Array) -> tuple[Array, Array]:
-    """The relative eigenvalues and the eigenvectors of each weighted K, without the mean's."""
+def _covariances(offsets: Array, kernel: Array, decay: float) -> Array:
+    """Within each neighbourhood, of a blurred scene whose power falls at this rate."""
     canvas = Canvas.around(kernel.shape, (8 * abs(offsets).max(axis=(0, 1)) + 2).tolist())
     laplacian = canvas.laplacian().astype(float)
     laplacian.flat[0] = np.inf
     gain = abs(canvas.transfer(kernel, [0] * kernel.ndim, np.dtype(float))) ** 2
-    covariance = canvas.synthesise(gain / laplacian ** ((kernel.ndim + DECAY) / 2) + 0j)
-
+    covariance = canvas.synthesise(gain / laplacian ** (decay / 2) + 0j)
     lags = offsets[:, :, None] - offsets[:, None]
-    matrices = covariance[tuple(np.moveaxis(lags, -1, 0))] * weights[:, None] * weights[:, :, None]
+    return covariance[tuple(np.moveaxis(lags, -1, 0))]
+
+
+def _spared(offsets: Array, kernel: Array) -> float:
+    """Of a white scene: the weakest pattern of a neighbourhood, over the strongest."""
+    strengths = np.linalg.eigvalsh(_covariances(offsets[None], kernel, 0.0)[0])
+    return max(float(strengths[0] / strengths[-1]), 0.0)
+
+
+def _patterns(offsets: Array, weights: Array, kernel: Array) -> tuple[Array, Array]:
+    """The relative eigenvalues and the eigenvectors of each weighted K, without the mean's."""
+    matrices = _covariances(offsets, kernel, kernel.ndim + DECAY)
+    matrices *= weights[:, None] * weights[:, :, None]
     mean = weights / np.linalg.norm(weights, axis=1, keepdims=True)
     along_mean = mean[:, None] * mean[:, :, None]
     centring = np.eye(mean.shape[1]) - along_mean

@@ -1,7 +1,7 @@
 """Whether an image is sharper than its PSF allows, as it is if that is oversampled.
 
-What the blur should have removed then passes for noise of a strange colour. A narrower PSF explains
-the same spectrum with a plain scene and white noise, and so at a much lower cost.
+What the blur should have removed then passes for noise of a strange colour, or for a wild scene. A
+narrower PSF explains the same spectrum with a plain scene and white noise, at a much lower cost.
 """
 
 from ..._typing import Array
@@ -18,6 +18,7 @@ TOO_WIDE = (
 
 _TINGED = 1.3  # sigma over the white noise
 _SLIGHT = 0.09  # sigma over the contrast
+_WILD = 1.0  # a contrast, where the range of the image is about 1
 _FACTORS = 2, 4
 _LIKELIER, _EVIDENCE = 0.68, 15.0  # a share of the cost, and a difference
 _HOPELESS = 1.1  # a share from which a still narrower PSF is not tried
@@ -32,10 +33,10 @@ def is_too_wide(
     white: float,
 ) -> bool:
     """`found` are the statistics of the `frames` under this `kernel`, with this `white` noise."""
-    if found.sigma < _TINGED * found.white_sigma:
+    has_fitting_dips = periodogram.is_dip.any() and found.sigma < _SLIGHT * found.contrast
+    has_strange_noise = found.sigma >= _TINGED * found.white_sigma and not has_fitting_dips
+    if not (has_strange_noise or found.contrast > _WILD):
         return False
-    if periodogram.is_dip.any() and found.sigma < _SLIGHT * found.contrast:
-        return False  # its dips fit, and so does its size
     given = found if good.all() else fit_statistics(periodogram, frames, white)
     for factor in _FACTORS:
         narrower = kernel

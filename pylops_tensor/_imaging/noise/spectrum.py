@@ -38,6 +38,7 @@ _EVIDENCE = 6.0
 _PSF_ERRORS = np.r_[0, np.geomspace(0.003, 0.1, 16)]
 # Under a blur with dips, this share of the least power is taken for noise in any case.
 _HIDDEN = 0.5
+_PROVEN = 0.95  # of the variance that flat places show, which has a sampling error
 _MOST_SIGMA = 1e3
 # sigma over the white noise, from which the noise counts as coloured.
 COLOURED = 1.5
@@ -100,7 +101,7 @@ def fit_statistics(
     # Noise may hide under the power that the taper leaks into the dips. Assuming none is the worse
     # mistake.
     hidden = _HIDDEN * np.quantile(bins.power, _LEAST_QUANTILE) * periodogram.is_dip.any()
-    noise = np.maximum(noise, math.log(max(white, hidden)))
+    noise = np.maximum(noise, math.log(max(_PROVEN * white, hidden)))
     return replace(_statistics(periodogram, bins, scene, favour, noise), cost=cost)
 
 

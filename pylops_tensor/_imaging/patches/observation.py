@@ -14,6 +14,7 @@ from ..._typing import Array
 from ..arrangement import over_views
 from ..completion import Completion, Gaps
 from ..noise.estimate import share_in_whole_patches
+from ..noise.flat_patches import robust_deviation
 from ..noise.neighbourhoods import Neighbourhoods
 from ..noise.periodogram import LEAST_POWER, Periodogram
 from ..noise.sharpness import is_too_wide
@@ -23,6 +24,8 @@ from .channels import ChannelBasis, mix, per_channel
 
 _PROBE_TOLERANCE, _PROBE_STEPS = 1e-3, 200  # for each pixel of variance 1; at most
 _TREND_WIDTH = 15  # from 5 to 61 pixels, a photograph comes out the same
+_TINGED, _CALM = 1.1, 1.25  # over the white noise: all of it, and the scatter of pixels
+_LAG = 5  # pixels, over which any noise is uncorrelated
 _NO_RIM = 1e-9  # but for the rounding errors of an FFT
 # With fewer of the good pixels in patches without a gap, and fewer than this share of their
 # neighbours good, a spectrum shows the filling rather than the noise. Under a slight blur it never
@@ -145,10 +148,13 @@ class Observation:
                 probe = good * np.random.default_rng(0).standard_normal(good.shape, np.float32)
                 filled = completion.of(probe, _PROBE_TOLERANCE * good.sum(), _PROBE_STEPS)
                 shown, _ = periodogram(filled)
-            if self._known_noise is None:
-                statistics.append(fit_statistics(periodogram, frames, self._white[c], shown))
-            else:
+            if self._known_noise is not None:
                 statistics.append(fit_scene(periodogram, frames, self._known_noise[c], shown))
+                continue
+            found = fit_statistics(periodogram, frames, self._white[c], shown)
+            if _takes_stars_for_noise(found, frames):
+                found = fit_scene(periodogram, frames, np.log(self._white[c]), shown)
+            statistics.append(found)
         return statistics
 
     def is_sharper_than_the_blur(self, found: Statistics) -> bool:
@@ -191,6 +197,14 @@ class Observation:
         """On the image's scale."""
         norms = np.array([norm(each.reshape(-1)) for each in channels])
         return float(norm(norms * self.basis.scales)) * self.basis.peak
+
+
+def _takes_stars_for_noise(found: Statistics, frames: Array) -> bool:
+    """Their spectrum is as flat as that of noise, but they leave most of the sky as it is."""
+    if found.sigma < max(_TINGED * found.white_sigma, found.contrast):
+        return False
+    steps = np.diff(frames.reshape(-1)[::_LAG])
+    return robust_deviation(steps) / 2**0.5 < _CALM * found.white_sigma
 
 
 def _are_scattered(good: Array, blur: CanvasBlur) -> bool:

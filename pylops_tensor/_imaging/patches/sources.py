@@ -11,7 +11,6 @@ import numpy as np
 import scipy.ndimage
 
 from ..._typing import Array
-from ..noise.flat_patches import robust_deviation
 from ..noise.model import NoiseModel
 from .channels import per_channel
 from .observation import Observation
@@ -19,6 +18,7 @@ from .observation import Observation
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
 _DETECTED, _BRIGHT = 5.0, 100.0  # deviations of the matched filter. A bright star has its flux
+_NOT_SKEWED, _MOST_SKEWED = 0.3, 2.0  # Gaussian noise has its darkest pixel over 3 deviations down
 _SKY = 3.0  # radii of the PSF, from a star to its sky
 _ISOLATED, _QUIET = 0.5, 8.0  # the highest score on that sky: over the star's, and in deviations
 _SPOT = 0.7  # pixels: the deviation of the spot that gets the flux
@@ -36,7 +36,7 @@ def refit_faint_stars(scene: Array, observation: Observation, noise: NoiseModel 
     radius = float(np.sum(blur.kernel(0) ** 2)) ** (-1 / len(canvas.axes)) / 2
     residual = observation.data - blur.forward(scene)
     if noise is None:
-        sigmas = [robust_deviation(_sample(each)) + _TINY for each in observation.good * residual]
+        sigmas = list(map(_deviation, residual, observation.good))
         weights = observation.good / per_channel(sigmas, residual) ** 2
     else:
         weights = noise.weights(observation.data - residual).astype(np.float32)
@@ -79,7 +79,7 @@ def _faint_stars(
     scores *= coverage > _SEEN * per_channel([each.max() for each in coverage], coverage)
     scores /= np.sqrt(precision / blur.views + _TINY)
     scores -= per_channel([np.median(_sample(each)) for each in blur.canvas.crop(scores)], scores)
-    peaks, rings = _peaks(scores, reach)
+    peaks, rings = _peaks(scores, _least_scores(scene, observation, weights), reach)
     fluxes = scores[peaks] / np.sqrt(precision[peaks] + _TINY)
     is_alone = scores.take(rings).max(axis=1) < np.minimum(_ISOLATED * scores[peaks], _QUIET)
     # Where the sky bulges by more than the peak's height in the data, it is the top of a hill.
@@ -87,15 +87,36 @@ def _faint_stars(
     return tuple(index[is_alone & is_even] for index in peaks), fluxes[is_alone & is_even]
 
 
+def _least_scores(scene: Array, observation: Observation, weights: Array) -> Array:
+    """Few counts have a long tail, which raises the limit (Cornish and Fisher).
+
+    Their skewness is their deviation over their height above the darkest pixel.
+    """
+    limits = []
+    for c, frames in enumerate(observation.data):
+        height = max(float(np.median(_sample(scene[c])) - frames.min()), _TINY)
+        skewness = 1 / (height * math.sqrt(np.median(_sample(weights[c])) + _TINY)) - _NOT_SKEWED
+        kernel = observation.blur.kernel(c)
+        skewness *= np.sum(kernel**3) / np.sum(kernel**2) ** 1.5
+        limits.append(_DETECTED + np.clip(skewness, 0, _MOST_SKEWED) * (_DETECTED**2 - 1) / 6)
+    return per_channel(limits, scene)
+
+
+def _deviation(residual: Array, good: Array) -> float:
+    """Not by a median, which most of the pixels put at zero where the counts are sparse."""
+    sample = _sample(residual)[_sample(good)]
+    return float(np.sqrt(np.mean(sample**2))) + _TINY if sample.size else 1.0
+
+
 def _sample(frames: Array) -> Array:
     return frames.flat[:: frames.size // _SAMPLE_ENTRIES | 1]
 
 
-def _peaks(scores: Array, reach: int) -> tuple[tuple[Array, ...], Array]:
+def _peaks(scores: Array, least: Array, reach: int) -> tuple[tuple[Array, ...], Array]:
     """The indices of those that may be faint stars, and the flat ones of a ring around each."""
     axes = range(2, scores.ndim)
     highest = scipy.ndimage.maximum_filter(scores, 2 * reach + 1, axes=axes)
-    peaks = np.argwhere((scores == highest) & (scores > _DETECTED) & (scores < _BRIGHT))
+    peaks = np.argwhere((scores == highest) & (scores > least) & (scores < _BRIGHT))
     directions = np.array(list(itertools.product(range(-2, 3), repeat=len(axes))))
     directions = directions[abs(directions).max(axis=1) == 2]
     ring = np.round(reach * directions / np.linalg.norm(directions, axis=1, keepdims=True))

@@ -32,6 +32,9 @@ _BYTES_PER_ENTRY = 120  # of the canvas, beyond what the survey holds
 _RICHARDSON_LUCY_STEPS = 30
 _PEDESTAL = 2.0  # spans below the darkest pixel, from which Richardson-Lucy counts at most
 _LEAST_LIGHT = 1e-3  # spans
+_LEAST_FLOOR = (
+    0.01  # of the typical variance. Weights that follow a fit would else swing in the dark
+)
 _GLARE_IN_DOUBT = 0.5  # after those steps
 # Weights are taken at their word unless the noise that the image shows is this far from them.
 _BELIEVED = 1.5
@@ -210,8 +213,10 @@ def _noise_model(
         for around in neighbourhoods(good):
             growth = around.growth()
             lines.append(astuple(growth.times(around.level(growth))))
-        floor, gain, dark = (per_channel(part, data) for part in np.transpose(lines))
-        return NoiseModel(data, good, Variance(floor + LEAST_POWER, gain, dark)), None
+        variance = Variance(*(per_channel(part, data) for part in np.transpose(lines)))
+        least = per_channel(_LEAST_FLOOR * _typical(variance(data), good) + LEAST_POWER, data)
+        variance = replace(variance, floor=np.maximum(variance.floor, least))
+        return NoiseModel(data, good, variance), None
     stated = _stated(observation, weights)
     if noise_norm is None:
         middle = _typical(stated, good)

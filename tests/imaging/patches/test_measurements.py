@@ -6,6 +6,7 @@ import numpy as np
 import PIL.Image
 import pylops
 import pytest
+import random_frames
 import scipy.ndimage
 import skimage.data
 from random_frames import blurred, disc, gaussian
@@ -35,7 +36,7 @@ def test_stars_keep_their_flux(psf, significances):
         assert found[fluxes == flux].mean() == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("psf", [gaussian(0.6), gaussian(1.5), disc(3)])
+@pytest.mark.parametrize("psf", [np.ones((1, 1)), gaussian(0.5), gaussian(0.6), disc(3)])
 def test_photon_noise_is_measured_at_the_mean_light(psf):
     clean = 400 * blurred(CAMERA, psf)
     counts = np.random.default_rng(0).poisson(clean)
@@ -53,6 +54,41 @@ def test_texture_under_a_slight_blur_does_not_hide_the_noise():
 def test_no_star_is_drawn_on_an_empty_sky():
     counts = np.random.default_rng(0).poisson(np.full((256, 256), 100.0))
     assert abs(restore(counts, gaussian(1.5))[0] - 100).max() < 5
+
+
+@pytest.mark.parametrize(("rate", "width"), [(0.02, 3), (0.05, 1.5), (0.1, 3), (0.2, 1.5)])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_sparse_counts_are_neither_stars_nor_clipped(rate, width, seed):
+    counts = np.random.default_rng(seed).poisson(rate, (128, 128))
+    restored, info = restore(counts, gaussian(width))
+    assert restored.max() < 1 and not info.assumed["clipped_pixels"]
+
+
+@pytest.mark.parametrize(("width", "significance"), [(0.6, 30), (0.7, 60), (1.0, 15)])
+def test_narrow_stars_are_not_taken_for_noise(width, significance):
+    psf, scene = gaussian(width), np.zeros((128, 128))
+    scene[12:120:22, 12:120:22] = flux = significance / np.linalg.norm(psf)
+    restored, info = restore(np.random.default_rng(0).normal(blurred(scene, psf) + 100), psf)
+    found = 49 * scipy.ndimage.uniform_filter(restored - 100, 7)[scene > 0]
+    assert info.assumed["sigma"] == pytest.approx([1], rel=0.2)
+    assert found.mean() == pytest.approx(flux, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("psf", "kind"),
+    [(psf, "random") for psf in (gaussian(1), gaussian(3), np.ones((5, 5)) / 25, disc(3))]
+    + [(psf, "alternating") for psf in (gaussian(1), gaussian(3))],
+)
+def test_strong_banding_costs_little_even_at_the_rim(psf, kind):
+    rng = np.random.default_rng(0)
+    plain = rng.normal(blurred(CAMERA, psf), 0.01)
+    offsets = 0.03 * (rng.normal(size=128) if kind == "random" else (-1) ** np.arange(128))
+    clean, banded = (restore(plain + each, psf)[0] for each in (0, offsets[:, None]))
+    assert psnr(banded, CAMERA) > psnr(clean, CAMERA) - 2.5
+
+
+def test_a_dark_ground_without_read_noise_does_not_blow_up():
+    assert random_frames.run(1247)[2] > 5
 
 
 @pytest.mark.parametrize("axis", [0, 1])
