@@ -18,8 +18,6 @@ from .fits import Fits
 
 # A first fit and a rule need more caution: a datum's weight would depend on its own noise.
 _FIRST_ADDED, _LEAST_FOR_A_RULE = 30.0, 0.2  # counts; and a share of the count, or of 1
-# On the chosen mu. The risk counts errors in deviations, and so gives little to the bright parts.
-_RETREAT = 0.5
 _MOST_STEPS = 30
 _GAIN = 3e-4  # of the deviance: the last step's
 _UNDERDISPERSED = 0.5  # of the variance of counts
@@ -52,8 +50,7 @@ def with_poisson_loss(fits: Fits, loss: Poisson) -> Steps:
     if not (fits.info.converged and math.isfinite(fits.info.mu)):
         return fits.info.status, fits.info.message
 
-    mu = fits.info.mu * (1 if isinstance(rule, Holdout) else _RETREAT)
-    fixed = rule if isinstance(rule, Fixed) else Fixed(mu, name=rule.name)
+    fixed = rule if isinstance(rule, Fixed) else Fixed(fits.info.mu, name=rule.name)
     failure = yield from _minimise(fits, loss, fixed, means.astype(float))
     taken_as = "as counts" if are_counts else "as a multiple of counts, since it scatters less"
     return failure or (Status.CONVERGED, f"Solved for Poisson's deviance, with b {taken_as}.")
