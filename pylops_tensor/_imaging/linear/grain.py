@@ -85,8 +85,6 @@ def _is_grainy(image: Array, restored: Array) -> bool:
     noise, grain = (estimate_noise(each / unit) / image.size**0.5 for each in (image, restored))
     longest = tuple(sorted(np.argsort(image.shape)[-2:]))
     [planes] = Arrangement(image.shape, None, longest).stack(image)
-    around = Neighbourhoods(
-        planes / unit, np.ones(planes.shape, bool), np.ones((1,) * len(longest))
-    )
-    is_noise = around.level() ** 0.5 > noise / 2
+    everywhere, point = np.ones(planes.shape, bool), np.ones((1,) * len(longest))
+    is_noise = Neighbourhoods(planes / unit, everywhere, point).level() ** 0.5 > noise / 2
     return bool(is_noise and grain > max(np.std(image / unit) / 2, _AMPLIFIED * noise))

@@ -12,10 +12,10 @@ from ..._run.info import Status, Verdict
 from ..._typing import Array
 from .flat_patches import (
     fair_deviation,
-    patch_pixels,
     patch_side,
     principal_parts,
     robust_deviation,
+    sample_patches,
 )
 
 # `benchmarks/deblurring.py` checks these constants.
@@ -125,9 +125,9 @@ def fine_detail(channel: Array) -> Array:
 
 def _by_patches(channel: Array) -> float:
     """An estimate from the flat patches, raised by its own sampling error."""
-    patches = channel.take(patch_pixels((1, *channel.shape), _MOST_PATCHES))
+    patches = sample_patches(channel[None], _MOST_PATCHES)
     unit = float(abs(patches).max()) or 1.0
-    deviation, share = fair_deviation(principal_parts(patches / unit))
+    deviation, share = fair_deviation(principal_parts(np.divide(patches, unit, patches)))
     samples = share * min(channel.size / _PIXELS_PER_SAMPLE, _PIXELS_PER_SAMPLE * len(patches))
     return unit * deviation * (1 + _SAMPLING_ERRORS / math.sqrt(samples))
 
@@ -142,7 +142,7 @@ def share_in_whole_patches(good: Array) -> tuple[float, float]:
     """Of the frames' patches around good pixels: the share without a gap, and that of good ones."""
     if good.all() or min(good.shape[1:]) < patch_side(good.ndim - 1):
         return 1.0, 1.0
-    counts = good.take(patch_pixels(good.shape, _FEW_PATCHES)).mean(axis=1)
+    counts = sample_patches(good, _FEW_PATCHES).mean(axis=1)
     if not counts.any():
         return 0.0, 0.0
     return float(np.average(counts == 1, weights=counts)), float(np.average(counts, weights=counts))

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 import scipy.linalg
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._typing import Array
 
@@ -30,14 +31,14 @@ def patch_side(ndim: int) -> int:
     return max(2, round(_PATCH_ENTRIES ** (1 / ndim)))
 
 
-def patch_pixels(shape: tuple[int, ...], most: int) -> Array:
-    """The flat indices of patches from all over a stack of frames, one in each row, in order."""
-    patch = (1, *(min(n, patch_side(len(shape) - 1)) for n in shape[1:]))
-    places = tuple(n - side + 1 for n, side in zip(shape, patch, strict=True))
+def sample_patches(frames: Array, most: int) -> Array:
+    """From all over the `frames`, one in each row, in order. Their places depend on the shape."""
+    patch = (1, *(min(n, patch_side(frames.ndim - 1)) for n in frames.shape[1:]))
+    windows = sliding_window_view(frames, patch)
+    places = windows.shape[: frames.ndim]
     count = math.prod(places)
     chosen = np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
-    corners = np.ravel_multi_index(np.unravel_index(chosen, places), shape)
-    return corners[:, None] + np.ravel_multi_index(tuple(np.indices(patch)), shape).ravel()
+    return windows[np.unravel_index(chosen, places)].reshape(chosen.size, -1)
 
 
 def principal_parts(patches: Array) -> Array:
@@ -46,9 +47,11 @@ def principal_parts(patches: Array) -> Array:
     Each half is measured by the other's patterns, which cannot have fitted its noise.
     """
     contrasts = scipy.linalg.helmert(patches.shape[1])  # all that is orthogonal to the mean
-    one, other = np.array_split(patches @ contrasts.T, 2)
-    pairs = (one, other), (other, one)
-    return np.vstack([a @ np.linalg.eigh(b.T @ b).eigenvectors for a, b in pairs])
+    halves = np.array_split(parts := patches @ contrasts.T, 2)
+    patterns = [np.linalg.eigh(half.T @ half).eigenvectors for half in halves]
+    for half, others in zip(halves, reversed(patterns), strict=True):
+        half[:] = half @ others
+    return parts
 
 
 def fair_deviation(parts: Array) -> tuple[float, float]:

@@ -30,6 +30,7 @@ def line_offsets(frames: Array, good: Array, kernel: Array) -> list[Array]:
     """Those of the rows and those of the columns, in shapes that broadcast against the `frames`."""
     if frames.ndim != 3 or min(frames.shape[1:]) < _SHORTEST:
         return [np.zeros((len(frames),) + (1,) * (frames.ndim - 1))] * 2
+    kernel = kernel.astype(float)
     rows = _of_rows(frames, good, kernel.sum(axis=1))
     columns = _of_rows(frames.swapaxes(1, 2), good.swapaxes(1, 2), kernel.sum(axis=0))
     return [rows[:, :, None], columns[:, None]]

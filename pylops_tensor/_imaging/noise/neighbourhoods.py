@@ -14,7 +14,7 @@ import scipy.optimize
 
 from ..._typing import Array, Shape
 from ..canvas import Canvas
-from .flat_patches import patch_pixels, principal_parts, proven_deviation
+from .flat_patches import principal_parts, proven_deviation, sample_patches
 from .model import Variance
 from .periodogram import DECAY, LEAST_POWER
 
@@ -23,6 +23,7 @@ from .periodogram import DECAY, LEAST_POWER
 _PIXELS, _PIXELS_OF_SIGNALS = 49, 25  # in a neighbourhood
 _COUNT = 256
 _CANDIDATES, _LEVELS = 2**14, 12  # from which they are drawn, at so many levels of brightness
+_RIM = 4  # pixels: the radius of a neighbourhood in a picture
 _WIDEST = 2**12  # entries of the window in which a pixel's good neighbours are sought
 _RATIOS = np.geomspace(1e-1, 1e11, 31)  # t
 _POWERS = np.array([0.8, 1, 1.5, 2.5])  # of K: some places are rougher or smoother than the rule
@@ -115,27 +116,29 @@ class Neighbourhoods:
             return LEAST_POWER
         usual = np.argmax(np.bincount(self._kinds)[self._kinds])
         spared = _spared(self._offsets[usual], self._kernel)
-        if spared > _SHARP and len(pixels := self._whole_patches()) >= _FEWEST_PATCHES:
-            return self._level_of_patches(pixels, growth)
+        if spared > _SHARP and (level := self._level_of_patches(growth)) is not None:
+            return level
         relative = growth(self._mean(self._light))
         proven = proven_deviation(self._parts / relative[:, None] ** 0.5, spared)
         return min(self.likeliest(relative), proven**2) + LEAST_POWER
 
-    def _level_of_patches(self, pixels: Array, growth: Variance) -> float:
+    def _level_of_patches(self, growth: Variance) -> float | None:
         """Without a blur K is nearly white, and the patterns that this picture lacks tell more.
 
         Its own grain may grow with the light too, so that much is not believed of the growth.
+        None if too few patches have even weights and no gap.
         """
-        parts = principal_parts(self._frames.take(pixels))
-        relative = growth(self._light.take(pixels).mean(axis=1, keepdims=True))
+        values, weights, light = (
+            sample_patches(each, _PATCHES)
+            for each in (self._frames, self._all_weights, self._light)
+        )
+        is_whole = (weights == 1).all(axis=1) & (np.ptp(values, axis=1) > 0)
+        if is_whole.sum() < _FEWEST_PATCHES:
+            return None
+        parts = principal_parts(values[is_whole])
+        relative = growth(light[is_whole].mean(axis=1, keepdims=True))
         darkest, mean = (proven_deviation(each, 1.0) for each in (parts, parts / relative**0.5))
         return max(darkest**2, mean**2 - _GRAIN**2) + LEAST_POWER
-
-    def _whole_patches(self) -> Array:
-        """The pixels of those that have noise, no gap and even weights."""
-        pixels = patch_pixels(self._frames.shape, _PATCHES)
-        pixels = pixels[(self._all_weights.take(pixels) == 1).all(axis=1)]
-        return pixels[np.ptp(self._frames.take(pixels), axis=1) > 0]
 
     def growth(self) -> Variance:
         """The variance against the light, over that at its mean. It is even unless proved not."""
@@ -184,6 +187,11 @@ def _sample(frames: Array, good: Array) -> Array:
     rng = np.random.default_rng(0)
     count = min(good.size, _CANDIDATES * good.size // max(int(np.count_nonzero(good)), 1))
     candidates = rng.choice(good.size, count, replace=False, shuffle=False)
+    if good.all():  # then one kind serves, away from the borders
+        rims = [0, *(min(_RIM, n // _RIM**2) for n in good.shape[1:])]
+        places = zip(np.unravel_index(candidates, good.shape), rims, good.shape, strict=True)
+        inside = [place.clip(rim, n - 1 - rim) for place, rim, n in places]
+        candidates = np.ravel_multi_index(inside, good.shape)
     candidates = candidates[good.take(candidates)]
     if not candidates.size:
         return candidates

@@ -9,6 +9,7 @@ import itertools
 import numpy as np
 import scipy.ndimage
 
+from ..._kernels import threads
 from ..._kernels.vectors import norm
 from ..._typing import Array
 from ..arrangement import over_views
@@ -95,7 +96,8 @@ class Observation:
         self.has_scattered_gaps = _are_scattered(good, self.blur)
         self._known_noise: list[Array] | None = None  # each component's log spectrum
         if self._estimates:
-            self._measure_noise(components)
+            with threads.alone():  # threads of BLAS would spin on after these small products
+                self._measure_noise(components)
 
     def _measure_noise(self, components: Array) -> None:
         """Its `growth` with the light, and what flat places prove of each component's variance."""
@@ -161,10 +163,10 @@ class Observation:
         """By the first component, whose statistics have been `found`."""
         if self._known_noise is not None or not self._estimates:
             return False
-        kernel, frames = self.blur.kernel(0), self.components[0]
-        return is_too_wide(
-            kernel, frames, self.good[0], self._periodograms[0], found, self._white[0]
-        )
+        frames, periodogram, white = self.components[0], self._periodograms[0], self._white[0]
+        if not found.cost:  # its noise was held to be white
+            found = fit_statistics(periodogram, frames, white)
+        return is_too_wide(self.blur.kernel(0), frames, self.good[0], periodogram, found, white)
 
     def with_noise_norm(self, estimated: list[Statistics], noise_norm: float) -> list[Statistics]:
         """With white noise of that norm, which the components share as they were estimated to."""

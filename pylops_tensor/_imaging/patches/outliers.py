@@ -22,7 +22,7 @@ _REACH = {1: 10, 2: 3}  # of the window around a pixel, by the number of axes; e
 _SIGNIFICANT, _WORTH_A_LOOK = 5.0, 3.5  # deviations of the whole residual
 _LEAST_STEPS = 4  # between the image's values: a single count in the dark is no outlier
 # A pixel's prominence is its residual over this quantile of the rest of its window. One must be
-# certain before any is set aside, and less will do where they are common.
+# certain, or several share a value, before any is set aside. Less will do where they are common.
 _QUANTILE, _NORMAL_QUANTILE = 0.9, 1.645
 _CERTAIN, _PROMINENT, _PROMINENT_IF_COMMON = 10.0, 4.0, 2.5
 _COMMON = 5e-4  # of the pixels
@@ -64,7 +64,8 @@ def find_outliers(
         glare = Tone.of(observation.data, np.zeros(1)).excess(around)
         prominence[abs(excess) < _OF_A_SOURCE * glare] = 0
     stuck = in_each_channel(stuck_pixels, observation.data, prominence > _PROMINENT, known)
-    if not (prominence.max() > (_PROMINENT if known.any() or stuck.any() else _CERTAIN)):
+    least = _PROMINENT if known.any() or stuck.any() else _CERTAIN
+    if not prominence.max() > least:
         return np.zeros_like(known), excess
     if observation.basis.rotation is not None:
         prominence[abs(excess) < _ECHO * abs(excess).max(axis=0)] = 0

@@ -41,10 +41,10 @@ def restore_surveyed(
     rhos = np.array(list(with_progress(rounds) if show else rounds))
     scene = basis.to_channels(rounds.scene)
     del rounds
-    if observation.blur.is_slight and not basis.dropped:
-        noise = uneven.noise if uneven else estimates.even_noise(observation)
-        return_lost_detail(scene, observation.blur, noise, strength)
     if not basis.dropped:
+        if observation.blur.is_slight:
+            noise = uneven.noise if uneven else estimates.even_noise(observation)
+            return_lost_detail(scene, observation.blur, noise, strength)
         refit_faint_stars(scene, observation, uneven.noise if uneven else None)
 
     stack = observation.to_image(scene, request.dtype)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._kernels import threads
 from ..._typing import Array
 from ..noise import defects
 from ..noise.bands import can_regress
@@ -93,7 +94,8 @@ class Survey:
         clipped, kernels = np.zeros(stack.shape, bool), list(map(blur.kernel, range(len(stack))))
         find_clipped = known.clipped if known else functools.partial(find, defects.clipped)
         is_measured = ~(missing | outliers) & finds_defects
-        lines = zip(*map(line_offsets, stack, is_measured, kernels), strict=True)
+        with threads.alone():  # threads of BLAS would spin on after these small systems
+            lines = zip(*map(line_offsets, stack, is_measured, kernels), strict=True)
         offsets = [each.astype(stack.dtype) for each in map(np.array, lines) if each.any()]
         may_be_clipped = finds_defects
 

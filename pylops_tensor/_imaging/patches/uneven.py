@@ -32,9 +32,7 @@ _BYTES_PER_ENTRY = 120  # of the canvas, beyond what the survey holds
 _RICHARDSON_LUCY_STEPS = 30
 _PEDESTAL = 2.0  # spans below the darkest pixel, from which Richardson-Lucy counts at most
 _LEAST_LIGHT = 1e-3  # spans
-_LEAST_FLOOR = (
-    0.01  # of the typical variance. Weights that follow a fit would else swing in the dark
-)
+_LEAST_FLOOR = 0.01  # of the typical variance, or weights that follow a fit swing in the dark
 _GLARE_IN_DOUBT = 0.5  # after those steps
 # Weights are taken at their word unless the noise that the image shows is this far from them.
 _BELIEVED = 1.5
@@ -202,31 +200,40 @@ def _noise_model(
     """With it comes the noise over ``1 / weights``."""
     data, good = observation.data, observation.good
 
-    def neighbourhoods(relative: Array) -> list[Neighbourhoods]:
-        return [
-            Neighbourhoods(data[c], relative[c], observation.blur.kernel(c))
-            for c in range(len(data))
-        ]
-
     if weights is None and noise_norm is None:
-        lines = []
-        for around in neighbourhoods(good):
-            growth = around.growth()
-            lines.append(astuple(growth.times(around.level(growth))))
-        variance = Variance(*(per_channel(part, data) for part in np.transpose(lines)))
-        least = per_channel(_LEAST_FLOOR * _typical(variance(data), good) + LEAST_POWER, data)
-        variance = replace(variance, floor=np.maximum(variance.floor, least))
-        return NoiseModel(data, good, variance), None
+        return NoiseModel(data, good, _estimated_variance(observation)), None
     stated = _stated(observation, weights)
     if noise_norm is None:
-        middle = _typical(stated, good)
-        weighted = neighbourhoods(good * middle / stated)
-        shown = [(each.level(), each.likeliest()) for each in weighted]
-        least, most = np.median(np.sqrt(shown) / middle.reshape(-1, 1), axis=0).tolist()
-        factor = least if least > _BELIEVED else most if most < 1 / _BELIEVED else 1.0
+        factor = _factor_on(stated, observation)
     else:
         factor = noise_norm / good.sum() ** 0.5
     return NoiseModel(data, good, _variance(factor * stated)), None if weights is None else factor
+
+
+def _estimated_variance(observation: Observation) -> Variance:
+    data, lines = observation.data, []
+    for around in _neighbourhoods(observation, observation.good):
+        growth = around.growth()
+        lines.append(astuple(growth.times(around.level(growth))))
+    variance = Variance(*(per_channel(part, data) for part in np.transpose(lines)))
+    least = _LEAST_FLOOR * _typical(variance(data), observation.good) + LEAST_POWER
+    return replace(variance, floor=np.maximum(variance.floor, per_channel(least, data)))
+
+
+def _factor_on(stated: Array, observation: Observation) -> float:
+    """1, unless the data proves more noise than is `stated`, or has no room for that much."""
+    middle = _typical(stated, observation.good)
+    around = _neighbourhoods(observation, observation.good * middle / stated)
+    shown = np.sqrt([(each.level(), each.likeliest()) for each in around])
+    least, most = np.median(shown / middle.reshape(-1, 1), axis=0).tolist()
+    if least > _BELIEVED:
+        return least
+    return most if most < 1 / _BELIEVED else 1.0
+
+
+def _neighbourhoods(observation: Observation, weights: Array) -> list[Neighbourhoods]:
+    kernels = map(observation.blur.kernel, range(len(weights)))
+    return list(map(Neighbourhoods, observation.data, weights, kernels))
 
 
 def _stated(observation: Observation, weights: Array | None) -> Array:

@@ -133,6 +133,14 @@ def test_an_oversampled_psf_is_noticed(factor):
     assert psnr(told, CAMERA) > psnr(image, CAMERA) + 2
 
 
+@pytest.mark.parametrize("factor", [2, 4])
+def test_an_oversampled_psf_is_noticed_among_stars(factor):
+    rng = np.random.default_rng(0)
+    image = rng.normal(blurred(0.1 + random_frames.stars(rng, 128, 25, 3000), gaussian(1.2)), 0.01)
+    with pytest.warns(ConvergenceWarning, match="oversampling"):
+        restore(image, gaussian(1.2 * factor))
+
+
 @pytest.mark.parametrize("chunks", [None, 64])
 def test_a_mask_of_the_bad_pixels_is_noticed(chunks):
     rng = np.random.default_rng(0)
