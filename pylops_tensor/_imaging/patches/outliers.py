@@ -28,6 +28,7 @@ _CERTAIN, _PROMINENT, _PROMINENT_IF_COMMON = 10.0, 4.0, 2.5
 _COMMON = 5e-4  # of the pixels
 _STUCK = 0.2  # of the outliers: if so many share a value, so do others that hide in texture
 _OF_A_SOURCE = 0.5  # the share of the brightness around it by which a pixel must be wrong
+_SHOULDER = 0.12  # of its excess, that the pixels next to a hot one may stand above the rest
 _IN_A_MOSAIC = 0.5  # each colour is sampled so coarsely that a glint is a single pixel too
 _ECHO = 0.6  # of the largest among the channels: less is only its echo
 _SAMPLE_ENTRIES = 2**14
@@ -63,6 +64,8 @@ def find_outliers(
         around = scipy.ndimage.minimum_filter(observation.data, 3, axes=observation.canvas.axes)
         glare = Tone.of(observation.data, np.zeros(1)).excess(around)
         prominence[abs(excess) < _OF_A_SOURCE * glare] = 0
+        suspects = np.nonzero((prominence > _PROMINENT_IF_COMMON) & (excess > 0))
+        prominence[suspects] *= _shoulders(observation, suspects) < _SHOULDER * excess[suspects]
     stuck = in_each_channel(stuck_pixels, observation.data, prominence > _PROMINENT, known)
     least = _PROMINENT if known.any() or stuck.any() else _CERTAIN
     if not prominence.max() > least:
@@ -84,6 +87,21 @@ def stuck_pixels(frames: Array, outliers: Array, is_guess: Array) -> Array:
             alike = (frames == value) & ~is_guess
             stuck |= alike & (alike.sum() < count / _STUCK)
     return stuck
+
+
+def _shoulders(observation: Observation, places: tuple[Array, ...]) -> Array:
+    """How far the next pixels along the axes stand above those beyond them; 0 beside a gap.
+
+    A star has shoulders even if it is sharper than the PSF, as an undersampled one may be.
+    """
+    data, steps = observation.data, np.eye(len(places), dtype=int)[:, None, 2:]
+    centres, cross = np.array(places)[:, :, None], np.concatenate([steps, -steps], axis=2)
+    near, far = (
+        np.ravel_multi_index(tuple(centres + reach * cross), data.shape, mode="clip")
+        for reach in (1, 2)
+    )
+    heights = np.median(data.take(near), axis=1) - np.median(data.take(far), axis=1)
+    return heights * observation.good.take(near).all(axis=1)
 
 
 def _symbol(observation: Observation, c: int) -> Array:

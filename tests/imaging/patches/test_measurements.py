@@ -87,6 +87,13 @@ def test_strong_banding_costs_little_even_at_the_rim(psf, kind):
     assert psnr(banded, CAMERA) > psnr(clean, CAMERA) - 2.5
 
 
+def test_stars_that_are_sharper_than_the_psf_are_no_hot_pixels():
+    rng = np.random.default_rng(0)
+    image = rng.normal(blurred(random_frames.stars(rng, 128, 60, 30), gaussian(0.5)), 0.01)
+    image[64, 3] += 5
+    assert np.argwhere(restore(image, gaussian(0.62))[1].assumed["outliers"]).tolist() == [[64, 3]]
+
+
 def test_a_dark_ground_without_read_noise_does_not_blow_up():
     assert random_frames.run(1247)[2] > 5
 
