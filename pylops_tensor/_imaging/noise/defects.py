@@ -32,6 +32,7 @@ _WIDEST_LINE, _SAMPLES, _STRIDE = 3, 4, 3
 _NEAR_THE_CEILING = 0.03
 _SMALLEST_PLATEAU, _UNLIKELY = 3, 1e-3  # pixels; and the probability of as many by chance
 _MOST_HOT, _PAIRS = 0.02, 0.1  # of the pixels; and of those, the share with a hot neighbour
+_NOT_HOT = 0.9  # a quantile of the clipped pixels
 _QUIET = 0.25  # of the pixels: if so many equal the next one, a plateau may well be the scene's own
 _STEEPER = 1.2  # it is then clipped only if its rim is so much steeper than a blurred edge
 
@@ -155,6 +156,14 @@ def clipped(
             return None
     is_near = depth <= _NEAR_THE_CEILING
     return scipy.ndimage.binary_propagation(is_plateau[labels], mask=is_near) & ~is_bad
+
+
+def above_the_ceiling(frames: Array, clipped: Array) -> Array | None:
+    """Hot pixels in a plateau or next to it, which are no bounds on the light."""
+    if not clipped.any():
+        return None
+    ceiling = np.quantile(frames[clipped], _NOT_HOT, method="lower") / 2
+    return clipped & (frames / 2 - ceiling > _NEAR_THE_CEILING * (ceiling - frames.min() / 2))
 
 
 def _ceiling(frames: Array, is_bad: Array) -> float:

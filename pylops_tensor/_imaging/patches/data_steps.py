@@ -14,6 +14,8 @@ from .constraints import Constraints
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
 _RHO_RANGE = 1e-7, 1e4
+# Gaps are filled by how rho grows with the frequency, which its lower limit would level.
+_LEAST_IN_GAPS = 3e-6
 # rho is at least this many times the PSF's squared error, or its dips would raise ghosts.
 _PSF_ERROR_DAMPING = 20.0
 
@@ -35,12 +37,17 @@ Rho = Callable[[int], Array]  # of a component, made on demand to save memory
 
 
 def prior_weights(
-    statistics: list[Statistics], precisions: Array, shapes: list[Array], strength: float
+    statistics: list[Statistics],
+    precisions: Array,
+    shapes: list[Array],
+    strength: float,
+    has_gaps: bool,
 ) -> Rho:
     """The noise's power over the prior's, whose inverse is each of `precisions` times its shape."""
 
     def rho(c: int) -> Array:
         factor = min(statistics[c].sigma ** 2 * float(precisions[c]), _RHO_RANGE[1])
+        factor = max(factor, _LEAST_IN_GAPS * has_gaps)
         floor = strength * _PSF_ERROR_DAMPING * statistics[c].psf_error ** 2
         return np.clip(factor * shapes[c] + floor, *_RHO_RANGE)
 

@@ -144,7 +144,9 @@ class Estimates:
         strength = max(self.plan.strength, LEAST_STRENGTH)
 
         def fit(prior: Array, rho: Array) -> Array:
-            return step(prior, prior_weights(statistics, rho, shapes, strength))
+            return step(
+                prior, prior_weights(statistics, rho, shapes, strength, observation.has_gaps)
+            )
 
         return fit, spread
 

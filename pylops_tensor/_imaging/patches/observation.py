@@ -26,6 +26,7 @@ from .channels import ChannelBasis, mix, per_channel
 _PROBE_TOLERANCE, _PROBE_STEPS = 1e-3, 200  # for each pixel of variance 1; at most
 _TREND_WIDTH = 15  # from 5 to 61 pixels, a photograph comes out the same
 _TINGED, _CALM = 1.1, 1.25  # over the white noise: all of it, and the scatter of pixels
+_DEFECTS = 0.01  # of the pixels: so few bad ones are no gaps to speak of
 _LAG = 5  # pixels, over which any noise is uncorrelated
 _NO_RIM = 1e-9  # but for the rounding errors of an FFT
 # With fewer of the good pixels in patches without a gap, and fewer than this share of their
@@ -84,6 +85,7 @@ class Observation:
 
     def load(self, data: Array, good: Array) -> None:
         self.data, self.good = data, good
+        self.has_gaps = bool(good.mean() < 1 - _DEFECTS)
         self.shares_gaps = bool((good == good[0]).all())
         self.can_rotate = self.is_aligned and len(self.blur.kernels) == 1
         if self._estimates and self.can_rotate and self.shares_gaps and self._cube_noise is None:
@@ -109,7 +111,13 @@ class Observation:
             spectrum = log_spectrum(self._periodograms[0], self._cube_noise)
             self._known_noise = [spectrum] * len(components)
             return
-        self._white = [each.level(self.growth) for each in itertools.chain([first], around)]
+        self._white, loudest = [first.level(self.growth)], 0.0
+        for each in around:
+            self._white.append(each.level(self.growth))
+            if self.has_scattered_gaps and self.basis.rotation is not None:
+                loudest = max(loudest, each.likeliest())
+        if loudest:  # texture is mostly in the first component, and noise is in all
+            self._white[0] = min(self._white[0], loudest)
         if self.has_scattered_gaps:
             self._known_noise = list(np.log(self._white))
 

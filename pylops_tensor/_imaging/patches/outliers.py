@@ -2,7 +2,8 @@
 
 Under the linear estimate the residual is ``G e``, as `completion` has it. A wrong pixel leaves a
 copy of G's kernel there. It is an outlier if that copy dwarfs what else is around it, and fits
-better than the trace of a point in the scene would, such as a star.
+better than the trace of a point in the scene would, such as a star. A cosmic ray, or a cluster of
+hot pixels, is judged in its neighbourhood instead.
 """
 
 import numpy as np
@@ -19,7 +20,7 @@ from .observation import Observation
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
 _REACH = {1: 10, 2: 3}  # of the window around a pixel, by the number of axes; else 2
-_SIGNIFICANT, _WORTH_A_LOOK = 5.0, 3.5  # deviations of the whole residual
+_GLARING, _SIGNIFICANT, _WORTH_A_LOOK = 12.0, 5.0, 3.5  # deviations of the whole residual
 _LEAST_STEPS = 4  # between the image's values: a single count in the dark is no outlier
 # A pixel's prominence is its residual over this quantile of the rest of its window. One must be
 # certain, or several share a value, before any is set aside. Less will do where they are common.
@@ -33,6 +34,10 @@ _IN_A_MOSAIC = 0.5  # each colour is sampled so coarsely that a glint is a singl
 _ECHO = 0.6  # of the largest among the channels: less is only its echo
 _SAMPLE_ENTRIES = 2**14
 _MOST_LOOKS, _AT_ONCE = 2**12, 2**8  # candidates, each of which costs a decomposition
+_BEYOND_DOUBT = 6.0  # Student's t, beyond that of any point in the scene
+_MISMATCH = 1.1  # a factor on the latter, for a point between the pixels
+_MODEL_ERROR = 0.02  # of the contrast: the flank of a bright star is no more exact
+_MOST_TOGETHER = 4  # in one neighbourhood
 _TIE = 0.999  # without a blur, a point in the scene looks the same
 
 
@@ -44,28 +49,34 @@ def find_outliers(
     `scene` is the linear estimate that the completions have just made, without those `known`.
     """
     excess = -observation.misfit(observation.basis.to_channels(scene))
-    prominence = np.zeros_like(excess)
+    prominence, is_proven = np.zeros_like(excess), np.zeros_like(known)
     for c, residual in enumerate(excess):
         symbol, good = _symbol(observation, c), observation.good[c]
         peak = np.sum(symbol * observation.canvas.multiplicity()) / observation.canvas.size
         if not good.any():
             continue
         if weights is None and not observation.has_scattered_gaps:
-            places = _candidates(observation, c, residual, peak, _SIGNIFICANT)
+            places, sizes = _candidates(observation, c, residual, peak, _SIGNIFICANT)
             prominence[c].flat[places] = _by_kernel(observation, c, residual, symbol, places)
+            # The kernel misleads at the border, and where wrong pixels lie close together.
+            glaring = places[sizes > _GLARING][:_AT_ONCE]
+            if glaring.size and not observation.blur.is_slight:
+                _, is_proven[c] = _by_neighbourhoods(observation, c, good, glaring)
         else:  # each pixel then has a kernel of its own
             relative = good if weights is None else good * weights[c] / np.median(weights[c][good])
-            places = _candidates(observation, c, relative * residual, peak, _WORTH_A_LOOK)
-            _by_neighbourhoods(observation, c, relative, places[:_MOST_LOOKS], out=prominence[c])
+            places, _ = _candidates(observation, c, relative * residual, peak, _WORTH_A_LOOK)
+            looks = places[:_MOST_LOOKS]
+            prominence[c], is_proven[c] = _by_neighbourhoods(observation, c, relative, looks)
         residual /= peak
     if observation.is_mosaic and observation.blur.is_slight:
         prominence *= _IN_A_MOSAIC
+    suspects = np.nonzero((prominence > _PROMINENT_IF_COMMON) & (excess > 0))
+    prominence[suspects] *= _shoulders(observation, suspects) < _SHOULDER * excess[suspects]
+    prominence[is_proven] = np.inf
     if prominence.any():  # a bright source has more noise than its window
         around = scipy.ndimage.minimum_filter(observation.data, 3, axes=observation.canvas.axes)
         glare = Tone.of(observation.data, np.zeros(1)).excess(around)
         prominence[abs(excess) < _OF_A_SOURCE * glare] = 0
-        suspects = np.nonzero((prominence > _PROMINENT_IF_COMMON) & (excess > 0))
-        prominence[suspects] *= _shoulders(observation, suspects) < _SHOULDER * excess[suspects]
     stuck = in_each_channel(stuck_pixels, observation.data, prominence > _PROMINENT, known)
     least = _PROMINENT if known.any() or stuck.any() else _CERTAIN
     if not prominence.max() > least:
@@ -117,14 +128,15 @@ def _symbol(observation: Observation, c: int) -> Array:
 
 def _candidates(
     observation: Observation, c: int, residual: Array, peak: float, deviations: float
-) -> Array:
-    """Flat indices, from the largest residual down."""
+) -> tuple[Array, Array]:
+    """Flat indices from the largest residual down, and by how many deviations each stands out."""
     good = np.flatnonzero(observation.good[c])
     sample = good[:: good.size // _SAMPLE_ENTRIES | 1]
     step = np.diff(np.unique(observation.data[c].take(sample))).min(initial=1)
     least = max(deviations * robust_deviation(residual.take(sample)), _LEAST_STEPS * step * peak)
     places = np.flatnonzero(abs(residual) > least)
-    return places[np.argsort(-abs(residual.take(places)))]
+    places = places[np.argsort(-abs(residual.take(places)))]
+    return places, deviations * abs(residual.take(places)) / least
 
 
 def _by_kernel(
@@ -150,14 +162,21 @@ def _by_kernel(
 
 
 def _by_neighbourhoods(
-    observation: Observation, c: int, weights: Array, places: Array, out: Array
-) -> None:
+    observation: Observation, c: int, weights: Array, places: Array
+) -> tuple[Array, Array]:
+    """At each pixel: its prominence, and whether it is wrong beyond doubt, alone or with others."""
     frames, kernel = observation.data[c], observation.blur.kernel(c)
+    prominence, is_proven = np.zeros_like(frames), np.zeros(frames.shape, bool)
     for part in chunks(places.size, _AT_ONCE):
         around = Neighbourhoods(frames, weights, kernel, centres=places[part])
         if around.centres.size:
-            as_spike, as_source = around.surprise()
-            out.flat[around.centres] = as_spike / _NORMAL_QUANTILE * (as_spike >= _TIE * as_source)
+            as_spike, as_source, errors = around.surprise(_MOST_TOGETHER)
+            evidence = (as_spike**2 - (_MISMATCH * as_source) ** 2) * (errors > _MODEL_ERROR)
+            evidence = evidence.max(axis=0)
+            is_spike = (as_spike[0] >= _TIE * as_source[0]) | (evidence > 0)
+            prominence.flat[around.centres] = is_spike * as_spike[0] / _NORMAL_QUANTILE
+            is_proven.flat[around.centres] = evidence > _BEYOND_DOUBT**2
+    return prominence, is_proven
 
 
 def _around(periodic: Array, indices: Array) -> Array:

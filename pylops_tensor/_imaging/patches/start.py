@@ -52,7 +52,9 @@ class Start:
         laplacian = observation.canvas.laplacian()
         shapes = [each.colour(laplacian) * (laplacian + _LEAST_LAPLACIAN) for each in statistics]
         variances = _VARIANCE * np.array([each.contrast**2 for each in statistics])
-        rho = prior_weights(statistics, strength / variances, shapes, strength)
+        rho = prior_weights(
+            statistics, strength / variances, shapes, strength, observation.has_gaps
+        )
         return cls(
             statistics,
             FreeStep(observation.completions, statistics, _MOST_STEPS)(observation.trend(), rho),

@@ -88,6 +88,9 @@ class Survey:
         fill_from_nearest(stack, outliers)
         levels = known.margins if known else [None] * len(stack)
         margin = find(defects.margin, stack, missing | outliers, levels)
+        if margin.any() and not all(map(np.any, margin)):  # a dark channel shows no step
+            shown = [float(np.median(frames[margin.any(axis=0)])) for frames in stack]
+            margin |= find(defects.margin, stack, missing | outliers, shown)
         missing |= margin
         margin_values = stack[margin]
         fill_from_nearest(stack, (missing | outliers) & margin.any())
@@ -102,6 +105,9 @@ class Survey:
         for turn in range(_MOST_PASSES):
             if may_be_clipped and not clipped.any():  # hot pixels may have hidden the ceiling
                 clipped = find_clipped(stack, missing | outliers, kernels)
+                hot = find(defects.above_the_ceiling, stack, clipped)
+                clipped, outliers = clipped & ~hot, outliers | hot
+                fill_from_nearest(stack, hot)
             is_cube &= bool(clipped.mean() < _MOST_CLIPPED)
             unknown = missing | clipped | outliers
             good = ~unknown

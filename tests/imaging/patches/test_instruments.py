@@ -58,6 +58,64 @@ def test_hot_and_dead_pixels_cost_next_to_nothing(truth, psf):
     assert info.assumed["outliers"][~is_wrong].mean() < 1e-3 and not other.assumed["outliers"].any()
 
 
+CLUSTERS = {
+    "pair": ([0, 1], [0, 1]),
+    "square": ([0, 0, 1, 1], [0, 1, 0, 1]),
+    "track": ([0, 1, 2, 3, 4], [0, 1, 1, 2, 3]),
+}
+
+
+@pytest.mark.parametrize("has_weights", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("psf", [gaussian(1.2), pytest.param(disc(3), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("cluster", CLUSTERS)
+def test_clusters_and_cosmic_rays_cost_next_to_nothing(cluster, psf, has_weights):
+    clean, is_wrong = noisy(CAMERA, psf), np.zeros(CAMERA.shape, bool)
+    rows, columns = np.array(CLUSTERS[cluster])
+    for y, x in (0, 30), (25, 60), (50, 12), (70, 95 - columns.max()):
+        is_wrong[y + rows, x + columns] = True
+    image = clean + is_wrong * np.random.default_rng(2).uniform(0.4, 1, clean.shape)
+    weights = np.full(clean.shape, 200.0) if has_weights else None
+    (restored, info), (best, _) = (restore(b, psf, weights=weights) for b in (image, clean))
+    assert psnr(restored, CAMERA) > psnr(best, CAMERA) - 0.5
+    assert info.assumed["outliers"][is_wrong].all()
+    assert info.assumed["outliers"][~is_wrong].mean() < 1e-3
+
+
+@pytest.mark.parametrize("psf", [np.eye(7) / 7, SHAKE])
+def test_the_trail_of_a_star_is_no_cosmic_ray(psf):
+    truth = 0.1 + random_frames.stars(np.random.default_rng(0), 64, 8, 100)
+    assert not restore(noisy(truth, psf), psf)[1].assumed["outliers"].any()
+
+
+def test_a_hot_pixel_beside_a_clipped_lamp_is_no_part_of_it():
+    truth, psf = 0.8 * CAMERA[:48, :48], disc(3)
+    truth[20:23, 20:23] = 25
+    clean = noisy(truth, psf).clip(None, 1)
+    image = clean.copy()
+    image[17, 19] = 3
+    (restored, info), (best, _) = restore(image, psf), restore(clean, psf)
+    assert info.assumed["outliers"][17, 19] and psnr(restored, truth) > psnr(best, truth) - 0.5
+
+
+@pytest.mark.parametrize("seed", [4278, 4617])
+def test_a_margin_is_found_in_a_dark_channel_too(seed):
+    _, _, psf, image, good, options = random_frames.draw(seed)
+    assert restore(image, psf, **options)[1].assumed["margin_pixels"] == 3 * np.sum(~good)
+
+
+@pytest.mark.parametrize("gap", [np.s_[1::2], np.s_[30:38, 30:46]])
+def test_gaps_in_exact_data_are_filled_as_well_as_in_any(gap):
+    truth, good = ASTRONAUT[..., 1], np.ones(CAMERA.shape, bool)
+    good[gap] = False
+    exact, usual = (restore(good * truth, POINT, mask=good, noise_norm=n)[0] for n in (0, None))
+    assert psnr(exact, truth) > psnr(usual, truth) - 1
+
+
+def test_texture_among_gaps_is_no_louder_noise_than_the_colours_show():
+    _, _, psf, image, _, options = random_frames.draw(3207)
+    assert restore(image, psf, **options)[1].assumed["sigma"].max() < 0.015
+
+
 def test_defects_can_be_taken_at_their_word():
     image = noisy(CAMERA[:48, :48], POINT)
     image[20, 20] = 5
