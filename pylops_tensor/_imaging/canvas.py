@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.fft
 
-from .._kernels.threads import thread_count
+from .._kernels.fourier import fft_workers
 from .._typing import Array, Shape
 
 # The boundaries, each with its name in numpy.pad.
@@ -23,9 +23,6 @@ PADDING: dict[str, Any] = {
 
 # For each axis, whether its first and its last side cuts through the scene, as a tile's may.
 Cuts: TypeAlias = tuple[tuple[bool, bool], ...]
-
-# Timed on two cores: a smaller transform is faster on one thread.
-_THREADED_SIZE = 2**17
 
 
 @dataclass(frozen=True)
@@ -74,11 +71,11 @@ class Canvas:
         return np.pad(x[tuple(kept)], widths, mode, **options)  # type: ignore[call-overload]
 
     def transform(self, x: Array) -> Array:
-        return scipy.fft.rfftn(x, axes=self.axes, workers=_workers(x))
+        return scipy.fft.rfftn(x, axes=self.axes, workers=fft_workers(x))
 
     def synthesise(self, spectrum: Array) -> Array:
         """The inverse of `transform`. It overwrites `spectrum`, to save a copy."""
-        workers = _workers(spectrum)
+        workers = fft_workers(spectrum)
         if others := self.axes[:-1]:
             spectrum = scipy.fft.ifftn(spectrum, axes=others, overwrite_x=True, workers=workers)
         return scipy.fft.irfft(spectrum, self.shape[-1], workers=workers)
@@ -118,7 +115,3 @@ def at_borders(widths: Sequence[tuple[int, int]], cuts: Cuts) -> list[tuple[int,
     """The `widths` of the margins, with 0 for those beyond a cut."""
     pairs = zip(widths, cuts or [(False, False)] * len(widths), strict=True)
     return [(0 if cut[0] else width[0], 0 if cut[1] else width[1]) for width, cut in pairs]
-
-
-def _workers(x: Array) -> int:
-    return thread_count() if x.size >= _THREADED_SIZE else 1

@@ -11,6 +11,12 @@ from . import threads, vectors
 
 # Timed on a 576x787x3 tensor and two Zen 3 cores: less is slower, and more no faster.
 _PIECE_BYTES = 2**19
+# Timed on two cores: a smaller transform is faster on one thread.
+_THREADED_SIZE = 2**17
+
+
+def fft_workers(x: Array) -> int:
+    return threads.thread_count() if x.size >= _THREADED_SIZE else 1
 
 
 class FourierFilter:

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.fft
 
+from .._kernels.fourier import fft_workers
 from .._typing import Array
 
 
@@ -26,10 +27,11 @@ class ToeplitzInverse:
         return self._restore(a - b)
 
     def _transform(self, x: Array) -> Array:
-        return scipy.fft.fft(x, self._length, axis=0)
+        return scipy.fft.fft(x, self._length, axis=0, workers=fft_workers(x))
 
     def _restore(self, spectrum: Array) -> Array:
-        return scipy.fft.ifft(spectrum, axis=0, overwrite_x=True)[: self._order]
+        workers = fft_workers(spectrum)
+        return scipy.fft.ifft(spectrum, axis=0, overwrite_x=True, workers=workers)[: self._order]
 
 
 def _levinson(columns: Array) -> Array:

@@ -1,6 +1,7 @@
 """How the channels of an image are related, which decides how they can help each other."""
 
 import enum
+import functools
 import math
 
 import numpy as np
@@ -53,10 +54,9 @@ def channel_relation(stack: Array) -> ChannelRelation:
 def _describe(frame: Array) -> tuple[Array, float, float]:
     """Of the smoothed good pixels: the gradient as a unit vector, the mean and the deviation."""
     good = ~np.isnan(frame)
-    sums, counts = (
-        scipy.ndimage.gaussian_filter(x, _SMOOTHING, output=float)
-        for x in (np.where(good, frame, 0), good)
-    )
+    smoothed = functools.partial(scipy.ndimage.gaussian_filter, sigma=_SMOOTHING, output=float)
+    sums = smoothed(np.where(good, frame, 0))
+    counts = np.ones_like(sums) if good.all() else smoothed(good)
     is_known = counts > _LEAST_GOOD
     smooth = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=is_known)
     steps = np.nan_to_num(

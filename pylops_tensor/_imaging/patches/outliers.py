@@ -33,7 +33,11 @@ _SHOULDER = 0.12  # of its excess, that the pixels next to a hot one may stand a
 _IN_A_MOSAIC = 0.5  # each colour is sampled so coarsely that a glint is a single pixel too
 _ECHO = 0.6  # of the largest among the channels: less is only its echo
 _SAMPLE_ENTRIES = 2**14
-_MOST_LOOKS, _AT_ONCE = 2**12, 2**8  # candidates, each of which costs a decomposition
+_FIRST_LOOKS, _MOST_LOOKS, _AT_ONCE = (
+    2**5,
+    2**12,
+    2**8,
+)  # candidates, each of which costs a decomposition
 _BEYOND_DOUBT = 6.0  # Student's t, beyond that of any point in the scene
 _MISMATCH = 1.1  # a factor on the latter, for a point between the pixels
 _MODEL_ERROR = 0.02  # of the contrast: the flank of a bright star is no more exact
@@ -59,9 +63,8 @@ def find_outliers(
             places, sizes = _candidates(observation, c, residual, peak, _SIGNIFICANT)
             prominence[c].flat[places] = _by_kernel(observation, c, residual, symbol, places)
             # The kernel misleads at the border, and where wrong pixels lie close together.
-            glaring = places[sizes > _GLARING][:_AT_ONCE]
-            if glaring.size and not observation.blur.is_slight:
-                _, is_proven[c] = _by_neighbourhoods(observation, c, good, glaring)
+            if not observation.blur.is_slight:
+                is_proven[c] = _proven(observation, c, places[sizes > _GLARING][:_MOST_LOOKS])
         else:  # each pixel then has a kernel of its own
             relative = good if weights is None else good * weights[c] / np.median(weights[c][good])
             places, _ = _candidates(observation, c, relative * residual, peak, _WORTH_A_LOOK)
@@ -159,6 +162,17 @@ def _by_kernel(
         as_spike = abs(residual.take(flat[suspects])) / np.sqrt(peak)
         prominence[suspects] *= as_spike >= _TIE * as_source
     return prominence
+
+
+def _proven(observation: Observation, c: int, places: Array) -> Array:
+    """Among the first of the `places`, and among ever more for as long as that finds any."""
+    is_proven, start = np.zeros_like(observation.good[c]), 0
+    while (part := places[start : 2 * start + _FIRST_LOOKS]).size:
+        _, found = _by_neighbourhoods(observation, c, observation.good[c], part)
+        if not found.any():
+            break
+        is_proven, start = is_proven | found, start + part.size
+    return is_proven
 
 
 def _by_neighbourhoods(

@@ -38,7 +38,7 @@ def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
     good = good[sample][inside]  # at the rim, turning moves light out of the frame
     if abs(kernel - np.flip(kernel)).sum() < _SYMMETRIC or good.sum() < count * _FEWEST_ENTRIES:
         return False
-    canvas = Canvas.around(frame.shape, [2 * n for n in kernel.shape])
+    canvas = Canvas.around(frame.shape, [min(2 * m, n) for m, n in sides])
     centre = np.average(np.argwhere(kernel > 0), 0, kernel[kernel > 0])
     transfer = canvas.transfer(kernel, np.round(centre).astype(int).tolist(), frame.dtype)
     frames = estimate[sample]
