@@ -85,17 +85,10 @@ class Penalty:
 
 def differences(n: int, order: int) -> Any:
     """Forward differences, none across a border. Rows of zeros keep the matrix square."""
-    eye = scipy.sparse.eye_array(n, format="csr")
-    if order >= n:
-        return scipy.sparse.csr_array((n, n))
-    step = scipy.sparse.eye_array(n, k=1, format="csr") - eye
-    inside = scipy.sparse.diags_array(1.0 * (np.arange(n) < n - order))
-    matrix = scipy.sparse.csr_array(
-        inside @ functools.reduce(lambda p, q: p @ q, [step] * order, eye)
-    )
-    matrix.eliminate_zeros()
-    matrix.sort_indices()
-    return matrix
+    taps = [(-1.0) ** (order - k) * math.comb(order, k) for k in range(order + 1)]
+    rows, offsets = np.indices((max(n - order, 0), order + 1), np.int32)
+    places = rows.ravel(), (rows + offsets).ravel()
+    return scipy.sparse.csr_array((np.take(taps, offsets).ravel(), places), (n, n))
 
 
 def as_list(penalty: Any) -> list[Any]:
@@ -207,7 +200,7 @@ def weighted_differences(weights: dict[Difference, float], system: LinearSystem)
 
     eyes = [identity(n, real_type(float)) for n in dims]
     parts: list[LinearMap] = []
-    grams = [Factor(differences(n, n)) for n in dims]
+    grams = [Factor(scipy.sparse.csr_array((n, n))) for n in dims]
     for (order, axis), weight in weights.items():
         step = Factor(math.sqrt(weight) * differences(dims[axis], order))
         if order == 1 and not system.is_distributed:
