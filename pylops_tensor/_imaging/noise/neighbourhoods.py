@@ -36,9 +36,6 @@ _SHARP = 0.1  # of the finest texture, which the blur spares
 _PATCHES, _FEWEST_PATCHES = 2**12, 2**8
 _GRAIN = 0.01  # a deviation, where the range of the frames is about 1
 _EVEN = Variance(1.0)
-_LIT, _SOURCES = 0.05, 2**7  # of the peak of a PSF; and the most such entries that are tried
-_LIT_PER_WRONG = 4  # with fewer, a cluster looks like the image of a point
-_DEPENDENT = 1e-6  # of a pattern: what rounding errors leave beside its like
 
 
 class Neighbourhoods:
@@ -162,65 +159,6 @@ class Neighbourhoods:
             return _EVEN
         line = Variance(least, rise / span, dark)
         return line.times(1 / float(line(self._light.mean())))
-
-    def surprise(self, most: int) -> tuple[Array, Array, Array]:
-        """Student's t of each centre, and the best one for a point near it. With them comes the
-        centre's error, as a share of the contrast.
-
-        Wrong pixels hide each other. So there are up to `most` rows, and each further one is
-        without the worst of the others.
-        """
-        pixels, precisions = self._patterns[self._kinds], self._precisions[self._kinds]
-        sources, left_out, each = self._sources() @ pixels, pixels[:, :1], np.arange(len(pixels))
-        contrast = np.linalg.norm(self._parts, axis=1)
-        as_spike, as_source, errors = np.zeros((3, most, len(pixels)))
-        lit = int(np.count_nonzero(self._kernel > _LIT * self._kernel.max()))
-        for row in range(min(most, self._freedom // 2, max(lit // _LIT_PER_WRONG, 1))):
-            likeliest, deviation, error = self._fit_without(left_out, precisions)
-            roots = np.sqrt(precisions[each, likeliest])[:, None]
-            data = roots * self._parts[:, None] / deviation[:, None, None]
-            basis = np.linalg.qr((roots * left_out[:, ::-1]).mT).Q.mT  # the centre comes last
-            as_spike[row] = abs(np.sum(basis[:, -1] * data[:, 0], axis=1))
-            as_source[row] = _scores(roots * sources, data, basis[:, :-1]).max(axis=1)
-            errors[row] = abs(error) / contrast
-            worst = _scores(roots * pixels, data, basis).argmax(axis=1)
-            left_out = np.hstack([left_out, pixels[each, worst, None]])
-        return as_spike, as_source, errors
-
-    def _fit_without(self, patterns: Array, precisions: Array) -> tuple[Array, Array, Array]:
-        """With these `patterns` free: the likeliest t's index, the noise, and the first's size."""
-        count, parts = patterns.shape[1], self._parts[:, None]
-        pairs = (patterns[:, :, None] * patterns[:, None]).reshape(len(patterns), count**2, -1)
-        gram = (precisions @ pairs.mT).reshape(len(patterns), -1, count, count)
-        gram *= 1 + _DEPENDENT**2 * np.eye(count)
-        overlaps = precisions @ (patterns * parts).mT
-        sizes = np.linalg.solve(gram, overlaps[..., None])[..., 0]
-        left = (precisions @ parts.mT**2)[..., 0] - np.sum(overlaps * sizes, axis=2)
-        freedom = self._freedom - count
-        variances = np.maximum(left, LEAST_POWER) / freedom
-        deviance = freedom * np.log(variances) + self._log_determinant + np.linalg.slogdet(gram)[1]
-        best = np.arange(len(patterns)), deviance.argmin(axis=1)
-        return best[1], np.sqrt(variances[best]), sizes[best][:, 0]
-
-    def _sources(self) -> Array:
-        """The images of the points in the frame that send each centre the most light."""
-        padded = np.pad(self._kernel, 1)
-        count = np.clip(np.count_nonzero(padded > _LIT * padded.max()), 3**padded.ndim, _SOURCES)
-        lit = np.unravel_index(np.argsort(-padded, axis=None)[:count], padded.shape)
-        places = (self._offsets[:, None, :, a] + index[:, None] for a, index in enumerate(lit))
-        images = padded.take(np.ravel_multi_index(tuple(places), padded.shape, mode="clip"))
-        frame = self._frames.shape[1:]
-        centres = np.transpose(np.unravel_index(self.centres, self._frames.shape)[1:])
-        points = centres[:, None] - np.transpose(lit) + np.array(padded.shape) // 2
-        is_inside = ((points >= 0) & (points < frame)).all(axis=2, keepdims=True)
-        return self._weights[:, None] * images * is_inside
-
-
-def _scores(patterns: Array, data: Array, free: Array) -> Array:
-    """How much of the `data` each explains, beyond the orthonormal patterns that are `free`."""
-    rest = patterns - patterns @ free.mT @ free
-    lengths = np.linalg.norm(rest, axis=2) + _DEPENDENT * np.linalg.norm(patterns, axis=2)
-    return abs(np.sum(rest * data, axis=2)) / (lengths + np.finfo(float).tiny)
 
 
 def _sample(frames: Array, good: Array) -> Array:

@@ -27,6 +27,8 @@ _PROBE_TOLERANCE, _PROBE_STEPS = 1e-3, 200  # for each pixel of variance 1; at m
 _TREND_WIDTH = 15  # from 5 to 61 pixels, a photograph comes out the same
 _TINGED, _CALM = 1.1, 1.25  # over the white noise: all of it, and the scatter of pixels
 _DEFECTS = 0.01  # of the pixels: so few bad ones are no gaps to speak of
+# From the first decile to the last, over the upper quartile of the steps. Noise alone has 1.6.
+_EMPTY = 2.5
 _LAG = 5  # pixels, over which any noise is uncorrelated
 _NO_RIM = 1e-9  # but for the rounding errors of an FFT
 # With fewer of the good pixels in patches without a gap, and fewer than this share of their
@@ -207,6 +209,12 @@ class Observation:
         """On the image's scale."""
         norms = np.array([norm(each.reshape(-1)) for each in channels])
         return float(norm(norms * self.basis.scales)) * self.basis.peak
+
+
+def is_empty_sky(observation: Observation) -> bool:
+    values = observation.data[0][observation.good[0]]
+    low, high = np.quantile(values, [0.1, 0.9])
+    return bool(high - low <= _EMPTY * np.quantile(abs(np.diff(values, append=low)), 0.75))
 
 
 def _takes_stars_for_noise(found: Statistics, frames: Array) -> bool:

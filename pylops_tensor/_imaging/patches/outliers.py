@@ -13,9 +13,9 @@ from ..._kernels.vectors import chunks
 from ..._typing import Array
 from ..noise.defects import in_each_channel
 from ..noise.flat_patches import robust_deviation
-from ..noise.neighbourhoods import Neighbourhoods
+from ..noise.suspects import clusters, prominences
 from ..tone import Tone
-from .observation import Observation
+from .observation import Observation, is_empty_sky
 
 # The constants were chosen on the cases that docs/benchmarks.md names.
 
@@ -24,7 +24,7 @@ _GLARING, _SIGNIFICANT, _WORTH_A_LOOK = 12.0, 5.0, 3.5  # deviations of the whol
 _LEAST_STEPS = 4  # between the image's values: a single count in the dark is no outlier
 # A pixel's prominence is its residual over this quantile of the rest of its window. One must be
 # certain, or several share a value, before any is set aside. Less will do where they are common.
-_QUANTILE, _NORMAL_QUANTILE = 0.9, 1.645
+_QUANTILE = 0.9
 _CERTAIN, _PROMINENT, _PROMINENT_IF_COMMON = 10.0, 4.0, 2.5
 _COMMON = 5e-4  # of the pixels
 _STUCK = 0.2  # of the outliers: if so many share a value, so do others that hide in texture
@@ -33,16 +33,8 @@ _SHOULDER = 0.12  # of its excess, that the pixels next to a hot one may stand a
 _IN_A_MOSAIC = 0.5  # each colour is sampled so coarsely that a glint is a single pixel too
 _ECHO = 0.6  # of the largest among the channels: less is only its echo
 _SAMPLE_ENTRIES = 2**14
-_FIRST_LOOKS, _MOST_LOOKS, _AT_ONCE = (
-    2**5,
-    2**12,
-    2**8,
-)  # candidates, each of which costs a decomposition
-_BEYOND_DOUBT = 6.0  # Student's t, beyond that of any point in the scene
-_MISMATCH = 1.1  # a factor on the latter, for a point between the pixels
-_MODEL_ERROR = 0.02  # of the contrast: the flank of a bright star is no more exact
-_MOST_TOGETHER = 4  # in one neighbourhood
-_TIE = 0.999  # without a blur, a point in the scene looks the same
+_MOST_LOOKS = 2**12  # candidates, each of which may cost a decomposition
+_TIE, _TIE_AMONG_STARS = 0.999, 1.01  # without a blur, or among gaps, a point looks the same
 
 
 def find_outliers(
@@ -53,29 +45,32 @@ def find_outliers(
     `scene` is the linear estimate that the completions have just made, without those `known`.
     """
     excess = -observation.misfit(observation.basis.to_channels(scene))
-    prominence, is_proven = np.zeros_like(excess), np.zeros_like(known)
+    prominence = np.zeros_like(excess)
+    among_stars = observation.has_gaps and is_empty_sky(observation)
+    tie = _TIE_AMONG_STARS if among_stars and observation.blur.is_slight else _TIE
     for c, residual in enumerate(excess):
         symbol, good = _symbol(observation, c), observation.good[c]
         peak = np.sum(symbol * observation.canvas.multiplicity()) / observation.canvas.size
         if not good.any():
             continue
+        frames, kernel = observation.data[c], observation.blur.kernel(c)
         if weights is None and not observation.has_scattered_gaps:
+            relative = good
             places, sizes = _candidates(observation, c, residual, peak, _SIGNIFICANT)
             prominence[c].flat[places] = _by_kernel(observation, c, residual, symbol, places)
-            # The kernel misleads at the border, and where wrong pixels lie close together.
-            if not observation.blur.is_slight:
-                is_proven[c] = _proven(observation, c, places[sizes > _GLARING][:_MOST_LOOKS])
         else:  # each pixel then has a kernel of its own
             relative = good if weights is None else good * weights[c] / np.median(weights[c][good])
-            places, _ = _candidates(observation, c, relative * residual, peak, _WORTH_A_LOOK)
-            looks = places[:_MOST_LOOKS]
-            prominence[c], is_proven[c] = _by_neighbourhoods(observation, c, relative, looks)
+            places, sizes = _candidates(observation, c, relative * residual, peak, _WORTH_A_LOOK)
+            prominence[c] = prominences(frames, relative, kernel, places[:_MOST_LOOKS], tie)
+        glaring = places[sizes > _GLARING][:_MOST_LOOKS]
+        prominence[c, clusters(frames, relative, kernel, glaring)] = np.inf
         residual /= peak
     if observation.is_mosaic and observation.blur.is_slight:
         prominence *= _IN_A_MOSAIC
-    suspects = np.nonzero((prominence > _PROMINENT_IF_COMMON) & (excess > 0))
-    prominence[suspects] *= _shoulders(observation, suspects) < _SHOULDER * excess[suspects]
-    prominence[is_proven] = np.inf
+    is_in_doubt = (prominence > _PROMINENT_IF_COMMON) & (prominence < np.inf)
+    suspects = np.nonzero(is_in_doubt & (excess > 0))
+    shoulders = _shoulders(observation, suspects, among_stars)
+    prominence[suspects] *= shoulders < _SHOULDER * excess[suspects]
     if prominence.any():  # a bright source has more noise than its window
         around = scipy.ndimage.minimum_filter(observation.data, 3, axes=observation.canvas.axes)
         glare = Tone.of(observation.data, np.zeros(1)).excess(around)
@@ -103,10 +98,11 @@ def stuck_pixels(frames: Array, outliers: Array, is_guess: Array) -> Array:
     return stuck
 
 
-def _shoulders(observation: Observation, places: tuple[Array, ...]) -> Array:
-    """How far the next pixels along the axes stand above those beyond them; 0 beside a gap.
+def _shoulders(observation: Observation, places: tuple[Array, ...], among_stars: bool) -> Array:
+    """How far the next pixels along the axes stand above those beyond them.
 
-    A star has shoulders even if it is sharper than the PSF, as an undersampled one may be.
+    A star has shoulders even if it is sharper than the PSF, as an undersampled one may be. In
+    texture, it takes all of those pixels to tell; without them the result is 0.
     """
     data, steps = observation.data, np.eye(len(places), dtype=int)[:, None, 2:]
     centres, cross = np.array(places)[:, :, None], np.concatenate([steps, -steps], axis=2)
@@ -114,8 +110,10 @@ def _shoulders(observation: Observation, places: tuple[Array, ...]) -> Array:
         np.ravel_multi_index(tuple(centres + reach * cross), data.shape, mode="clip")
         for reach in (1, 2)
     )
-    heights = np.median(data.take(near), axis=1) - np.median(data.take(far), axis=1)
-    return heights * observation.good.take(near).all(axis=1)
+    is_known = observation.good.take(near) & (near != np.ravel_multi_index(centres, data.shape))
+    is_known &= is_known.all(axis=1, keepdims=True) | among_stars
+    shoulders = np.ma.median(np.ma.array(data.take(near), mask=~is_known), axis=1)
+    return np.ma.filled(shoulders - np.median(data.take(far), axis=1), 0)
 
 
 def _symbol(observation: Observation, c: int) -> Array:
@@ -162,35 +160,6 @@ def _by_kernel(
         as_spike = abs(residual.take(flat[suspects])) / np.sqrt(peak)
         prominence[suspects] *= as_spike >= _TIE * as_source
     return prominence
-
-
-def _proven(observation: Observation, c: int, places: Array) -> Array:
-    """Among the first of the `places`, and among ever more for as long as that finds any."""
-    is_proven, start = np.zeros_like(observation.good[c]), 0
-    while (part := places[start : 2 * start + _FIRST_LOOKS]).size:
-        _, found = _by_neighbourhoods(observation, c, observation.good[c], part)
-        if not found.any():
-            break
-        is_proven, start = is_proven | found, start + part.size
-    return is_proven
-
-
-def _by_neighbourhoods(
-    observation: Observation, c: int, weights: Array, places: Array
-) -> tuple[Array, Array]:
-    """At each pixel: its prominence, and whether it is wrong beyond doubt, alone or with others."""
-    frames, kernel = observation.data[c], observation.blur.kernel(c)
-    prominence, is_proven = np.zeros_like(frames), np.zeros(frames.shape, bool)
-    for part in chunks(places.size, _AT_ONCE):
-        around = Neighbourhoods(frames, weights, kernel, centres=places[part])
-        if around.centres.size:
-            as_spike, as_source, errors = around.surprise(_MOST_TOGETHER)
-            evidence = (as_spike**2 - (_MISMATCH * as_source) ** 2) * (errors > _MODEL_ERROR)
-            evidence = evidence.max(axis=0)
-            is_spike = (as_spike[0] >= _TIE * as_source[0]) | (evidence > 0)
-            prominence.flat[around.centres] = is_spike * as_spike[0] / _NORMAL_QUANTILE
-            is_proven.flat[around.centres] = evidence > _BEYOND_DOUBT**2
-    return prominence, is_proven
 
 
 def _around(periodic: Array, indices: Array) -> Array:

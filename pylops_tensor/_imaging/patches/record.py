@@ -16,8 +16,9 @@ from ..noise.spectrum import COLOURED
 from ..psf.orientation import TURNED
 from .channels import ChannelBasis
 from .estimates import Estimates
+from .observation import is_empty_sky
 from .request import Request
-from .survey import Survey, is_empty_sky
+from .survey import Survey
 from .uneven import rough_tone
 
 # A residual above this many times the noise, and this share of the data, does not explain it.

@@ -16,10 +16,11 @@ from ..noise.bands import can_regress
 from ..noise.defects import fill_from_nearest, in_each_channel
 from ..noise.lines import line_offsets
 from ..noise.spectrum import COLOURED, Statistics
+from ..noise.suspects import saturated_clusters
 from ..psf.orientation import seems_turned
 from .channel_relation import ChannelRelation
 from .channels import ChannelBasis, per_channel
-from .observation import Observation
+from .observation import Observation, is_empty_sky
 from .outliers import find_outliers, stuck_pixels
 from .request import Request
 from .start import Start
@@ -27,8 +28,6 @@ from .start import Start
 # Large outliers hide small ones, by raising the estimate of the noise.
 _MOST_PASSES = 6
 _SHARP = 0.9  # of a PSF, in its brightest entry
-# From the first decile to the last, over the upper quartile of the steps. Noise alone has 1.6.
-_EMPTY = 2.5
 _MOST_CLIPPED = 0.005  # of a cube's pixels, for the other bands to stand in for them
 _SETTLED = 0.005  # new outliers over the known ones
 _BELOW_THE_CEILING = 0.1  # of the range: nothing darker has been clipped
@@ -106,6 +105,7 @@ class Survey:
             if may_be_clipped and not clipped.any():  # hot pixels may have hidden the ceiling
                 clipped = find_clipped(stack, missing | outliers, kernels)
                 hot = find(defects.above_the_ceiling, stack, clipped)
+                hot |= find(saturated_clusters, stack, clipped, missing | outliers, kernels)
                 clipped, outliers = clipped & ~hot, outliers | hot
                 fill_from_nearest(stack, hot)
             is_cube &= bool(clipped.mean() < _MOST_CLIPPED)
@@ -190,12 +190,6 @@ def _may_be_point_stars(observation: Observation) -> bool:
     """Without a blur, single pixels on an empty sky are all that there is to restore."""
     is_sharp = all(kernel.max() >= _SHARP for kernel, _ in observation.blur.kernels)
     return is_sharp and is_empty_sky(observation)
-
-
-def is_empty_sky(observation: Observation) -> bool:
-    values = observation.data[0][observation.good[0]]
-    low, high = np.quantile(values, [0.1, 0.9])
-    return bool(high - low <= _EMPTY * np.quantile(abs(np.diff(values, append=low)), 0.75))
 
 
 def _nowhere(find: Callable[..., Array | None], stack: Array, *others: Any) -> Array:

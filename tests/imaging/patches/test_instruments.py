@@ -61,6 +61,7 @@ def test_hot_and_dead_pixels_cost_next_to_nothing(truth, psf):
 CLUSTERS = {
     "pair": ([0, 1], [0, 1]),
     "square": ([0, 0, 1, 1], [0, 1, 0, 1]),
+    "block": np.indices((3, 3)).reshape(2, -1),
     "track": ([0, 1, 2, 3, 4], [0, 1, 1, 2, 3]),
 }
 
@@ -79,6 +80,51 @@ def test_clusters_and_cosmic_rays_cost_next_to_nothing(cluster, psf, has_weights
     assert psnr(restored, CAMERA) > psnr(best, CAMERA) - 0.5
     assert info.assumed["outliers"][is_wrong].all()
     assert info.assumed["outliers"][~is_wrong].mean() < 1e-3
+
+
+@pytest.mark.parametrize("psf", [np.eye(7) / 7, np.ones((1, 9)) / 9, gaussian(1.5)])
+@pytest.mark.parametrize("is_saturated", [False, True])
+def test_a_cluster_is_no_lamp(psf, is_saturated):
+    clean, is_wrong = noisy(CAMERA, psf), np.zeros(CAMERA.shape, bool)
+    is_wrong[40:42, 20:22] = is_wrong[70:72, 30:32] = True
+    image = np.where(is_wrong, 1 if is_saturated else clean + 1, clean)
+    restored, info = restore(image, psf)
+    assert psnr(restored, CAMERA) > psnr(restore(clean, psf)[0], CAMERA) - 0.5
+    assert info.assumed["outliers"][is_wrong].all() and not info.assumed["clipped_pixels"]
+
+
+def sky_of(sigma, seed, side=70):
+    """Stars between the pixels, ten pixels apart."""
+    rng, lines = np.random.default_rng(seed), np.arange(side)
+    places = 10 + 10 * np.indices((3, side // 10 - 1)).reshape(2, -1, 1)
+    rows, columns = np.exp(-0.5 * ((lines - rng.uniform(places, places + 1)) / sigma) ** 2)
+    return 1.0 * rng.poisson(100 + 1000 * rows.T @ columns)
+
+
+@pytest.mark.parametrize("sigma", [0.7, 0.85])
+def test_cosmic_rays_are_told_from_narrow_stars(sigma):
+    image = sky_of(sigma, 0)
+    is_wrong = np.zeros(image.shape, bool)
+    is_wrong[50, 10:14] = is_wrong[55:57, 40:42] = True
+    outliers = restore(image + 3000 * is_wrong, gaussian(sigma))[1].assumed["outliers"]
+    assert outliers[is_wrong].all() and not outliers[:40].any()
+
+
+@pytest.mark.filterwarnings("ignore::pylops_tensor.ConvergenceWarning")
+@pytest.mark.parametrize("excess", [1.3, 2, 3])
+@pytest.mark.parametrize("sigma", [0.8, 1.2])
+def test_stars_that_are_sharper_than_the_psf_are_no_clusters(sigma, excess):
+    assert not restore(sky_of(sigma, 0), gaussian(excess * sigma))[1].assumed["outliers"].any()
+
+
+@pytest.mark.filterwarnings("ignore::pylops_tensor.ConvergenceWarning")
+def test_narrow_stars_beside_gaps_are_seldom_taken_for_hot_pixels():
+    count = 0
+    for seed in range(4):
+        image = sky_of(0.5, seed)
+        good = np.random.default_rng(seed).random(image.shape) > 0.2
+        count += restore(image, gaussian(0.5), mask=good)[1].assumed["outliers"].sum()
+    assert count <= 2
 
 
 @pytest.mark.parametrize("psf", [np.eye(7) / 7, SHAKE])
