@@ -21,6 +21,7 @@ _ABSURD = 1e7  # times the range of 98% of the pixels. Single precision cannot h
 _NEAR, _FAR = 2, 6
 _SHORTEST_STRETCH = 12  # pixels of the border
 _ABRUPT = 0.6  # the step at a margin, over that far inside
+_ALONG = 0.5, 0.75  # quantiles of that step, since the picture may be dark along half of the edge
 _SOFT = 0.9  # of that step: a first row with less is partly margin
 _SOLID = 0.4  # the far row's length over the first one's. A speckled dark sky has much less
 _LEAST_COUNTS = 4  # in that step, or in that beside a line
@@ -101,7 +102,8 @@ def margin(frames: Array, is_bad: Array, known: float | None = None) -> Array | 
     step = np.median(near)
     count = np.min(abs(frames[~is_level] / 2 - level / 2))
     is_counted = np.all(first % count == 0) and step / _LEAST_COUNTS < count
-    if is_counted or (step <= _ABRUPT * np.median(far) and level != known):
+    is_abrupt = np.any(np.quantile(near, _ALONG) > _ABRUPT * np.quantile(far, _ALONG))
+    if is_counted or not (is_abrupt or level == known):
         return None
     return area | rows[0] if np.median(first) < _SOFT * step else area
 

@@ -146,7 +146,12 @@ def test_a_hot_pixel_beside_a_clipped_lamp_is_no_part_of_it():
 @pytest.mark.parametrize("seed", [4278, 4617])
 def test_a_margin_is_found_in_a_dark_channel_too(seed):
     _, _, psf, image, good, options = random_frames.draw(seed)
-    assert restore(image, psf, **options)[1].assumed["margin_pixels"] == 3 * np.sum(~good)
+    found = restore(image, psf, **options)[1].assumed["margin_pixels"]
+    assert found == image[~good].size
+
+
+def test_a_margin_is_found_where_half_of_its_edge_is_dark():
+    assert random_frames.run(6478)[2] > 3
 
 
 @pytest.mark.parametrize("gap", [np.s_[1::2], np.s_[30:38, 30:46]])
