@@ -94,3 +94,9 @@ def once_each(function: Callable[[int], Result], factors: Sequence[Factor | None
         twin = next(twins, None)
         results.append(function(axis) if twin is None else results[twin])
     return results
+
+
+def eigh_in_place(matrix: Array) -> tuple[Array, Array]:
+    """By divide and conquer, which SciPy 1.13 cannot do for a single entry."""
+    driver = "evd" if len(matrix) > 1 else "ev"
+    return scipy.linalg.eigh(matrix, overwrite_a=True, check_finite=False, driver=driver)

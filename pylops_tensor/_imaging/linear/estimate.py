@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ... import _memory
 from ..._checks import finite_array, masked_array
@@ -25,7 +24,13 @@ from ..._rules.rules import RULES, Rule
 from ..._run.info import SolveInfo, Status, report
 from ..._run.iterate import Iterate
 from ..._run.run import History, Run, Steps
-from ..._structure.decompositions import Decomposition, decompose, once_each, rounding_level
+from ..._structure.decompositions import (
+    Decomposition,
+    decompose,
+    eigh_in_place,
+    once_each,
+    rounding_level,
+)
 from ..._structure.diagonalisation import Diagonalisation
 from ..._typing import Array
 from ..blur import blur_of
@@ -178,7 +183,7 @@ def _svd_by_gram(factor: Factor) -> Decomposition:
         return decompose(factor, same_basis=False)
     matrix = factor.csr.astype(np.float64)
     gram = (matrix @ matrix.T).toarray(order="F")
-    squares, left = scipy.linalg.eigh(gram, overwrite_a=True, check_finite=False, driver="evd")
+    squares, left = eigh_in_place(gram)
     resolved = squares > _RESOLVED * squares[-1]
     values = np.sqrt(np.where(resolved, squares, 0))
     right = matrix.T @ left

@@ -20,6 +20,7 @@ from ..._problem.penalty import differences, weighted_differences
 from ..._problem.smoothness import Difference
 from ..._problem.system import LinearSystem
 from ..._rules.sampled import TINY
+from ..._structure.decompositions import eigh_in_place
 from ..._typing import Array, Shape
 from .dense_pair import fits, gather, operator_matrix
 from .normal_equations import Inverse
@@ -158,7 +159,7 @@ class _Dense:
         for weight, term, matrix in zip(weights, self._terms, self._along, strict=True):
             parts[term.axis] += weight * matrix * bool(term.order)
         lifted = (part + part.max() / len(part) for part in parts)
-        bases = [scipy.linalg.eigh(each, driver="evd")[1] for each in lifted]
+        bases = [eigh_in_place(each)[1] for each in lifted]
         squares = [
             np.ix_(*(np.sum(np.diff(basis, order, 0) ** 2, axis=0) for basis in bases))[axis]
             for order, axis in self._terms
