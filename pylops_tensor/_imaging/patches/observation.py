@@ -213,6 +213,8 @@ class Observation:
 
 def is_empty_sky(observation: Observation) -> bool:
     values = observation.data[0][observation.good[0]]
+    if not values.size:  # a tile may be clipped throughout
+        return False
     low, high = np.quantile(values, [0.1, 0.9])
     return bool(high - low <= _EMPTY * np.quantile(abs(np.diff(values, append=low)), 0.75))
 

@@ -248,6 +248,17 @@ def test_a_tile_that_is_mostly_clipped(monkeypatch):
     assert restore(image, BELL)[1].assumed["clipped_pixels"] == pytest.approx(wanted, rel=0.05)
 
 
+@pytest.mark.slow
+def test_a_tile_whose_first_channel_is_all_clipped():
+    truth = np.tile(leaves(96), (4, 4, 1))
+    truth[:150, :150, 0] = 3
+    truth[(np.indices((384, 384)) % 40 < 5).all(axis=0), 0] = 5
+    image = np.minimum(spoil(truth, BELL), 1.1)
+    corner = restore(image, BELL, channel_axis=2, chunks=48)[0][:48, :48].compute()
+    assert np.median(corner[..., 0]) == pytest.approx(1.1, rel=0.05)
+    assert gain(corner[..., 1], image[:48, :48, 1], truth[:48, :48, 1]) > 0
+
+
 @pytest.mark.parametrize("options", [{"noise_norm": 1e3}, {"noise_norm": 0}, {"rule": "gcv"}])
 def test_the_extremes_of_mu(options):
     psf = np.outer([1, 4, 1], [1, 4, 1]) / 36
