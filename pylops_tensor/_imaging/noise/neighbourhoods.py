@@ -66,10 +66,10 @@ class Neighbourhoods:
         distinct, self._kinds = _distinct(self._offsets, weights)
         strengths, self._patterns = _patterns(self._offsets[distinct], weights[distinct], kernel)
         contrast = weights * (values - self._mean(frames)[:, None])
-        self._parts = self._in_patterns(contrast)
+        self._parts = self._each(self._patterns, contrast)
         signals = strengths[:, None, None] ** _POWERS[:, None, None] * _RATIOS[:, None]
         self._precisions = 1 / (1 + signals.reshape(len(distinct), -1, self._freedom))
-        self._energy = self._products(self._parts, self._parts).astype(np.float32)
+        self._energy = self._each(self._precisions.mT, self._parts**2).astype(np.float32)
         self._log_determinant = -np.log(self._precisions).sum(axis=2, dtype=np.float32)[self._kinds]
 
     def _mean(self, frames: Array) -> Array:
@@ -81,13 +81,6 @@ class Neighbourhoods:
         for kind, matrix in enumerate(matrices):
             out[self._kinds == kind] = vectors[self._kinds == kind] @ matrix
         return out
-
-    def _in_patterns(self, values: Array) -> Array:
-        return self._each(self._patterns, values)
-
-    def _products(self, one: Array, other: Array) -> Array:
-        """Inner products under the inverse covariance, for each neighbourhood and each t."""
-        return self._each(self._precisions.swapaxes(1, 2), one * other)
 
     def _deviance(self, variances: Array | float) -> float:
         """Minus twice the log-likelihood of one variance, or of one for each neighbourhood."""

@@ -100,8 +100,8 @@ class _Suspects(Neighbourhoods):
     def surprise(self) -> _Surprise:
         """Wrong pixels hide each other. So each further row leaves out the worst of the others."""
         left_out, rows = np.zeros((self.centres.size, 1), int), []
-        lit = int(np.count_nonzero(self._kernel > _LIT * self._kernel.max()))
-        for _ in range(max(min(_MOST_TOGETHER, self._freedom // 2, lit // _LIT_PER_WRONG), 1)):
+        most = min(_MOST_TOGETHER, self._freedom // 2, self._lit_entries // _LIT_PER_WRONG)
+        for _ in range(max(most, 1)):
             *row, worst = self._surprise_without(np.arange(self.centres.size), left_out)
             left_out = np.c_[left_out, worst]
             rows.append(row)
@@ -156,6 +156,10 @@ class _Suspects(Neighbourhoods):
         best = np.arange(some.size), np.argmin(freedom * np.log(variances) + volumes, axis=1)
         return precisions[best], np.sqrt(variances[best]), sizes[best][:, 0]
 
+    @property
+    def _lit_entries(self) -> int:
+        return int(np.count_nonzero(self._kernel > _LIT * self._kernel.max()))
+
     @functools.cached_property
     def _heights(self) -> Array:
         values = self._frames.take(self._pixels).astype(float)
@@ -165,7 +169,7 @@ class _Suspects(Neighbourhoods):
     def _sources(self) -> Array:
         """The patterns of the points in the frame that send each centre the most light."""
         padded = np.pad(self._kernel, 1)
-        count = np.clip(np.count_nonzero(padded > _LIT * padded.max()), 3**padded.ndim, _SOURCES)
+        count = np.clip(self._lit_entries, 3**padded.ndim, _SOURCES)
         lit = np.unravel_index(np.argsort(-padded, axis=None)[:count], padded.shape)
         places = (self._offsets[:, None, :, a] + index[:, None] for a, index in enumerate(lit))
         images = padded.take(np.ravel_multi_index(tuple(places), padded.shape, mode="clip"))

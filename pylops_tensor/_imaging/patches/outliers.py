@@ -67,14 +67,14 @@ def find_outliers(
         residual /= peak
     if observation.is_mosaic and observation.blur.is_slight:
         prominence *= _IN_A_MOSAIC
-    is_in_doubt = (prominence > _PROMINENT_IF_COMMON) & (prominence < np.inf)
-    suspects = np.nonzero(is_in_doubt & (excess > 0))
-    shoulders = _shoulders(observation, suspects, among_stars)
-    prominence[suspects] *= shoulders < _SHOULDER * excess[suspects]
     if prominence.any():  # a bright source has more noise than its window
         around = scipy.ndimage.minimum_filter(observation.data, 3, axes=observation.canvas.axes)
         glare = Tone.of(observation.data, np.zeros(1)).excess(around)
         prominence[abs(excess) < _OF_A_SOURCE * glare] = 0
+        is_in_doubt = (prominence > _PROMINENT_IF_COMMON) & (prominence < np.inf)
+        suspects = np.nonzero(is_in_doubt & (excess > 0))
+        shoulders = _shoulders(observation, suspects, among_stars)
+        prominence[suspects] *= shoulders < _SHOULDER * excess[suspects]
     stuck = in_each_channel(stuck_pixels, observation.data, prominence > _PROMINENT, known)
     least = _PROMINENT if known.any() or stuck.any() else _CERTAIN
     if not prominence.max() > least:
