@@ -42,6 +42,7 @@ _ROUGHNESS_SLACK, _SIGNAL_ROUGHNESS = 0.05, 0.5
 _MOST_BY_SHAPE, _MOST_UNDER_A_PENALTY = 8.0, 2.0
 _PURER = 3.0  # a ratio of mu, by which less signal is left in the residual
 _PLAUSIBLE = 0.05  # a probability
+_IMPOSSIBLE = 20.0  # in the logarithm of the likelihood, below the best
 _CAUTION = 0.9  # a quantile
 _DEPTH = 30.0
 _WORST_LOSS = 10  # times the least error
@@ -140,26 +141,43 @@ class _Models:
         self.bands, self.gains = bands, gains
         self.sigma, self.order = sigma, order
         top, least = bands.values.max(), bands.values[bands.values > 0].min()
-        self._crossovers = np.r_[_NO_NOISE * top, _rising(max(least / 1e3, 1e-30 * top), 10 * top)]
+        crossovers = np.r_[_NO_NOISE * top, _rising(max(least / 1e3, 1e-30 * top), 10 * top)]
+        self._grid = np.r_[crossovers[0], _rising(crossovers[1], 10 * crossovers[-1], 2)]
         decays = np.r_[_ROUGH_DECAYS[order], _DECAYS]
         self._slopes = (bands.values / top) ** (1 + decays[:, None])
-        self._heights = (top / self._crossovers[:, None, None]) ** (1 + decays[:, None])
-        self.signal, self.noise = self._heights * bands.mean(self._slopes), bands.mean(gains)
+        self.noise = bands.mean(gains)
+        heights = (top / crossovers[:, None, None]) ** (1 + decays[:, None])
+        self._heights = heights[self._are_possible(heights)]
+        self.signal = self._heights * bands.mean(self._slopes)
         # The prior is flat in the logarithm of the ratio of signal to noise.
-        odds = np.ones(self._crossovers.size)[:, None] * (1 + decays)
+        odds = np.ones(len(self._heights))[:, None] * (1 + decays)
         odds[0] *= _NO_NOISE_DECADES * _POINTS_PER_DECADE
-        fits = [[self._likelihood(n, *kind) for n in self.noise] for kind in (_RANDOM, _IRREGULAR)]
+        fits = [self._likelihoods(self.signal, *kind) for kind in (_RANDOM, _IRREGULAR)]
         likelihoods, variances = np.moveaxis(np.array(fits), 2, 0)
         self._variances = np.sum(scipy.special.softmax(likelihoods, axis=0) * variances, axis=0)
         self.log_odds = np.logaddexp.reduce(likelihoods) + np.log(odds)
+
+    def _are_possible(self, heights: Array) -> Array:
+        """Which crossovers deserve a closer look, by one in each decade. Exact data always does."""
+        looked_at = np.r_[0, 1 : len(heights) : _POINTS_PER_DECADE, len(heights) - 1]
+        signal = heights[looked_at] * self.bands.mean(self._slopes)
+        best = np.array(self._likelihoods(signal, *_IRREGULAR))[:, 0].max(axis=-1)
+        is_near = (best > best.max(axis=1, keepdims=True) - _IMPOSSIBLE).any(axis=0)
+        distances = abs(np.arange(len(heights)) - np.c_[looked_at[is_near]]).min(axis=0)
+        return np.r_[True, distances[1:] < _POINTS_PER_DECADE]
+
+    def _likelihoods(self, signal: Array, slack: float, growth: float) -> list[tuple[Array, Array]]:
+        return [self._likelihood(signal, noise, slack, growth) for noise in self.noise]
 
     def total_signal(self, weights: Array) -> Array:
         """Each model's, summed over the values with these `weights`."""
         return self._heights[..., 0] * (self._slopes @ weights)
 
-    def _likelihood(self, noise: Array, signal_slack: float, growth: float) -> tuple[Array, Array]:
+    def _likelihood(
+        self, signal: Array, noise: Array, signal_slack: float, growth: float
+    ) -> tuple[Array, Array]:
         """Its logarithm, and sigma squared. The level of a band has a gamma distribution."""
-        share = noise / (self.signal + noise)
+        share = noise / (signal + noise)
         stray = signal_slack - growth * np.log10(share) if growth else signal_slack
         shapes = 1 / (2 / self.bands.sizes + (stray * (1 - share)) ** 2 + (_SLACK * share) ** 2)
         scaled = shapes * share * (self.bands.levels / noise)
@@ -171,9 +189,7 @@ class _Models:
         return free - shape * math.log(variance) - total / variance, np.full_like(total, variance)
 
     def average(self, weights: Array) -> Fit:
-        grid = np.r_[
-            self._crossovers[0], _rising(self._crossovers[1], 10 * self._crossovers[-1], 2)
-        ]
+        grid = self._grid
         is_likely = weights > 1e-6 * weights.max()
         likely, places = weights[is_likely] / weights[is_likely].sum(), np.nonzero(is_likely)
         errors = self._errors(grid, *places)
