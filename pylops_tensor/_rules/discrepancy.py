@@ -13,15 +13,17 @@ _OVERSHOT, _EXACT, _NEARLY = -1e-10, 1e-14, 1e-9
 
 
 def match_residual(curve: Curve, target: float, above: float | None = None) -> float:
-    """The mu whose residual norm is `target` (below 1), or 0 if every residual is larger.
+    """The mu whose residual norm is `target`: 0 if all are larger, and infinite if none is.
 
     As a function of ``nu = 1 / mu`` the reciprocal of the residual norm is increasing and
     concave, and nearly linear. So Newton's method from the left converges monotonically and
     fast. `above` is a mu known to lie at or above the root, such as that of an earlier step.
     """
-    if curve.norms(np.array([VANISHING])).residual[0] >= target**2:
-        return 0.0
-    mu = above or curve.top * target / (1 - target)
+    # The largest is below 1 if a penalty leaves a part of the data's fit free.
+    least, largest = np.sqrt(curve.norms(np.array([VANISHING, 1 / VANISHING])).residual).tolist()
+    if not least < target < largest:
+        return 0.0 if target <= least else math.inf
+    mu = above or curve.top * target / (largest - target)
     for _ in range(_MOST_NEWTON_STEPS):
         residual, _, slope = (float(value[0]) for value in curve.norms(np.array([mu])))
         excess = math.sqrt(residual) / target - 1

@@ -60,5 +60,5 @@ class StatedNoise:
         independent = (1 - fit.correlation**2) / (1 + fit.correlation**2)
         ceiling = replace(self, size=independent * self.size).ceiling
         harmless = math.sqrt(curve.norms(np.array([fit.least_mu(_HARMLESS)])).residual[0])
-        drawn = min(max(fit.noise_norm, harmless), ceiling, _NEARLY_ALL / self.eta)
+        drawn = min(max(fit.noise_norm, harmless), ceiling, _NEARLY_ALL * self.norm / self.aim)
         return drawn if harmless <= ceiling and drawn > self.norm else None

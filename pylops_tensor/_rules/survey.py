@@ -117,12 +117,7 @@ class Exact(Survey):
         return Choice(mu, is_settled=mu > 0)
 
     def _root(self, target: float) -> float:
-        """Infinite if what a penalty leaves free fits closely enough."""
-        return (
-            match_residual(self.curve, target)
-            if target**2 < self.curve.energies.sum()
-            else math.inf
-        )
+        return match_residual(self.curve, target)
 
     def minimum(self, criterion: Criterion) -> Choice:
         mu = criterion.choose(self.curve, self._grid)[0] if self.curve.top else math.inf

@@ -266,3 +266,31 @@ def test_unknowns_that_no_datum_touches_are_pointed_out():
 def test_refusals(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gkb_tikhonov(**{"op": np.eye(4), "b": np.ones(4)} | options)
+
+
+def noisy_ramp(size, level):
+    """Curvature leaves it free, so that all which mu decides on is noise."""
+    t = np.linspace(0, 1, size)
+    op = np.hypot(t[:, None], t) / size
+    b, drawn = add_noise(op @ t, level, rng=1)
+    lines = np.vander(t, 2)
+    line = lines @ np.linalg.lstsq(op @ lines, b)[0]
+    return op, b, drawn, line
+
+
+@pytest.mark.parametrize("rule", ["quadrature", "discrepancy"])
+def test_discrepancy_just_below_the_residual_of_the_free_fit(rule):
+    op, b, _, line = noisy_ramp(60, 0.1)
+    target = 0.999 * np.linalg.norm(op @ line - b)
+    x, _ = gkb_tikhonov(op, b, target, eta=1, rule=rule, penalty="curvature")
+    assert np.linalg.norm(op @ x - b) == pytest.approx(target, rel=1e-8)
+
+
+@pytest.mark.parametrize("size", [60, 600])
+@pytest.mark.parametrize("level", [0.1, 0.001])
+@pytest.mark.parametrize("rule", ["quadrature", "discrepancy"])
+def test_noise_above_the_stated_norm_is_not_fitted_beside_a_free_fit(size, level, rule):
+    op, b, drawn, line = noisy_ramp(size, level)
+    stated = drawn / (1 + 2 / (2 * size) ** 0.5)
+    x, _ = gkb_tikhonov(op, b, stated, rule=rule, penalty="curvature")
+    assert distance(x, line) < 10 * level
