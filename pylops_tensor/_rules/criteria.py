@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from .._typing import Array
-from .curves import Curve
+from .curves import Curve, Norms
 from .guards import MOSTLY_NOISE, gain_by_chance, is_blind, is_white
 from .sampled import LEAST_TRACE
 
@@ -46,11 +46,11 @@ class Criterion(abc.ABC):
         """The value to be minimised."""
 
     @abc.abstractmethod
-    def _best_point(self, curve: Curve, grid: Array, values: Array) -> int: ...
+    def _best_point(self, curve: Curve, grid: Array) -> int: ...
 
     def minimise(self, curve: Curve, grid: Array) -> float:
         """The best mu on a falling `grid` or between its points. An end means no minimum."""
-        best = self._best_point(curve, grid, self(curve, grid))
+        best = self._best_point(curve, grid)
         mu = float(grid[best])
         if 0 < best < grid.size - 1:
             reach = math.log(grid[0] / grid[1])
@@ -72,24 +72,29 @@ class LCurve(Criterion):
     name, needs_trace = "lcurve", False
 
     def __call__(self, curve: Curve, mu: Array) -> Array:
-        residual, solution, slope = curve.norms(mu)
+        return self._of(curve.norms(mu), mu)
+
+    def _of(self, norms: Norms, mu: Array) -> Array:
+        residual, solution, slope = norms
         with np.errstate(all="ignore"):
             tangent, speed = mu * solution / residual, slope / (mu * solution)
             turn = tangent * (1 - speed - tangent * speed) / (1 + tangent**2) ** (3 / 2)
             return np.where(speed > _END_OF_THE_CURVE, -2 * turn / speed, 0)
 
-    def _best_point(self, curve: Curve, grid: Array, values: Array) -> int:
+    def _best_point(
+        self,
+        curve: Curve,
+        grid: Array,
+    ) -> int:
+        residual, solution, _ = norms = curve.norms(grid)
+        values = self._of(norms, grid)
         # A corner bends towards the origin, and the end of the curve is none.
         corners = [i for i in local_minima(values) if 0 < i < grid.size - 1 and values[i] < 0]
         # Noise makes sharp kinks at tiny mu. So take the first corner of any strength, and none
         # that lies up the steep leg, where x has grown by decades and the residual has not halved.
-        if corners:
-            residual, solution, _ = curve.norms(grid)
-            is_inside = grid <= curve.top
-            levels = ((i, is_inside & (residual < 2 * residual[i])) for i in corners)
-            corners = [
-                i for i, level in levels if (solution[i] < _STEEP_LEG * solution[level]).all()
-            ]
+        is_inside = grid <= curve.top
+        levels = ((i, is_inside & (residual < 2 * residual[i])) for i in corners)
+        corners = [i for i, level in levels if (solution[i] < _STEEP_LEG * solution[level]).all()]
         strong = (i for i in corners if values[i] <= max(-1, values[[*corners, -1]].min() / 2))
         return int(next(strong, grid.size - 1))
 
@@ -124,8 +129,13 @@ class Risk(Criterion):
                 return int(dip)
         return values.size - 1
 
-    def _best_point(self, curve: Curve, grid: Array, values: Array) -> int:
+    def _best_point(
+        self,
+        curve: Curve,
+        grid: Array,
+    ) -> int:
         residual, trace = curve.norms(grid).residual, curve.trace(grid)
+        values = self.of(residual, trace)
         is_tested = not self.variance and residual[local_minima(values)[0]] > MOSTLY_NOISE
         return self.best_dip(residual, trace, curve.white_residual(grid) if is_tested else trace)
 
@@ -173,9 +183,16 @@ class Gcv(Risk):
         """The variance is estimated, from ever fewer degrees of freedom."""
         return np.log(values[0] / values[1:]) * np.sqrt(trace[0] * trace[1:])
 
-    def _best_point(self, curve: Curve, grid: Array, values: Array) -> int:
-        best = super()._best_point(curve, grid, values)
-        return grid.size - 1 if not self.limit and is_blind(curve, grid, values, best) else best
+    def _best_point(
+        self,
+        curve: Curve,
+        grid: Array,
+    ) -> int:
+        best = super()._best_point(curve, grid)
+        if self.limit:
+            return best
+        points = grid[[0, best, -1]]
+        return grid.size - 1 if is_blind(curve, points, self(curve, points)) else best
 
 
 def local_minima(values: Array) -> Array:

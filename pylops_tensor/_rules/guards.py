@@ -43,17 +43,18 @@ def is_white(residual: Array, trace: Array, white: Array) -> bool:
     return bool(residual[0] <= MOSTLY_NOISE or not (chances < _UNLIKELY).any())
 
 
-def is_blind(curve: Curve, grid: Array, values: Array, best: int) -> bool:
+def is_blind(curve: Curve, mu: Array, values: Array) -> bool:
     """Contrast: the operator is well-conditioned, and GCV's minimum is within chance of its ends.
 
     GCV knows noise as what the operator cannot have produced. One that produces everything gives
-    it nothing to go by, and needs no regularisation either. Here the `grid` is whole.
+    it nothing to go by, and needs no regularisation either. `mu` is the search's top, the
+    minimum and the search's bottom.
     """
-    dimension, damped, freedom = curve.trace(np.array([grid[0], SMALL_MU * curve.top, grid[best]]))
+    dimension, damped, freedom = curve.trace(np.array([mu[0], SMALL_MU * curve.top, mu[1]]))
     if freedom < 1:  # no variance can be estimated, and every singular value is above sqrt(mu)
         return True
-    residual, solution, _ = curve.norms(grid[[best, -1]])
+    residual, solution, _ = curve.norms(mu[1:])
     if damped > FEW_DAMPED * dimension or solution[1] * curve.top > _HARMLESS_GAIN**2:
         return False
     rival = min(values[0], values[-1]) if residual[0] > MOSTLY_NOISE else values[-1]
-    return values[best] * (1 + SIGNIFICANCE / math.sqrt(dimension)) > rival
+    return values[1] * (1 + SIGNIFICANCE / math.sqrt(dimension)) > rival
