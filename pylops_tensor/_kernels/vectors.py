@@ -10,7 +10,7 @@ from . import threads
 
 CHUNK = 2**15
 # Short enough that BLAS stays on one thread and single-precision sums stay accurate.
-_DOT_LENGTH = 2048
+_DOT_LENGTH, _DOUBLE_DOT_LENGTH = 2**11, 2**13
 
 
 def chunks(size: int, length: int = CHUNK) -> Iterator[slice]:
@@ -24,13 +24,12 @@ def as_real(x: Array) -> Array:
 
 def dot(x: Array, y: Array) -> complex:
     """``x^H y`` for flat arrays, with the partial sums added in double precision."""
+    if x.size <= _DOT_LENGTH or (x.size <= _DOUBLE_DOT_LENGTH and x.dtype.char in "dD"):
+        return np.vdot(x, y).item()
     whole = x.size - x.size % _DOT_LENGTH
     with np.errstate(all="ignore"):
-        total = np.vdot(x[whole:], y[whole:]).item()
-        if whole:
-            rows = np.vecdot(x[:whole].reshape(-1, _DOT_LENGTH), y[:whole].reshape(-1, _DOT_LENGTH))
-            total += rows.sum(dtype=np.result_type(rows, np.float64)).item()
-    return total
+        rows = np.vecdot(x[:whole].reshape(-1, _DOT_LENGTH), y[:whole].reshape(-1, _DOT_LENGTH))
+        return dot(x[whole:], y[whole:]) + rows.sum(dtype=np.result_type(rows, np.float64)).item()
 
 
 def sum_of_squares(x: Array) -> float:
@@ -65,26 +64,34 @@ def combine(
     a: complex, x: Array, c: complex, y: Array | None, out: Array, weights: Array | None = None
 ) -> float:
     """Set ``out = a weights x + c y`` and return its sum of squares. `out` may be `x` or `y`."""
+
+    def within(part: slice) -> float:
+        term, target = x[part] if weights is None else weights[part] * x[part], out[part]
+        if y is None:
+            np.multiply(term, a, out=target)
+        else:
+            term = term if a == 1 and x is not out else a * term
+            np.multiply(y[part], c, out=target)
+            target += term
+        return sum_of_squares(target)
+
+    if out.size <= 2 * CHUNK:
+        return within(slice(None))
     parts = list(chunks(out.size, 2 * CHUNK))
     squares = np.zeros(len(parts))
 
     def work(indices: Iterator[int]) -> None:
         for index in indices:
-            part = parts[index]
-            term = x[part] if weights is None else weights[part] * x[part]
-            if y is None:
-                np.multiply(term, a, out=out[part])
-            else:
-                term = term if a == 1 and x is not out else a * term
-                np.multiply(y[part], c, out=out[part])
-                out[part] += term
-            squares[index] = sum_of_squares(out[part])
+            squares[index] = within(parts[index])
 
     threads.share(work, range(len(parts)), len(parts) // 4)
     return float(squares.sum())
 
 
 def scaled_copy(a: float, x: Array, out: Array) -> Array:
+    if out.size <= 4 * CHUNK:
+        return np.multiply(x, a, out=out)
+
     def work(parts: Iterator[slice]) -> None:
         for part in parts:
             np.multiply(x[part], a, out=out[part])

@@ -11,11 +11,12 @@
 | any other, and sums          | ADMM                |                 |
 
 The exact method takes what is small, or has rows or columns that span decades; and from FISTA,
-columns that are nearly parallel. It also takes over if the iteration falls short, or has used up
+columns that are nearly parallel. It also takes over if the iteration hands over, or has used up
 its patience: the steps that cost about as much as the exact method does.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -48,6 +49,7 @@ from .search import Method
 from .spectral import TENSORS, Spectral
 
 _PATIENCE = 3000
+_FEW_COMPLEX = 128  # real unknowns. On 512, FISTA is ten times as fast as an interior point
 _MAXITER = 1000  # the default
 # Steps of Golub-Kahan that never give way: under any rule, and under the paper's own.
 _LEAST_PATIENCE, _PAPERS_STEPS = 8, 300
@@ -68,6 +70,7 @@ class _Row(NamedTuple):
     exact: type[ScaledMethod]
     most_unknowns: int
     patience: int
+    few_unknowns: float = math.inf  # if fewer than those of any small problem
 
 
 def select_method(problem: Problem) -> Plan:
@@ -87,7 +90,7 @@ def select_method(problem: Problem) -> Plan:
 
     row, pencil = _row(scaled), scaled.pencil
     iterative, exact = (functools.partial(each, scaled) for each in (row.iterative, row.exact))
-    if dense_pair.is_small(pencil):
+    if dense_pair.is_small(pencil) and pencil.op.domain.real_dimension <= row.few_unknowns:
         return Plan(exact)
     if not dense_pair.fits(pencil, row.most_unknowns):
         return Plan(iterative)
@@ -142,9 +145,10 @@ def _row(scaled: ScaledProblem) -> _Row:
     assert isinstance(norms, Norms)
     if scaled.bounds or not scaled.pencil.penalty.is_identity:
         return _Row(Splitting, InteriorPoint, most, _PATIENCE)
-    iterative = Shrinkage if domain.min(np.asarray(norms.weights)) > 0 else Splitting
     exact = InteriorPoint if domain.is_complex or norms.pool else Lasso
-    return _Row(iterative, exact, most, _PATIENCE)
+    if not domain.min(np.asarray(norms.weights)) > 0:
+        return _Row(Splitting, exact, most, _PATIENCE)
+    return _Row(Shrinkage, exact, most, _PATIENCE, _FEW_COMPLEX if domain.is_complex else math.inf)
 
 
 def _svd(problem: Problem, history: History) -> Method | None:

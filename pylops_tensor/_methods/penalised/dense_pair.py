@@ -68,7 +68,10 @@ def matrix_of(op: LinearMap, domain: Space) -> Array:
             return np.asfortranarray(scaling @ matrix_of(op.inner, domain))
     matrix = np.empty((op.range.real_dimension, size), order="F")
     for column in range(size):
-        op.forward(scatter(domain, np.eye(1, size, column)[0]), image)
+        if column % 2 and domain.is_complex and op.is_complex_linear:
+            image *= 1j
+        else:
+            op.forward(scatter(domain, np.eye(1, size, column)[0]), image)
         matrix[:, column] = gather(op.range, image)
     op.matrix = matrix if _is_kept(op) else None
     return matrix
