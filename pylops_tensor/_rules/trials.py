@@ -19,7 +19,7 @@ _RESIDUAL_RTOL, _ROUGH_RESIDUAL_RTOL = 1e-3, 3e-3  # how closely a residual is m
 _MARGINS = 8  # of rounding errors, by which it stays inside its band
 _NEAR_THE_TARGET = 1e-2  # where the errors of rough solves would mislead a secant
 _MOST_MATCHES = 40
-_FEW_TRIALS, _FIRST_REACH = 4, (0.0, 5.0)  # before a rule has a say, and the mu that they span
+_FEW_TRIALS, _FIRST_REACH = 4, (0.0, 50.0)  # before a rule has a say, and the mu that they span
 _BELOW, _ABOVE = 5, 200  # factors on a choice, within which the curve must be known
 
 
