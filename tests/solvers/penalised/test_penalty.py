@@ -293,4 +293,4 @@ def test_noise_above_the_stated_norm_is_not_fitted_beside_a_free_fit(size, level
     op, b, drawn, line = noisy_ramp(size, level)
     stated = drawn / (1 + 2 / (2 * size) ** 0.5)
     x, _ = gkb_tikhonov(op, b, stated, rule=rule, penalty="curvature")
-    assert distance(x, line) < 10 * level
+    assert distance(x, line) < level**0.5
