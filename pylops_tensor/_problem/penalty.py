@@ -180,7 +180,6 @@ def stacked(pieces: list[Penalty], system: LinearSystem) -> Penalty:
 
 
 def difference_penalty(order: int, system: LinearSystem, axes: Shape | None = None) -> Penalty:
-    """Of order 0 it is the identity, which needs just one of the `axes`."""
     dims = system.dims
     long = [axis for axis in (range(len(dims)) if axes is None else axes) if dims[axis] > order]
     if not long:
@@ -219,8 +218,10 @@ def weighted_differences(weights: dict[Difference, float], system: LinearSystem)
 
 
 def identity_penalty(system: LinearSystem, copies: int = 1) -> Penalty:
-    one = difference_penalty(0, system, (int(np.argmax(system.dims)),))
-    return replace(stacked([one] * copies, system), is_identity=True, square=copies)
+    space, gram = system.op.domain, KroneckerSum.product(system.dims, {}).scaled(copies)
+    ones = expressions.Elementwise(np.broadcast_to(np.float32(1), len(space.held)))
+    parts: list[LinearMap] = [FusedMap(None, (ones, ones), space, space)] * copies
+    return Penalty(parts, system.dims, system.layout, gram, is_identity=True, square=copies)
 
 
 def given_penalty(

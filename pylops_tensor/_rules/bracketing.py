@@ -241,6 +241,7 @@ def next_on_ladder(curve: SampledCurve, low: float, high: float, span: Span) -> 
 def next_for_residual(residuals: dict[float, float], target: float, span: Span) -> float | None:
     """Towards the mu whose residual norm is `target`. None if the span holds none."""
     mus = np.array(sorted(residuals))
+    mus = mus[np.r_[mus[1:] > (1 + _SAME) * mus[:-1], True]]
     places = np.log(mus)
     excess = np.log(np.maximum([(residuals[mu] / target) ** 2 for mu in mus], TINY))
     if (crossings := np.flatnonzero(excess[:-1] * excess[1:] <= 0)).size:

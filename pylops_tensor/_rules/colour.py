@@ -5,6 +5,7 @@ window of the data, tell what any such noise would leave.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -44,7 +45,7 @@ class Roughness(NamedTuple):
 def roughness(residuals: Residuals, size: int) -> Roughness:
     """At their first mu."""
     variances, steps = _by_frequency(residuals.data.shape[2:])
-    observed, white = _power(residuals.data)[0], _power(residuals.white)[0]
+    observed, white = _power(residuals.data[0]), _power(residuals.white[0])
     shares = variances * white / (variances @ white)[:, None]
     expected = shares @ steps
     spread = np.sum(shares * (steps - expected[:, None]) ** 2, axis=1)
@@ -59,19 +60,20 @@ def gains(residuals_at: ResidualsAt, mu: float, values: Array) -> Array:
     """
     rungs = min(round(math.log(max(values.max() / mu, 1), _STRIDE)) + 3, _MOST_RUNGS)
     found = residuals_at(np.geomspace(max(values.max(), mu), mu / _STRIDE**2, rungs))
-    passed = -np.diff(found.white, axis=0, append=0)
+    whites = [*found.white, np.zeros(1)]
+    passed = [_power(upper - lower) for upper, lower in itertools.pairwise(whites)]
     places = np.r_[np.sqrt(found.mu[:-1] * found.mu[1:]), found.mu[-1] / 10]
-    table = _power(passed[::-1]) @ _by_frequency(passed.shape[2:])[0].T
+    table = passed[::-1] @ _by_frequency(found.white.shape[2:])[0].T
     wanted = np.log(np.maximum(values, places[-1]))
     return np.array([np.interp(wanted, np.log(places[::-1]), each) for each in table.T])
 
 
 def _power(lines: Array) -> Array:
-    """For each mu, the share of each frequency. A window that is zero counts as white."""
-    grid = tuple(range(2, lines.ndim))
+    """The share of each frequency. A window that is zero counts as white."""
+    grid = tuple(range(1, lines.ndim))
     power = np.square(abs(scipy.fft.dctn(lines, axes=grid, norm="ortho")), dtype=float)
-    power = power.sum(axis=1).reshape(len(lines), -1) + np.finfo(float).tiny
-    return power / power.sum(axis=1, keepdims=True)
+    power = power.sum(axis=0).ravel() + np.finfo(float).tiny
+    return power / power.sum()
 
 
 @functools.lru_cache(8)

@@ -192,11 +192,11 @@ class _Models:
         grid = self._grid
         is_likely = weights > 1e-6 * weights.max()
         likely, places = weights[is_likely] / weights[is_likely].sum(), np.nonzero(is_likely)
-        errors = self._errors(grid, *places)
-        excess = np.minimum(errors / errors.min(axis=1, keepdims=True), _WORST_LOSS)
-        losses = np.exp(likely @ np.log(excess))
+        excess = self._log_errors(grid, *places)
+        cumulative = np.cumsum(np.bincount(excess.argmin(axis=1), likely, grid.size))
+        excess -= excess.min(axis=1, keepdims=True)
+        losses = np.exp(likely @ np.minimum(excess, math.log(_WORST_LOSS), out=excess))
         mu = _vertex(grid, losses)
-        cumulative = np.cumsum(np.bincount(errors.argmin(axis=1), likely, grid.size))
         low, high = grid[np.searchsorted(cumulative, [_PLAUSIBLE, 1 - _PLAUSIBLE])]
 
         def typical(values: Array, share: float = 1 / 2) -> Array:
@@ -221,7 +221,7 @@ class _Models:
             depth=float(_DEPTH ** min(likely @ correlations / CORRELATIONS[1], 1)),
         )
 
-    def _errors(self, grid: Array, correlations: Array, crossovers: Array, decays: Array) -> Array:
+    def _log_errors(self, grid: Array, kinds: Array, crossovers: Array, decays: Array) -> Array:
         """Of x, as each of these models expects it at each mu."""
         values = self.bands.values
         # Under a penalty, the norm of x lies between that of L x and that of the prediction.
@@ -229,7 +229,8 @@ class _Models:
         sizes, totals = (self.bands.counts * lengths)[:, None], values[:, None] + grid
         bias = self._slopes @ (sizes * (grid / totals) ** 2)
         scatter = self.gains @ (sizes * (values[:, None] / totals) ** 2)
-        return np.sqrt(self._heights[crossovers, decays] * bias[decays] + scatter[correlations])
+        squares = self._heights[crossovers, decays] * bias[decays] + scatter[kinds]
+        return np.log(squares, out=squares) / 2
 
 
 def _rising(low: float, high: float, fineness: int = 1) -> Array:

@@ -80,7 +80,8 @@ class LeastSquares:
     ) -> FaceMinimiser:
         if not free.size:
             return FaceMinimiser(fixed, self._descent(*start, mu), None)
-        columns, step = self._k[:, free], np.zeros_like(fixed)
+        columns = self._k[:, free] if free.size < fixed.size else self._k
+        step = np.zeros_like(fixed)
         for factorisation in self._factorisations(columns, free, mu):
             x, (misfit, roughness) = fixed.copy(), start
             for _ in range(_MOST_REFINEMENTS):
