@@ -9,6 +9,7 @@ import numpy as np
 from .._kernels import vectors
 from .._problem.problem import Problem
 from .._problem.system import LinearSystem
+from .._rules import picard
 from .._rules.colour import Residuals
 from .._rules.curves import VANISHING
 from .._rules.discrepancy import match_residual
@@ -120,4 +121,5 @@ class _Binned(Exact):
         return window.residuals(mu, *map(window, diagonal.residuals(mu, everything, probes)))
 
     def model(self, sigma: float | None) -> Choice | None:
-        return Exact(self.units, self.curve, self.residuals).model(sigma)
+        fit = functools.partial(picard.fit, residuals_at=self.residuals)
+        return Exact(self.units, self.curve, fit).model(sigma)

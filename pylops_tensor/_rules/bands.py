@@ -85,7 +85,7 @@ class Bands:
         below = (left[1:] ** 2 - tails[:, None] * left[:-1] ** 2) / (1 - tails[:, None])
         totals = (residual[1:] - tails * residual[:-1]) / (1 - tails)
         membership, energies = (-np.diff(each, axis=0, append=0) for each in (below, totals))
-        return cls._occupied(values, counts, membership, energies)
+        return cls._occupied(values, counts, membership.clip(0), energies)
 
     @classmethod
     def _occupied(cls, values: Array, counts: Array, membership: Array, energies: Array) -> Bands:

@@ -31,7 +31,7 @@ _CLOSE_FIT = 1e-4  # of the data's energy: louder noise would not go unnoticed
 # Exact data ends after so many steps. Twice as many would gain a few percent of accuracy.
 EXACT_STEPS = 390
 _POINTS_NEAR_THE_BEST, _POINTS_PER_SAMPLE = 81, 50  # at which the interpolant is looked at
-_NEARLY_INTERPOLATED, _INTERPOLATED = 100, 1000  # data for each degree of freedom that is left
+_INTERPOLATED = 1000  # data for each degree of freedom that is left
 _FLAT_MU = 100.0  # for each unknown: a norm has vanished long before
 _TIED = 1e-9  # variances
 _SAME = 1e-13  # values of mu that differ by rounding errors
@@ -45,9 +45,7 @@ class Span:
     highest: float
     stride: float = 10.0
     is_exact: bool = False  # whether trials are, so that a large mu costs little
-    is_cheap: bool = False  # whether a small mu costs no more than a large one
     is_rough: bool = False  # whether the degrees of freedom jump, or are noisy
-    climbs_first: bool = False  # whether a larger mu costs far less, and may spare a smaller one
     chance: float = _CHANCE  # variances by which a rough curve may dip in vain
     retreat: float = 1.0  # a ratio of mu, from the largest that is as good but for chance
     has_harmless_end: bool = False  # whether x is as good at the lowest mu as at any below
@@ -110,10 +108,6 @@ class Minimum:
         """None once the minimum is bracketed, and known well enough."""
         if self.finds_no_noise:
             return self._below()
-        is_noisy_fit = self._trace[0] < self.curve.size / 2 and self._residual[0] > _CLOSE_FIT
-        climbs_first = is_noisy_fit or self._span.climbs_first
-        if self._mu.size == 1 and not climbs_first and (mu := self._below()):
-            return mu
         return self._above() or self._below() or self._in_a_gap() or self._beside_the_choice()
 
     def choice(self) -> float:
@@ -165,22 +159,18 @@ class Minimum:
         is_beaten = self._criterion.is_beaten(self._values[::-1], trace[::-1])
         if trace[-1] >= self.curve.size / 2 and is_beaten and not self._span.is_exact:
             return None
-        is_far = is_level or not is_contender or trace[-1] < self.curve.size / _NEARLY_INTERPOLATED
-        return self._span.clip(mu[-1] * self._stride(mu[-2:], is_far))
+        return self._span.clip(mu[-1] * self._stride(mu[-2:], is_level or not is_contender))
 
     def _below(self) -> float | None:
         mu, trace = self._mu, self._trace
         # Unknowns that come to rest on a bound give their freedom back, so one sample is no proof.
-        witnesses = 2 if self._span.is_rough and self._span.is_exact else 1
+        witnesses = 2 if self._span.is_exact else 1
         is_interpolated = trace[:witnesses].max() < max(1, self.curve.size / _INTERPOLATED)
         if self._criterion.variance:  # UPRE can still tell whether what is left is noise
             is_interpolated &= self._residual[0] <= (_CHANCE + trace[0]) * self._variance
-        is_interpolated &= not (self._span.is_cheap and self.is_at_the_bottom)
         is_fitted = is_interpolated or self._residual[0] <= self.curve.rounding**2
         if mu[0] <= self._span.lowest or is_fitted or self._has_found_noise():
             return None
-        if self.finds_no_noise:
-            return self._span.clip(mu[0] / self._span.stride**2)
         is_far = mu.size > 1 and not self.is_at_the_bottom and self._best != 1
         is_far |= mu.size > 1 and abs(trace[1] - trace[0]) < _NEGLIGIBLE
         return self._span.clip(mu[0] / self._stride(mu[:2], is_far))
@@ -189,11 +179,9 @@ class Minimum:
         """Signal that hides at a smaller mu would make the residual louder than what was fitted."""
         residual, trace, best = self._residual, self._trace, self._best
         rise = self._excess[0] * min(2 * trace[best] / self.curve.size, 1)  # few degrees prove less
-        # Where scales are uneven, signal is the more likely to hide, and the proof must be firmer.
-        firm = gain_by_chance(trace[best] - trace[0])
-        if self._span.is_cheap or rise <= (_CHANCE if self.curve.least_share == 1 else firm):
-            return False
-        if residual[best] > MOSTLY_NOISE:
+        # Under short rows or columns it lies at a tiny mu, which an exact method can look at.
+        may_hide = self._span.is_exact and self.curve.least_share < 1
+        if rise <= _CHANCE or residual[best] > MOSTLY_NOISE or may_hide:
             return False
         fitted = (residual[best] - residual[0]) / max(trace[best] - trace[0], _NEGLIGIBLE)
         return bool(fitted > residual[0] / trace[0] / 2)

@@ -7,9 +7,8 @@ import numpy as np
 from .curves import VANISHING, Curve
 
 _MOST_NEWTON_STEPS = 400
-# Relative misses of the target: beyond rounding errors; within them; and within one more step,
-# as convergence is quadratic.
-_OVERSHOT, _EXACT, _NEARLY = -1e-10, 1e-14, 1e-9
+# Relative misses of the target: beyond rounding errors; and within them after one more step.
+_OVERSHOT, _NEARLY = -1e-10, 1e-9
 
 
 def match_residual(curve: Curve, target: float, above: float | None = None) -> float:
@@ -29,7 +28,7 @@ def match_residual(curve: Curve, target: float, above: float | None = None) -> f
         excess = math.sqrt(residual) / target - 1
         if excess < _OVERSHOT:  # the hint was on the wrong side
             return match_residual(curve, target) if above else mu
-        if excess <= _EXACT or slope <= 0:
+        if slope <= 0:
             break
         mu /= 1 + 2 * excess * residual / slope
         if excess <= _NEARLY:

@@ -14,7 +14,9 @@ The constants were chosen on the scoreboard's half for choosing.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import scipy.special
@@ -37,9 +39,8 @@ _SLACK = 0.1
 _RANDOM, _IRREGULAR = (_SLACK, 0.0), (0.7, 0.2)
 _ROUGHNESS_SLACK, _SIGNAL_ROUGHNESS = 0.05, 0.5
 # A rough signal can mimic correlated noise in the bands. So they may raise the logarithm of its
-# odds by only this much, and the residual must show the rest. Under a penalty the operator may
-# leave such a signal as rough as it is.
-_MOST_BY_SHAPE, _MOST_UNDER_A_PENALTY = 8.0, 2.0
+# odds by only this much, and the residual must show the rest.
+_MOST_BY_SHAPE = 8.0
 _PURER = 3.0  # a ratio of mu, by which less signal is left in the residual
 _PLAUSIBLE = 0.05  # a probability
 _IMPOSSIBLE = 20.0  # in the logarithm of the likelihood, below the best
@@ -103,6 +104,9 @@ def fit(
     return found if is_told_apart else None
 
 
+Fitter: TypeAlias = Callable[..., Fit | None]  # `fit`, for the bands and a `sigma`
+
+
 def _with_correlation(
     white: _Models, weights: Array, residuals_at: ResidualsAt
 ) -> tuple[_Models, Array]:
@@ -119,18 +123,15 @@ def _with_correlation(
     log_odds = scipy.special.logsumexp(-misses / 2 + white.log_odds, (1, 2)) + np.log(
         _CORRELATION_ODDS
     )
-    most = _MOST_UNDER_A_PENALTY if white.order else _MOST_BY_SHAPE
-    if log_odds[1:].max() + most < log_odds[0] + math.log(_PLAUSIBLE):
+    if log_odds[1:].max() + _MOST_BY_SHAPE < log_odds[0] + math.log(_PLAUSIBLE):
         return white, weights
 
     gains = colour.gains(residuals_at, mu, bands.values)
     gains /= np.average(gains, axis=1, weights=bands.counts, keepdims=True)
     models = _Models(bands, gains, white.sigma, white.order)
     by_shape = scipy.special.logsumexp(models.log_odds, (1, 2))
-    by_shape[0] = max(by_shape[0], by_shape.max() - most)
+    by_shape[0] = max(by_shape[0], by_shape.max() - _MOST_BY_SHAPE)
     odds = scipy.special.softmax(log_odds + by_shape)
-    if odds[0] > 1 - _PLAUSIBLE:
-        return white, weights
     return models, odds[:, None, None] * scipy.special.softmax(models.log_odds, (1, 2))
 
 

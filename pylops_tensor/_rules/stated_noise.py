@@ -50,7 +50,7 @@ class StatedNoise:
     def is_level(self, curve: Curve, mu: float) -> bool:
         """Whether chance could move the discrepancy principle's `mu` far."""
         larger = np.array([np.clip(_HARMLESS_SHIFT * mu, VANISHING, 1 / VANISHING)])
-        return self.is_in_doubt and bool(curve.norms(larger).residual[0] <= self.ceiling**2)
+        return bool(curve.norms(larger).residual[0] <= self.ceiling**2)
 
     def drawn_norm(self, curve: Curve, fit: Fit | None) -> float | None:
         """The model's estimate of it, if the stated norm can be reached only by fitting noise."""

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,7 +16,6 @@ import numpy as np
 from .._typing import Array
 from . import picard
 from .bands import Bands
-from .colour import ResidualsAt
 from .criteria import Criterion, Gcv, LCurve, search_grid
 from .curves import Curve, Spectrum
 from .discrepancy import match_residual
@@ -94,7 +92,7 @@ class Survey(abc.ABC):
 class Exact(Survey):
     """`grid` has the values of mu that the method can solve for; by default, all it resolves.
 
-    `order` gives that of the penalty's differences, or None if the Picard model does not apply.
+    `fit` fits the Picard model as the method's penalty and residuals call for, if it applies.
     """
 
     curve: Spectrum
@@ -103,12 +101,10 @@ class Exact(Survey):
         self,
         units: Units,
         spectrum: Spectrum,
-        residuals_at: ResidualsAt | None = None,
+        fit: picard.Fitter | None = picard.fit,
         grid: Array | None = None,
-        order: Callable[[], int | None] = lambda: 0,
     ) -> None:
-        self.units, self.curve = units, spectrum
-        self._residuals_at, self._order = residuals_at, order
+        self.units, self.curve, self._fit = units, spectrum, fit
         self._grid = search_grid(spectrum.top or 1.0, units.eps) if grid is None else grid
 
     def match(self, band: Band) -> Choice:
@@ -125,9 +121,7 @@ class Exact(Survey):
         return Choice(mu, is_at_the_edge=is_cornerless)
 
     def model(self, sigma: float | None) -> Choice | None:
-        if (order := self._order()) is None:
-            return None
-        fit = picard.fit(Bands.of_spectrum(self.curve), self._residuals_at, sigma, order)
+        fit = self._fit(Bands.of_spectrum(self.curve), sigma=sigma) if self._fit else None
         return Choice(max(fit.mu, float(np.min(self._grid))), fit=fit) if fit else None
 
     def is_level(self, noise: StatedNoise, choice: Choice) -> bool:

@@ -1,13 +1,11 @@
 """The survey of a method that solves for one mu at a time."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 from . import picard
 from .bands import Bands
 from .bracketing import Minimum, Span, looks_exact, next_for_residual, next_on_ladder
-from .colour import ResidualsAt
 from .criteria import Criterion, LCurve, Risk, search_grid
 from .sampled import Sample, SampledCurve
 from .stated_noise import StatedNoise
@@ -24,9 +22,9 @@ _BELOW, _ABOVE = 5, 200  # factors on a choice, within which the curve must be k
 
 
 class Trials(Survey):
-    """With `residuals_at`, x is linear in the data, and the Picard model applies.
+    """With a way to `fit` it, the Picard model applies: x must be linear in the data.
 
-    `first` is the mu to start from, and `curve` is empty. `order` is as in `Exact`.
+    `first` is the mu to start from, and `curve` is empty.
     """
 
     curve: SampledCurve
@@ -37,11 +35,10 @@ class Trials(Survey):
         span: Span,
         first: float,
         curve: SampledCurve,
-        residuals_at: ResidualsAt | None = None,
-        order: Callable[[], int | None] = lambda: 0,
+        fit: picard.Fitter | None = None,
     ) -> None:
         self.units, self.span, self._first = units, span, span.clip(first)
-        self._residuals_at, self._order = residuals_at, order
+        self._fit = fit
         self._rough, self._traced = curve, replace(curve, samples={})
         self.curve = self._rough
         self._accurate: dict[float, float] = {}  # true residual norms
@@ -126,15 +123,15 @@ class Trials(Survey):
 
     def model(self, sigma: float | None) -> Choice | None:
         curve, (count, fit) = self._traced, self._fitted
-        has_failed = count and fit is None
-        if self._residuals_at is None or has_failed or (order := self._order()) is None:
+        if self._fit is None:
             return None
         if len(curve.samples) < _FEW_TRIALS:
             return self._next_rung(curve, *_FIRST_REACH)
         if count < len(curve.samples):
-            fit = picard.fit(Bands.of_samples(curve), self._residuals_at, sigma, order)
+            fit = self._fit(Bands.of_samples(curve), sigma=sigma)
             self._fitted = len(curve.samples), fit
         if fit is None:
+            self._fit = None
             return None
         low, high = fit.mu / max(fit.depth, _BELOW), max(fit.mu * _ABOVE, fit.mu_range[1])
         mu, is_exact = max(fit.mu, min(curve.samples)), _sinks(curve, low)

@@ -12,7 +12,7 @@ from ..._rules.discrepancy import match_residual
 from ..._rules.quadrature import bounds_are_tight, minimise_between
 from ..._rules.stated_noise import StatedNoise
 from ..._rules.survey import Band, Choice, Survey
-from ..._run.accuracy import RULE_ACCURACY, rounding_limit
+from ..._run.accuracy import RULE_ACCURACY
 from ..._run.run import History
 from .projection import Projection
 
@@ -27,7 +27,6 @@ _MANY_FITTED, _MOST_FITTED = 1000, 0.8  # degrees of freedom, and their share of
 _LEVEL = 0.8  # the residual, over that at half the steps
 _REFIT = 1.5  # a factor on the steps. A fit of the model costs SVDs, so it waits for news
 _FIRST_LOOK = 16  # steps, at which a stated noise is checked; each further look waits twice as long
-_SECOND_LOOK = 4  # a ratio of mu, which twice the steps resolve
 
 
 class Bracket(Survey):
@@ -37,7 +36,7 @@ class Bracket(Survey):
         self._mu = 0.0  # the last choice
         self._fit: picard.Fit | None = None
         self._fitted_at = self._first_settled = 0  # steps
-        self._next_look, self._depth = _FIRST_LOOK, 1
+        self._next_look, self._is_a_check = _FIRST_LOOK, False  # of a stated noise
 
     @property
     def curve(self) -> Bidiagonal:  # type: ignore[override]
@@ -65,14 +64,13 @@ class Bracket(Survey):
         is_last = choice.is_settled or krylov.exhausted or self._is_last
         if not is_last and krylov.steps < self._next_look:
             return False
-        self._next_look, self._fitted_at = 2 * krylov.steps, 0
-        self._depth = 0 if is_last else _SECOND_LOOK
+        self._next_look, self._fitted_at, self._is_a_check = 2 * krylov.steps, 0, True
         lower, upper = krylov.bounds()
         return noise.is_level(upper, match_residual(lower, noise.aim))
 
     def model(self, sigma: float | None) -> Choice | None:
         self._krylov.need_trace()
-        return self._settled(lambda: self._by_model(sigma), may_extrapolate=self._depth == 1)
+        return self._settled(lambda: self._by_model(sigma), may_extrapolate=not self._is_a_check)
 
     def minimum(self, criterion: Criterion) -> Choice:
         if not criterion.needs_trace:
@@ -91,10 +89,8 @@ class Bracket(Survey):
 
     def _of_fit(self, fit: picard.Fit) -> Choice:
         mu = max(fit.mu, search_grid(self._krylov.operator_norm**2, self.units.eps)[-1])
-        depth = fit.depth * self._depth
-        return Choice(
-            mu, not depth or bounds_are_tight(*self._krylov.bounds(), mu / depth), fit=fit
-        )
+        is_settled = self._is_a_check or bounds_are_tight(*self._krylov.bounds(), mu / fit.depth)
+        return Choice(mu, is_settled, fit=fit)
 
     def _by_criterion(self, criterion: Criterion) -> Choice:
         krylov, (lower, upper) = self._krylov, self._krylov.bounds()
@@ -110,11 +106,9 @@ class Bracket(Survey):
         if length and krylov.probes:
             krylov.probes.advance_until_steady(krylov.scale, length, self._mu, krylov.steps)
         while choice := choose():
-            mu, is_settled, (lower, upper) = choice.mu, choice.is_settled, krylov.bounds()
-            if self._is_last and not krylov.exhausted:
-                is_settled = is_settled or _has_solved_exactly(mu, lower, upper, self.units.eps)
-            elif not krylov.exhausted:
-                is_settled = is_settled and self._has_looked_further(choice, upper)
+            mu, is_settled, upper = choice.mu, choice.is_settled, krylov.bounds()[1]
+            if not krylov.exhausted:
+                is_settled = is_settled and (self._is_last or self._has_looked_further(mu, upper))
             elif is_settled or krylov.probes is None or krylov.probes.exhausted:
                 is_settled = True
             elif krylov.probes.double():  # smooth data can exhaust its space long before they do
@@ -142,19 +136,11 @@ class Bracket(Survey):
         is_continuous = max(_MANY_FITTED, 2 * krylov.steps) <= fitted <= _MOST_FITTED * size
         return is_continuous and _LEVEL * earlier < residual < _LOUD_NOISE
 
-    def _has_looked_further(self, choice: Choice, upper: Bidiagonal) -> bool:
+    def _has_looked_further(self, mu: float, upper: Bidiagonal) -> bool:
         """What seems loud noise may be signal behind a gap in the spectrum, a few steps on."""
-        is_limited = not self._depth or (choice.criterion and choice.criterion.limit)
-        if is_limited or upper.solution(choice.mu)[1] < _LOUD_NOISE:
+        if upper.solution(mu)[1] < _LOUD_NOISE:
             return True
         self._first_settled = self._first_settled or self._krylov.steps
         size = self._krylov.system.op.range.real_dimension
         further = np.clip(_FURTHER_ENTRIES // size, _FEWEST_FURTHER, _MOST_FURTHER)
         return bool(self._krylov.steps >= self._first_settled + further)
-
-
-def _has_solved_exactly(mu: float, lower: Bidiagonal, upper: Bidiagonal, eps: float) -> bool:
-    """Whether the rule damps nothing, and further steps would only polish x."""
-    smallest, (y, residual) = upper.extreme_singular_values()[0], upper.solution(mu)
-    is_undamped = max(curve.trace(np.array([mu]))[0] for curve in (lower, upper)) < 1
-    return bool(is_undamped and residual <= rounding_limit(eps) * smallest * np.linalg.norm(y))

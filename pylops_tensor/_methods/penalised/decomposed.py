@@ -30,8 +30,10 @@ class Decomposed(ScaledMethod):
         smallest, largest = spectrum.extreme_singular_values()
         ends = (self.span.clip(mu) for mu in (largest**2 / _HARMLESS, smallest**2 * _HARMLESS))
         grid = grid_between(*ends)
-        self.survey = Exact(scaled.units, spectrum, self._residuals, grid, self.model_order)
-        self.curve = None if isinstance(self.problem.rule, Fixed) else spectrum
+        is_fixed = isinstance(self.problem.rule, Fixed)
+        fit = None if is_fixed else self.fitter(self._residuals)
+        self.survey = Exact(scaled.units, spectrum, fit, grid)
+        self.curve = None if is_fixed else spectrum
 
     @abc.abstractmethod
     def _solution(self, mu: float) -> tuple[Array, float, float]:

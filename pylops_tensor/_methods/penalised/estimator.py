@@ -1,6 +1,7 @@
 """What the methods on a `ScaledProblem` share: the record, the trials, and the last checks."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..._checks import is_single
 from ..._problem.penalty import is_named_penalty
+from ..._rules import picard
 from ..._rules.bracketing import EXACT_STEPS, Span
 from ..._rules.colour import ResidualsAt
 from ..._rules.criteria import Gcv
@@ -117,11 +119,12 @@ class ScaledMethod(Method):
         iterate.predicted, iterate.change, iterate.curve = residual, change, self.curve
         self.history.record(iterate)
 
-    def model_order(self) -> int | None:
-        """For the Picard model. Under a sampled picture it could not tell noise from texture."""
-        is_blind = self.pencil.order and self.pencil.samples_a_picture
-        is_blind = is_blind and not self.history.rule.noise_norm
-        return None if is_blind else self.pencil.order
+    def fitter(self, residuals_at: ResidualsAt) -> picard.Fitter | None:
+        """Of the Picard model. Under a sampled picture it could not tell noise from texture."""
+        order, is_told = self.pencil.order, self.history.rule.noise_norm
+        if order and not is_told and self.pencil.samples_a_picture:
+            return None
+        return functools.partial(picard.fit, residuals_at=residuals_at, order=order)
 
 
 class AtTheOrigin(ScaledMethod):
@@ -175,7 +178,8 @@ class Estimator(ScaledMethod):
             first = yield from self.first_mu(noise)
         least_share = self.pencil.least_share if rule.name else 1.0
         curve = SampledCurve(units.size, self.pencil.op.margin, least_share)
-        self.survey = Trials(units, self.span, first, curve, self.residuals_at, self.model_order)
+        fit = self.fitter(self.residuals_at) if self.residuals_at and rule.name else None
+        self.survey = Trials(units, self.span, first, curve, fit)
 
     def explore(self, choice: Choice) -> Stepping[bool]:
         self._note_exactness(choice.finds_no_noise)

@@ -20,7 +20,7 @@ from .compression import Compressed
 from .faces import FaceMinimiser, LeastSquares
 
 # Rounding errors in the penalty would outweigh the data above this range, and the reverse below.
-_SPAN = Span(1e-30, 1e20, is_exact=True, is_cheap=True, is_rough=True)
+_SPAN = Span(1e-30, 1e20, is_exact=True, is_rough=True)
 _PATIENCE = 5  # Newton steps that do not leave fewer unknowns on the wrong side
 _TIE_BREAK = 1e-4  # the penalty on what neither term sees, which makes the minimiser unique
 _SEARCHED_POINTS = 6
@@ -61,20 +61,19 @@ class ActiveSet(Estimator):
         return 0.0
 
     def _follow_path(self, mu: float) -> Stepping[FaceMinimiser]:
-        """From the nearest solution, in strides that grow for as long as the face stays."""
+        """From the nearest solution, in strides."""
         here, stride = max(mu, 1.0), self.span.stride
         if self._solved:
             here = min(self._solved, key=lambda known: abs(math.log(known / mu)))
             self._move_to(self._solved[here])
         while True:
-            side, start = self._side(self._x), here
+            start = here
             here = min(max(mu, here / stride), here * stride) if self._solved else here
             here = mu if math.isclose(here, mu) else here
             face = yield from self._advance(start, here, _HALVINGS)
             self._solved[here] = self._x
             if here == mu:
                 return face
-            stride = stride**2 if np.array_equal(side, self._side(self._x)) else self.span.stride
 
     def _advance(self, start: float, mu: float, halvings: int) -> Stepping[FaceMinimiser]:
         if face := (yield from self._newton(mu)):

@@ -76,9 +76,7 @@ class InteriorPoint(Estimator):
         return own_part(self.pencil.op.domain, self._x)
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
-        newton, is_solved = yield from self._follow_path(mu)
-        if not is_solved and mu < min(self._solved):
-            self.span = replace(self.span, lowest=mu)
+        newton, _ = yield from self._follow_path(mu)
         trace = newton.trace(self._data_size)
         return Sample(self._misfit(self._x), float(self._groups.lengths(self._x).sum()), trace)
 

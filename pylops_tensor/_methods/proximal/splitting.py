@@ -1,7 +1,6 @@
 """How ADMM serves the choice of mu: rough solves, with a `Probe` beside them for the trace."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -49,7 +48,7 @@ class Splitting(Estimator):
             self.span = Span(lowest, 1 / pencil.least_mu, is_rough=True)
         else:
             lowest = self._mu_for(op.margin) * pencil.least_share
-            self.span = replace(span_of_a_norm(lowest, op.domain.real_dimension), climbs_first=True)
+            self.span = span_of_a_norm(lowest, op.domain.real_dimension)
         self.span = self.span if scaled.sole_term else self.span.with_less_caution()
         self._probe: Probe[Admm] | None = None
         self._steps, self._noise, self._least_row = 0, TYPICAL_NOISE, math.sqrt(pencil.least_share)

@@ -84,12 +84,12 @@ def test_loud_noise_and_good_guesses_on_a_large_blur(noise, guess):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"reorth": True}, {"max_memory": 0}])
+@pytest.mark.parametrize("options", [{}, {"reorth": True}, {"max_memory": 0}, {"rule": "gcv"}])
 def test_long_run_rests_its_probe(options):
     ours = KroneckerProduct([gaussian_toeplitz(110, 9, 2)] * 2)
     truth = scene(110, 110)
     b = add_noise(ours @ truth, 5e-4, rng=1)[0]
-    expected, exact = spectral_tikhonov(ours, b)
+    expected, exact = spectral_tikhonov(ours, b, rule=options.get("rule"))
     op = pylops.FunctionOperator(ours.matvec, ours.rmatvec, *ours.shape)
     x, info = gkb_tikhonov(op, b.ravel(), **options)
     assert abs(np.log(info.mu / exact.mu)) < 0.5
