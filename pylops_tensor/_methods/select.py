@@ -11,8 +11,8 @@
 | any other, and sums          | ADMM                |                 |
 
 The exact method takes what is small, or has rows or columns that span decades; and from FISTA,
-columns that are nearly parallel. It also takes over if the iteration hands over, or has used up
-its patience: the steps that cost about as much as the exact method does.
+columns that are nearly parallel. It also takes over once the iteration has used up its patience:
+the steps that cost about as much as the exact method does. Golub-Kahan may hand over to the SVD.
 """
 
 import functools
@@ -60,9 +60,9 @@ Start: TypeAlias = Callable[[History], Method]
 
 class Plan(NamedTuple):
     method: Start
-    fallback: Callable[[History], Method | None] = lambda history: None
     is_spent: Callable[[int], bool] = lambda steps: False
     successor: Start | None = None  # once the patience is spent
+    fallback: Callable[[History], Method | None] = lambda history: None  # if it hands over
 
 
 class _Row(NamedTuple):
@@ -77,9 +77,8 @@ def select_method(problem: Problem) -> Plan:
     is_warm = problem.start is not None and isinstance(problem.rule, Fixed) and problem.rule.mu
     if problem.is_plain and not is_warm:
         golub_kahan, rival = functools.partial(GolubKahanMethod, problem), _Decomposition(problem)
-        return Plan(
-            golub_kahan, functools.partial(_svd, problem), rival.is_cheaper_than, rival.start
-        )
+        svd = functools.partial(_svd, problem)
+        return Plan(golub_kahan, rival.is_cheaper_than, rival.start, svd)
     scaled = ScaledProblem(problem)
     if not scaled.signal:
         return Plan(functools.partial(AtTheOrigin, scaled))
@@ -97,7 +96,7 @@ def select_method(problem: Problem) -> Plan:
     is_hard = pencil.is_uneven and problem.start is None
     if is_hard or (row.iterative is Shrinkage and pencil.is_coherent):
         return Plan(exact)
-    return Plan(iterative, exact, lambda steps: steps >= row.patience, exact)
+    return Plan(iterative, lambda steps: steps >= row.patience, exact)
 
 
 class _Decomposition:
@@ -148,7 +147,9 @@ def _row(scaled: ScaledProblem) -> _Row:
     exact = InteriorPoint if domain.is_complex or norms.pool else Lasso
     if not domain.min(np.asarray(norms.weights)) > 0:
         return _Row(Splitting, exact, most, _PATIENCE)
-    return _Row(Shrinkage, exact, most, _PATIENCE, _FEW_COMPLEX if domain.is_complex else math.inf)
+    # Unless the noise is known, a rule may take FISTA's own error for it.
+    is_fista_better = domain.is_complex and scaled.given.rule.noise_norm
+    return _Row(Shrinkage, exact, most, _PATIENCE, _FEW_COMPLEX if is_fista_better else math.inf)
 
 
 def _svd(problem: Problem, history: History) -> Method | None:

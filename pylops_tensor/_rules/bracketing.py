@@ -184,7 +184,7 @@ class Minimum:
         if rise <= _CHANCE or residual[best] > MOSTLY_NOISE or may_hide:
             return False
         fitted = (residual[best] - residual[0]) / max(trace[best] - trace[0], _NEGLIGIBLE)
-        return bool(fitted > residual[0] / trace[0] / 2)
+        return self._criterion.has_a_floor or bool(fitted > residual[0] / trace[0] / 2)
 
     def _stride(self, last_two: Array, is_far: bool) -> float:
         """Where the minimum is not near, each stride is twice as long as the last."""

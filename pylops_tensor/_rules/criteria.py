@@ -104,6 +104,7 @@ class Risk(Criterion):
     """An estimate of the error of prediction. `variance` is that of the noise, if it is known."""
 
     variance: float = 0.0
+    has_a_floor: bool = False  # whether the small singular values were seen to hold only noise
 
     @abc.abstractmethod
     def of(self, residual: Array, trace: Array) -> Array:

@@ -176,6 +176,11 @@ class Picard(Classical):
         choice = survey.model(self.sigma(survey.units)) or survey.minimum(criterion)
         return replace(choice, criterion=criterion)
 
+    def criterion(self, units: Units) -> Criterion:
+        if self.found_sigma and (sigma := self.sigma(units)):
+            return Upre(self.limit, sigma**2, has_a_floor=True)
+        return super().criterion(units)
+
     def sigma(self, units: Units) -> float | None:
         return super().sigma(units) or (self.found_sigma and self.found_sigma / units.data)
 

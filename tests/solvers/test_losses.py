@@ -154,3 +154,17 @@ def test_data_that_are_no_counts_warn():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         gkb_tikhonov(**{"op": BLUR, "b": BELLS} | options)
+
+
+def test_a_stated_noise_is_that_of_all_data_before_the_outliers_came():
+    b, noise_norm = add_noise(BLUR @ BELLS, 0.01, rng=0)
+    _, info = gkb_tikhonov(BLUR, b + IS_WILD, noise_norm, rule="discrepancy", loss="robust")
+    assert np.array_equal(info.assumed["outliers"], IS_WILD)
+    assert info.residual_norm == pytest.approx(1.01 * noise_norm * np.mean(~IS_WILD) ** 0.5)
+
+
+def test_counts_whose_fit_runs_out_of_steps_warn():
+    counts = np.random.default_rng(0).poisson(30 * BLUR @ BELLS)
+    with pytest.warns(ConvergenceWarning):
+        _, info = bounded_tikhonov(BLUR, counts, loss="poisson", maxiter=2)
+    assert info.status is Status.MAXITER

@@ -19,7 +19,8 @@ from ..penalised.pencil import Pencil
 from ..penalised.scaled_problem import ScaledProblem
 from ..window import Window
 
-_MOST_STEPS = 25
+_LOOKS = 12, 25, 50  # steps
+_LEVEL, _STEEP = 0.85, 0.6  # of the noise at the last look. The second will not level off in time
 _PLAIN_FLOOR = 0.3  # of the degrees of freedom, that must be noise for its level to be known
 
 
@@ -29,7 +30,7 @@ def with_noise_level(problem: Problem, history: History) -> Problem:
     if not isinstance(rule, Picard):
         return problem
     plain = replace(
-        problem, prior=Quadratic(), bounds=None, start=None, stopping=Stopping(_MOST_STEPS)
+        problem, prior=Quadratic(), bounds=None, start=None, stopping=Stopping(2 * _LOOKS[-1])
     )
     pencil = Pencil.of(plain.system.op, identity_penalty(plain.system))
     if pencil.is_uneven or not plain.system.data_norm:
@@ -38,7 +39,7 @@ def with_noise_level(problem: Problem, history: History) -> Problem:
         return problem  # what parallel columns differ by would pass for a floor of noise
     fit = _by_svd(plain) if is_small(pencil) else _by_golub_kahan(plain)
     units, is_complex = plain.system.units, plain.system.op.range.is_complex
-    if fit is None or _bare_noise(fit) < _PLAIN_FLOOR * units.size:
+    if fit is None or not _has_a_floor(fit):
         return problem
     sigma = fit.sigma * units.data * math.sqrt(1 + is_complex)
     history.assumed.update(sigma=sigma, correlation=fit.correlation)
@@ -47,10 +48,11 @@ def with_noise_level(problem: Problem, history: History) -> Problem:
     return replace(problem, rule=replace(rule, found_sigma=found * units.data))
 
 
-def _bare_noise(fit: picard.Fit) -> float:
-    """Its degrees of freedom. At larger singular values, a level floor may be the edges of x."""
+def _has_a_floor(fit: picard.Fit) -> bool:
+    """At small singular values. At larger ones, a level floor may be the edges of x."""
     is_lost = fit.bands.centres < SMALL_MU * fit.bands.values.max()
-    return float(fit.bands.sizes @ (is_lost & (fit.noise > fit.signal)))
+    bare = fit.bands.sizes @ (is_lost & (fit.noise > fit.signal))
+    return bool(bare >= _PLAIN_FLOOR * fit.bands.counts.sum())
 
 
 def _by_svd(plain: Problem) -> picard.Fit | None:
@@ -60,14 +62,20 @@ def _by_svd(plain: Problem) -> picard.Fit | None:
 
 
 def _by_golub_kahan(plain: Problem) -> picard.Fit | None:
-    """None unless a few steps settle it."""
+    """None unless a few steps settle it, or its noise has levelled off.
+
+    Signal that the steps have not reached passes for noise, and falls steeply as they double.
+    """
     krylov = Projection(plain.system, 0, False, False, True, Window(plain.system))
-    list(krylov.extend(_MOST_STEPS))
-    bracket = Bracket(krylov, History(plain))
-    while krylov.steps:
-        if (choice := bracket.model(None)) and choice.is_settled:
+    bracket, earlier = Bracket(krylov, History(plain)), math.nan
+    for steps in _LOOKS:
+        while krylov.steps < steps and not krylov.exhausted:
+            list(krylov.extend(steps))
+        if not (krylov.steps and (choice := bracket.model(None)) and choice.fit):
+            continue
+        left, earlier = choice.fit.sigma / earlier, choice.fit.sigma
+        if choice.is_settled or left > _LEVEL:
             return choice.fit
-        if krylov.steps == _MOST_STEPS or krylov.exhausted:
+        if left < _STEEP or (steps > _LOOKS[0] and not _has_a_floor(choice.fit)):
             break
-        list(krylov.extend(_MOST_STEPS))
     return None

@@ -11,14 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..._rules.bracketing import Span
-from ..._rules.rules import Rule
 from ..._rules.sampled import LEAST_ROUGH_TRACE, Sample
 from ..._rules.survey import Choice
 from ..._run.info import Status, Verdict
 from ..._run.run import History, Stepping
 from ..._terms.functions import Norms
 from ..._typing import Array
-from ..penalised.dense_pair import is_small
 from ..penalised.estimator import Estimator
 from ..penalised.scaled_problem import ScaledProblem
 from .fista import Fista
@@ -37,7 +35,6 @@ _PATH_STRIDE, _PATH_STEPS = 3.0, 8  # on the way down from the mu at which x is 
 _FIRST_MU, _LEAST_MU, _LEAST_SLOW_MU = 3.0, 0.5, 1.5
 _MANY_DATA = 2000
 _DENSE_FIT = 1e-3  # of exact data, if so many non-zeros are needed that x cannot be exact
-_CLOSE_FIT = 30  # margins of rounding
 _COMPLEX_PARTS = 1.5  # degrees of freedom
 _LEAST_LEFT, _STEEPNESS = 0.08, 3.0  # the first is a share of the degrees of freedom
 _PROBES, _SPREAD = 8, 1.0  # chance spreads the logarithms of their squares by 0.5
@@ -133,12 +130,6 @@ class Shrinkage(Estimator):
         if choice.criterion and not choice.finds_no_noise and self.pencil.is_coherent:
             return _PARALLEL_COLUMNS
         return super().objection(choice)
-
-    def hand_over(self, verdict: Verdict) -> Rule | None:
-        """Where it is cheap, exact data is fitted to the last digits."""
-        is_exact = self.history.choice.finds_no_noise and is_small(self.pencil)
-        is_fitted = self._residual <= _CLOSE_FIT * self.pencil.op.margin
-        return self.problem.rule if is_exact and not is_fitted else None
 
     def _counted(self) -> float:
         """The phase of a complex entry is shrunk too."""

@@ -294,3 +294,12 @@ def test_noise_above_the_stated_norm_is_not_fitted_beside_a_free_fit(size, level
     stated = drawn / (1 + 2 / (2 * size) ** 0.5)
     x, _ = gkb_tikhonov(op, b, stated, rule=rule, penalty="curvature")
     assert distance(x, line) < level**0.5
+
+
+def test_xtol_ends_conjugate_gradients_early():
+    op, _, matrix, b, data, _ = problem("blur", GRIDS[1])
+    (x, info), (_, full) = (
+        gkb_tikhonov(op, b, mu=1e-2, penalty="gradient", xtol=xtol) for xtol in (1e-3, None)
+    )
+    assert 1 < info.iterations < full.iterations / 2
+    assert 1e-6 < distance(x.ravel(), stacked(matrix, data, differences(GRIDS[1], 1), 1e-2)) < 1e-2

@@ -315,3 +315,14 @@ def test_flat_operator_is_told_how_to_get_a_grid():
             total_variation(np.eye(6), b, axes=axes)
     gridded = pylops.MatrixMult(np.eye(6)) @ pylops.Identity((2, 3))
     assert total_variation(gridded, np.arange(6), mu=1, axes=(0, 1))[1].converged
+
+
+@pytest.mark.parametrize(("width", "level"), [(1.3, 0.08), (2.2, 0.08), (2.2, 0.03)])
+def test_correlated_noise_under_a_large_blur_is_not_fitted(width, level):
+    truth = np.kron(np.random.default_rng(0).integers(0, 4, (5, 6)), np.ones((11, 9)))
+    op = KroneckerProduct([gaussian_toeplitz(n, 9, width) for n in truth.shape])
+    b = add_noise(op @ truth, level, rng=1, correlation=0.6)[0]
+    x, info = total_variation(op, b)
+    assert info.assumed["correlation"] == 0.6
+    others = (total_variation(op, b, mu=factor * info.mu)[0] for factor in (1 / 9, 1 / 3, 3, 9))
+    assert distance(x, truth) < 1.3 * min(distance(each, truth) for each in others)

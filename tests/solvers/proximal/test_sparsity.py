@@ -5,7 +5,7 @@ import pylops
 import pytest
 import scipy.optimize
 from dense_estimators import lasso, lasso_objective
-from references import distance
+from references import distance, random
 
 from pylops_tensor import ConvergenceWarning, Status, sparse_inversion
 from pylops_tensor.problems import add_noise
@@ -97,3 +97,13 @@ def test_failures_warn():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         sparse_inversion(SENSING, B, **options)
+
+
+@pytest.mark.parametrize(("level", "method"), [(0.02, "FISTA"), (0, "interior point")])
+def test_a_small_complex_problem_is_iterated_on_only_if_its_noise_is_known(level, method):
+    rng = np.random.default_rng(0)
+    op, truth = random(rng, (40, 100), complex), np.zeros(100, complex)
+    truth[rng.choice(100, 12, replace=False)] = random(rng, (12,), complex) * np.logspace(0, -2, 12)
+    b, noise_norm = add_noise(op @ truth, level, rng)
+    x, info = sparse_inversion(op, b, noise_norm or None)
+    assert info.method == method and distance(x, truth) < max(3 * level, 1e-9)
