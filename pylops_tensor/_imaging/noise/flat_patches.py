@@ -47,10 +47,12 @@ def principal_parts(patches: Array) -> Array:
     Each half is measured by the other's patterns, which cannot have fitted its noise.
     """
     contrasts = scipy.linalg.helmert(patches.shape[1])  # all that is orthogonal to the mean
-    halves = np.array_split(parts := patches @ contrasts.T, 2)
-    patterns = [np.linalg.eigh(half.T @ half).eigenvectors for half in halves]
-    for half, others in zip(halves, reversed(patterns), strict=True):
-        half[:] = half @ others
+    halves = np.array_split(patches - patches[:, :1], 2)  # a large mean would cancel
+    grams = (contrasts @ (half.T @ half) @ contrasts.T for half in halves)
+    patterns = [contrasts.T @ np.linalg.eigh(gram).eigenvectors for gram in grams]
+    parts = np.empty((len(patches), len(contrasts)))
+    for half, others, out in zip(halves, reversed(patterns), np.array_split(parts, 2), strict=True):
+        np.matmul(half, others, out=out)
     return parts
 
 
@@ -84,4 +86,8 @@ def _groups(parts: Array, groups: slice) -> Array:
 
 
 def robust_deviation(samples: Array) -> float:
-    return float(np.median(np.abs(samples), overwrite_input=True)) / _NORMAL_QUARTILE
+    """From the median modulus. NumPy's own median selects thrice, and takes five times as long."""
+    sizes = np.abs(samples).ravel() if samples.size else np.zeros(1)
+    sizes.partition(middle := sizes.size // 2)
+    below = sizes[: sizes.size - middle].max()
+    return (float(below) + float(sizes[middle])) / 2 / _NORMAL_QUARTILE
