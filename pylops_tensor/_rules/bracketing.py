@@ -46,6 +46,7 @@ class Span:
     stride: float = 10.0
     is_exact: bool = False  # whether trials are, so that a large mu costs little
     is_rough: bool = False  # whether the degrees of freedom jump, or are noisy
+    descends_first: bool = False  # whether rough trials are more accurate on the way down
     chance: float = _CHANCE  # variances by which a rough curve may dip in vain
     retreat: float = 1.0  # a ratio of mu, from the largest that is as good but for chance
     has_harmless_end: bool = False  # whether x is as good at the lowest mu as at any below
@@ -108,6 +109,8 @@ class Minimum:
         """None once the minimum is bracketed, and known well enough."""
         if self.finds_no_noise:
             return self._below()
+        if self._mu.size == 1 and self._span.descends_first and (mu := self._below()):
+            return mu
         return self._above() or self._below() or self._in_a_gap() or self._beside_the_choice()
 
     def choice(self) -> float:

@@ -62,5 +62,6 @@ def _signs(a: Array, b: Array, limits: Array) -> Array:
     matrix = np.block([[-a, a], [overlaps - limits, -overlaps - limits]])
     lengths = np.linalg.norm(matrix, axis=0)
     target = np.r_[np.zeros(len(b)), 1]
-    parts = scipy.optimize.nnls(matrix / np.where(lengths > 0, lengths, 1), target)[0]
+    matrix /= np.where(lengths > 0, lengths, 1)
+    parts = scipy.optimize.nnls(matrix, target)[0]
     return np.sign(np.subtract(*np.split(parts, 2)))

@@ -69,7 +69,13 @@ class Shrinkage(Estimator):
         self._mu = 0.0 if is_warm else highest
         self._resolved = highest * pencil.op.margin * pencil.least_share
         self.span = Span(
-            self._resolved, highest, _STRIDE, is_rough=True, chance=_CHANCE, has_harmless_end=True
+            self._resolved,
+            highest,
+            _STRIDE,
+            is_rough=True,
+            descends_first=True,
+            chance=_CHANCE,
+            has_harmless_end=True,
         )
 
     @property
