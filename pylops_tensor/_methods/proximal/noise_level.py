@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from ..._problem.penalty import identity_penalty
 from ..._problem.problem import Problem
 from ..._problem.stopping import Stopping
@@ -62,20 +64,21 @@ def _by_svd(plain: Problem) -> picard.Fit | None:
 
 
 def _by_golub_kahan(plain: Problem) -> picard.Fit | None:
-    """None unless a few steps settle it, or its noise has levelled off.
+    """None unless a few steps settle it, or both its sigma and its residual have levelled off.
 
     Signal that the steps have not reached passes for noise, and falls steeply as they double.
     """
     krylov = Projection(plain.system, 0, False, False, True, Window(plain.system))
-    bracket, earlier = Bracket(krylov, History(plain)), math.nan
+    bracket, earlier = Bracket(krylov, History(plain)), np.full(2, np.nan)
     for steps in _LOOKS:
         while krylov.steps < steps and not krylov.exhausted:
             list(krylov.extend(steps))
         if not (krylov.steps and (choice := bracket.model(None)) and choice.fit):
             continue
-        left, earlier = choice.fit.sigma / earlier, choice.fit.sigma
-        if choice.is_settled or left > _LEVEL:
+        noise = np.array([choice.fit.sigma, bracket.curve.solution(choice.mu)[1]])
+        left, earlier = noise / earlier, noise
+        if choice.is_settled or left.min() > _LEVEL:
             return choice.fit
-        if left < _STEEP or (steps > _LOOKS[0] and not _has_a_floor(choice.fit)):
+        if left[0] < _STEEP or (steps > _LOOKS[0] and not _has_a_floor(choice.fit)):
             break
     return None

@@ -326,3 +326,16 @@ def test_correlated_noise_under_a_large_blur_is_not_fitted(width, level):
     assert info.assumed["correlation"] == 0.6
     others = (total_variation(op, b, mu=factor * info.mu)[0] for factor in (1 / 9, 1 / 3, 3, 9))
     assert distance(x, truth) < 1.3 * min(distance(each, truth) for each in others)
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+@pytest.mark.parametrize("level", [100, 1e4])
+def test_a_background_that_a_few_steps_do_not_fit_is_not_taken_for_noise(level, slope):
+    bell = gaussian_toeplitz(40, 9, 2) @ np.eye(40)
+    op = KroneckerProduct([bell / bell.sum(axis=1, keepdims=True)] * 2)
+    step, ground = np.pad(np.ones((16, 20)), [(8, 16), (12, 8)]), 1 + slope * np.arange(40) / 4e3
+    b = np.random.default_rng(0).normal(op @ (step + level * ground), 0.02)
+    x, info = total_variation(op, b)
+    by_gcv = total_variation(op, b, rule="gcv")[0]
+    errors = [distance(each - level * ground, step) for each in (x, by_gcv)]
+    assert errors[0] < 1.1 * errors[1] and info.assumed["sigma"] < 0.03
