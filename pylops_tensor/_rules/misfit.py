@@ -34,6 +34,11 @@ def is_quieter_than_noise(bands: Bands, noise: Array) -> bool:
     return bool((scipy.special.chdtr(freedom, _FACTOR * squares) < _UNLIKELY).any())
 
 
+def is_undecided(bands: Bands, mu: float, mu_range: tuple[float, float]) -> bool:
+    """Whether the choice damps nothing, although a plausible model would damp."""
+    return bool(mu < SMALL_MU * bands.values.min() and bands.values.min() < mu_range[1])
+
+
 def shows_a_floor(bands: Bands, signal: Array, noise: Array) -> bool:
     """Whether a clear signal sinks into noise, which stays level while the values fall to zero.
 

@@ -25,7 +25,7 @@ from .._typing import Array
 from . import colour
 from .bands import Bands
 from .colour import CORRELATIONS, ResidualsAt
-from .misfit import energy_rises, is_quieter_than_noise, shows_a_floor
+from .misfit import energy_rises, is_quieter_than_noise, is_undecided, shows_a_floor
 
 _DECAYS = np.array([0, 0.25, 0.5, 1, 1.5, 2])
 # By the order of the penalty's differences: x may be a little rougher than a random walk.
@@ -100,8 +100,10 @@ def fit(
     if is_quieter_than_noise(bands, found.noise):
         return None
     # A stated sigma, or a penalty's idea of smoothness, tells signal from noise by itself.
-    is_told_apart = sigma or order or shows_a_floor(bands, found.signal, found.noise)
-    return found if is_told_apart else None
+    if sigma or order:
+        return found
+    has_a_floor = shows_a_floor(bands, found.signal, found.noise)
+    return found if has_a_floor and not is_undecided(bands, found.mu, found.mu_range) else None
 
 
 Fitter: TypeAlias = Callable[..., Fit | None]  # `fit`, for the bands and a `sigma`

@@ -218,3 +218,14 @@ def test_a_mask_in_the_operator_is_one_of_weights(solve):
     b = mask * add_noise(op @ abs(scene(20, 20)), 0.05, 0)[0]
     x = solve(pylops.Diagonal(1.0 * mask) @ op, b)[0]
     assert distance(x, solve(op, b, weights=mask)[0]) < 1e-6
+
+
+def test_a_short_floor_under_an_integral_is_not_taken_for_exact_data():
+    t, op = np.linspace(0, 1, 100), np.tri(100) / 100
+    truth = np.exp(-(((t - 0.3) / 0.04) ** 2)) + 0.6 * np.exp(-(((t - 0.65) / 0.08) ** 2))
+    draws = np.random.default_rng(0).normal(op @ truth, 3e-3, (9, 100))
+    errors = [
+        distance(pt.gkb_tikhonov(op, b)[0], truth) / distance(np.linalg.solve(op, b), truth)
+        for b in draws
+    ]
+    assert np.median(errors) < 0.5
