@@ -45,6 +45,7 @@ class Span:
     highest: float
     stride: float = 10.0
     is_exact: bool = False  # whether trials are, so that a large mu costs little
+    is_cheap: bool = False  # whether a small mu costs no more than a large one
     is_rough: bool = False  # whether the degrees of freedom jump, or are noisy
     descends_first: bool = False  # whether rough trials are more accurate on the way down
     chance: float = _CHANCE  # variances by which a rough curve may dip in vain
@@ -182,8 +183,8 @@ class Minimum:
         """Signal that hides at a smaller mu would make the residual louder than what was fitted."""
         residual, trace, best = self._residual, self._trace, self._best
         rise = self._excess[0] * min(2 * trace[best] / self.curve.size, 1)  # few degrees prove less
-        # Under short rows or columns it lies at a tiny mu, which an exact method can look at.
-        may_hide = self._span.is_exact and self.curve.least_share < 1
+        # Under short rows or columns it lies at a tiny mu, which may be cheap to look at.
+        may_hide = self._span.is_cheap and self.curve.least_share < 1
         if rise <= _CHANCE or residual[best] > MOSTLY_NOISE or may_hide:
             return False
         fitted = (residual[best] - residual[0]) / max(trace[best] - trace[0], _NEGLIGIBLE)

@@ -20,7 +20,7 @@ from .compression import Compressed
 from .faces import FaceMinimiser, LeastSquares
 
 # Rounding errors in the penalty would outweigh the data above this range, and the reverse below.
-_SPAN = Span(1e-30, 1e20, is_exact=True, is_rough=True)
+_SPAN = Span(1e-30, 1e20, is_exact=True, is_cheap=True, is_rough=True)
 _PATIENCE = 5  # Newton steps that do not leave fewer unknowns on the wrong side
 _TIE_BREAK = 1e-4  # the penalty on what neither term sees, which makes the minimiser unique
 _SEARCHED_POINTS = 6
