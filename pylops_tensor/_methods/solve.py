@@ -44,6 +44,7 @@ def _under_any_loss(problem: Problem, history: History) -> Steps:
 
 
 def least_squares(problem: Problem, history: History) -> Steps:
+    """With any prior. What must be known before mu is chosen is found first."""
     prior = problem.prior
     if isinstance(prior, Quadratic) and is_automatic(prior.penalty) and not problem.is_plain:
         return (yield from with_automatic_penalty(problem, history, least_squares))
