@@ -14,7 +14,7 @@ from scipy.interpolate import PchipInterpolator
 from .._typing import Array
 from .criteria import Risk
 from .guards import MOSTLY_NOISE, gain_by_chance
-from .sampled import TINY, SampledCurve
+from .sampled import TINY, SampledCurve, distinct
 
 # A ratio of mu. The error of x is flat around its best mu, which need not be known more closely.
 _NEAR = 1.6
@@ -232,8 +232,7 @@ def next_on_ladder(curve: SampledCurve, low: float, high: float, span: Span) -> 
 
 def next_for_residual(residuals: dict[float, float], target: float, span: Span) -> float | None:
     """Towards the mu whose residual norm is `target`. None if the span holds none."""
-    mus = np.array(sorted(residuals))
-    mus = mus[np.r_[mus[1:] > (1 + _SAME) * mus[:-1], True]]
+    mus = distinct(residuals, 1 + _SAME)
     places = np.log(mus)
     excess = np.log(np.maximum([(residuals[mu] / target) ** 2 for mu in mus], TINY))
     if (crossings := np.flatnonzero(excess[:-1] * excess[1:] <= 0)).size:

@@ -81,11 +81,7 @@ class LCurve(Criterion):
             turn = tangent * (1 - speed - tangent * speed) / (1 + tangent**2) ** (3 / 2)
             return np.where(speed > _END_OF_THE_CURVE, -2 * turn / speed, 0)
 
-    def _best_point(
-        self,
-        curve: Curve,
-        grid: Array,
-    ) -> int:
+    def _best_point(self, curve: Curve, grid: Array) -> int:
         residual, solution, _ = norms = curve.norms(grid)
         values = self._of(norms, grid)
         # A corner bends towards the origin, and the end of the curve is none.
@@ -130,11 +126,7 @@ class Risk(Criterion):
                 return int(dip)
         return values.size - 1
 
-    def _best_point(
-        self,
-        curve: Curve,
-        grid: Array,
-    ) -> int:
+    def _best_point(self, curve: Curve, grid: Array) -> int:
         residual, trace = curve.norms(grid).residual, curve.trace(grid)
         values = self.of(residual, trace)
         is_tested = not self.variance and residual[local_minima(values)[0]] > MOSTLY_NOISE
@@ -184,11 +176,7 @@ class Gcv(Risk):
         """The variance is estimated, from ever fewer degrees of freedom."""
         return np.log(values[0] / values[1:]) * np.sqrt(trace[0] * trace[1:])
 
-    def _best_point(
-        self,
-        curve: Curve,
-        grid: Array,
-    ) -> int:
+    def _best_point(self, curve: Curve, grid: Array) -> int:
         best = super()._best_point(curve, grid)
         if self.limit:
             return best

@@ -1,6 +1,7 @@
 """A curve of which each point costs a solve."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,6 +17,12 @@ _DISTINCT = 1.005
 _STEP = 0.01  # of a finite difference in log(mu)
 # A criterion divides by the trace. One that comes from a difference is known less exactly.
 LEAST_TRACE, LEAST_ROUGH_TRACE = 1e-100, 1e-3
+
+
+def distinct(mus: Iterable[float], ratio: float) -> Array:
+    """In rising order, and without those that the next does not exceed by this `ratio`."""
+    rising = np.array(sorted(mus))
+    return rising[np.r_[rising[1:] > ratio * rising[:-1], True]]
 
 
 class Sample(NamedTuple):
@@ -60,8 +67,7 @@ class SampledCurve:
 
     def _interpolate(self, mu: Array) -> Array:
         """A cubic in the logarithms, kept between the two nearest samples as all are monotonic."""
-        known = np.array(sorted(self.samples))
-        known = known[np.r_[known[1:] > _DISTINCT * known[:-1], True]]
+        known = distinct(self.samples, _DISTINCT)
         logs = np.log(np.maximum([self.samples[each] for each in known], TINY))
         if known.size == 1:
             return np.exp(logs.T) * np.ones(mu.size)

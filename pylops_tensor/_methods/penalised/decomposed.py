@@ -30,10 +30,8 @@ class Decomposed(ScaledMethod):
         smallest, largest = spectrum.extreme_singular_values()
         ends = (self.span.clip(mu) for mu in (largest**2 / _HARMLESS, smallest**2 * _HARMLESS))
         grid = grid_between(*ends)
-        is_fixed = isinstance(self.problem.rule, Fixed)
-        fit = None if is_fixed else self.fitter(self._residuals)
-        self.survey = Exact(scaled.units, spectrum, fit, grid)
-        self.curve = None if is_fixed else spectrum
+        self.survey = Exact(scaled.units, spectrum, self.fitter(self._residuals), grid)
+        self.curve = None if isinstance(self.problem.rule, Fixed) else spectrum
 
     @abc.abstractmethod
     def _solution(self, mu: float) -> tuple[Array, float, float]:

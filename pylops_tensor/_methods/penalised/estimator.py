@@ -16,7 +16,7 @@ from ..._rules.colour import ResidualsAt
 from ..._rules.criteria import Gcv
 from ..._rules.curves import VANISHING, Curve
 from ..._rules.guards import MOSTLY_NOISE
-from ..._rules.rules import Fixed, Rule
+from ..._rules.rules import Discrepancy, Fixed, Picard, Rule
 from ..._rules.sampled import Sample, SampledCurve
 from ..._rules.survey import Choice
 from ..._rules.trials import Trials
@@ -121,10 +121,12 @@ class ScaledMethod(Method):
 
     def fitter(self, residuals_at: ResidualsAt) -> picard.Fitter | None:
         """Of the Picard model. Under a sampled picture it could not tell noise from texture."""
-        order, is_told = self.pencil.order, self.history.rule.noise_norm
-        if order and not is_told and self.pencil.samples_a_picture:
+        rule, pencil = self.problem.rule, self.pencil
+        if not isinstance(rule, Picard | Discrepancy):  # no other asks for it
             return None
-        return functools.partial(picard.fit, residuals_at=residuals_at, order=order)
+        if pencil.order and not rule.noise_norm and pencil.samples_a_picture:
+            return None
+        return functools.partial(picard.fit, residuals_at=residuals_at, order=pencil.order)
 
 
 class AtTheOrigin(ScaledMethod):
@@ -178,7 +180,7 @@ class Estimator(ScaledMethod):
             first = yield from self.first_mu(noise)
         least_share = self.pencil.least_share if rule.name else 1.0
         curve = SampledCurve(units.size, self.pencil.op.margin, least_share)
-        fit = self.fitter(self.residuals_at) if self.residuals_at and rule.name else None
+        fit = self.fitter(self.residuals_at) if self.residuals_at else None
         self.survey = Trials(units, self.span, first, curve, fit)
 
     def explore(self, choice: Choice) -> Stepping[bool]:
