@@ -44,7 +44,8 @@ class Window:
     def joined(self, parts: Array) -> Array:
         """All entries, from each process's along the last axis."""
         shares = self._space.comm.allgather(parts)
-        return np.concatenate(shares[:1] if self._space.is_replicated else shares, axis=-1)
+        is_whole = self._space.is_replicated or len(shares) == 1
+        return shares[0] if is_whole else np.concatenate(shares, axis=-1)
 
     def residuals(self, mu: Array, data: Array, white: Array) -> Residuals:
         """From all entries, of the data for each mu, and of the probes for each mu and probe."""

@@ -226,7 +226,9 @@ def next_on_ladder(curve: SampledCurve, low: float, high: float, span: Span) -> 
     is_fitted = residual[0] <= curve.rounding**2
     is_interpolated = 1 != trace[0] < max(1, curve.size / _INTERPOLATED)
     if mu[0] > max(low, span.lowest) and not (is_fitted or is_interpolated):
-        return span.clip(mu[0] / span.stride)
+        # A trial costs more the lower it lies, so half a stride is taken where that will do.
+        half = mu[0] / math.sqrt(span.stride)
+        return span.clip(half if half < low else mu[0] / span.stride)
     return None
 
 

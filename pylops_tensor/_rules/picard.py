@@ -232,8 +232,11 @@ class _Models:
         sizes, totals = (self.bands.counts * lengths)[:, None], values[:, None] + grid
         bias = self._slopes @ (sizes * (grid / totals) ** 2)
         scatter = self.gains @ (sizes * (values[:, None] / totals) ** 2)
-        squares = self._heights[crossovers, decays] * bias[decays] + scatter[kinds]
-        return np.log(squares, out=squares) / 2
+        squares = bias[decays]
+        squares *= self._heights[crossovers, decays]
+        for kind, noise in enumerate(scatter):
+            squares[slice(*np.searchsorted(kinds, [kind, kind + 1]))] += noise
+        return np.log(np.sqrt(squares, out=squares), out=squares)
 
 
 def _rising(low: float, high: float, fineness: int = 1) -> Array:

@@ -20,6 +20,7 @@ from .pencil import Pencil
 _HARMLESS_SHARE = 0.1  # of the model of A'A, which the tolerances leave room for
 _LARGEST_EIGENVALUE = 1e3  # that the least of a preconditioned matrix is believed to be
 _DELAY, _DELAY_SLOWING = 2, 5  # steps whose gains stand for all later ones; and so many add one
+_NOTHING = 1e-6  # of a gain that matters: what an exact preconditioner leaves after one step
 
 
 Inverse: TypeAlias = Callable[[Array], Array]
@@ -90,6 +91,8 @@ class NormalEquations:
         while True:
             self.glimpse = self._window(r)
             self.correction = pencil.op.domain.norm(cg.correction)  # about the error
+            if len(self.gains) == 1:
+                self._left = pencil.op.domain.dot(self._gradient, cg.correction).real
             yield
             if not cg.step():
                 return
@@ -121,7 +124,8 @@ class NormalEquations:
     def has_gained(self, energy: float) -> bool:
         """Whether the objective is within `energy` of its minimum, after Hestenes and Stiefel."""
         delay = _DELAY + len(self.gains) // _DELAY_SLOWING
-        if len(self.gains) < delay or sum(self.gains[-delay:]) > energy:
+        has_slowed = len(self.gains) >= delay and sum(self.gains[-delay:]) <= energy
+        if not (has_slowed or (len(self.gains) == 1 and self._left <= _NOTHING * energy)):
             return False
         cautious, domain = self._inverses(self.mu)[1], self._pencil.op.domain
         return (
