@@ -142,3 +142,12 @@ def test_a_small_operator_is_read_once_for_all_fits_of_a_loss():
     counts = rng.poisson(op @ (30 + 20 * np.sin(np.arange(150) / 9)))
     gkb_tikhonov(op, counts, penalty="auto", loss="poisson", accelerate=False)
     assert 150 <= op.matvec_count < 2 * 150
+
+
+def test_one_large_coefficient_of_noise_does_not_make_a_smooth_curve_wild():
+    example = foxgood(40, level=0.0)
+    left = np.linalg.svd(example.op @ np.eye(40))[0]
+    white = np.random.default_rng(0).standard_normal(40)
+    white += (3.2 - white @ left[:, 3]) * left[:, 3]
+    b = example.b + 0.1 * np.linalg.norm(example.b) * white / np.linalg.norm(white)
+    assert distance(gkb_tikhonov(example.op, b, penalty="auto")[0], example.solution) < 0.3

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.spatial.distance
 import scipy.special
 
 from ..._typing import Array
@@ -24,6 +25,9 @@ from .pencil import Pencil
 _FREE, _FIRST_CORNER, _CORNER_STEP = 0.1, 1.0, 4.0
 _MUS = np.exp(np.arange(-55, 7, 0.25))  # over the largest s^2
 _UNLIKELY = 1e-3  # beside the most probable pair. Such a one does not stand for the average
+_POWER = 0.5  # of the probabilities in a choice, since no curve keeps to one of these priors
+_DRAWS = 128  # pairs that stand for all
+_AS_GOOD = 1.05  # a ratio of expected errors
 
 
 class Spread(NamedTuple):
@@ -39,11 +43,14 @@ class _Fits:
     All is NumPy's: SciPy's BLAS has threads of its own, which would compete.
     """
 
-    def __init__(self, shape: Array, precision: Array, a: Array, b: Array) -> None:
-        root = np.linalg.inv(np.linalg.cholesky(precision).T)
+    def __init__(self, shape: Array, size: int, a: Array, b: Array) -> None:
+        waves = a.shape[1]
+        root = np.linalg.inv(np.linalg.cholesky(_precision(shape, size, waves)).T)
+        self.tail = 1 / _eigenvalues(shape, size)[waves:]  # the prior's variances, for a mu of 1
         left, values, right = np.linalg.svd(a @ root)
         padding = 0, len(root) - len(values)
         self.shape, self.basis = shape, root @ right.conj().T
+        self._lengths = np.sum(abs(self.basis) ** 2, axis=0)  # squared
         self.mus = _MUS[:, None] * (values[0] ** 2 or 1.0)
         along, outside = np.split(b @ left.conj(), [len(values)])
         self._along, self._values = np.pad(along, padding), np.pad(values, padding)
@@ -53,8 +60,13 @@ class _Fits:
     def gains(self) -> Array:
         return 1 / (self._values**2 + self.mus)
 
-    def solutions(self) -> Array:
-        return (self._values * self._along * self.gains) @ self.basis.T
+    def solutions(self, rows: int | slice = slice(None)) -> Array:
+        return (self._values * self._along / (self._values**2 + self.mus[rows])) @ self.basis.T
+
+    def variance(self, row: int) -> float:
+        """The posterior's, summed over x, for noise of variance 1."""
+        (mu,) = self.mus[row]
+        return float(np.sum(self._lengths / (self._values**2 + mu)) + self.tail.sum() / mu)
 
     def log_probabilities(self, count: int, parts: int, noise: float | None) -> Array:
         """For `count` data, of `parts` real numbers each. `noise` is the variance of one."""
@@ -75,10 +87,10 @@ def average(
 ) -> tuple[Array, Spread]:
     """The weights that stand for the average, and the spread about their solution.
 
-    Those are the `best` by the evidence, if the signal outweighs the noise: the average of a smooth
-    curve is rougher, and errs more. Under a weaker signal the maximum is a matter of chance, and
-    they are those whose solution is nearest to the average. `b` has norm 1, and is taken to see
-    only the slowest cosines, of which there are `waves`.
+    If the signal outweighs the noise, those are the `best` by the evidence, unless others are
+    safer: the average of a smooth curve is rougher, and errs more. Under a weaker signal they are
+    those whose solution is nearest to the average. `b` has norm 1, and is taken to see only the
+    slowest cosines, of which there are `waves`.
     """
     size, parts = pencil.op.domain.size, 1 + pencil.op.domain.is_complex
     count = pencil.op.range.real_dimension // parts
@@ -86,24 +98,47 @@ def average(
     shapes = _shapes(size, min(waves, count), has_background)
     if waves < size:  # the slow cosines cannot judge a white prior, which lies mostly in the others
         shapes = [shape for shape in shapes if shape[1:].any()]
-    fits = [_Fits(shape, _precision(shape, size, waves), a, b) for shape in shapes]
+    fits = [_Fits(shape, size, a, b) for shape in shapes]
     chances = scipy.special.softmax([fit.log_probabilities(count, parts, noise) for fit in fits])
-    if np.sum(chances * [fit.objective for fit in fits]) < 1 / 2:
-        precision = a.conj().T @ a + _precision(best, size, waves)
-        weights, x = best, np.linalg.solve(precision, b @ a.conj())
+    objectives = np.array([fit.objective for fit in fits])
+    noises = np.full_like(objectives, noise) if noise else objectives / max(parts * count - 2, 1)
+    if np.sum(chances * objectives) < 1 / 2:
+        x = np.linalg.solve(a.conj().T @ a + _precision(best, size, waves), b @ a.conj())
+        weights, x = _safer(fits, chances, parts * noises, x) or (best, x)
     else:
         weights, x = _nearest(fits, chances)
 
     block, tail = np.zeros((waves, waves), a.dtype), np.zeros(size - waves)
-    for chance, fit in zip(chances, fits, strict=True):
+    for chance, scales, fit in zip(chances, chances * noises, fits, strict=True):
         if not chance.max() > np.finfo(float).eps:
             continue
-        noises = chance * (noise or fit.objective / max(parts * count - 2, 1))
         offsets = fit.solutions() - x
-        block += (fit.basis * (noises @ fit.gains)) @ fit.basis.conj().T
+        block += (fit.basis * (scales @ fit.gains)) @ fit.basis.conj().T
         block += (offsets.T * chance) @ offsets.conj() / parts
-        tail += np.sum(noises @ (1 / fit.mus)) / _eigenvalues(fit.shape, size)[waves:]
+        tail += np.sum(scales @ (1 / fit.mus)) * fit.tail
     return weights, Spread(block, tail)
+
+
+def _safer(
+    fits: list[_Fits], chances: Array, noises: Array, x: Array
+) -> tuple[Array, Array] | None:
+    """The weights of the least error in geometric mean, and their solution, if that beats `x`.
+
+    One large coefficient of noise can make a rough prior the most probable. But that prior is
+    unsure of its x, and loses little by the smooth solution, whose own prior would lose much.
+    """
+    odds, shares = chances**_POWER, (np.arange(_DRAWS) + 1 / 2) / _DRAWS
+    pairs = np.unravel_index(np.searchsorted(odds.cumsum(), shares * odds.sum()), odds.shape)
+    drawn = [(fits[which], row) for which, row in zip(*pairs, strict=True)]
+    solutions = np.array([*(fit.solutions(row) for fit, row in drawn), x])
+    variances = noises[pairs] * [fit.variance(row) for fit, row in drawn]
+    points = solutions.view(float)
+    squares = scipy.spatial.distance.cdist(points, points[:-1], "sqeuclidean") + variances
+    errors = np.exp(np.log(squares).mean(axis=1) / 2)
+    if errors[-1] <= _AS_GOOD * errors.min():
+        return None
+    fit, row = drawn[errors.argmin()]
+    return fit.shape * fit.mus[row], fit.solutions(row)
 
 
 def _nearest(fits: list[_Fits], chances: Array) -> tuple[Array, Array]:

@@ -58,7 +58,7 @@ def most_probable(
     start: Array | None,
 ) -> Array:
     """The weights, for the pencil's operator. `variance` is that of the noise, if it is known."""
-    weights = _first_weights(pencil, terms) if start is None else start
+    weights = _within_reach(_first_weights(pencil, terms) if start is None else start)
     is_small = fits(pencil, _FEW_UNKNOWNS)
     model = _Dense(pencil, b, terms) if is_small else _Simulated(system, pencil, b, terms)
     step = freedom = np.zeros(len(terms))
@@ -86,7 +86,7 @@ def _first_weights(pencil: Pencil, terms: list[Difference]) -> Array:
     """They smooth over a few data. Over a few cells of a fine grid, no update would be felt."""
     orders, axes = np.transpose(terms)
     spacing = _cells_per_datum(pencil) ** (1 / (len(set(axes[1:])) or 1))
-    return _within_reach(np.take(_FIRST_WEIGHTS, orders) * spacing ** (2 * orders))
+    return np.take(_FIRST_WEIGHTS, orders) * spacing ** (2 * orders)
 
 
 def _cells_per_datum(pencil: Pencil) -> float:
