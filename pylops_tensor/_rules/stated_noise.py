@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .curves import VANISHING, Curve
-from .discrepancy import match_residual
 from .picard import Fit
 
 # Standard deviations of the drawn norm. One draw in 4000 is further above the stated one.
@@ -53,12 +52,18 @@ class StatedNoise:
         return bool(curve.norms(larger).residual[0] <= self.ceiling**2)
 
     def drawn_norm(self, curve: Curve, fit: Fit | None) -> float | None:
-        """The model's estimate of it, if the stated norm can be reached only by fitting noise."""
-        if fit is None or not match_residual(curve, self.aim) < fit.least_mu(_HARMFUL):
+        """The model's estimate of it, if the stated norm can be reached only by fitting noise.
+
+        Or not at all, as in a regression on a few columns.
+        """
+        if fit is None:
+            return None
+        limits = np.array([fit.least_mu(_HARMFUL), fit.least_mu(_HARMLESS)]).clip(VANISHING)
+        harmful, harmless = np.sqrt(curve.norms(limits).residual).tolist()
+        if harmful <= self.aim:
             return None
         # Correlated noise has fewer degrees of freedom, so its norm scatters more.
         independent = (1 - fit.correlation**2) / (1 + fit.correlation**2)
         ceiling = replace(self, size=independent * self.size).ceiling
-        harmless = math.sqrt(curve.norms(np.array([fit.least_mu(_HARMLESS)])).residual[0])
         drawn = min(max(fit.noise_norm, harmless), ceiling, _NEARLY_ALL * self.norm / self.aim)
         return drawn if harmless <= ceiling and drawn > self.norm else None

@@ -271,6 +271,15 @@ def test_noise_that_exceeds_the_stated_norm_by_chance(solve, excess, seed):
 
 
 @pytest.mark.parametrize("solve", list(STATED.values())[:5], ids=list(STATED)[:5])
+def test_a_regression_cannot_fit_the_excess_of_its_noise_and_is_right_all_the_same(solve):
+    op = np.random.default_rng(0).standard_normal((200, 4))
+    b, drawn = add_noise(op @ np.arange(1.0, 5), 0.01, rng=0)
+    x, info = solve(KroneckerProduct([op]), b, drawn / 1.1)
+    assert info.converged
+    assert distance(x, np.linalg.lstsq(op, b)[0]) < 0.005
+
+
+@pytest.mark.parametrize("solve", list(STATED.values())[:5], ids=list(STATED)[:5])
 def test_noise_that_exceeds_it_beyond_chance_is_reported(solve):
     op = KroneckerProduct([np.vander(np.linspace(0, 1, 200), 5)])
     b, drawn = add_noise(op @ np.ones(5), 0.01, rng=0)
