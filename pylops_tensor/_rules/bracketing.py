@@ -153,7 +153,7 @@ class Minimum:
         mu, residual, trace = self._mu, self._residual, self._trace
         if mu[-1] >= self._span.highest:
             return None
-        is_level = mu.size > 1 and trace[-1] - trace[-2] < _NEGLIGIBLE**2
+        is_level = mu.size > 1 and _keeps_its_freedom(trace)
         if is_level and trace[-1] >= 1 and residual[-1] > MOSTLY_NOISE:
             return None  # x has come to what the penalty leaves free
         is_contender = self._excess[-1] <= _CHANCE
@@ -177,7 +177,8 @@ class Minimum:
             return None
         is_far = mu.size > 1 and not self.is_at_the_bottom and self._best != 1
         is_far |= mu.size > 1 and abs(trace[1] - trace[0]) < _NEGLIGIBLE
-        return self._span.clip(mu[0] / self._stride(mu[:2], is_far))
+        longest = math.inf if self._span.is_cheap else self._span.stride**2
+        return self._span.clip(mu[0] / min(self._stride(mu[:2], is_far), longest))
 
     def _has_found_noise(self) -> bool:
         """Signal that hides at a smaller mu would make the residual louder than what was fitted."""
@@ -217,11 +218,17 @@ class Minimum:
         return None if is_known else choice
 
 
+def _keeps_its_freedom(trace: Array) -> bool:
+    """Between the two largest mu."""
+    return bool(trace[-1] - trace[-2] < _NEGLIGIBLE**2)
+
+
 def next_on_ladder(curve: SampledCurve, low: float, high: float, span: Span) -> float | None:
     """One stride beyond the samples, until they reach from `low` to `high` or x is at its limit."""
     mu, residual, trace = curve.columns()
     is_level = mu.size > 1 and residual[-1] - residual[-2] < _NEGLIGIBLE**4 * residual[-1]
-    if mu[-1] < min(high, span.highest) and not (is_level and residual[-1] > MOSTLY_NOISE):
+    is_at_its_limit = is_level and residual[-1] > MOSTLY_NOISE and _keeps_its_freedom(trace)
+    if mu[-1] < min(high, span.highest) and not is_at_its_limit:
         return span.clip(mu[-1] * span.stride)
     is_fitted = residual[0] <= curve.rounding**2
     is_interpolated = 1 != trace[0] < max(1, curve.size / _INTERPOLATED)

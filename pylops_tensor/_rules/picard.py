@@ -79,6 +79,10 @@ class Fit:
         is_worse = (self.losses > excess * self.losses.min()) & (self.grid < self.mu)
         return float(self.grid[is_worse].max(initial=0))
 
+    def largest_mu(self, excess: float) -> float:
+        """Up to which the expected error is within this factor of the least."""
+        return float(self.grid[self.losses <= excess * self.losses.min()].max(initial=self.mu))
+
 
 def fit(
     bands: Bands,

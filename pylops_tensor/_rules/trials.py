@@ -17,8 +17,11 @@ _RESIDUAL_RTOL, _ROUGH_RESIDUAL_RTOL = 1e-3, 3e-3  # how closely a residual is m
 _MARGINS = 8  # of rounding errors, by which it stays inside its band
 _NEAR_THE_TARGET = 1e-2  # where the errors of rough solves would mislead a secant
 _MOST_MATCHES = 40
-_FEW_TRIALS, _FIRST_REACH = 4, (0.0, 50.0)  # before a rule has a say, and the mu that they span
+_FEW_TRIALS, _FIRST_REACH = 4, 50.0  # before a rule has a say, and how far above the first they go
 _BELOW, _ABOVE = 5, 200  # factors on a choice, within which the curve must be known
+# A ratio of expected errors. The model knows no singular value below the trials, and so sees no
+# harm in a tiny mu: of those that are as good, the largest is taken.
+_AS_GOOD = 1.002
 
 
 class Trials(Survey):
@@ -126,24 +129,26 @@ class Trials(Survey):
         if self._fit is None:
             return None
         if len(curve.samples) < _FEW_TRIALS:
-            return self._next_rung(curve, *_FIRST_REACH)
+            return self._next_rung(curve)
         if count < len(curve.samples):
             fit = self._fit(Bands.of_samples(curve), sigma=sigma)
             self._fitted = len(curve.samples), fit
         if fit is None:
             self._fit = None
             return None
-        low, high = fit.mu / max(fit.depth, _BELOW), max(fit.mu * _ABOVE, fit.mu_range[1])
-        mu, is_exact = max(fit.mu, min(curve.samples)), _sinks(curve, low)
+        mu = fit.largest_mu(_AS_GOOD)
+        low, high = mu / max(fit.depth, _BELOW), max(mu * _ABOVE, fit.mu_range[1])
+        mu, is_exact = max(mu, min(curve.samples)), _sinks(curve, low)
         return self._next_rung(curve, low, high) or Choice(mu, fit=fit, finds_no_noise=is_exact)
 
-    def _next_rung(self, curve: SampledCurve, low: float, high: float) -> Choice | None:
-        """Of a ladder of trials, which is to reach from `low` to `high`."""
+    def _next_rung(self, curve: SampledCurve, low: float = 0, high: float = 0) -> Choice | None:
+        """Of a ladder of trials, which is to reach from `low` to `high` after the first few."""
         needs_trace = curve is self._traced
         if not curve.samples:
             return Choice(self._first, is_settled=False, needs_trace=needs_trace)
-        reach = (low, high) if len(curve.samples) >= _FEW_TRIALS else _FIRST_REACH
-        if (mu := next_on_ladder(curve, *reach, self.span)) is None:
+        if len(curve.samples) < _FEW_TRIALS:
+            low, high = 0.0, _FIRST_REACH * self._first
+        if (mu := next_on_ladder(curve, low, high, self.span)) is None:
             return None
         return Choice(mu, False, finds_no_noise=_sinks(curve, low), needs_trace=needs_trace)
 

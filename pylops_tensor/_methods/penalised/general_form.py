@@ -29,6 +29,7 @@ from .scaled_problem import ScaledProblem
 # deblurring of one photograph.
 _TRIAL_ACCURACY = 3e-3
 _PROBE_ACCURACY = 10 * _TRIAL_ACCURACY**2  # of its objective, which is less certain than that
+_FIRST_SHARE = 1e-2  # tried from 1e-4 to 1 on integral equations, with little difference
 
 
 class GeneralForm(Estimator):
@@ -57,6 +58,18 @@ class GeneralForm(Estimator):
         seeds = range(2, 2 + probe_count(self._op))
         starts = (functools.partial(self._op.range.fill_with_signs, seed) for seed in seeds)
         return list(map(self._equations_for, starts))
+
+    def first_mu(self, noise: float) -> Stepping[float]:
+        """Somewhat below the mu that damps what A typically passes.
+
+        That is huge for a smooth kernel on a fine grid, and far below it the steps would stall.
+        """
+        yield from ()
+        self._op.range.fill_with_signs(0, signs := self._op.range.empty())
+        passed = self.pencil.adjoint(signs)
+        size = self._op.range.norm(self.pencil.forward(passed))
+        roughness = self.pencil.roughness(passed) or math.inf
+        return 10.0 ** math.floor(math.log10(max(_FIRST_SHARE * (size / roughness) ** 2, 1)))
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         equations = self._equations

@@ -12,7 +12,7 @@ import scipy.sparse.linalg as spla
 from references import distance, kron, random, tikhonov
 
 from pylops_tensor import ConvergenceWarning, GKBTikhonov, KroneckerProduct, Status, gkb_tikhonov
-from pylops_tensor.problems import add_noise, gaussian_toeplitz
+from pylops_tensor.problems import add_noise, baart, gaussian_toeplitz, gravity, phillips
 
 # The first is decomposed outright, and the second iterated on.
 GRIDS = [(12, 9), (26, 22)]
@@ -294,6 +294,26 @@ def test_noise_above_the_stated_norm_is_not_fitted_beside_a_free_fit(size, level
     stated = drawn / (1 + 2 / (2 * size) ** 0.5)
     x, _ = gkb_tikhonov(op, b, stated, rule=rule, penalty="curvature")
     assert distance(x, line) < level**0.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_conjugate_gradients_do_not_fit_noise_above_the_stated_norm(seed):
+    example = phillips(600, level=0.0)
+    b, drawn = add_noise(example.b, 0.01, seed)
+    x, info = gkb_tikhonov(example.op, b, drawn / 1.02, penalty="curvature")
+    assert info.method == "conjugate gradients"
+    assert example.error(x) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("kernel", "penalty", "error"), [(baart, "gradient", 0.3), (gravity, "curvature", 0.02)]
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_conjugate_gradients_find_the_huge_mu_of_a_smooth_kernel(kernel, penalty, error, seed):
+    example = kernel(600, level=0.001, rng=seed)
+    x, info = gkb_tikhonov(example.op, example.b, penalty=penalty)
+    assert info.method == "conjugate gradients"
+    assert example.error(x) < error
 
 
 def test_xtol_ends_conjugate_gradients_early():
