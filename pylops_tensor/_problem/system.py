@@ -134,7 +134,8 @@ class LinearSystem:
 
     @property
     def units(self) -> Units:
-        return Units(self.op.range.real_dimension, self.op.eps, self.data_norm)
+        size, eps = self.op.range.real_dimension, self.op.eps
+        return Units(size, eps, self.data_norm, rounding=eps * self.b_norm)
 
     @functools.cached_property
     def x0_norm(self) -> float:

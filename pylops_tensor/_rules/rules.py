@@ -15,6 +15,7 @@ from .survey import Band, Choice, Survey, Units
 RULES = "quadrature", "discrepancy", "picard", "gcv", "upre", "lcurve"
 
 _EXACT_BAND = 100  # from its top to its bottom, where there is no noise
+_ROUNDINGS = 4  # of b: the least top of that band
 _MOST_CORRECTIONS = 6
 _FIRST_OVERSHOOT = 1.5  # the power of the first correction; each further one has one more
 _GROWTH = 4  # of the least correction, since one below the last digit of x changes nothing
@@ -44,9 +45,9 @@ class Rule(abc.ABC):
         """For a mu that was found outside the search. The residual is still held to the noise."""
         return Fixed(mu, name=self.name, noise_norm=self.noise_norm, eta=self.eta)
 
-    def explains(self, residual: float) -> bool:
-        """Whether the noise alone accounts for it."""
-        return residual <= (self.noise_norm or 0.0)
+    def explains(self, units: Units) -> bool:
+        """Whether the noise alone accounts for the data."""
+        return units.data <= (self.noise_norm or 0.0)
 
     def sigma(self, units: Units) -> float | None:
         """Of a real datum, relative to the data."""
@@ -109,10 +110,11 @@ class Discrepancy(Rule):
         return replace(self, corrections=(*self.corrections, correction))
 
     def ceiling(self, units: Units) -> float:
-        return self.eta * self.noise_norm or units.margin * units.data
+        exact = max(units.margin * units.data, _ROUNDINGS * units.rounding)
+        return self.eta * self.noise_norm or exact
 
-    def explains(self, residual: float) -> bool:
-        return residual <= self.eta * self.noise_norm
+    def explains(self, units: Units) -> bool:
+        return units.data <= self.ceiling(units)
 
     def stated_noise(self, units: Units) -> StatedNoise | None:
         noise = None if self.stated_norm else super().stated_noise(units)
@@ -122,9 +124,11 @@ class Discrepancy(Rule):
         """Just inside ``[noise_norm, eta * noise_norm]``, so that rounding stays inside too."""
         ceiling, unit = self.ceiling(units), math.prod(self.corrections) / units.data
         high = ceiling * unit * (1 - units.margin)
-        low = (self.noise_norm or ceiling / _EXACT_BAND) * unit * (1 + units.margin)
+        is_exact = not self.noise_norm and units.rounding < ceiling / _EXACT_BAND
+        noise = ceiling / _EXACT_BAND if is_exact else self.noise_norm or units.rounding
+        low = noise * unit * (1 + units.margin)
         low = min(low, high * (1 - 2 * units.margin))
-        return Band(low, high, self.name == "quadrature", not self.noise_norm)
+        return Band(low, high, self.name == "quadrature", is_exact)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,8 +164,8 @@ class Classical(Rule):
             name=self.name, noise_norm=norm, eta=self.eta, stated_norm=self.noise_norm
         )
 
-    def explains(self, residual: float) -> bool:
-        return not self.noise_is_nominal and super().explains(residual)
+    def explains(self, units: Units) -> bool:
+        return not self.noise_is_nominal and super().explains(units)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -31,6 +31,7 @@ class Units(NamedTuple):
     size: int  # of the data, in real numbers
     eps: float
     data: float  # its norm, for the caller
+    rounding: float = 0.0  # that of b, which may be far larger than what x0 or a background leave
     operator: float = 1.0  # the caller's mu is the curve's times the square of this
 
     @property

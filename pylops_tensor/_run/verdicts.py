@@ -73,7 +73,7 @@ def at_the_start(system: LinearSystem, rule: Rule) -> Verdict | None:
         return NON_FINITE
     if system.data_norm == 0:
         return Status.NOTHING_TO_SOLVE, "x0 (zero by default) fits b exactly."
-    if rule.explains(system.data_norm):
+    if rule.explains(system.units):
         return Status.NOTHING_TO_SOLVE, (
             f"x0 (zero by default) leaves a residual of {system.data_norm:.4g}, which noise_norm "
             "already explains. noise_norm is the absolute 2-norm of the noise in b."

@@ -328,3 +328,16 @@ def test_a_decomposition_takes_exact_data_further_than_lsqr(noise_norm, dims, dt
     x, info = gkb_tikhonov(op, (op @ truth).astype(dtype), noise_norm)
     assert info.method == "spectral" and distance(x, truth) <= distance(peer, truth)
     assert distance(op @ x, op @ truth) < distance(op @ peer, op @ truth) / 2
+
+
+@pytest.mark.parametrize("background", [100, 1e4])
+@pytest.mark.parametrize(
+    "solve", [STATED["penalty"], total_variation, gkb_tikhonov, spectral_tikhonov]
+)
+def test_the_rounding_of_exact_data_on_a_background_is_not_fitted(solve, background):
+    op, signal = bell(100, 3).astype(np.float32), np.sin(np.linspace(0, 9, 100))
+    b = (op @ (background + signal)).astype(np.float32)
+    is_plain = solve in (gkb_tikhonov, spectral_tikhonov)
+    x, info = solve(op, b, 0, x0=np.full(100, background, np.float32) if is_plain else None)
+    assert info.converged
+    assert distance(x - background, signal) < 0.15
