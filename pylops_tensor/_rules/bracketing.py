@@ -177,7 +177,7 @@ class Minimum:
             return None
         is_far = mu.size > 1 and not self.is_at_the_bottom and self._best != 1
         is_far |= mu.size > 1 and abs(trace[1] - trace[0]) < _NEGLIGIBLE
-        longest = math.inf if self._span.is_cheap else self._span.stride**2
+        longest = math.inf if self._span.is_exact else self._span.stride**2
         return self._span.clip(mu[0] / min(self._stride(mu[:2], is_far), longest))
 
     def _has_found_noise(self) -> bool:
