@@ -150,7 +150,8 @@ class Trials(Survey):
             low, high = 0.0, _FIRST_REACH * self._first
         if (mu := next_on_ladder(curve, low, high, self.span)) is None:
             return None
-        return Choice(mu, False, finds_no_noise=_sinks(curve, low), needs_trace=needs_trace)
+        is_exact = mu < min(curve.samples) and _sinks(curve, low)
+        return Choice(mu, False, finds_no_noise=is_exact, needs_trace=needs_trace)
 
 
 def _sinks(curve: SampledCurve, low: float) -> bool:

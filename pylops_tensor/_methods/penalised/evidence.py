@@ -85,12 +85,8 @@ def most_probable(
 def _first_weights(pencil: Pencil, terms: list[Difference]) -> Array:
     """They smooth over a few data. Over a few cells of a fine grid, no update would be felt."""
     orders, axes = np.transpose(terms)
-    spacing = _cells_per_datum(pencil) ** (1 / (len(set(axes[1:])) or 1))
+    spacing = pencil.cells_per_datum ** (1 / (len(set(axes[1:])) or 1))
     return np.take(_FIRST_WEIGHTS, orders) * spacing ** (2 * orders)
-
-
-def _cells_per_datum(pencil: Pencil) -> float:
-    return max(pencil.op.domain.real_dimension / pencil.op.range.real_dimension, 1)
 
 
 def _curvature_first(step: Array, terms: list[Difference]) -> Array:
@@ -196,7 +192,7 @@ class _Simulated:
         self._x, *self._errors = (domain.zeros() for _ in range(count + 1))
         self._steps = _STEPS_IF_CHEAP if domain.size < _CHEAP else _STEPS
         # Between sparse data, a large smooth error leaves a small residual.
-        self._pencil, self._rtol = pencil, _ROUGH / _cells_per_datum(pencil) ** 0.5
+        self._pencil, self._rtol = pencil, _ROUGH / pencil.cells_per_datum**0.5
         self._built: tuple[Array, Inverse | None] = np.zeros(len(terms)), None
 
     def moments(self, weights: Array) -> Moments:

@@ -60,16 +60,17 @@ class GeneralForm(Estimator):
         return list(map(self._equations_for, starts))
 
     def first_mu(self, noise: float) -> Stepping[float]:
-        """Somewhat below the mu that damps what A typically passes.
+        """Somewhat below the mu that damps what A typically passes, or that bridges its data.
 
         That is huge for a smooth kernel on a fine grid, and far below it the steps would stall.
         """
         yield from ()
+        pencil, axes = self.pencil, sum(n > 1 for n in self.pencil.penalty.dims) or 1
         self._op.range.fill_with_signs(0, signs := self._op.range.empty())
-        passed = self.pencil.adjoint(signs)
-        size = self._op.range.norm(self.pencil.forward(passed))
-        roughness = self.pencil.roughness(passed) or math.inf
-        return 10.0 ** math.floor(math.log10(max(_FIRST_SHARE * (size / roughness) ** 2, 1)))
+        passed = pencil.adjoint(signs)
+        damp = self._op.range.norm(pencil.forward(passed)) / (pencil.roughness(passed) or math.inf)
+        damp = max(damp, pencil.cells_per_datum ** (pencil.order / axes))
+        return 10.0 ** math.floor(math.log10(max(_FIRST_SHARE * damp**2, 1)))
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         equations = self._equations

@@ -86,6 +86,11 @@ class Pencil:
         return self.op.range.size < self.op.domain.size
 
     @property
+    def cells_per_datum(self) -> float:
+        """At least 1."""
+        return max(self.op.domain.real_dimension / self.op.range.real_dimension, 1)
+
+    @property
     def least_mu(self) -> float:
         """A smaller one is lost in the sum with A'A."""
         return self.op.eps / _BELOW_PRECISION

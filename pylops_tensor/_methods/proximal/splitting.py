@@ -21,6 +21,7 @@ _GAP, _TRIAL_GAP, _ROUGH_GAP = 5e-4, 4e-3, 4e-2
 _SMALL_GAP, _POLISHING_STEPS = 1e-7, 1000  # where steps cost next to nothing
 _TRIAL_STEPS, _CONTINUATION_STEPS, _ROUGH_STEPS = 400, 100, 20  # at most
 _ROUGH_FITS = 4
+_SPARSE = 3  # unknowns for each datum
 _QUIET_NOISE = 0.004  # of the data. Rough fits cannot measure less
 _SMALLEST_RESIDUAL = 1e-5  # below it, the errors of a trial look like noise
 _CONTINUATION, _FAR_ABOVE = (1e-2, 1e-3, 1e-4), 30  # noise levels, while their mu is so far above
@@ -62,6 +63,7 @@ class Splitting(Estimator):
         """A rough fit leaves about the noise. Quieter noise is approached by trials."""
         typical_row = math.sqrt(self.pencil.typical_share)
         self._noise = noise or TYPICAL_NOISE * typical_row
+        yield from self._fill_gaps(self._mu_for(self._noise))
         for _ in range(_ROUGH_FITS):
             yield from self._iterate(self._mu_for(self._noise), _ROUGH_GAP, _ROUGH_STEPS)
             left = max(self._admm.loss.residual, _QUIET_NOISE * typical_row)
@@ -85,6 +87,8 @@ class Splitting(Estimator):
     def minimise(self, mu: float, rtol: float) -> Stepping[float]:
         self._probe = None
         is_cold = not self._steps and self.problem.start is None
+        if is_cold:
+            yield from self._fill_gaps(mu)
         if is_cold and (self.pencil.is_wide or not self.scaled.is_quadratic):
             for noise in _CONTINUATION:  # a tiny mu is best approached from larger ones
                 if (larger := self._mu_for(noise * self._least_row)) > _FAR_ABOVE * mu:
@@ -111,6 +115,13 @@ class Splitting(Estimator):
         return np.array(
             [self._mu_for(self._noise, t.is_quadratic) * (not t.given.is_constraint) for t in terms]
         )
+
+    def _fill_gaps(self, mu: float) -> Stepping[None]:
+        """Between few data, a small mu would take thousands of steps to level the first spikes."""
+        sparseness = self.pencil.cells_per_datum
+        larger = self._mu_for(min(TYPICAL_NOISE * sparseness, 1))
+        if sparseness > _SPARSE and self.pencil.order and larger > mu:
+            yield from self._iterate(larger, _TRIAL_GAP, _CONTINUATION_STEPS)
 
     def _mu_for(self, noise: float, is_quadratic: bool | None = None) -> float:
         """A first guess, for noise of this norm relative to the data."""

@@ -316,6 +316,15 @@ def test_conjugate_gradients_find_the_huge_mu_of_a_smooth_kernel(kernel, penalty
     assert example.error(x) < error
 
 
+def test_few_travel_times_on_a_fine_grid_are_not_taken_for_exact():
+    depth = np.linspace(0, 1, 3000)
+    op, slowness = (depth < np.linspace(0.025, 1, 40)[:, None]) / 3000, 2 + np.sin(7 * depth)
+    b = add_noise(op @ slowness, 0.005, 0)[0]
+    x, info = gkb_tikhonov(op, b, penalty="curvature")
+    assert info.converged
+    assert distance(x, slowness) < 0.03
+
+
 def test_xtol_ends_conjugate_gradients_early():
     op, _, matrix, b, data, _ = problem("blur", GRIDS[1])
     (x, info), (_, full) = (

@@ -339,3 +339,12 @@ def test_a_background_that_a_few_steps_do_not_fit_is_not_taken_for_noise(level, 
     by_gcv = total_variation(op, b, rule="gcv")[0]
     errors = [distance(each - level * ground, step) for each in (x, by_gcv)]
     assert errors[0] < 1.1 * errors[1] and info.assumed["sigma"] < 0.03
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_total_variation_levels_the_gaps_between_few_samples(seed):
+    rng, truth = np.random.default_rng(seed), 2 + (np.arange(3000) > 1000.0)
+    op = pylops.Restriction(3000, np.sort(rng.choice(3000, 60, replace=False)))
+    x, info = total_variation(op, rng.normal(op @ truth, 0.03))
+    assert info.converged
+    assert distance(x, truth) < 0.06
