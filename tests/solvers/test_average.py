@@ -151,3 +151,18 @@ def test_one_large_coefficient_of_noise_does_not_make_a_smooth_curve_wild():
     white += (3.2 - white @ left[:, 3]) * left[:, 3]
     b = example.b + 0.1 * np.linalg.norm(example.b) * white / np.linalg.norm(white)
     assert distance(gkb_tikhonov(example.op, b, penalty="auto")[0], example.solution) < 0.3
+
+
+@pytest.mark.parametrize("noise_norm", [None, 0.1 * 8**0.5])
+def test_a_single_unknown_is_no_background(noise_norm):
+    op = np.linspace(1, 5, 8)[:, None]
+    b = np.random.default_rng(0).normal(2 * op[:, 0], 0.1)
+    assert posterior(op, b, noise_norm).mean == pytest.approx(np.linalg.lstsq(op, b)[0], rel=1e-3)
+
+
+def test_bars_hold_the_coefficients_of_columns_in_mixed_units():
+    rng, truth = np.random.default_rng(5), np.array([2, 0.05, 1e-4, 3])
+    op = np.c_[np.ones(200), rng.normal(290, 8, 200), rng.normal(1e5, 900, 200), rng.random(200)]
+    for _ in range(5):
+        post = posterior(op, rng.normal(op @ truth, 0.1), 0.1 * 200**0.5)
+        assert (abs(post.mean - truth) < 4 * post.std()).all()

@@ -48,7 +48,8 @@ def with_automatic_penalty(problem: Problem, history: History, solve: Solve) -> 
         return (yield from solve(problem, history))
     if chosen.weights.sum() < 2 * LEAST_TOTAL:  # the other rules know what to do with exact data
         chosen.spread = None
-        other = check_rule(rule.noise_norm, rule.eta, None, None, ("discrepancy", "picard"))
+        name = "discrepancy" if rule.noise_norm == 0 else "picard"
+        other = check_rule(rule.noise_norm, rule.eta, name, None, (name,))
         return (yield from solve(replace(problem, rule=other), history))
 
     mu = mean_eigenvalue(terms, chosen.weights) * chosen.gain * chosen.gain
@@ -61,7 +62,9 @@ def _choose(
     op = system.op
     pencil = Pencil.of(op, weighted_differences({terms[0]: 1.0}, system))
     size = system.first_residual(b := op.range.empty()) or 1.0
-    b, left = _without_background(pencil, vectors.divide(b, size, b))
+    b, left = vectors.divide(b, size, b), 1.0
+    if len(terms) > 1:  # the identity alone leaves no constant free
+        b, left = _without_background(pencil, b)
     variance, spread = None, None
     if noise_norm is not None:
         variance = max(noise_norm / size / left, op.eps) ** 2 / op.range.real_dimension
@@ -79,7 +82,7 @@ def _choose(
         averaged = average(pencil, b, variance, waves, weights, left < 1)
         if _fast_share(pencil, terms, averaged[0], waves) < chance:
             weights, spread = averaged
-    if left < 1 and len(terms) > 1:
+    if left < 1:
         weights[0] = LEAST_WEIGHT
 
     shares = (weights / mean_eigenvalue(terms, weights)).tolist()
