@@ -341,3 +341,17 @@ def test_the_rounding_of_exact_data_on_a_background_is_not_fitted(solve, backgro
     x, info = solve(op, b, 0, x0=np.full(100, background, np.float32) if is_plain else None)
     assert info.converged
     assert distance(x - background, signal) < 0.15
+
+
+@pytest.mark.parametrize("rows", [60, 200, 1000])
+def test_a_trend_over_calendar_years_is_not_taken_for_correlated_noise(rows):
+    years = np.linspace(1990, 2020, rows)
+    op = np.c_[np.ones(rows), years, np.sin(2 * np.pi * years), np.cos(2 * np.pi * years)]
+    b = np.random.default_rng(0).normal(op @ [-3400, 1.9, 3, 1], 0.5)
+    assert distance(gkb_tikhonov(op, b)[0], np.linalg.lstsq(op, b)[0]) < 1e-3
+
+
+def test_twelve_points_on_a_line_are_not_damped_for_fear_of_correlated_noise():
+    op, rng = np.c_[np.ones(12), np.linspace(0, 10, 12)], np.random.default_rng(0)
+    found = [bounded_tikhonov(op, rng.normal(op @ [1, 2], 0.2))[0] for _ in range(20)]
+    assert np.median([distance(x, [1, 2]) for x in found]) < 0.09

@@ -11,7 +11,9 @@ from ..._structure.product_norms import columns_are_even
 _SHORT_COLUMN = 1e-2  # of the longest
 _CANDIDATES = 3
 _SIGNIFICANT = 20.0  # a squared score, beyond the largest that chance gives so many columns
-_FEW_DATA = 100  # too few for any score to be significant, and cheap to decompose
+# Rows or columns, and entries: cheap to decompose. No score is significant in so few data, nor for
+# an intercept that is nearly parallel to a column of years.
+_FEW, _FEW_ENTRIES = 100, 2**22
 
 
 def misses_a_column(iterate: Iterate) -> bool:
@@ -25,7 +27,7 @@ def misses_a_column(iterate: Iterate) -> bool:
     limit = _SHORT_COLUMN * float(lengths.max())
     if not (short := np.flatnonzero((lengths > 0) & (lengths < limit))).size:
         return False
-    if op.range.size <= _FEW_DATA:
+    if op.range.size <= _FEW or (op.domain.size <= _FEW and math.prod(op.shape) <= _FEW_ENTRIES):
         return True
     residual, column, unit = op.range.empty(), op.range.empty(), op.domain.empty()
     vectors.divide(residual, system.residual(iterate.x, residual), residual)

@@ -24,6 +24,7 @@ from ..window import Window
 _LOOKS = 12, 25, 50  # steps
 _LEVEL, _STEEP = 0.85, 0.6  # of the noise at the last look. The second will not level off in time
 _PLAIN_FLOOR = 0.3  # of the degrees of freedom, that must be noise for its level to be known
+_FEWEST = 20  # of them. Fewer leave its correlation open, and so its level
 
 
 def with_noise_level(problem: Problem, history: History) -> Problem:
@@ -54,7 +55,7 @@ def _has_a_floor(fit: picard.Fit) -> bool:
     """At small singular values. At larger ones, a level floor may be the edges of x."""
     is_lost = fit.bands.centres < SMALL_MU * fit.bands.values.max()
     bare = fit.bands.sizes @ (is_lost & (fit.noise > fit.signal))
-    return bool(bare >= _PLAIN_FLOOR * fit.bands.counts.sum())
+    return bool(bare >= max(_PLAIN_FLOOR * fit.bands.counts.sum(), _FEWEST))
 
 
 def _by_svd(plain: Problem) -> picard.Fit | None:
