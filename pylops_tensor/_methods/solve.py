@@ -18,7 +18,7 @@ from .losses.fits import Fits
 from .losses.poisson import with_poisson_loss
 from .losses.robust import with_robust_loss
 from .penalised.automatic import with_automatic_penalty
-from .proximal.noise_level import with_noise_level
+from .proximal.noise_level import if_correlated, with_noise_level
 from .proximal.sparsity import with_reweighting
 from .search import search
 from .select import select_method
@@ -39,8 +39,11 @@ def _under_any_loss(problem: Problem, history: History) -> Steps:
     if isinstance(problem.loss, Poisson) and problem.loss.counts.any():
         return (yield from with_poisson_loss(Fits(problem, history, least_squares), problem.loss))
     status, message = yield from least_squares(problem, history)
-    hint = verdicts.outliers(history.latest) if isinstance(problem.loss, Squared) else ""
-    return status, message + hint
+    if not isinstance(problem.loss, Squared):
+        return status, message
+    if status is Status.CONVERGED and (revised := if_correlated(problem, history)):
+        status, message = yield from least_squares(revised, history)
+    return status, message + verdicts.outliers(history.latest)
 
 
 def least_squares(problem: Problem, history: History) -> Steps:

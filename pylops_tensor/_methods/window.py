@@ -49,9 +49,9 @@ class Window:
 
     def residuals(self, mu: Array, data: Array, white: Array) -> Residuals:
         """From all entries, of the data for each mu, and of the probes for each mu and probe."""
-        return Residuals(mu, self._lines(data), self._lines(white))
+        return Residuals(mu, self.lines(data), self.lines(white))
 
-    def _lines(self, entries: Array) -> Array:
+    def lines(self, entries: Array) -> Array:
         """With the axes mu, line and then the grid, from the axes mu, any others and entry."""
         boxes = entries.reshape(len(entries), -1, *self.shape)
         grid = [self.shape[axis] for axis in self._long]

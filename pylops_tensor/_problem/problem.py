@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .. import _memory
-from .._rules.rules import Fixed, Picard, Rule
+from .._rules.rules import Fixed, Rule
 from .._rules.trials import RULE_RTOL
 from .._terms.base import Prior, Term, parts_of, terms_of
 from .._terms.foreign import Foreign
@@ -126,7 +126,7 @@ def check_problem(
     grid = max(system.dims, tuple(getattr(penalty, "dims", ())), key=len)
     bounds = check_bounds_of(system, bounds, grid)
     loss = check_loss(loss, system, rule, weights, background)
-    if isinstance(loss, Squared) and isinstance(rule, Picard) and not rule.noise_norm:
+    if isinstance(loss, Squared) and rule.merges_repeats:
         system = with_fewer_rows(system, scales_without_repeats)
     require_room(system)
 

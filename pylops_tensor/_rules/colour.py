@@ -53,6 +53,12 @@ def roughness(residuals: Residuals, size: int) -> Roughness:
     return Roughness(float(observed @ steps), expected, spread, share)
 
 
+def is_smooth(lines: Array) -> bool:
+    """Whether neighbours in a residual's window are correlated, clearly and beyond chance."""
+    correlation = 1 - _power(lines) @ _by_frequency(lines.shape[1:])[1]
+    return bool(correlation > max(CORRELATIONS[1] / 2, 3 / math.sqrt(lines.size)))
+
+
 def gains(residuals_at: ResidualsAt, mu: float, values: Array) -> Array:
     """The variance of each kind of noise along the singular vectors with these squared `values`.
 

@@ -30,6 +30,11 @@ class Rule(abc.ABC):
     eta: float = 1.0
     limit: LimitTest | None = None  # on mu, from a caller who knows how its solutions behave
 
+    @property
+    def merges_repeats(self) -> bool:
+        """Whether a reading that is listed twice counts once. A textbook rule takes b as it is."""
+        return False
+
     @abc.abstractmethod
     def choose(self, survey: Survey) -> Choice: ...
 
@@ -141,6 +146,10 @@ class Classical(Rule):
     holds_the_residual: bool = False
     noise_is_nominal: bool = False  # whether it also counts data that have none, as empty bins do
 
+    @property
+    def merges_repeats(self) -> bool:
+        return self.holds_the_residual or isinstance(self, Picard)
+
     def choose(self, survey: Survey) -> Choice:
         criterion = self.criterion(survey.units)
         return replace(survey.minimum(criterion), criterion=criterion)
@@ -186,7 +195,7 @@ class Picard(Classical):
         return super().criterion(units)
 
     def sigma(self, units: Units) -> float | None:
-        return super().sigma(units) or (self.found_sigma and self.found_sigma / units.data)
+        return self.found_sigma / units.data if self.found_sigma else super().sigma(units)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,9 +8,9 @@ import numpy as np
 from ..._problem.penalty import identity_penalty
 from ..._problem.problem import Problem
 from ..._problem.stopping import Stopping
-from ..._rules import picard
+from ..._rules import colour, picard
 from ..._rules.guards import SMALL_MU
-from ..._rules.rules import Picard
+from ..._rules.rules import Classical, Picard
 from ..._run.run import History
 from ..._terms.priors import L1, GroupL1, Quadratic
 from ..krylov.bracket import Bracket
@@ -30,7 +30,7 @@ _FEWEST = 20  # of them. Fewer leave its correlation open, and so its level
 def with_noise_level(problem: Problem, history: History) -> Problem:
     """Its rule has the model's noise for UPRE, if the data lays that bare."""
     rule = problem.rule
-    if not isinstance(rule, Picard):
+    if not isinstance(rule, Picard) or rule.found_sigma:
         return problem
     plain = replace(
         problem, prior=Quadratic(), bounds=None, start=None, stopping=Stopping(2 * _LOOKS[-1])
@@ -40,15 +40,32 @@ def with_noise_level(problem: Problem, history: History) -> Problem:
         return problem
     if isinstance(problem.prior, L1 | GroupL1) and pencil.is_coherent:
         return problem  # what parallel columns differ by would pass for a floor of noise
-    fit = _by_svd(plain) if is_small(pencil) else _by_golub_kahan(plain)
     units, is_complex = plain.system.units, plain.system.op.range.is_complex
+    fit = (_by_svd if is_small(pencil) else _by_golub_kahan)(plain, rule.sigma(units))
     if fit is None or not _has_a_floor(fit):
         return problem
     sigma = fit.sigma * units.data * math.sqrt(1 + is_complex)
     history.assumed.update(sigma=sigma, correlation=fit.correlation)
     # Correlated noise is known less well, and too low an estimate costs more than too high a one.
     found = fit.loudest if fit.correlation else fit.sigma
-    return replace(problem, rule=replace(rule, found_sigma=found * units.data))
+    rule = replace(rule, found_sigma=found * units.data)
+    if fit.correlation:  # its norm scatters too widely to hold the residual to a stated one
+        rule = replace(rule, holds_the_residual=False)
+    return replace(problem, rule=rule)
+
+
+def if_correlated(problem: Problem, history: History) -> Problem | None:
+    """The problem to solve once more, if UPRE has taken a stated noise for white and it is not."""
+    rule, system = problem.rule, problem.system
+    if not (isinstance(rule, Classical) and rule.name == "upre" and rule.holds_the_residual):
+        return None
+    system.residual(history.latest.x, residual := system.op.range.empty())
+    window = Window(system)
+    if not colour.is_smooth(window.lines(window.joined(window(residual))[None])[0]):
+        return None
+    by_model = Picard(name=rule.name, noise_norm=rule.noise_norm, eta=rule.eta)
+    revised = with_noise_level(replace(problem, rule=by_model), history)
+    return revised if history.assumed.get("correlation") else None
 
 
 def _has_a_floor(fit: picard.Fit) -> bool:
@@ -58,13 +75,13 @@ def _has_a_floor(fit: picard.Fit) -> bool:
     return bool(bare >= max(_PLAIN_FLOOR * fit.bands.counts.sum(), _FEWEST))
 
 
-def _by_svd(plain: Problem) -> picard.Fit | None:
+def _by_svd(plain: Problem, sigma: float | None) -> picard.Fit | None:
     survey = GeneralisedSvd(ScaledProblem(plain), History(plain)).survey
-    choice = survey.model(None)
+    choice = survey.model(sigma)
     return choice.fit if choice else None
 
 
-def _by_golub_kahan(plain: Problem) -> picard.Fit | None:
+def _by_golub_kahan(plain: Problem, sigma: float | None) -> picard.Fit | None:
     """None unless a few steps settle it, or both its sigma and its residual have levelled off.
 
     Signal that the steps have not reached passes for noise, and falls steeply as they double.
@@ -74,7 +91,7 @@ def _by_golub_kahan(plain: Problem) -> picard.Fit | None:
     for steps in _LOOKS:
         while krylov.steps < steps and not krylov.exhausted:
             list(krylov.extend(steps))
-        if not (krylov.steps and (choice := bracket.model(None)) and choice.fit):
+        if not (krylov.steps and (choice := bracket.model(sigma)) and choice.fit):
             continue
         noise = np.array([choice.fit.sigma, bracket.curve.solution(choice.mu)[1]])
         left, earlier = noise / earlier, noise

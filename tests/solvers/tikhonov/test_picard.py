@@ -229,3 +229,16 @@ def test_a_short_floor_under_an_integral_is_not_taken_for_exact_data():
         for b in draws
     ]
     assert np.median(errors) < 0.5
+
+
+@pytest.mark.parametrize("solve", [pt.total_variation, pt.bounded_tikhonov])
+@pytest.mark.parametrize("kind", ["correlated", "listed twice"])
+def test_a_stated_noise_that_is_not_white_is_not_fitted(solve, kind):
+    t, op = np.linspace(0, 1, 600), gaussian_toeplitz(600, 45, 9)
+    truth = 1.0 * (abs(t - 0.4) < 0.2) if solve is pt.total_variation else np.sin(np.pi * t) ** 8
+    b, noise_norm = add_noise(op @ truth, 0.05, 0, correlation=0.6 * (kind == "correlated"))
+    if kind == "listed twice":
+        op, b, noise_norm = np.vstack([op, op]), np.r_[b, b], noise_norm * 2**0.5
+    x, info = solve(op, b, noise_norm)
+    assert info.converged
+    assert distance(x, truth) < 0.1
