@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._problem.system import LinearSystem
-from .._rules.colour import Residuals
+from .._rules.colour import Residuals, is_smooth
 from .._typing import Array
 
 _ENTRIES = 2**11  # they give the roughness to 2%
@@ -49,11 +49,19 @@ class Window:
 
     def residuals(self, mu: Array, data: Array, white: Array) -> Residuals:
         """From all entries, of the data for each mu, and of the probes for each mu and probe."""
-        return Residuals(mu, self.lines(data), self.lines(white))
+        return Residuals(mu, self._lines(data), self._lines(white))
 
-    def lines(self, entries: Array) -> Array:
+    def is_smooth(self, residual: Array) -> bool:
+        return is_smooth(self._lines(self.joined(self(residual))[None])[0])
+
+    def _lines(self, entries: Array) -> Array:
         """With the axes mu, line and then the grid, from the axes mu, any others and entry."""
         boxes = entries.reshape(len(entries), -1, *self.shape)
         grid = [self.shape[axis] for axis in self._long]
         last = range(-len(grid), 0)
         return np.moveaxis(boxes, np.add(self._long, 2), last).reshape(len(entries), -1, *grid)
+
+
+def leaves_smooth_noise(system: LinearSystem, x: Array) -> bool:
+    system.residual(x, residual := system.op.range.empty())
+    return Window(system).is_smooth(residual)

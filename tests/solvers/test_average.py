@@ -17,7 +17,7 @@ from pylops_tensor._problem.smoothness import all_terms
 from pylops_tensor._problem.stopping import Stopping
 from pylops_tensor._rules.rules import Fixed
 from pylops_tensor._terms.priors import Quadratic
-from pylops_tensor.problems import foxgood, gaussian_toeplitz
+from pylops_tensor.problems import add_noise, deriv2, foxgood, gaussian_toeplitz
 
 
 def mixture(a, b, variance):
@@ -166,3 +166,11 @@ def test_bars_hold_the_coefficients_of_columns_in_mixed_units():
     for _ in range(5):
         post = posterior(op, rng.normal(op @ truth, 0.1), 0.1 * 200**0.5)
         assert (abs(post.mean - truth) < 4 * post.std()).all()
+
+
+def test_correlated_noise_is_left_to_the_picard_model():
+    example = deriv2(200, level=0.0)
+    draws = [add_noise(example.b, 0.1, seed, correlation=0.6)[0] for seed in range(5)]
+    results = [gkb_tikhonov(example.op, b, penalty="auto") for b in draws]
+    assert sum(info.rule == "picard" for _, info in results) >= 3  # a close fit whitens the rest
+    assert np.median([example.error(x) for x, _ in results]) < 0.35

@@ -15,6 +15,7 @@ from ..._rules.rules import Evidence, Fixed, check_rule
 from ..._run.run import History, Solve, Steps
 from ..._terms.priors import Quadratic
 from ..._typing import Array
+from ..window import leaves_smooth_noise
 from .average import Spread, average
 from .evidence import LEAST_TOTAL, LEAST_WEIGHT, most_probable, prior_deviations
 from .pencil import Pencil
@@ -46,14 +47,16 @@ def with_automatic_penalty(problem: Problem, history: History, solve: Solve) -> 
     problem = replace(problem, prior=Quadratic(chosen))
     if not isinstance(rule, Evidence):
         return (yield from solve(problem, history))
-    if chosen.weights.sum() < 2 * LEAST_TOTAL:  # the other rules know what to do with exact data
-        chosen.spread = None
-        name = "discrepancy" if rule.noise_norm == 0 else "picard"
-        other = check_rule(rule.noise_norm, rule.eta, name, None, (name,))
-        return (yield from solve(replace(problem, rule=other), history))
+    if chosen.weights.sum() >= 2 * LEAST_TOTAL:
+        mu = mean_eigenvalue(terms, chosen.weights) * chosen.gain * chosen.gain
+        verdict = yield from solve(replace(problem, rule=rule.settled_at(mu)), history)
+        if not leaves_smooth_noise(problem.system, history.latest.x):
+            return verdict
 
-    mu = mean_eigenvalue(terms, chosen.weights) * chosen.gain * chosen.gain
-    return (yield from solve(replace(problem, rule=rule.settled_at(mu)), history))
+    # The evidence is for white noise. Other rules know what to do with any other, or with none.
+    chosen.spread, name = None, "discrepancy" if rule.noise_norm == 0 else "picard"
+    other = check_rule(rule.noise_norm, rule.eta, name, None, (name,))
+    return (yield from solve(replace(problem, rule=other), history))
 
 
 def _choose(

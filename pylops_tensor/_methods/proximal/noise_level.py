@@ -8,7 +8,7 @@ import numpy as np
 from ..._problem.penalty import identity_penalty
 from ..._problem.problem import Problem
 from ..._problem.stopping import Stopping
-from ..._rules import colour, picard
+from ..._rules import picard
 from ..._rules.guards import SMALL_MU
 from ..._rules.rules import Classical, Picard
 from ..._run.run import History
@@ -19,7 +19,7 @@ from ..penalised.dense_pair import is_small
 from ..penalised.generalised_svd import GeneralisedSvd
 from ..penalised.pencil import Pencil
 from ..penalised.scaled_problem import ScaledProblem
-from ..window import Window
+from ..window import Window, leaves_smooth_noise
 
 _LOOKS = 12, 25, 50  # steps
 _LEVEL, _STEEP = 0.85, 0.6  # of the noise at the last look. The second will not level off in time
@@ -56,12 +56,10 @@ def with_noise_level(problem: Problem, history: History) -> Problem:
 
 def if_correlated(problem: Problem, history: History) -> Problem | None:
     """The problem to solve once more, if UPRE has taken a stated noise for white and it is not."""
-    rule, system = problem.rule, problem.system
+    rule = problem.rule
     if not (isinstance(rule, Classical) and rule.name == "upre" and rule.holds_the_residual):
         return None
-    system.residual(history.latest.x, residual := system.op.range.empty())
-    window = Window(system)
-    if not colour.is_smooth(window.lines(window.joined(window(residual))[None])[0]):
+    if not leaves_smooth_noise(problem.system, history.latest.x):
         return None
     by_model = Picard(name=rule.name, noise_norm=rule.noise_norm, eta=rule.eta)
     revised = with_noise_level(replace(problem, rule=by_model), history)
