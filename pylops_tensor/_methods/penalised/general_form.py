@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._checks import with_precision
 from ..._kernels import vectors
 from ..._rules.bracketing import Span
 from ..._rules.colour import Residuals
@@ -85,7 +86,8 @@ class GeneralForm(Estimator):
             for _ in zip(range(self.history.limit), probe.steps(mu), strict=False):
                 if probe.has_gained(_PROBE_ACCURACY * probe.objective):
                     break
-        self._glimpses[mu] = np.array([each.glimpse for each in (equations, *self._probes)])
+        glimpses = [each.glimpse for each in (equations, *self._probes)]
+        self._glimpses[mu] = np.array(glimpses, with_precision(glimpses[0].dtype, np.float32))
         shares = np.mean([(probe.objective, probe.residual**2) for probe in self._probes], axis=0)
         return Sample(
             squares, roughness, *np.maximum(self._op.range.real_dimension * shares, LEAST_TRACE)
