@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._kernels import vectors
 from .._problem.system import LinearSystem
 from .._rules.colour import Residuals, is_smooth
 from .._typing import Array
@@ -63,5 +64,5 @@ class Window:
 
 
 def leaves_smooth_noise(system: LinearSystem, x: Array) -> bool:
-    system.residual(x, residual := system.op.range.empty())
-    return Window(system).is_smooth(residual)
+    norm = system.residual(x, residual := system.op.range.empty())
+    return norm > 0 and Window(system).is_smooth(vectors.divide(residual, norm, residual))

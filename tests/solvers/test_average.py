@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.special
 from references import distance
 
-from pylops_tensor import gkb_tikhonov, posterior
+from pylops_tensor import ConvergenceWarning, Status, gkb_tikhonov, posterior
 from pylops_tensor._methods.penalised import average, evidence
 from pylops_tensor._methods.penalised.scaled_problem import ScaledProblem
 from pylops_tensor._problem.problem import check_problem
@@ -174,3 +174,13 @@ def test_correlated_noise_is_left_to_the_picard_model():
     results = [gkb_tikhonov(example.op, b, penalty="auto") for b in draws]
     assert sum(info.rule == "picard" for _, info in results) >= 3  # a close fit whitens the rest
     assert np.median([example.error(x) for x, _ in results]) < 0.35
+
+
+@pytest.mark.parametrize("correlation", [0, 0.6])
+@pytest.mark.parametrize("share", [0.5, 1e-8])
+def test_a_noise_norm_that_is_out_of_reach_is_reported(correlation, share):
+    op = np.vander(np.linspace(0, 1, 200), 5)
+    b, drawn = add_noise(op @ np.arange(5.0), 0.01, 0, correlation=correlation)
+    with pytest.warns(ConvergenceWarning):
+        info = gkb_tikhonov(op, b, share * drawn, penalty="auto")[1]
+    assert info.status is Status.NOISE_UNREACHABLE

@@ -11,7 +11,7 @@ from ..._problem.penalty import automatic_terms, weighted_differences
 from ..._problem.problem import Problem
 from ..._problem.smoothness import Difference, described, mean_eigenvalue
 from ..._problem.system import FAINT, LinearSystem
-from ..._rules.rules import Evidence, Fixed, check_rule
+from ..._rules.rules import Discrepancy, Evidence, Fixed, Picard, Rule
 from ..._run.run import History, Solve, Steps
 from ..._terms.priors import Quadratic
 from ..._typing import Array
@@ -54,8 +54,10 @@ def with_automatic_penalty(problem: Problem, history: History, solve: Solve) -> 
             return verdict
 
     # The evidence is for white noise. Other rules know what to do with any other, or with none.
-    chosen.spread, name = None, "discrepancy" if rule.noise_norm == 0 else "picard"
-    other = check_rule(rule.noise_norm, rule.eta, name, None, (name,))
+    chosen.spread = None
+    other: Rule = Picard(noise_norm=rule.noise_norm, eta=rule.eta, holds_the_residual=True)
+    if rule.noise_norm == 0:
+        other = Discrepancy(name="discrepancy", eta=rule.eta)
     return (yield from solve(replace(problem, rule=other), history))
 
 

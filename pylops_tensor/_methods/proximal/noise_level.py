@@ -48,10 +48,7 @@ def with_noise_level(problem: Problem, history: History) -> Problem:
     history.assumed.update(sigma=sigma, correlation=fit.correlation)
     # Correlated noise is known less well, and too low an estimate costs more than too high a one.
     found = fit.loudest if fit.correlation else fit.sigma
-    rule = replace(rule, found_sigma=found * units.data)
-    if fit.correlation:  # its norm scatters too widely to hold the residual to a stated one
-        rule = replace(rule, holds_the_residual=False)
-    return replace(problem, rule=rule)
+    return replace(problem, rule=replace(rule, found_sigma=found * units.data))
 
 
 def if_correlated(problem: Problem, history: History) -> Problem | None:
@@ -61,6 +58,7 @@ def if_correlated(problem: Problem, history: History) -> Problem | None:
         return None
     if not leaves_smooth_noise(problem.system, history.latest.x):
         return None
+    # The norm of such noise scatters too widely to hold the residual to the stated one.
     by_model = Picard(name=rule.name, noise_norm=rule.noise_norm, eta=rule.eta)
     revised = with_noise_level(replace(problem, rule=by_model), history)
     return revised if history.assumed.get("correlation") else None

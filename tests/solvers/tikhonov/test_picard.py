@@ -239,6 +239,6 @@ def test_a_stated_noise_that_is_not_white_is_not_fitted(solve, kind):
     b, noise_norm = add_noise(op @ truth, 0.05, 0, correlation=0.6 * (kind == "correlated"))
     if kind == "listed twice":
         op, b, noise_norm = np.vstack([op, op]), np.r_[b, b], noise_norm * 2**0.5
-    x, info = solve(op, b, noise_norm)
+    x, info = solve(op, 1e200 * b, 1e200 * noise_norm)
     assert info.converged
-    assert distance(x, truth) < 0.1
+    assert distance(x / 1e200, truth) < 0.1
