@@ -242,3 +242,11 @@ def test_a_stated_noise_that_is_not_white_is_not_fitted(solve, kind):
     x, info = solve(op, 1e200 * b, 1e200 * noise_norm)
     assert info.converged
     assert distance(x / 1e200, truth) < 0.1
+
+
+@pytest.mark.parametrize("solve", [pt.total_variation, pt.bounded_tikhonov])
+def test_a_stated_noise_that_is_listed_twice_counts_once(solve):
+    op, truth = gaussian_toeplitz(80, 15, 3), 1.0 * (abs(np.arange(80) - 30) < 15)
+    b, noise_norm = add_noise(op @ truth, 0.1, 0)
+    twice = solve(np.vstack([op, op]), np.r_[b, b], noise_norm * 2**0.5)[0]
+    assert distance(twice, solve(op, b, noise_norm)[0]) < 0.01
