@@ -154,7 +154,8 @@ def posterior(
     if is_automatic(penalty):  # the identity, if there was nothing to choose it by
         penalty, axes = info and info.assumed.get("penalty"), None
 
-    has_fewer_rows = noise_norm is None and info is not None  # as the solver has read the data
+    # As the solver has read the data: see `Rule.merges_repeats`.
+    has_fewer_rows = info is not None and (noise_norm is None or is_averaged)
     system = _as_solved(
         check_weighted_system(op, b, x0, weights, penalty, True, dims), has_fewer_rows
     )

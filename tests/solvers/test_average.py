@@ -184,3 +184,12 @@ def test_a_noise_norm_that_is_out_of_reach_is_reported(correlation, share):
     with pytest.warns(ConvergenceWarning):
         info = gkb_tikhonov(op, b, share * drawn, penalty="auto")[1]
     assert info.status is Status.NOISE_UNREACHABLE
+
+
+@pytest.mark.parametrize("dims", [(64,), (8, 8)])
+def test_a_stated_noise_that_is_listed_twice_gives_the_same_bars(dims):
+    op = gaussian_toeplitz(64, 6, 1.5) @ np.eye(64)
+    b, noise_norm = add_noise(op @ np.sin(np.arange(64) / 9), 0.05, 0)
+    once = posterior(op, b, noise_norm, dims=dims)
+    twice = posterior(np.vstack([op, op]), np.r_[b, b], noise_norm * 2**0.5, dims=dims)
+    assert distance(twice.std(), once.std()) < 1e-8
