@@ -236,7 +236,7 @@ class _Models:
         sizes, totals = (self.bands.counts * lengths)[:, None], values[:, None] + grid
         bias = self._slopes @ (sizes * (grid / totals) ** 2)
         scatter = self.gains @ (sizes * (values[:, None] / totals) ** 2)
-        squares = bias[decays]
+        squares = bias[decays]  # large, so it is updated in place; `kinds` is sorted
         squares *= self._heights[crossovers, decays]
         for kind, noise in enumerate(scatter):
             squares[slice(*np.searchsorted(kinds, [kind, kind + 1]))] += noise

@@ -148,7 +148,7 @@ class Classical(Rule):
 
     @property
     def merges_repeats(self) -> bool:
-        return self.holds_the_residual or isinstance(self, Picard)
+        return self.holds_the_residual
 
     def choose(self, survey: Survey) -> Choice:
         criterion = self.criterion(survey.units)
@@ -183,6 +183,10 @@ class Picard(Classical):
 
     name: str | None = "picard"
     found_sigma: float | None = None  # by the model of the plain problem, for a nonlinear prior
+
+    @property
+    def merges_repeats(self) -> bool:
+        return True
 
     def choose(self, survey: Survey) -> Choice:
         criterion = self.criterion(survey.units)

@@ -147,7 +147,7 @@ def _nearest(fits: list[_Fits], chances: Array) -> tuple[Array, Array]:
     distances = np.array([np.linalg.norm(fit.solutions() - mean, axis=1) for fit in fits])
     distances[chances < _UNLIKELY * chances.max()] = np.inf
     which, row = np.unravel_index(distances.argmin(), distances.shape)
-    return fits[which].shape * fits[which].mus[row], fits[which].solutions()[row]
+    return fits[which].shape * fits[which].mus[row], fits[which].solutions(int(row))
 
 
 def _shapes(size: int, resolved: int, has_background: bool) -> list[Array]:
