@@ -13,6 +13,8 @@ from numpy.typing import DTypeLike
 
 from ._typing import Array, Shape
 
+EPS = float(np.finfo(float).eps)
+ROUNDING = 16  # times the precision: what a product or a decomposition may err by
 _CHUNK = 2**18
 _REPLACE = "Replace those entries first."
 

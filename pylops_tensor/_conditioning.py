@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._checks import EPS
 from ._kernels.factor import Factor
 from ._kernels.formula import Form, Formula
 from ._problem.structured_map import require_formula
@@ -14,8 +15,6 @@ from ._structure.decompositions import NotNormalError, decompose, double_matrix,
 from ._structure.diagonalisation import norm_bound
 from ._structure.spectra import extreme_moduli
 from ._typing import Array
-
-_EPS = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ def condition_bounds(op: Any) -> ConditionBounds:
     facts = once_each(lambda axis: _facts(formula.present[axis]), formula.present)
     norm = norm_bound(formula.form, [fact.largest.value for fact in facts])
     least, nearest, furthest = extreme_moduli(formula.form, [fact.eigenvalues for fact in facts])
-    negligible = max(4, *formula.dims) * _EPS * norm
+    negligible = max(4, *formula.dims) * EPS * norm
 
     def ratio(largest: float, smallest: float) -> float:
         return float(largest / smallest) if smallest > negligible else math.inf
@@ -151,7 +150,7 @@ def _stein_quotients(facts: Sequence[_Facts]) -> Iterator[tuple[str, tuple[float
 def _root(value: float, quotient: float, side: int) -> float:
     """``sqrt(1 + value^2 - 2 quotient)``, with the cancellation's error pushed to one `side`."""
     unit = math.hypot(1, value)
-    return unit * math.sqrt(max(0, 1 - 2 * quotient / unit / unit + side * 64 * _EPS))
+    return unit * math.sqrt(max(0, 1 - 2 * quotient / unit / unit + side * 64 * EPS))
 
 
 def _stein_floors(facts: Sequence[_Facts]) -> Iterator[tuple[str, float]]:
@@ -206,7 +205,7 @@ def _product_condition(formula: Formula) -> float:
 
     def condition(index: int) -> float:
         values = np.abs(decompose(factors[index], same_basis=False).values)
-        is_singular = values.min() <= max(factors[index].shape) * _EPS * values.max()
+        is_singular = values.min() <= max(factors[index].shape) * EPS * values.max()
         return math.inf if is_singular else float(values.max() / values.min())
 
     return math.prod(once_each(condition, factors))

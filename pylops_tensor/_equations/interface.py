@@ -14,6 +14,7 @@ import pylops
 
 from .._api.gkb import gkb_tikhonov
 from .._checks import (
+    EPS,
     finite_array,
     float_type,
     is_low_rank,
@@ -42,7 +43,6 @@ from .._run.info import (
     warn_unless_converged,
 )
 from .._run.iterate import Iterate
-from .._structure.inverses import EPS
 from .._typing import Array
 from .methods import MAXITER, Equation, Structure
 from .outcome import SAFETY, Goal, Outcome

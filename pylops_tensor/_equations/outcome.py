@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._checks import EPS
 from .._kernels import vectors
 from .._run.accuracy import rounding_limit
-from .._structure.inverses import EPS
 from .._typing import Array
 
 # An estimate from one random sample is this much too small once in a dozen times.

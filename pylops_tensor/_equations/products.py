@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import float_type, with_precision
+from .._checks import EPS, float_type, with_precision
 from .._kernels import vectors
 from .._krylov.maps import NonFiniteError
 from .._operators.base import is_plain
@@ -22,7 +22,7 @@ from .._operators.foreign import (
 )
 from .._operators.reading import Unread
 from .._structure.expressions import Expression, leaves
-from .._structure.inverses import EPS, ROUNDING_LEVEL
+from .._structure.inverses import ROUNDING_LEVEL
 from .._structure.lu import reciprocal
 from .._typing import Array
 

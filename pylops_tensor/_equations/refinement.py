@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._checks import EPS
 from .._kernels import vectors
 from .._structure.direct import DirectInverse
-from .._structure.inverses import EPS
 from .._typing import Array
 from .outcome import ROUNDING_ERRORS, SAFETY, Goal, Outcome
 from .products import Products, Scaling, Seed, noise

@@ -43,6 +43,11 @@ def cosines(
     return transform(x, axes=axes, norm="ortho", workers=workers, overwrite_x=may_overwrite)
 
 
+def difference_eigenvalues(n: int) -> Array:
+    """Those of ``D'D`` for the forward differences of n entries. Its eigenvectors are cosines."""
+    return (2 * np.sin(np.pi * np.arange(n) / n / 2)) ** 2
+
+
 def window_mean(x: Array, axis: int, width: int) -> Array:
     """A running mean would lose the small entries beside the large."""
     return scipy.ndimage.correlate1d(x, np.ones(width) / width, axis)

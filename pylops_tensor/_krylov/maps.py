@@ -55,6 +55,12 @@ class LinearMap(abc.ABC):
     ) -> float:
         return self._checked(self.domain, out, self._update(True, x, out, a, y, c))
 
+    def image(self, x: Array, a: float = 1.0) -> Array:
+        """``a op x``, in a new array."""
+        out = self.range.empty()
+        self.forward(x, out, a)
+        return out
+
     @property
     def margin(self) -> float:
         """A relative size that is safely above rounding errors, and still negligible."""

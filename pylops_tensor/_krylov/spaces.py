@@ -83,6 +83,19 @@ class Space:
     def zeros(self) -> Array:
         return np.zeros(len(self.held), self.dtype)
 
+    def ones(self) -> Array:
+        return np.ones(len(self.held), self.dtype)
+
+    def signs(self, seed: int) -> Array:
+        out = self.empty()
+        self.fill_with_signs(seed, out)
+        return out
+
+    def noise(self, seed: int = 0) -> Array:
+        out = self.empty()
+        self.fill_with_noise(seed, out)
+        return out
+
     def sum(self, share: Any) -> Any:
         return sum(self._shares(share))
 

@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.linalg
 
+from .._checks import EPS
 from .._kernels.factor import Factor
 from .._structure.decompositions import double_matrix, once_each
 from .._structure.substitution import along
@@ -27,7 +28,6 @@ _MARGIN = 30  # by which each part of the error is aimed below rtol
 _GAUSS_NODES = 6  # for all t below the reciprocal of the operator's norm
 _MOST_PER_OCTAVE, _MOST_OCTAVES = 40, 60
 _BATCH = 48  # the rank that is added between two roundings
-_EPS = float(np.finfo(float).eps)
 
 
 def by_exponential_sums(goal: Goal) -> Attempt | None:
@@ -56,16 +56,16 @@ def by_exponential_sums(goal: Goal) -> Attempt | None:
         abs(np.angle(turn * values + offset - edge)).max()
         for values, edge in zip(spectra, edges, strict=True)
     )
-    if margin < size * _EPS:
+    if margin < size * EPS:
         return None
-    accuracy = max(min(goal.rtol, 1) / _MARGIN, _EPS)
+    accuracy = max(min(goal.rtol, 1) / _MARGIN, EPS)
     per_octave = math.ceil(math.log(2) * -math.log(accuracy) / (math.pi * (math.pi - 2 * angle)))
     per_octave += 0 if all(factor.is_hermitian for factor in factors) else 1
     b = _in_bases([None if each is None else each.conj().T for each in bases], goal.b)
     best = None
     while per_octave <= _MOST_PER_OCTAVE:
         terms = _terms(generators, b, 1 / size, per_octave, accuracy)
-        x = _sum_of(terms, max(accuracy * margin / size, _EPS), goal.most_rank)
+        x = _sum_of(terms, max(accuracy * margin / size, EPS), goal.most_rank)
         found = goal.compressed(_in_bases(bases, [turn * x[0], *x[1:]]), "exponential sums")
         goal.say(f"exponential sums: residual {found.residual:.1e} at rank {found.rank}")
         if best is not None and not found.residual < best.residual / 2:
@@ -161,7 +161,7 @@ def _terms(
 
 def _gauss_rule(step: float) -> tuple[Array, Array]:
     """A few nodes and weights that stand for all of the trapezoidal rule's below 1."""
-    nodes = np.exp(-step * np.arange(1, math.ceil(-math.log(_EPS) / step)))
+    nodes = np.exp(-step * np.arange(1, math.ceil(-math.log(EPS) / step)))
     weights = step * nodes
     basis = np.linalg.qr(
         np.polynomial.chebyshev.chebvander(2 * nodes - 1, _GAUSS_NODES - 1)

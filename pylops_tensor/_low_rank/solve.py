@@ -17,11 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import real_type, with_precision
+from .._checks import EPS, real_type, with_precision
 from .._kernels import threads
 from .._run.info import HISTORY_KEYS, SolveInfo, Status, Verdict, warn_unless_converged
 from .._structure.direct import DirectPlan
-from .._structure.inverses import EPS
 from .._structure.kronecker_sum import KroneckerSum
 from .._structure.lu import inverse_of
 from .._typing import Array

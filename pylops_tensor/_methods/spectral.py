@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._kernels import vectors
 from .._problem.problem import Problem
 from .._problem.system import LinearSystem
 from .._rules import picard
@@ -96,8 +95,7 @@ class _Binned(Exact):
 
     @functools.cached_property
     def diagonal(self) -> DiagonalProblem:
-        data = self._system.op.range.empty()
-        vectors.divide(data, self._system.first_residual(data), data)
+        data, _ = self._system.unit_data()
         return DiagonalProblem(self._basis, data, self._is_damped)
 
     def match(self, band: Band) -> Choice:

@@ -58,7 +58,7 @@ def with_chosen_weights(problem: Problem, history: History, solve: Solve) -> Ste
 
 def _fits_nothing(system: LinearSystem, x: Array) -> bool:
     """Beside the typical residual, since outliers may hold most of its norm."""
-    system.residual(x, residual := system.op.range.empty())
+    residual = system.misfit(x)
     fitted = system.op.forward(x - system.first_guess(), system.op.range.empty())
     return fitted <= _NEGLIGIBLE * math.sqrt(residual.size) * float(np.median(abs(residual)))
 
@@ -116,7 +116,7 @@ class _Fold:
 
     def error(self) -> float:
         system, loss = self._problem.system, self._problem.loss
-        system.residual(self._history.latest.x, misfit := system.op.range.empty())
+        misfit = system.misfit(self._history.latest.x)
         misfit *= self._is_left_out
         if isinstance(loss, Foreign):
             return loss(-misfit) - loss(0 * misfit)

@@ -64,5 +64,6 @@ class Window:
 
 
 def leaves_smooth_noise(system: LinearSystem, x: Array) -> bool:
-    norm = system.residual(x, residual := system.op.range.empty())
+    residual = system.misfit(x)
+    norm = system.op.range.norm(residual)
     return norm > 0 and Window(system).is_smooth(vectors.divide(residual, norm, residual))

@@ -12,7 +12,6 @@ import pylops
 
 from .. import _memory
 from .._checks import real_number, whole_number, with_precision
-from .._kernels import vectors
 from .._krylov.maps import LinearMap
 from .._methods.penalised import dense_pair
 from .._methods.penalised.average import Spread
@@ -129,11 +128,9 @@ def posterior(
     noise_norm = None if noise_norm is None else real_number(noise_norm, "noise_norm")
     mu = None if mu is None else real_number(mu, "mu")
     maxiter = whole_number(maxiter, "maxiter")
-    op = (
-        op
-        if is_operator(op)
-        else pylops.MatrixMult(matrix := finite_matrix(op, "op"), dtype=matrix.dtype)
-    )
+    if not is_operator(op):
+        matrix = finite_matrix(op, "op")
+        op = pylops.MatrixMult(matrix, dtype=matrix.dtype)
     given = check_weighted_system(op, b, x0, weights, penalty, True, dims)
     roots, offset = None, np.zeros((), np.float32)
     if prior is not None:
@@ -212,9 +209,7 @@ def posterior(
 def _as_solved(system: LinearSystem, has_fewer_rows: bool) -> LinearSystem:
     if has_fewer_rows:
         system = with_fewer_rows(system, scales_without_repeats)
-    with contextlib.suppress(Exception):  # an operator may insist on its own type
-        return system.in_double() if system.in_double else system
-    return system
+    return system.most_precise()
 
 
 def _exact_covariance(
@@ -268,11 +263,10 @@ def _work_in_data_space(on_x: LinearMap) -> float:
 
 def _mean(system: LinearSystem, pencil: Pencil, mu: float, covariance: Covariance) -> Array:
     """With one step of refinement."""
-    size = system.first_residual(b := system.op.range.empty()) or 1.0
-    vectors.divide(b, size, b)
+    b, size = system.unit_data()
     step = covariance.solve(pencil.adjoint(b))
     descent = pencil.adjoint(b - pencil.forward(step))
-    pencil.penalty.add_gradient(step, descent, 1 / pencil.penalty_scale, -mu)
+    pencil.add_penalty(step, descent, -mu)
     return system.solution(step + covariance.solve(descent), size / pencil.op_scale)
 
 

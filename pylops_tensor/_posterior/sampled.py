@@ -102,7 +102,7 @@ class Sampled(Covariance):
     def _freedom(self, precision: Precision) -> float:
         total, count = 0.0, probe_count(self._pencil.op)
         for seed in range(count):
-            self._pencil.op.range.fill_with_signs(seed, signs := self._pencil.op.range.empty())
+            signs = self._pencil.op.range.signs(seed)
             right = self._pencil.adjoint(signs)
             total += vectors.dot(right, self._solve(precision, right, _SAMPLE_RTOL)).real
         return total / count

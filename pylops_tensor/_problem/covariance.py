@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._checks import finite_array
+from .._checks import EPS, ROUNDING, finite_array
 from .._typing import Array, Shape
 from .system import HOW_TO_GIVE_DIMS
 
-_ROUNDING = 10  # times the precision and the order
 _SHORT = 500  # the order up to which eigenvectors take no time
 
 
@@ -30,7 +29,7 @@ def _root(matrix: Array) -> Array:
     if len(matrix) > _SHORT and (root := _by_cholesky(double)) is not None:
         return root
     values, basis = np.linalg.eigh(double)
-    rounding = _ROUNDING * len(matrix) * np.finfo(matrix.dtype).eps * values[-1]
+    rounding = ROUNDING * len(matrix) * np.finfo(matrix.dtype).eps * values[-1]
     if values[-1] <= 0 or max(-values[0], abs(matrix - matrix.conj().T).max()) > rounding:
         raise ValueError("Each matrix of prior must be symmetric and positive semi-definite.")
     is_kept = values > np.spacing(values[-1])
@@ -43,5 +42,5 @@ def _by_cholesky(matrix: Array) -> Array | None:
     root = np.triu(triangle[:rank])[:, np.argsort(pivots)].conj().T
     x = np.random.default_rng(0).standard_normal(len(matrix))
     error = np.linalg.norm(matrix @ x - root @ (x @ root.conj()))
-    rounding = _ROUNDING * len(matrix) * np.finfo(float).eps * np.linalg.norm(matrix)
+    rounding = ROUNDING * len(matrix) * EPS * np.linalg.norm(matrix)
     return root if error < rounding else None

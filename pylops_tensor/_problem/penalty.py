@@ -68,7 +68,8 @@ class Penalty:
         """``out += c a^2 L'L x`` by way of L x, which loses fewer digits. Returns ``||a L x||``."""
         norms = []
         for part in self.parts:
-            norms.append(part.forward(x, image := part.range.empty(), a))
+            image = part.range.empty()
+            norms.append(part.forward(x, image, a))
             part.adjoint(image, out, c * a, out, 1.0)
         return math.hypot(*norms)
 
@@ -256,8 +257,10 @@ def given_penalty(
 
 def _tight_square(op: LinearMap) -> float:
     """Orthogonal wavelets have one, and so need no product for L'L."""
-    size = op.domain.fill_with_noise(0, noise := op.domain.empty())
-    gain = op.forward(noise, image := op.range.empty()) / size
+    noise = op.domain.noise()
+    image = op.image(noise)
+    size = op.domain.norm(noise)
+    gain = op.range.norm(image) / size
     if not 1e-15 < gain < 1e15:
         return 0.0
     is_tight = op.adjoint(image, noise, 1 / gain**2, noise, -1.0) <= _TIGHT * op.eps * size

@@ -43,6 +43,4 @@ def _are_equal(entries: Array, eps: float) -> Array:
 
 def _image(system: LinearSystem, seed: int) -> Array:
     """That of a random vector, which tells rows apart."""
-    system.op.domain.fill_with_noise(seed, probe := system.op.domain.empty())
-    system.op.forward(probe, image := system.op.range.empty())
-    return image
+    return system.op.image(system.op.domain.noise(seed))

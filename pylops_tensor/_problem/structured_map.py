@@ -67,14 +67,14 @@ class StructuredMap(LinearMap):
 
     def is_faithful(self) -> bool:
         """Whether it agrees with the user's operator on a random vector."""
-        x, image = self.domain.empty(), self.range.empty()
-        self.domain.fill_with_signs(0, x)
+        x = self.domain.signs(0)
+        image = self.range.empty()
         size, theirs = self.forward(x, image), self._own_product(x)
         self.eps = max(self.eps, float(np.finfo(theirs.dtype).eps))
         if not self.is_read_whole:
             # Their adjoint may be wrong, or hold for the real part of the inner product only.
-            y, back = self.range.empty(), self.domain.empty()
-            self.range.fill_with_signs(1, y)
+            y = self.range.signs(1)
+            back = self.domain.empty()
             typical = max(size, self.adjoint(y, back))
             gap = abs(vectors.dot(y, image) - vectors.dot(back, x))
             if not gap <= dot_test_tolerance(self.eps) * typical:

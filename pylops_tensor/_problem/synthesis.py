@@ -57,7 +57,8 @@ def _on_coefficients(system: LinearSystem, transform: Any, accelerate: bool) -> 
         synthesis = RealUnknowns(synthesis.H).H
 
     def to_caller(coefficients: Array) -> Any:
-        synthesis.forward(coefficients, x := op.domain.empty())
+        x = op.domain.empty()
+        synthesis.forward(coefficients, x)
         return system.to_caller(x)
 
     precise = system.in_double

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -148,11 +149,29 @@ class LinearSystem:
         """Set ``out = b - op x`` and return its norm."""
         return self.op.residual(x, self.b, out)
 
+    def misfit(self, x: Array) -> Array:
+        """``b - op x``, in a new array."""
+        out = self.op.range.empty()
+        self.residual(x, out)
+        return out
+
     def first_residual(self, out: Array) -> float:
         if self.x0 is not None:
             return self.residual(self.x0, out)
         np.copyto(out, self.b)
         return self.b_norm
+
+    def unit_data(self) -> tuple[Array, float]:
+        """``b - op x0`` over its norm, in a new array; and that norm, or 1 if it is 0."""
+        data = self.op.range.empty()
+        norm = self.first_residual(data) or 1.0
+        return vectors.divide(data, norm, data), norm
+
+    def most_precise(self) -> LinearSystem:
+        """In double precision, unless the operator insists on its own type."""
+        with contextlib.suppress(Exception):
+            return self.in_double() if self.in_double else self
+        return self
 
     def solution(self, unit_step: Array, length: float) -> Array:
         """``x0 + length * unit_step``, in place of `unit_step`."""

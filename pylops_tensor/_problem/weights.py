@@ -152,7 +152,8 @@ def weighted(system: LinearSystem, weights: Any, accelerate: bool = True) -> Lin
     diagonal = _diagonal(op.range, entries)
     if diagonal.range.size == 0:
         raise ValueError("weights is zero everywhere, so there is no data to fit.")
-    diagonal.update(b, data := diagonal.range.empty(), 1.0, None, 0.0)
+    data = diagonal.range.empty()
+    diagonal.update(b, data, 1.0, None, 0.0)
     if not np.isfinite(diagonal.range.norm(data)):
         raise ValueError("weights times b overflows. Scale one of them down.")
     rows = None if entries.all() else np.flatnonzero(entries)
@@ -186,7 +187,7 @@ def _mixed(
         )
     image = weight.range.empty()
     if is_missing.any():
-        weight.domain.fill_with_noise(0, probe := weight.domain.empty())
+        probe = weight.domain.noise()
         if weight.forward(probe * is_missing, image):
             raise ValueError(f"{_UNWEIGHTED_GAP} Leave them out of that operator.")
     weight.forward(b, image)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._checks import ROUNDING
 from .._kernels import vectors
 from .._krylov.golub_kahan import NEGLIGIBLE_POWER
 from .._krylov.maps import LinearMap
@@ -16,7 +17,6 @@ from .probes import smallest_singular_value
 
 # A rule knows mu to within a factor at best, which moves x by more than this.
 RULE_ACCURACY = 0.05
-ROUNDING = 10  # times the precision: the relative error of a product
 _ROW_SLACK = 2  # on rtol, since the length of a row is only estimated
 
 
@@ -146,5 +146,6 @@ def solves_every_row(op: LinearMap, x: Array, b: Array, x0_norm: float, toleranc
     size = tolerance * max(op.domain.norm(x), x0_norm)
     with np.errstate(over="ignore"):
         allowed = size * op.row_norms() + tolerance * np.abs(b)
-    op.forward(x, residual := op.range.empty(), -1.0, b, 1.0)
+    residual = op.range.empty()
+    op.forward(x, residual, -1.0, b, 1.0)
     return all(op.range.comm.allgather(bool((np.abs(residual) <= allowed).all())))

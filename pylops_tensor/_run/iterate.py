@@ -111,7 +111,8 @@ class Subspace(abc.ABC):
         self._y = y
 
         def form() -> Array:
-            self.add_combination(y / length, step := system.op.domain.zeros())
+            step = system.op.domain.zeros()
+            self.add_combination(y / length, step)
             return system.solution(step, length * (system.data_norm / self.scale))
 
         sizes = mu, residual, lower_bound, length, self._change

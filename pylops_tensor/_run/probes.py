@@ -21,6 +21,7 @@ from .._typing import Array
 # of the integral equations on the scoreboard get all eight.
 _PROBED_ENTRIES = 2**12
 _MOST_PROBES = 8
+_FIRST_SEED = 2  # the dot test has taken the lower ones
 _LOOKS_PER_DOUBLING = 8  # of the steps; each look costs an eigenvalue
 _RARE_PART = 0.01  # of the average: one part of a random vector in a hundred is smaller
 _ROUGH_RESIDUAL, _LARGEST_GAIN = 0.1, 1e3  # of a solve that only has to show a direction
@@ -35,11 +36,14 @@ def probe_count(op: LinearMap) -> int:
 
 
 def white_probes(space: Space, count: int) -> Array:
-    """Rows of random signs: those from which the iterations estimate a trace."""
-    signs = np.empty((count, len(space.held)), space.dtype)
-    for number, row in enumerate(signs):
-        space.fill_with_signs(2 + number, row)
-    return signs
+    """Rows of random signs: those from which every method estimates a trace."""
+    return np.array([space.signs(_FIRST_SEED + number) for number in range(count)])
+
+
+def probe_starts(op: LinearMap) -> list[Start]:
+    """The `white_probes` of the data, each made only when it is needed."""
+    seeds = range(_FIRST_SEED, _FIRST_SEED + probe_count(op))
+    return [functools.partial(op.range.fill_with_signs, seed) for seed in seeds]
 
 
 def typical_gain(parts: Sequence[LinearMap]) -> float:
@@ -51,11 +55,11 @@ def typical_gain(parts: Sequence[LinearMap]) -> float:
 
 def adjoint_mismatch(op: LinearMap) -> float:
     """The Frobenius norm of the adjoint's error over that of `op`, from random dot tests."""
-    x, back, y, image = op.domain.empty(), op.domain.empty(), op.range.empty(), op.range.empty()
+    back, image = op.domain.empty(), op.range.empty()
     gaps, sizes = [], []
     for seed in range(_DOT_TESTS):
-        op.domain.fill_with_noise(2 * seed, x)
-        op.range.fill_with_noise(2 * seed + 1, y)
+        x = op.domain.noise(2 * seed)
+        y = op.range.noise(2 * seed + 1)
         sizes.append(max(op.forward(x, image), op.adjoint(y, back)))
         gaps.append((op.range.dot(y, image) - op.domain.dot(back, x)).real)
     return math.hypot(*gaps) / (math.hypot(*sizes) or 1.0)
@@ -93,8 +97,7 @@ def inverse_keeps_direction(op: LinearMap, b: Start, cosine: float, maxiter: int
     steps of Golub-Kahan, and gives up once z has turned away or grown beyond reason.
     """
     space = op.range
-    r, p, z, image = (space.zeros() for _ in range(4))
-    q = space.zeros()  # op p, with norm 1
+    r, p, q, z, image = (space.zeros() for _ in range(5))  # q is op p, with norm 1
     vectors.divide(r, b(r), r)
     unit = 0.0
     for step in range(1, maxiter + 1):

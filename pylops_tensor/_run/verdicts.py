@@ -2,9 +2,7 @@
 
 import math
 
-import numpy as np
-
-from .._checks import is_single
+from .._checks import ROUNDING, is_single
 from .._kernels import vectors
 from .._krylov.maps import LinearMap
 from .._problem.problem import Problem
@@ -18,7 +16,6 @@ from .iterate import Iterate
 from .probes import adjoint_mismatch
 
 _SAMPLED = 7  # every so many entries show the size of a vector
-_ROUNDING = 16  # times the precision: an entry that is zero
 _DRIFT = 0.05  # of a residual, as lost orthogonality may cause it
 _NO_DIGIT = 0.1
 _NEARLY_ADJOINT = 0.3  # a mismatch, as between a ray-driven projector and a pixel-driven one
@@ -138,20 +135,14 @@ def untouched_unknowns(iterate: Iterate) -> str:
     system, op = iterate.system, iterate.system.op
 
     def count_zeros(x: Array) -> int:
-        level = (
-            max(op.domain.comm.allgather(float(np.abs(x[::_SAMPLED]).max(initial=0))))
-            * _ROUNDING
-            * op.eps
-        )
-        return op.domain.sum(
-            sum(int((np.abs(x[c]) <= level).sum()) for c in vectors.chunks(x.size))
-        )
+        level = ROUNDING * op.eps * max(op.domain.max(abs(x[::_SAMPLED])), 0)
+        parts = (x[part] for part in vectors.chunks(x.size))
+        return op.domain.sum(sum(int((abs(part) <= level).sum()) for part in parts))
 
     if not count_zeros(iterate.x if system.x0 is None else iterate.x - system.x0):
         return ""
-    op.range.fill_with_noise(0, noise := op.range.empty())
-    op.adjoint(noise, image := op.domain.empty())
-    if not (count := count_zeros(image)):
+    count = count_zeros(op.H.image(op.range.noise()))
+    if not count:
         return ""
     return (
         f" No datum touches {count} of the {op.domain.size} unknowns, which stay at x0. To fill "

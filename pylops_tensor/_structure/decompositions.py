@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from .. import _memory
+from .._checks import EPS
 from .._kernels.factor import Factor, Structure
 from .._kernels.vectors import norm
 from .._typing import Array
@@ -48,7 +49,7 @@ def rounding_level(factor: Factor) -> float:
     """The relative size of the errors in storing the factor and in decomposing it."""
     if factor.origin is not None:
         return rounding_level(factor.origin[0])
-    return max(4 * float(np.finfo(factor.dtype).eps), max(factor.shape) * np.finfo(float).eps)
+    return max(4 * float(np.finfo(factor.dtype).eps), max(factor.shape) * EPS)
 
 
 def decompose(factor: Factor, same_basis: bool) -> Decomposition:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .. import _memory
-from .._checks import real_type
+from .._checks import EPS, real_type
 from .._kernels.factor import Factor, Structure
 from .._kernels.formula import Form, Formula
 from .._kernels.kernel import Kernel
@@ -111,7 +111,7 @@ class Diagonalisation:
             [part.values for part in self.parts],
             4 * float(np.finfo(real_type(precision or float)).eps),
         )
-        rounding = max(4, *self.dims) * float(np.finfo(float).eps)
+        rounding = max(4, *self.dims) * EPS
         if precision is not None:
             rounding = self.rounding
         if self.form is Form.PRODUCT:  # no cancellation: a product is as accurate as its terms

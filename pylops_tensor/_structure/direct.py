@@ -19,11 +19,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._checks import EPS
 from .._kernels.factor import Factor, Structure
 from .._typing import Array, Shape
 from . import costs
 from .eigenbases import good_bases, in_eigenbases, may_commute
-from .inverses import EPS, Inverse, may_be_singular
+from .inverses import Inverse, may_be_singular
 from .kronecker_sum import KroneckerSum
 from .lu import by_parts, can_take_svd, estimated_fill, inverse_of
 from .pencils import triangularise

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
+from .._checks import EPS
 from .._typing import Array
 
-EPS = float(np.finfo(float).eps)
 # What a decomposition leaves of a zero singular value, relative to the largest.
 ROUNDING_LEVEL = 64 * EPS
 # The singular values of Hilbert matrices and of blurs fall by less from one to the next.

@@ -12,10 +12,11 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from .._checks import EPS
 from .._kernels.factor import Factor, Structure
 from .._typing import Array
 from .decompositions import double_matrix
-from .inverses import EPS, RANK_GAP, Inverse, deflated, may_be_singular, svd_inverse
+from .inverses import RANK_GAP, Inverse, deflated, may_be_singular, svd_inverse
 
 # Rows times columns times the lesser of them, at which an SVD takes half a minute.
 _SVD_WORK = 3000**3

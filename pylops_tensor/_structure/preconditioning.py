@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse.linalg
 
+from .._checks import EPS
 from .._kernels import vectors
 from .._kernels.factor import Structure
 from .._typing import Array
 from .direct import DirectInverse, DirectPlan
 from .expressions import Expression, Product, Sum
-from .inverses import EPS
 from .kronecker_sum import KroneckerSum, Term
 from .nearest import nearest_solvable
 from .piecewise import applied

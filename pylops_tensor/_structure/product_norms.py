@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
+from .._checks import EPS
 from .._kernels.factor import Factor, Structure
 from .._kernels.formula import Form, Formula
 from .._typing import Array
@@ -14,7 +15,7 @@ from .decompositions import once_each
 # Of order³ for a dense factor, or order² times the width for a Hermitian band, for each entry of
 # the tensor. That takes about as long as fifty banded products.
 _AFFORDABLE = 600
-_HERMITIAN = 8 * np.finfo(float).eps  # what rounding leaves of a symmetric PSF's symmetry
+_HERMITIAN = 8 * EPS  # what rounding leaves of a symmetric PSF's symmetry
 
 
 def singular_values(formula: Formula) -> list[Array] | None:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
+from .._checks import EPS
 from .._typing import Array
 
 # Blocks at which LAPACK takes over, for two axes and for one. Timed from 24 to 512 on Sylvester
@@ -20,7 +21,6 @@ _TRIANGULAR_BLOCK = 256
 # With this many entries on the diagonal axes, one division serves them better than LAPACK calls.
 WIDE = 32
 # A smaller pivot is that of a singular equation, which still gets a finite answer.
-_EPS = float(np.finfo(float).eps)
 
 
 class TriangularSum:
@@ -84,7 +84,7 @@ class TriangularSum:
         if count == 0:
             pivots: Array = sum(weights[1:], weights[0].copy())
             sizes = abs(pivots)
-            pivots[sizes <= _EPS] = _EPS
+            pivots[sizes <= EPS] = EPS
             pivots[sizes < self._cutoff] = np.inf
             x /= pivots[:, None]
             return
@@ -101,7 +101,7 @@ class TriangularSum:
             diagonal = np.einsum("ii->i", matrices[0])
             diagonal += shift
             if count == 1:
-                diagonal[abs(diagonal) <= _EPS] = _EPS
+                diagonal[abs(diagonal) <= EPS] = EPS
                 x[:, entry] = scipy.linalg.solve_triangular(
                     matrices[0], x[:, entry], check_finite=False
                 )

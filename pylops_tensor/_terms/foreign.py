@@ -62,7 +62,7 @@ class Foreign:
         return result[self.places].astype(z.dtype).reshape(z.shape)
 
     def is_constraint(self, space: Space) -> bool:
-        space.fill_with_noise(0, noise := space.empty())
+        noise = space.noise()
         self(noise)
         return np.array_equal(self.prox(noise, _SHORT), self.prox(noise, _LONG))
 

@@ -17,8 +17,8 @@ def dark_outside(system: LinearSystem, x: Array) -> Verdict | None:
     long_axes = [axis for axis, n in enumerate(scene.shape) if n >= _SHORTEST]
     if not any(_rings(np.moveaxis(scene, axis, 0)) for axis in long_axes):
         return None
-    system.op.forward(np.ones_like(x), light := system.op.range.empty())
-    light, usual = abs(light), np.quantile(abs(light), 3 / 4)
+    light = abs(system.op.image(np.ones_like(x)))
+    usual = np.quantile(light, 3 / 4)
     is_blur = np.mean(light > _LIT * usual) > 1 / 2 and light.max() * _LIT <= usual
     if not (is_blur and ((light > 0) & (light < _DIMMED * usual)).any()):
         return None

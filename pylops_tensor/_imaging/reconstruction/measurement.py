@@ -32,7 +32,7 @@ class Measurement:
         means = [np.mean(each / (abs(each).max() or 1)) * abs(each).max() for each in stack]
         self._means = per_channel(means, stack)
         self._origin = layout.flat(np.broadcast_to(self._means, stack.shape))
-        system.residual(self._origin, data := system.op.range.empty())
+        data = system.misfit(self._origin)
         sizes = [
             vectors.norm(start - self._origin) / start.size**0.5,
             system.op.eps * vectors.norm(start) / start.size**0.5,
@@ -60,12 +60,13 @@ class Measurement:
         return self._origin + self.unit * self.layout.flat(stack)
 
     def forward(self, x: Array) -> Array:
-        self._op.forward(self.layout.flat(x), image := self._op.range.empty(), 1 / self.gain)
+        image = self._op.image(self.layout.flat(x), 1 / self.gain)
         return vectors.as_real(image).astype(np.float32, copy=False)
 
     def adjoint(self, y: Array) -> Array:
-        vectors.as_real(data := self._op.range.empty())[:] = y
-        self._op.adjoint(data, image := self._op.domain.empty(), 1 / self.gain)
+        data = self._op.range.empty()
+        vectors.as_real(data)[:] = y
+        image = self._op.H.image(data, 1 / self.gain)
         return np.ascontiguousarray(self.layout.stack(image), np.float32)
 
     def glare(self, x: Array) -> Array:

@@ -72,7 +72,7 @@ class Smoother:
     def noise(self, x: Array, mu: float) -> float:
         """At most this deviation is in each real datum, given x as `fit` has found it."""
         space = self.system.op.range
-        space.fill_with_signs(0, signs := space.empty())
+        signs = space.signs(0)
         white = Smoother(replace(self.system, b=signs, x0=None, in_double=None), self._layout)
         size = self.system.residual(x, space.empty()) or 1.0
         probe = white._left_over(white.fit(mu), 1.0)
@@ -91,9 +91,9 @@ class Smoother:
 
     def _left_over(self, x: Array, unit: float) -> Leftover:
         op = self.system.op
-        self.system.residual(x, residual := op.range.empty())
+        residual = self.system.misfit(x)
         vectors.divide(residual, unit, residual)
-        op.adjoint(residual, picture := op.domain.empty(), 1 / self._gain)
+        picture = op.H.image(residual, 1 / self._gain)
         return Leftover(residual, self._layout.stack(picture))
 
     def _complete(

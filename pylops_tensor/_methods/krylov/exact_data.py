@@ -1,7 +1,5 @@
 """Data without noise, under an ill-posed operator: a rule would draw mu down for ever."""
 
-import functools
-
 import numpy as np
 
 from ..._krylov.golub_kahan import GolubKahan
@@ -10,6 +8,7 @@ from ..._rules.bracketing import falls_like_exact_data
 from ..._rules.criteria import Gcv
 from ..._rules.curves import Bidiagonal
 from ..._run.overdamping import WEAK
+from ..._run.probes import probe_starts
 from ..._run.run import History
 
 _PROBE_STEPS = 12
@@ -42,12 +41,9 @@ def _smooths(op: LinearMap, largest: float) -> bool:
 
     Under a differential operator, a small residual may still hide most of the solution.
     """
-    if (
-        op.forward(op.domain.zeros() + 1, op.range.empty())
-        > largest * WEAK**0.5 * op.domain.size**0.5
-    ):
+    if op.forward(op.domain.ones(), op.range.empty()) > largest * WEAK**0.5 * op.domain.size**0.5:
         return True
-    probe = GolubKahan(op, functools.partial(op.range.fill_with_signs, 2))
+    probe = GolubKahan(op, probe_starts(op)[0])
     for _ in range(_PROBE_STEPS):
         probe.step()
     return bool(Bidiagonal(probe.entries() / largest).objective(np.array([WEAK]))[0] > 1 / 2)

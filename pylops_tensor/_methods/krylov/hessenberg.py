@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
+from ..._checks import ROUNDING
 from ..._krylov.basis import Basis
 from ..._krylov.hessenberg import Hessenberg
 from ..._problem.problem import Problem
@@ -25,7 +26,6 @@ from ..._typing import Array
 from .projected import Projected
 
 _WORK_VECTORS = 9
-_ROUNDING = 16  # times the precision: the error of a squared norm
 _TOO_LONG: Verdict = (
     Status.INACCURATE,
     "x fits b, but so does a solution of less than half its norm, which this subspace does not "
@@ -121,7 +121,7 @@ class _Cholesky:
         *dots, square = self._basis.dots(newest)[: len(self.r) + 1]
         column = scipy.linalg.solve_triangular(self.r, dots, trans="C") if dots else np.zeros(0)
         rest = square.real - np.vdot(column, column).real
-        is_independent = rest > _ROUNDING * self._eps * square.real
+        is_independent = rest > ROUNDING * self._eps * square.real
         corner = math.sqrt(rest) if is_independent else 0.0
         self.r = np.block([[self.r, column[:, None]], [np.zeros(len(column)), corner]])
         return bool(is_independent)

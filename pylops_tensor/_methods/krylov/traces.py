@@ -1,6 +1,5 @@
 """The trace that GCV and UPRE need beside a Golub-Kahan process: exact, or from random probes."""
 
-import functools
 import math
 
 import numpy as np
@@ -10,7 +9,7 @@ from ..._krylov.golub_kahan import GolubKahan
 from ..._krylov.maps import LinearMap
 from ..._rules.curves import Bidiagonal, Histogram, Probed, Spectrum
 from ..._run.overdamping import piles_up_at_zero
-from ..._run.probes import probe_count
+from ..._run.probes import probe_starts
 from ..._structure.diagonalisation import combined_values
 from ..._structure.product_norms import singular_values
 from ..._typing import Shape
@@ -55,10 +54,7 @@ class Probes:
     """Golub-Kahan processes from random signs. Each has the trace between two quadrature rules."""
 
     def __init__(self, op: LinearMap, window: Window | None) -> None:
-        starts = (
-            functools.partial(op.range.fill_with_signs, 2 + n) for n in range(probe_count(op))
-        )
-        self.processes = [GolubKahan(op, start, window=window) for start in starts]
+        self.processes = [GolubKahan(op, start, window=window) for start in probe_starts(op)]
         self._size = op.range.real_dimension
         self._nullity = self._size - op.domain.real_dimension
         self.steps = 0

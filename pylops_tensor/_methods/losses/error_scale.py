@@ -4,10 +4,11 @@ import numpy as np
 import scipy.ndimage
 import scipy.special
 
+from ..._checks import ROUNDING
 from ..._problem.system import LinearSystem
 from ..._typing import Array
 
-_LEAST_DEVIATION, _ROUNDING = 2.5e-4, 25  # of the data's spread; and times its precision
+_LEAST_DEVIATION = 2.5e-4  # of the data's spread
 _CLIPPED, _FEWEST_UNCLIPPED = 0.1, 10  # a share of the data at one end of its range; and data
 _LEVELS_PER_DATUM = 0.5  # with more distinct values, rounding is lost in the noise
 # A peak's steps from datum to datum, and those at its foot, over its height. A Gaussian has these
@@ -21,7 +22,7 @@ class ErrorScale:
         size = float(np.median(abs(b))) or float(np.mean(abs(b)))
         spread = float(np.median(abs(b - np.median(b.real)))) or size
         # Exact data has no outliers, although the errors of a fit to it have long tails.
-        self._least = max(_LEAST_DEVIATION * spread, _ROUNDING * system.op.eps * size)
+        self._least = max(_LEAST_DEVIATION * spread, ROUNDING * system.op.eps * size)
         levels, counts = np.unique(b.real, return_counts=True)
         repeated = levels[counts > 1]
         if repeated.size > 2 and levels.size < _LEVELS_PER_DATUM * b.size:

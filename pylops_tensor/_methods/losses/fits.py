@@ -48,8 +48,7 @@ class Fits:
         self._record(replace(inner.history.latest, form=self.x.copy), earlier)
         history.rule, history.choice = inner.history.rule, inner.history.choice
         history.method, history.assumed = inner.history.method, inner.history.assumed
-        self.system.op.forward(self.x, predicted := self.system.op.range.empty())
-        return predicted
+        return self.system.op.image(self.x)
 
     def free_share(self) -> float:
         """Of the degrees of freedom, that the last fit has left to its residual, if it is known."""

@@ -1,6 +1,5 @@
 """``penalty="auto"``: the evidence chooses the penalty, and then any method solves with it."""
 
-import contextlib
 import math
 from dataclasses import replace
 
@@ -42,7 +41,7 @@ def with_automatic_penalty(problem: Problem, history: History, solve: Solve) -> 
     assert isinstance(problem.prior, Quadratic)
     terms = automatic_terms(problem.system, problem.prior.axes)
     if chosen is None or not isinstance(rule, Fixed):
-        chosen = _choose(_in_double(problem.system), terms, rule.noise_norm, chosen)
+        chosen = _choose(problem.system.most_precise(), terms, rule.noise_norm, chosen)
     history.assumed["penalty"] = chosen
     problem = replace(problem, prior=Quadratic(chosen))
     if not isinstance(rule, Evidence):
@@ -66,8 +65,8 @@ def _choose(
 ) -> Chosen:
     op = system.op
     pencil = Pencil.of(op, weighted_differences({terms[0]: 1.0}, system))
-    size = system.first_residual(b := op.range.empty()) or 1.0
-    b, left = vectors.divide(b, size, b), 1.0
+    b, size = system.unit_data()
+    left = 1.0
     if len(terms) > 1:  # the identity alone leaves no constant free
         b, left = _without_background(pencil, b)
     variance, spread = None, None
@@ -108,13 +107,7 @@ def _fast_share(pencil: Pencil, terms: list[Difference], weights: Array, waves: 
 
 def _without_background(pencil: Pencil, b: Array) -> tuple[Array, float]:
     """If a constant x explains nearly all of b: what that leaves, normalised, and its norm."""
-    image = pencil.forward(pencil.op.domain.zeros() + 1)
+    image = pencil.forward(pencil.op.domain.ones())
     rest = b - image * (vectors.dot(image, b) / (vectors.sum_of_squares(image) or 1.0))
     left = vectors.norm(rest)
     return (rest / left, left) if 0 < left < FAINT else (b, 1.0)
-
-
-def _in_double(system: LinearSystem) -> LinearSystem:
-    with contextlib.suppress(Exception):  # an operator may insist on its own type
-        return system.in_double() if system.in_double else system
-    return system

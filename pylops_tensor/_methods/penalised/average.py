@@ -17,6 +17,8 @@ import scipy.fft
 import scipy.spatial.distance
 import scipy.special
 
+from ..._checks import EPS
+from ..._kernels.grid import difference_eigenvalues
 from ..._typing import Array
 from .dense_pair import gather, is_small, operator_matrix
 from .pencil import Pencil
@@ -110,7 +112,7 @@ def average(
 
     block, tail = np.zeros((waves, waves), a.dtype), np.zeros(size - waves)
     for chance, scales, fit in zip(chances, chances * noises, fits, strict=True):
-        if not chance.max() > np.finfo(float).eps:
+        if not chance.max() > EPS:
             continue
         offsets = fit.solutions() - x
         block += (fit.basis * (scales @ fit.gains)) @ fit.basis.conj().T
@@ -164,7 +166,7 @@ def _shapes(size: int, resolved: int, has_background: bool) -> list[Array]:
 
 def _eigenvalues(shape: Array, size: int) -> Array:
     """Of the penalty's matrix, if the curve were mirrored at its ends."""
-    return np.polyval(shape[::-1], (2 * np.sin(np.pi * np.arange(size) / size / 2)) ** 2)
+    return np.polyval(shape[::-1], difference_eigenvalues(size))
 
 
 def _precision(shape: Array, size: int, waves: int) -> Array:

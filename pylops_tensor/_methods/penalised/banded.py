@@ -41,10 +41,11 @@ class Banded(Preconditioner):
         exact = 2.0 ** round(math.log2(scale))  # keeps the null space of whole-number differences
 
         def roughen(x: Array) -> Array:
-            pencil.penalty.add_gradient(x, product := domain.zeros(), 1 / exact, 1.0)
+            product = domain.zeros()
+            pencil.penalty.add_gradient(x, product, 1 / exact, 1.0)
             return product
 
-        data = _read_band(lambda x: pencil.adjoint(pencil.forward(x)), domain, pencil.op.eps)
+        data = _read_band(pencil.gram, domain, pencil.op.eps)
         penalty = None if data is None else _read_band(roughen, domain, pencil.op.eps)
         if data is None or penalty is None or remove_shared_null_vectors(pencil, domain.zeros()):
             return None

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ... import _memory
+from ..._checks import ROUNDING
 from ..._krylov.maps import LinearMap, Weighted
 from ..._krylov.spaces import Space
 from ..._problem.bounds import Bounds
@@ -18,7 +19,6 @@ _FEW_UNKNOWNS, _FEW_ENTRIES = 512, 2**22
 # With so many a Cholesky factor takes half a second, and is for what iterations cannot do.
 MOST_UNKNOWNS, _MOST_ENTRIES = 4096, 2**26
 MOST_UNKNOWNS_TO_DECOMPOSE = 2600  # an SVD, or a hundred such factors, then takes about 20 s
-_ROUNDING = 16  # times the precision
 _BYTES_PER_ENTRY = 32  # four copies, in double precision
 
 
@@ -83,18 +83,15 @@ def _is_kept(op: LinearMap) -> bool:
 
 def sampling_matrix(op: LinearMap, domain: Space) -> Any:
     """If each row has one entry at most, three products give the sparse matrix."""
-    size, images = domain.real_dimension, []
+    size = domain.real_dimension
     probes = (
         np.ones(size),
         np.arange(size, dtype=float),
         np.random.default_rng(0).uniform(1, 2, size),
     )
-    for probe in probes:
-        op.forward(scatter(domain, probe), image := op.range.empty())
-        images.append(gather(op.range, image))
-    entries, moments, check = images
+    entries, moments, check = (gather(op.range, op.image(scatter(domain, p))) for p in probes)
     columns = np.rint(moments / np.where(entries, entries, 1)).clip(0, size - 1).astype(int)
-    if not np.allclose(entries * probes[2][columns], check, rtol=_ROUNDING * op.eps, atol=0):
+    if not np.allclose(entries * probes[2][columns], check, rtol=ROUNDING * op.eps, atol=0):
         return None
     return scipy.sparse.csr_array(
         (entries, (np.arange(len(entries)), columns)), (len(entries), size)

@@ -14,8 +14,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ..._checks import EPS
 from ..._kernels import vectors
-from ..._kernels.grid import Grid
+from ..._kernels.grid import Grid, difference_eigenvalues
 from ..._problem.penalty import differences, weighted_differences
 from ..._problem.smoothness import Difference
 from ..._problem.system import LinearSystem
@@ -165,7 +166,7 @@ class _Dense:
 
 
 def _inverse(matrix: Array) -> Array:
-    diagonal, jitter = matrix.diagonal().copy(), float(np.finfo(float).eps)
+    diagonal, jitter = matrix.diagonal().copy(), EPS
     while True:  # rounding may have made it indefinite
         np.fill_diagonal(matrix, diagonal * (1 + jitter))
         factor, failure = scipy.linalg.lapack.dpotrf(matrix)
@@ -227,6 +228,5 @@ def prior_deviations(dims: Shape, terms: list[Difference], weights: Array) -> Ar
     """Of the cosines, if x were mirrored at its borders."""
     parts = [np.zeros(n) for n in dims]
     for weight, (order, axis) in zip(weights, terms, strict=True):
-        frequencies = np.pi * np.arange(dims[axis]) / dims[axis]
-        parts[axis] += weight * (2 * np.sin(frequencies / 2)) ** (2 * order)
+        parts[axis] += weight * difference_eigenvalues(dims[axis]) ** order
     return functools.reduce(np.add.outer, parts).ravel() ** -0.5

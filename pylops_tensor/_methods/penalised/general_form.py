@@ -11,13 +11,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._checks import with_precision
+from ..._checks import ROUNDING, with_precision
 from ..._kernels import vectors
 from ..._rules.bracketing import Span
 from ..._rules.colour import Residuals
 from ..._rules.sampled import LEAST_TRACE, Sample
-from ..._run.accuracy import ROUNDING
-from ..._run.probes import probe_count
+from ..._run.probes import probe_starts
 from ..._run.run import History, Stepping
 from ..._typing import Array
 from ..window import Window
@@ -56,9 +55,7 @@ class GeneralForm(Estimator):
 
     @functools.cached_property
     def _probes(self) -> list[NormalEquations]:
-        seeds = range(2, 2 + probe_count(self._op))
-        starts = (functools.partial(self._op.range.fill_with_signs, seed) for seed in seeds)
-        return list(map(self._equations_for, starts))
+        return list(map(self._equations_for, probe_starts(self._op)))
 
     def first_mu(self, noise: float) -> Stepping[float]:
         """Somewhat below the mu that damps what A typically passes, or that bridges its data.
@@ -67,8 +64,7 @@ class GeneralForm(Estimator):
         """
         yield from ()
         pencil, axes = self.pencil, sum(n > 1 for n in self.pencil.penalty.dims) or 1
-        self._op.range.fill_with_signs(0, signs := self._op.range.empty())
-        passed = pencil.adjoint(signs)
+        passed = pencil.adjoint(self._op.range.signs(0))
         damp = self._op.range.norm(pencil.forward(passed)) / (pencil.roughness(passed) or math.inf)
         damp = max(damp, pencil.cells_per_datum ** (pencil.order / axes))
         return 10.0 ** math.floor(math.log10(max(_FIRST_SHARE * damp**2, 1)))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._checks import EPS, ROUNDING
 from ..._kernels.vectors import norm
 from ..._rules.bracketing import Span
 from ..._rules.curves import Spectrum
@@ -12,8 +13,6 @@ from .decomposed import Decomposed
 from .dense_pair import gather, operator_matrix, own_part, penalty_matrix, scatter
 from .scaled_problem import ScaledProblem
 
-_ROUNDING = 16  # times the precision: the error of a singular value
-_DOUBLE_ROUNDING = _ROUNDING * float(np.finfo(float).eps)
 _SMALLEST_SINE = 1e-10  # curvature on 2600 points has 1e-6
 
 
@@ -25,13 +24,13 @@ class GeneralisedSvd(Decomposed):
     span = Span(1e-30, 1e22)
 
     def __init__(self, scaled: ScaledProblem, history: History) -> None:
-        pencil, rounding = scaled.pencil, _ROUNDING * scaled.pencil.op.eps
+        pencil, rounding = scaled.pencil, ROUNDING * scaled.pencil.op.eps
         self._a, self._ell = operator_matrix(pencil), penalty_matrix(pencil)
         self._b = gather(pencil.op.range, scaled.b)
         if pencil.penalty.is_identity and not pencil.is_uneven:
             parts, self._is_singular = _of_one(self._a), False
         else:
-            parts = _of_a_pair(self._a, self._ell, _ROUNDING * pencil.eps)
+            parts = _of_a_pair(self._a, self._ell, ROUNDING * pencil.eps)
             self._is_singular = parts[-1].shape[1] < len(parts[-1])
         self._left, cosines, sines, self._basis = parts
         self._cosines = cosines * (cosines > rounding)
@@ -87,7 +86,7 @@ def _are_null(matrix: Array, values: Array, right: Array, rounding: float) -> Ar
     """Which right singular vectors every row annihilates, to the `rounding` of its own entries."""
     is_null = values <= rounding * values[0]
     candidates = right[is_null].T
-    allowed = rounding * (abs(matrix) @ abs(candidates)) + _DOUBLE_ROUNDING * values[0]
+    allowed = rounding * (abs(matrix) @ abs(candidates)) + ROUNDING * EPS * values[0]
     is_null[is_null] = (abs(matrix @ candidates) <= allowed).all(axis=0)
     return is_null
 

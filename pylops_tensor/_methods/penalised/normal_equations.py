@@ -78,9 +78,7 @@ class NormalEquations:
         vectors.divide(r, self._data(r), r)
         self.residual = pencil.op.forward(self.x, r, -1 / pencil.op_scale, r, 1.0)
         self._gradient = pencil.adjoint(r)
-        roughness = pencil.penalty.add_gradient(
-            self.x, self._gradient, 1 / pencil.penalty_scale, -mu
-        )
+        roughness = pencil.add_penalty(self.x, self._gradient, -mu)
         self.objective = self.residual**2 + mu * roughness**2
         self.gains: list[float] = []  # by which each step has lowered the objective
         self._lanczos: list[tuple[float, float]] = []

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._checks import ROUNDING
 from ..._kernels import vectors
 from ..._typing import Array
 
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from .pencil import Pencil
 
 _MOST_AXES = 4
-_ROUNDING = 16  # times the precision: the error of a ramp, and of its image
 _NULL_POWER = 0.8  # of the precision: a gain that counts as zero
 _UNRESOLVED = 1e-12  # of the largest eigenvalue
 
@@ -34,15 +34,11 @@ class Ramps:
         columns, roughness = [], []
         for unit in np.eye(np.prod(self._shape)):
             ramp, rough = self.combination(unit), self._domain.zeros()
-            roughness.append(
-                pencil.penalty.add_gradient(ramp, rough, 1 / pencil.penalty_scale, 1.0)
-            )
-            columns.append(
-                [self.coordinates(v) for v in (pencil.adjoint(pencil.forward(ramp)), rough)]
-            )
+            roughness.append(pencil.add_penalty(ramp, rough, 1.0))
+            columns.append([self.coordinates(v) for v in (pencil.gram(ramp), rough)])
         self.data, self.penalty = np.transpose(columns, (1, 2, 0))  # A'A and L'L in this basis
         self._eps = pencil.op.eps
-        self.is_free = np.array(roughness) <= _ROUNDING * self._eps
+        self.is_free = np.array(roughness) <= ROUNDING * self._eps
         is_charged = np.array(roughness) > 4 * self._eps * self._domain.size**-0.5
         self.penalty *= np.outer(is_charged, is_charged)
 
@@ -87,7 +83,7 @@ def shared_ramps(pencil: Pencil) -> list[Array]:
     for weights in np.linalg.eigh(ramps.data + ramps.penalty).eigenvectors.T:  # the weakest first
         ramp = ramps.combination(weights)
         gains = pencil.op.range.norm(pencil.forward(ramp)), pencil.roughness(ramp)
-        if max(gains) > max(rounding, _ROUNDING * pencil.op.eps):
+        if max(gains) > max(rounding, ROUNDING * pencil.op.eps):
             break
         shared.append(ramp)
     return shared
@@ -101,8 +97,8 @@ def remove_shared_null_vectors(pencil: Pencil, x: Array) -> bool:
     domain, shared = pencil.op.domain, shared_ramps(pencil)
     for ramp in shared:
         vectors.add_multiple(-domain.dot(ramp, x), ramp, x)
-    domain.fill_with_noise(0, noise := domain.empty())
-    product = pencil.adjoint(pencil.forward(noise))
-    pencil.penalty.add_gradient(noise, product, 1 / pencil.penalty_scale, 1.0)
+    noise = domain.noise()
+    product = pencil.gram(noise)
+    pencil.add_penalty(noise, product, 1.0)
     x[product == 0] = 0
     return bool(shared) or not all(domain.comm.allgather(bool(product.all())))

@@ -50,12 +50,18 @@ class Pencil:
         return cls(op, penalty, typical_gain([op]) or 1.0, gain, max(eps, op.eps))
 
     def forward(self, x: Array) -> Array:
-        self.op.forward(x, image := self.op.range.empty(), 1 / self.op_scale)
-        return image
+        return self.op.image(x, 1 / self.op_scale)
 
     def adjoint(self, y: Array) -> Array:
-        self.op.adjoint(y, image := self.op.domain.empty(), 1 / self.op_scale)
-        return image
+        return self.op.H.image(y, 1 / self.op_scale)
+
+    def gram(self, x: Array) -> Array:
+        """``A'A x``"""
+        return self.adjoint(self.forward(x))
+
+    def add_penalty(self, x: Array, out: Array, mu: float) -> float:
+        """``out += mu L'L x``. Returns the `roughness`."""
+        return self.penalty.add_gradient(x, out, 1 / self.penalty_scale, mu)
 
     def roughness(self, x: Array) -> float:
         return self.penalty.norm(x, 1 / self.penalty_scale)
@@ -68,7 +74,7 @@ class Pencil:
             curvature = self.op.domain.dot(p, out).real
         else:
             out.fill(0)
-            curvature = mu * self.penalty.add_gradient(p, out, ell, mu) ** 2
+            curvature = mu * self.add_penalty(p, out, mu) ** 2
         curvature += self.op.forward(p, image, a) ** 2
         self.op.adjoint(image, out, a, out, 1.0)
         return curvature
@@ -103,7 +109,7 @@ class Pencil:
     def order(self) -> int:
         """Of the differences: 0 if the penalty sees a constant, 1 if it sees a ramp, and else 2."""
         domain = self.op.domain
-        if self.roughness(domain.zeros() + 1) ** 2 >= domain.size / 4:
+        if self.roughness(domain.ones()) ** 2 >= domain.size / 4:
             return 0
         ramp = domain.zeros()
         ramp += np.arange(domain.held.start, domain.held.stop)
@@ -115,7 +121,7 @@ class Pencil:
         domain = self.op.domain
         if sum(n > 1 for n in self.penalty.dims) < 2:
             return False
-        gain = self.op.range.norm(self.forward(domain.zeros() + 1)) / math.sqrt(domain.size)
+        gain = self.op.range.norm(self.forward(domain.ones())) / math.sqrt(domain.size)
         return 1 / _ALIKE < gain < _ALIKE
 
     @cached_property
@@ -134,7 +140,7 @@ class Pencil:
         """Whether the columns are nearly parallel: a few singular values hold most of A."""
         domain, squares = self.op.domain, np.zeros(2)
         for seed in range(_COHERENCE_PROBES):
-            domain.fill_with_noise(seed, probe := domain.empty())
+            probe = domain.noise(seed)
             image = self.forward(probe)
             squares += (
                 self.op.range.sum_of_squares(image),

@@ -15,7 +15,8 @@ from .pencil import Pencil
 
 
 def white_noise(space: Space, rng: np.random.Generator) -> Array:
-    as_real(noise := space.empty())[:] = rng.standard_normal(space.real_dimension)
+    noise = space.empty()
+    as_real(noise)[:] = rng.standard_normal(space.real_dimension)
     return noise
 
 
@@ -28,11 +29,11 @@ class Precision:
 
     def of_penalty(self, x: Array) -> Array:
         product = np.zeros_like(x)
-        self.pencil.penalty.add_gradient(x, product, 1 / self.pencil.penalty_scale, self.mu)
+        self.pencil.add_penalty(x, product, self.mu)
         return product
 
     def __call__(self, x: Array) -> Array:
-        return self.pencil.adjoint(self.pencil.forward(x)) + self.of_penalty(x)
+        return self.pencil.gram(x) + self.of_penalty(x)
 
     def solve(self, right: Array, rtol: float, steps: int, start: Array | None = None) -> Array:
         """`rtol` is the factor by which the residual falls, from that of the `start`."""

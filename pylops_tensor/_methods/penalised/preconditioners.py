@@ -42,7 +42,7 @@ def choose_preconditioner(pencil: Pencil, is_precise: bool = False) -> Precondit
     if not pencil.is_distributed and (banded := Banded.of(pencil)):
         return banded
     domain = pencil.op.domain
-    coverage = pencil.adjoint(pencil.forward(domain.zeros() + 1)).real
+    coverage = pencil.gram(domain.ones()).real
     mean = domain.sum(float(coverage.sum(dtype=float))) / domain.size
     least, deviation = domain.min(coverage), domain.norm(coverage - mean) / math.sqrt(domain.size)
     # The row sums of A'A stand for its diagonal if A has no negative entries to speak of.
@@ -66,8 +66,8 @@ def cosine_diagonal(
     power: Any = 0
     for seed in range(count):
         for part in parts:
-            part.range.fill_with_signs(_FIRST_SEED + seed, noise := part.range.empty())
-            part.adjoint(noise, image := part.domain.empty(), 1 / scale)
+            noise = part.range.signs(_FIRST_SEED + seed)
+            image = part.H.image(noise, 1 / scale)
             power += np.abs(grid.to_cosines(image)) ** 2 / count
     long_axes = [axis for axis, n in enumerate(grid.dims) if n > _SHORT_AXIS]
     width = round((_AVERAGED / count) ** (1 / max(1, len(long_axes)))) // 2 * 2 + 1
@@ -220,7 +220,7 @@ def _coarsen(x: Array, fine: Shape, coarse: Shape) -> Array:
 def _smoothed_axes(pencil: Pencil) -> tuple[int, ...]:
     """Those along which the penalty prefers smooth vectors."""
     domain, dims = pencil.op.domain, pencil.penalty.dims
-    domain.fill_with_noise(0, noise := domain.empty())
+    noise = domain.noise()
     rough = pencil.roughness(noise) / domain.norm(noise)
     smoothed = (
         scipy.ndimage.uniform_filter1d(noise.reshape(dims), 4, axis).reshape(-1)

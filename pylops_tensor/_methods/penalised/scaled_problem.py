@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from ... import _memory
+from ..._checks import ROUNDING
 from ..._kernels import vectors
 from ..._krylov.maps import NonFiniteError
 from ..._problem.penalty import Penalty, identity_penalty, stacked
 from ..._problem.problem import Problem
 from ..._problem.system import FAINT, LinearSystem
 from ..._rules.survey import Units
-from ..._run.accuracy import ROUNDING
 from ..._terms.base import Term, terms_of
 from ..._terms.foreign import Foreign
 from ..._typing import Array
@@ -67,15 +67,16 @@ class ScaledProblem:
         gain = gain_of(held[0]) if len(held) == 1 else None
         pencil = Pencil.of(system.op, operator, self.given.system.op.eps, gain)
         space, origin = system.op.range, system.x0
-        size = replace(system, x0=origin, data_unit=None).first_residual(b := space.empty())
+        b = space.empty()
+        size = system.first_residual(b)
         has_background = False
-        if size and pencil.roughness(system.op.domain.zeros() + 1) <= system.op.eps**0.5:
+        if size and pencil.roughness(system.op.domain.ones()) <= system.op.eps**0.5:
             unit_data = vectors.divide(b, size, space.empty())
             fit = pencil.ramps.free_fit(pencil.adjoint(unit_data))
             left = system.op.forward(fit, unit_data, -1 / pencil.op_scale, unit_data, 1.0)
             if has_background := left < FAINT:
                 fit = fit + pencil.ramps.free_fit(pencil.adjoint(unit_data))  # a step of refinement
-                origin = replace(system, x0=origin).solution(fit, size / pencil.op_scale)
+                origin = system.solution(fit, size / pencil.op_scale)
                 rounding = max(ROUNDING * pencil.op.eps, pencil.eps / 2) * pencil.least_share**0.5
                 if system.residual(origin, b) <= rounding * size:
                     b.fill(0)

@@ -120,7 +120,7 @@ class InSharedBasis(Decomposed):
         y = self._synthesise(gains * self._coefficients)
         misfit = self.scaled.b - pencil.forward(y)
         descent = pencil.adjoint(misfit)
-        pencil.penalty.add_gradient(y, descent, 1 / pencil.penalty_scale, -mu)
+        pencil.add_penalty(y, descent, -mu)
         step = gains * self._basis.analyse(descent)
         return y, pencil.op.range.norm(misfit), float(np.linalg.norm(step))
 

@@ -13,17 +13,16 @@ import scipy.linalg
 import scipy.sparse
 from scipy.linalg.blas import dtrsv
 
+from ..._checks import EPS, ROUNDING
 from ..._rules.sampled import LEAST_ROUGH_TRACE
 from ..._typing import Array
 
-_EPS = float(np.finfo(float).eps)
 # Of mu. Rows of K with less energy than this are left to iterative refinement.
 _WEAK_ROWS = 1e-6
 # Of a squared pivot, over its diagonal entry. Below it, refinement is not to be trusted.
 _SMALLEST_PIVOT = 1e-10
 _SETTLED = 1e-11  # of the objective: the gain of the last refinement
-_LEAST_DUAL_MU = 100 * _EPS  # of K's energy: each refinement then gains two digits
-_FEWEST_ROUNDINGS = 16  # in a pivot that counts as zero; or one for each column
+_LEAST_DUAL_MU = 100 * EPS  # of K's energy: each refinement then gains two digits
 _MOST_REFINEMENTS = 8
 
 
@@ -54,7 +53,7 @@ class LeastSquares:
         self._ell = self._ell_transposed = scipy.sparse.eye_array(k.shape[1], format="csc")
         self._tail_energies = np.cumsum(np.einsum("ij,ij->i", k, k)[::-1])
         self._data_gram = functools.cache(lambda: k.T @ k)
-        self.rounding = (4 * _EPS) ** 2 * float(c @ c)  # of the objective
+        self.rounding = (4 * EPS) ** 2 * float(c @ c)  # of the objective
 
     def with_penalty(self, ell: Any) -> LeastSquares:
         other = copy.copy(self)
@@ -190,7 +189,7 @@ class _Orthogonal:
         lengths = np.linalg.norm(stack, axis=0)
         self._lengths = np.where(lengths > 0, lengths, 1)
         q, r, pivots = _sorted_qr(stack / self._lengths)
-        rank = np.count_nonzero(abs(r.diagonal()) > max(_FEWEST_ROUNDINGS, len(r)) * _EPS)
+        rank = np.count_nonzero(abs(r.diagonal()) > max(ROUNDING, len(r)) * EPS)
         self._q, self._r, self._pivots = q[:, :rank], r[:rank, :rank], pivots[:rank]
 
     def correction(self, misfit: Array, roughness: Array, gradient: Array) -> Array:

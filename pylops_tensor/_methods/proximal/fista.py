@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._checks import ROUNDING
 from ..._kernels import vectors
 from ..._terms.functions import Norms
 from ..._typing import Array
@@ -20,7 +21,6 @@ from ..penalised.pencil import Pencil
 
 # Factors on the curvature: after each step, and on what a step that was too long has met.
 _OPTIMISM, _CAUTION = 0.92, 1.4
-_ROUNDING = 30  # of the data's precision: what a residual cannot go below
 
 
 class Point(NamedTuple):
@@ -49,7 +49,7 @@ class Fista:
         self._domain, self._range = pencil.op.domain, pencil.op.range
         self._earlier = self.point = self._at(x)
         self._curvature = self.change = 1.0
-        self.rounding = (_ROUNDING * pencil.op.eps) ** 2 * self._range.sum_of_squares(b)
+        self.rounding = (ROUNDING * pencil.op.eps) ** 2 * self._range.sum_of_squares(b)
         self.set_mu(0.0)
 
     def set_mu(self, mu: float) -> None:

@@ -5,14 +5,13 @@ block of that step is diagonal in the cosine basis, so it is eliminated exactly.
 """
 
 import functools
-import itertools
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from ..._kernels import vectors
-from ..._kernels.grid import cosines
+from ..._kernels.grid import cosines, difference_eigenvalues
 from ..._problem.penalty import Penalty
 from ..._terms.functions import Norms
 from ..._typing import Array, Shape
@@ -58,17 +57,15 @@ class _Jacobian:
 
     @functools.cached_property
     def _eigenvalues(self) -> list[Array]:
-        def along(axis: int, n: int) -> Array:
-            return (
-                (2 * np.sin(np.pi * np.arange(n) / n / 2)) ** 2
-                if axis in self._axes
-                else np.zeros(1)
+        """Of ``J'J`` on each component, which is one shorter along its own axis."""
+        spectra = []
+        for own in self._axes:
+            lines = (
+                difference_eigenvalues(n - (axis == own)) if axis in self._axes else np.zeros(1)
+                for axis, n in enumerate(self._dims)
             )
-
-        lengths = (
-            enumerate(np.subtract(self._dims, np.arange(len(self._dims)) == a)) for a in self._axes
-        )
-        return [functools.reduce(np.add.outer, itertools.starmap(along, each)) for each in lengths]
+            spectra.append(functools.reduce(np.add.outer, lines))
+        return spectra
 
 
 class Generalised(Split):

@@ -17,8 +17,7 @@ class Groups:
     def __init__(self, term: ScaledTerm, domain: Space) -> None:
         norms, space, parts = term.function, term.operator.parts[0].range, term.operator.parts
         assert isinstance(norms, Norms)
-        space.fill_with_noise(0, marks := space.empty())  # whose sums tell the groups apart
-        marks = marks.real.astype(float)
+        marks = space.noise().real.astype(float)  # whose sums tell the groups apart
         columns = whole(space, marks if norms.pool is None else norms.pool(marks))
         weights, columns = (
             np.tile(np.repeat(each, 1 + space.is_complex), len(parts))

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
+from ..._checks import EPS
 from ..._rules.bracketing import span_of_a_norm
 from ..._rules.sampled import Sample
 from ..._run.run import History, Stepping
@@ -33,7 +34,6 @@ _MOST_ALIGNMENT = 1 - 1e-14  # keeps each Hessian definite
 _TO_THE_BOUNDARY = 0.99  # of the way, in one step
 _ROOM_KEPT = 0.3  # by a multiplier, of its distance from the unit sphere. Tried from 0 to 0.3
 _MOST_STEPS, _MOST_HALVINGS = 150, 40  # for one mu, and of one step
-_EPS = float(np.finfo(float).eps)
 _CLEARLY_INSIDE = 0.999  # a multiplier of smaller norm belongs to a flat piece
 
 
@@ -133,7 +133,7 @@ class InteriorPoint(Estimator):
 
     def _rounding(self) -> float:
         """The error of the misfit."""
-        error = _EPS * float(np.linalg.norm(self._lengths * self._x))
+        error = EPS * float(np.linalg.norm(self._lengths * self._x))
         return self._squares.rounding + error * (error + math.sqrt(self._misfit(self._x)))
 
     def _newton_step(self, mu: float, tau: float) -> tuple[FaceMinimiser, float, float]:

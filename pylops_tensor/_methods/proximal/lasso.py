@@ -11,13 +11,13 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from ..._checks import EPS, ROUNDING
 from ..._rules.sampled import LEAST_ROUGH_TRACE, Sample
 from ..._run.run import Stepping
 from ..._typing import Array
 from .interior_point import InteriorPoint
 
 _SLACK = 1e-3  # on mu, in the conditions for a minimum
-_ROUNDING = 16 * float(np.finfo(float).eps)
 
 
 class Lasso(InteriorPoint):
@@ -49,7 +49,7 @@ class Lasso(InteriorPoint):
                 x[support] = np.linalg.solve(r, b @ q - pull)
         overlaps = (b - a @ x) @ a
         excess = np.where(x != 0, abs(overlaps - limits * np.sign(x)), abs(overlaps) - limits)
-        rounding = _ROUNDING * self._lengths * (1 + np.linalg.norm(self._lengths * x))
+        rounding = ROUNDING * EPS * self._lengths * (1 + np.linalg.norm(self._lengths * x))
         is_solved = bool((excess <= _SLACK * limits + rounding).all())
         self._x = x if is_solved else self._x
         self._record(mu, 0.0, is_step=True)

@@ -7,6 +7,7 @@ random signs, gives Hutchinson's estimate of the trace that GCV and UPRE need.
 import math
 from typing import Generic, Protocol, Self, TypeVar
 
+from ..._run.probes import white_probes
 from ..._typing import Array
 from ..penalised.pencil import Pencil
 
@@ -51,5 +52,4 @@ class Probe(Generic[Iteration]):
         return _PERTURBATION * max(noise, self._least) / math.sqrt(self._space.real_dimension)
 
     def _signs(self) -> Array:
-        self._space.fill_with_signs(2, signs := self._space.empty())
-        return signs
+        return white_probes(self._space, 1)[0]

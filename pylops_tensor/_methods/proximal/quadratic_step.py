@@ -118,11 +118,8 @@ def _with_differences(parts: Sequence[Part]) -> list[tuple[int, Part]]:
 def _diagonal_of(pencil: Pencil) -> Array | None:
     """A'A, if it is diagonal, as for denoising and for filling gaps."""
     domain = pencil.op.domain
-    diagonal = pencil.adjoint(pencil.forward(domain.zeros() + 1)).real
-    domain.fill_with_noise(0, noise := domain.empty())
-    product = pencil.adjoint(pencil.forward(noise))
-    return (
-        diagonal
-        if domain.norm(product - diagonal * noise) <= _DIAGONAL * domain.norm(product)
-        else None
-    )
+    diagonal = pencil.gram(domain.ones()).real
+    noise = domain.noise()
+    product = pencil.gram(noise)
+    error = domain.norm(product - diagonal * noise)
+    return diagonal if error <= _DIAGONAL * domain.norm(product) else None

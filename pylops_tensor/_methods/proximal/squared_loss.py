@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+from ..._checks import ROUNDING
 from ..._kernels import vectors
 from ..._typing import Array
 from ..penalised.pencil import Pencil
-
-_ROUNDING = 30  # of the data's precision: what a residual cannot go below
 
 
 class SquaredLoss:
@@ -14,7 +13,7 @@ class SquaredLoss:
 
     def __init__(self, pencil: Pencil, b: Array, x: Array) -> None:
         self._pencil, self._space, self.b = pencil, pencil.op.range, b
-        self.rounding = (_ROUNDING * pencil.op.eps) ** 2 * self._space.sum_of_squares(b)
+        self.rounding = (ROUNDING * pencil.op.eps) ** 2 * self._space.sum_of_squares(b)
         self.refresh(x)
 
     def at(self, x: Array, b: Array | None = None) -> SquaredLoss:
