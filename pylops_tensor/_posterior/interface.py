@@ -83,7 +83,7 @@ def posterior(
     penalty : optional
         As in `gkb_tikhonov`, but by default "auto". None is the identity.
     mu : float, optional
-        By default it is chosen: by the evidence for "auto", and else by the Picard model or UPRE.
+        By default it is chosen: by the evidence for "auto", and else by the Picard model.
     prior : list of matrices, or dict by the name of the axis, optional
         In place of `penalty`, a covariance for each axis of x, which may be singular. The prior's
         is their Kronecker product, times ``sigma^2 / mu``.
@@ -142,20 +142,18 @@ def posterior(
         dims = tuple(root.shape[1] for root in roots)
     options = {"weights": weights, "x0": x0, "dims": dims, "maxiter": maxiter, "show": show}
 
-    x, info, is_averaged = None, None, mu is None and is_automatic(penalty)
+    x, info = None, None
+    is_chosen = mu is None
+    is_averaged = is_chosen and is_automatic(penalty)
     if mu is None or (mu and is_automatic(penalty)):
-        known = noise_norm if mu is None else None
-        rule = "upre" if known and not is_automatic(penalty) else None
+        known = noise_norm if is_chosen else None
+        rule = "picard" if known and not is_averaged else None
         x, info = fit(op, b, known, rule=rule, mu=mu, penalty=penalty, axes=axes, **options)
         mu = info.mu
     if is_automatic(penalty):  # the identity, if there was nothing to choose it by
         penalty, axes = info and info.assumed.get("penalty"), None
 
-    # As the solver has read the data: see `Rule.merges_repeats`.
-    has_fewer_rows = info is not None and (noise_norm is None or is_averaged)
-    system = _as_solved(
-        check_weighted_system(op, b, x0, weights, penalty, True, dims), has_fewer_rows
-    )
+    system = _as_solved(check_weighted_system(op, b, x0, weights, penalty, True, dims), is_chosen)
     if system.op.adjoint_is_wrong:
         raise ValueError(verdicts.WRONG_ADJOINT[1])
     rough = (
@@ -167,7 +165,7 @@ def posterior(
     is_at_x0 = not math.isfinite(mu)
     has_mu = not is_at_x0 and not (info and info.message.startswith(verdicts.FREE_FIT[1]))
     mu = mu if has_mu else scale * scale
-    on_x = system.op if roots is None else _as_solved(given, has_fewer_rows).op
+    on_x = system.op if roots is None else _as_solved(given, is_chosen).op
     covariance = _exact_covariance(op, weights, pencil, mu / scale / scale, on_x, roots)
     covariance = covariance or Sampled(
         pencil, pencil.representable(mu / scale / scale), maxiter, roots, show
@@ -206,8 +204,9 @@ def posterior(
     return Posterior(mean, info, covariance, units)
 
 
-def _as_solved(system: LinearSystem, has_fewer_rows: bool) -> LinearSystem:
-    if has_fewer_rows:
+def _as_solved(system: LinearSystem, is_mu_chosen: bool) -> LinearSystem:
+    """The models that choose mu count a reading once, however often it is listed."""
+    if is_mu_chosen:
         system = with_fewer_rows(system, scales_without_repeats)
     return system.most_precise()
 

@@ -186,10 +186,22 @@ def test_a_noise_norm_that_is_out_of_reach_is_reported(correlation, share):
     assert info.status is Status.NOISE_UNREACHABLE
 
 
+@pytest.mark.parametrize("penalty", ["auto", "gradient"])
 @pytest.mark.parametrize("dims", [(64,), (8, 8)])
-def test_a_stated_noise_that_is_listed_twice_gives_the_same_bars(dims):
+def test_a_stated_noise_that_is_listed_twice_gives_the_same_bars(dims, penalty):
     op = gaussian_toeplitz(64, 6, 1.5) @ np.eye(64)
     b, noise_norm = add_noise(op @ np.sin(np.arange(64) / 9), 0.05, 0)
-    once = posterior(op, b, noise_norm, dims=dims)
-    twice = posterior(np.vstack([op, op]), np.r_[b, b], noise_norm * 2**0.5, dims=dims)
+    options = {"dims": dims, "penalty": penalty}
+    once = posterior(op, b, noise_norm, **options)
+    twice = posterior(np.vstack([op, op]), np.r_[b, b], noise_norm * 2**0.5, **options)
     assert distance(twice.std(), once.std()) < 1e-8
+
+
+@pytest.mark.parametrize("penalty", [None, "gradient"])
+def test_a_stated_sigma_keeps_the_mean_from_fitting_a_large_coefficient_of_noise(penalty):
+    example = foxgood(60, level=0.0)
+    sigma = 0.01 * np.sqrt(np.mean(example.b**2))
+    for seed in range(20):  # UPRE errs by more than 100% in two of these
+        b = np.random.default_rng(seed).normal(example.b, sigma)
+        post = posterior(example.op, b, sigma * 60**0.5, penalty=penalty)
+        assert distance(post.mean, example.solution) < 0.1
