@@ -116,8 +116,10 @@ def plot_band(
         raise ValueError("A band needs a real curve. For a picture, show post.std() with imshow.")
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
-    mean, reach = post.mean.ravel(), scipy.special.ndtri((1 + level) / 2) * post.std().ravel()
-    places, ax = np.arange(mean.size) if t is None else np.ravel(t), _axes(ax)
+    mean = post.mean.ravel()
+    reach = scipy.special.ndtri((1 + level) / 2) * post.std().ravel()
+    places = np.arange(mean.size) if t is None else np.ravel(t)
+    ax = _axes(ax)
     (line,) = ax.plot(places, mean, label="mean")
     style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
     ax.fill_between(places, mean - reach, mean + reach, label=f"{100 * level:g}% band", **style)

@@ -126,7 +126,8 @@ def hessenberg(
     >>> H.shape, np.allclose(op @ Z, D @ H)
     ((5, 4), True)
     """
-    steps, inner = whole_number(steps, "steps"), inner_steps(flexible, inner_iterations)
+    steps = whole_number(steps, "steps")
+    inner = inner_steps(flexible, inner_iterations)
     system = check_square_system(op, b)
     steps = min(steps, system.b.size)
     _require_room(system, steps)

@@ -151,7 +151,8 @@ def regularize(
     if given is not None:
         problem, shares = _with_weights(problem, parts, _one_for_each(given, is_weighted))
     else:
-        problem, shares = _with_its_rule(problem, rule), np.array(is_weighted, float)
+        problem = _with_its_rule(problem, rule)
+        shares = np.array(is_weighted, float)
     x, info = solve_watched(op, b, start(_centred(problem)), "regularize", callback, show)
     assumed = dict(info.assumed)
     shares = np.array(assumed.pop(SHARES, shares))[is_weighted]

@@ -157,7 +157,9 @@ def solve(
         return solve_for_a_train(check_square(op), b, rtol, steps, max_rank, show)
     if max_rank is not None:
         raise ValueError("max_rank is for a TensorTrain. Give b as TensorTrain.from_dense(b).")
-    op, start, rtol = check_square(op), time.time(), _RTOL if rtol is None else rtol
+    op = check_square(op)
+    start = time.time()
+    rtol = _RTOL if rtol is None else rtol
     system, columns, shape = check_equation(op, b)
     approximate = None if preconditioner is None else _on_columns(preconditioner, op.shape[0])
     if columns.any():

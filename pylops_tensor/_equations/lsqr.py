@@ -38,12 +38,14 @@ def lsqr(op: Products, adjoint: Products, scaling: Scaling, b: Array, goal: Goal
     if misfit > math.sqrt(eps) * vectors.norm(b) and is_out_of_steps:
         return outcome
     probe, missed, dropped, is_out_of_steps = solve(noise(b.size, Seed.DATA).astype(b.dtype))
-    inverse_norm, is_singular = vectors.norm(probe), vectors.norm(missed) > PROBE_RESIDUAL
+    inverse_norm = vectors.norm(probe)
+    is_singular = vectors.norm(missed) > PROBE_RESIDUAL
     # The gradient is about as large as the singular values that were left out.
     has_gap = RANK_GAP * dropped * inverse_norm < 1 and dropped < math.sqrt(eps) * gain
     if not x.any() or (is_singular and not has_gap):
         return replace(outcome, is_out_of_steps=is_out_of_steps)
-    weights, terms = scaling.weights(op), op.term_sizes(x, b)
+    weights = scaling.weights(op)
+    terms = op.term_sizes(x, b)
     reachable = min(misfit, inverse_norm * gradient)  # bounds the residual within the range
     growth = inverse_norm / vectors.norm(x)
     error = SAFETY * growth * max(reachable, eps * terms.max())

@@ -72,7 +72,8 @@ class Structure:
         if self.expression is None and (found := structured_map(op, dtype, True, whole=False)):
             self.expression = found.expression
         self.eps = float(np.finfo(dtype).eps)
-        self.scaling, self.known = Scaling(), dict[Any, Any]()
+        self.scaling = Scaling()
+        self.known = dict[Any, Any]()
         known = self.expression
         self._plan = DirectPlan(known) if isinstance(known, KroneckerSum) else None
 

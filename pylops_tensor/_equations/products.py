@@ -46,7 +46,9 @@ class Products:
         self._expression = None if self._is_ours else expression
         self.shape = tuple(map(int, op.shape))[:: -1 if is_adjoint else 1]
         self.is_complex = declares_complex(op) or bool(expression and expression.is_complex)
-        self._precision, self._rounds, self.eps = np.dtype(float), False, EPS
+        self._precision = np.dtype(float)
+        self._rounds = False
+        self.eps = EPS
         if not self._is_ours:
             self._find_types(op)
 
@@ -57,7 +59,8 @@ class Products:
         adjoint = Products(self._op, expression, not self._is_adjoint)
         x, y = noise(self.shape[1], Seed.DOMAIN), noise(self.shape[0], Seed.RANGE)
         try:
-            image, back = self(x), adjoint(y)
+            image = self(x)
+            back = adjoint(y)
         except TypeError:
             return None
         gap = abs(vectors.dot(y, image) - vectors.dot(back, x))
@@ -72,10 +75,8 @@ class Products:
 
     def own(self, x: Array) -> Array:
         """By the operator as the user gave it."""
-        action, dtype = (
-            self._actions[self._is_adjoint],
-            np.dtype(complex if self.is_complex else x.dtype),
-        )
+        action = self._actions[self._is_adjoint]
+        dtype = np.dtype(complex if self.is_complex else x.dtype)
         if self._is_ours:
             return _finite(action(x))
         action = action if self.is_complex else by_parts(action)

@@ -54,7 +54,9 @@ def _by_condition_number(
     goal: Goal,
 ) -> Outcome | None:
     """With the normwise bound on the error, which costs no solve. None if that will not do."""
-    gain, size, misfit = scaling.gain(op), vectors.norm(x), vectors.norm(residual)
+    gain = scaling.gain(op)
+    size = vectors.norm(x)
+    misfit = vectors.norm(residual)
     is_backward_stable = misfit <= ROUNDING_ERRORS * EPS * (gain * size + vectors.norm(b))
     condition = direct.norm * gain
     if not (direct.is_reliable and is_backward_stable and condition * goal.entry_eps < 1):
@@ -79,7 +81,8 @@ def _by_sampling(
 ) -> Outcome:
     """With an estimate that no scaling misleads. `change` is the norm of the next correction."""
     is_singular, gain = direct.is_rank_deficient, scaling.gain(op) or 1.0
-    weights, terms = scaling.weights(op), op.term_sizes(x, b)
+    weights = scaling.weights(op)
+    terms = op.term_sizes(x, b)
     is_consistent = not is_singular or goal.is_consistent(residual, b, terms, weights)
     if is_singular and direct.is_reliable and (adjoint := op.adjoint):
 

@@ -68,7 +68,9 @@ class Kernel:
         if out.size == 0:
             return 0.0
         if self._is_real and x.dtype.kind == "c":
-            x, out, batch = vectors.as_real(x), vectors.as_real(out), 2 * batch
+            x = vectors.as_real(x)
+            out = vectors.as_real(out)
+            batch = 2 * batch
             y = None if y is None else vectors.as_real(y)
         try:
             return self.plan(x.dtype, batch)(x, out, a, y, c)

@@ -83,7 +83,9 @@ class GolubKahan:
 
     def suspend(self) -> None:
         """Free the two work vectors. A further step would first have to recompute them."""
-        self._u, self._v, self._is_suspended = np.empty(0), None, True
+        self._u = np.empty(0)
+        self._v = None
+        self._is_suspended = True
         self._next_alpha = None
 
     def look_ahead(self) -> None:

@@ -90,7 +90,10 @@ def bicgstab(op: LinearMap, b: Array, steps: int, z: Array) -> None:
     SciPy's routine has absolute tolerances, which would tie the result to the operator's scale.
     """
     space = op.range
-    r, p, v, t = b.copy(), b.copy(), space.empty(), space.empty()
+    r = b.copy()
+    p = b.copy()
+    v = space.empty()
+    t = space.empty()
     z.fill(0)
     b_norm = space.norm(b)
     rho: complex = b_norm**2

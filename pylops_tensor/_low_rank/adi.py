@@ -75,7 +75,8 @@ class _Side:
         values, vectors = scipy.linalg.eig(matrix, mass, check_finite=False)
         images = mass @ vectors
         parts = np.linalg.lstsq(images, back @ self.residual)[0]
-        gram, is_finite = (images.conj().T @ images) * (parts.conj() @ parts.T), np.isfinite(values)
+        gram = (images.conj().T @ images) * (parts.conj() @ parts.T)
+        is_finite = np.isfinite(values)
         return _Projection(values[is_finite], gram[np.ix_(is_finite, is_finite)])
 
     def step(self, own: complex, total: complex) -> None:
@@ -102,7 +103,8 @@ class _Iteration:
     def __init__(self, terms: list[tuple[Factor, Factor]], w: Array, t: Array) -> None:
         (a, f), (e, b) = terms
         middle = _mirror(w, t) if a.equals(_conjugate(b)) and e.equals(_conjugate(f)) else None
-        self._left, self._right = _Side(a, e, w), _Side(b, f, t) if middle is None else None
+        self._left = _Side(a, e, w)
+        self._right = _Side(b, f, t) if middle is None else None
         self._middle = np.eye(w.shape[1]) if middle is None else middle
         self._totals = list[complex]()
 
@@ -130,7 +132,8 @@ def by_adi(goal: Goal) -> Attempt | None:
     if len(goal.op.dims) != 2 or (terms := _two_terms(goal.op)) is None:
         return None
     w, t = goal.b[0][0], goal.b[1][:, :, 0].T
-    iteration, history = _Iteration(terms, w, t), list[float]()
+    iteration = _Iteration(terms, w, t)
+    history = list[float]()
     most = min(
         _MOST_STEPS if goal.maxiter is None else goal.maxiter,
         4 * goal.affordable_rank // w.shape[1],
@@ -157,7 +160,8 @@ def _shifts(left: _Side, right: _Side | None) -> tuple[complex, complex]:
     if right is None:
         known = left.known_shifts
         own = np.r_[known, ours.values.conj()]
-        other, new_lus = own.conj(), 1.0 * (np.arange(own.size) >= len(known))
+        other = own.conj()
+        new_lus = 1.0 * (np.arange(own.size) >= len(known))
         promise = ours.left_over(other, own) ** 2
     else:
         theirs = right.projection()
@@ -190,7 +194,8 @@ def _two_terms(op: KroneckerSum) -> list[tuple[Factor, Factor]] | None:
     pairs = []
     for c, (first, second) in merged:
         assert first is not None and second is not None
-        root, phase = math.sqrt(abs(c)), c / (abs(c) or 1)
+        root = math.sqrt(abs(c))
+        phase = c / (abs(c) or 1)
         pairs.append((first.scaled(phase * root), second.scaled(root)))
     return pairs
 

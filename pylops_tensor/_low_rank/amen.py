@@ -90,7 +90,9 @@ class _Local:
         return KroneckerSum(shape, tuple(terms))
 
     def correction(self, residual: Array, rtol: float, preconditioner: _Preconditioner) -> Array:
-        op, shape, size = self.operator(residual.shape), residual.shape, residual.size
+        op = self.operator(residual.shape)
+        shape = residual.shape
+        size = residual.size
         if size <= _DENSE:
             step = scipy.linalg.lstsq(op.dense(), residual.ravel(), lapack_driver="gelsy")[0]
             return step.reshape(shape)
@@ -139,7 +141,9 @@ class _Sweeps:
     """Between sweeps, all cores but the first have orthonormal rows."""
 
     def __init__(self, goal: Goal, start: Cores) -> None:
-        self._chain, self._b, self._most_rank = goal.chain, list(goal.b), goal.most_rank
+        self._chain = goal.chain
+        self._b = list(goal.b)
+        self._most_rank = goal.most_rank
         self._rng, self._is_turned = np.random.default_rng(0), False
         bases, logarithm = orthogonalised(reversed_train(start))
         self._x = reversed_train(bases)
@@ -172,7 +176,9 @@ class _Sweeps:
                 x[k] = basis.reshape(*x[k].shape[:2], -1)
                 x[k + 1] = from_left(triangle[:, : len(rest)] @ rest, x[k + 1])
                 lefts.append(lefts[k].extended(x[k], links, x[k], b))
-        self._x, self._b, self._rights = reversed_train(x), reversed_train(self._b), lefts[::-1]
+        self._x = reversed_train(x)
+        self._b = reversed_train(self._b)
+        self._rights = lefts[::-1]
         self._chain, self._is_turned = self._chain.reversed(), not self._is_turned
         self._preconditioners.reverse()
         return worst
@@ -187,7 +193,8 @@ class _Sweeps:
                 np.linalg.norm(b - local.times((left[:, :rank] @ right[:rank]).reshape(core.shape)))
             )
 
-        allowed, most = max(tolerance, 2 * residual(len(values))), min(len(values), self._most_rank)
+        allowed = max(tolerance, 2 * residual(len(values)))
+        most = min(len(values), self._most_rank)
         trials = range(most, 0, -math.ceil(most / _RANKS_TRIED))[::-1]
         rank = trials[bisect.bisect_left(trials[:-1], True, key=lambda r: residual(r) <= allowed)]
         return left[:, :rank], right[:rank]
@@ -209,7 +216,8 @@ class _Sweeps:
 
 def by_amen(goal: Goal, start: Cores) -> Attempt:
     best = goal.attempt(scaled(goal.b, 0, 0), "AMEn")
-    sweeps, history = _Sweeps(goal, start), list[float]()
+    sweeps = _Sweeps(goal, start)
+    history = list[float]()
     tolerance, latest = goal.rtol / math.sqrt(2 * len(goal.b)), None
     for _ in range(_MOST_SWEEPS if goal.maxiter is None else goal.maxiter):
         history.append(sweeps.sweep(tolerance))

@@ -43,7 +43,8 @@ class Chain:
         states: list[dict[Any, int]] = [{} for _ in range(len(op.dims) + 1)]
         links: list[dict[Any, Link]] = [{} for _ in op.dims]
         for index, term in enumerate(op.terms):
-            first, last = min(term.axes, default=0), max(term.axes, default=0)
+            first = min(term.axes, default=0)
+            last = max(term.axes, default=0)
             names = [
                 "begun" if k <= first else "ended" if k > last else index
                 for k in range(len(states))

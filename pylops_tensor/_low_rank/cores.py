@@ -74,7 +74,9 @@ def orthogonalised(cores: Cores) -> tuple[list[Array], float]:
 
 
 def _sweep(cores: Cores, keeps_bases: bool) -> tuple[list[Array], float]:
-    bases, triangle, logarithm = [], np.ones((1, 1), np.float32), 0.0
+    bases = []
+    triangle = np.ones((1, 1), np.float32)
+    logarithm = 0.0
     for core in cores:
         core = from_left(triangle, core)
         matrix = core.reshape(-1, core.shape[2])
@@ -84,10 +86,8 @@ def _sweep(cores: Cores, keeps_bases: bool) -> tuple[list[Array], float]:
         else:
             triangle = triangle_of(matrix)
         size = vectors.norm(triangle.ravel())
-        triangle, logarithm = (
-            triangle / (size or 1),
-            logarithm + (math.log(size) if size else -math.inf),
-        )
+        triangle = triangle / (size or 1)
+        logarithm = logarithm + (math.log(size) if size else -math.inf)
     if keeps_bases:
         bases[-1] = bases[-1] * triangle.item()  # a sign
     return bases, logarithm
@@ -100,7 +100,8 @@ def triangle_of(matrix: Array) -> Array:
 
 def qr(matrix: Array) -> tuple[Array, Array]:
     """The thin factors."""
-    (packed, blocks), width = _reflectors(matrix), min(matrix.shape)
+    (packed, blocks) = _reflectors(matrix)
+    width = min(matrix.shape)
     multiply = scipy.linalg.get_lapack_funcs("gemqrt", [packed])
     unit = np.eye(len(matrix), width, dtype=packed.dtype, order="F")
     return multiply(packed[:, :width], blocks, unit, overwrite_c=True)[0], np.triu(packed[:width])
@@ -122,7 +123,8 @@ def rounded(cores: Cores, rtol: float, max_rank: float = math.inf) -> list[Array
 
 def truncated(bases: Cores, rtol: float, max_rank: float = math.inf) -> list[Array]:
     """For the result of `orthogonalised`."""
-    cores, tolerance = list(bases), rtol / math.sqrt(max(len(bases) - 1, 1))
+    cores = list(bases)
+    tolerance = rtol / math.sqrt(max(len(bases) - 1, 1))
     for k in range(len(cores) - 1, 0, -1):
         left, values, right = svd(cores[k].reshape(len(cores[k]), -1))
         rank = rank_within(values, tolerance, max_rank)

@@ -133,7 +133,8 @@ def _terms(
     generators: list[Array], b: Cores, first: float, per_octave: int, accuracy: float
 ) -> Iterator[Cores]:
     """``weight * exp(-t op) b`` at each node t, until that has decayed."""
-    distinct, step = {id(each): each for each in generators}, math.log(2) / per_octave
+    distinct = {id(each): each for each in generators}
+    step = math.log(2) / per_octave
 
     def exponentials(t: float) -> dict[int, Array]:
         return {
@@ -173,7 +174,8 @@ def _gauss_rule(step: float) -> tuple[Array, Array]:
 
 def _sum_of(terms: Iterator[Cores], rtol: float, max_rank: int) -> list[Array]:
     first = next(terms)
-    total, count = list(first), max(_BATCH // max(ranks(first)), 1)
+    total = list(first)
+    count = max(_BATCH // max(ranks(first)), 1)
     while batch := list(itertools.islice(terms, count)):
         if max(ranks(total)) > max(ranks(first)):
             total = rounded(total, rtol, max_rank + _BATCH)

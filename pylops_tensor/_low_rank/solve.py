@@ -62,7 +62,8 @@ def solve_for_a_train(
     # The matrices are small, and the threads of NumPy's BLAS and of SciPy's would fight.
     with np.errstate(all="ignore"), threads.alone():
         best = _best_attempt(goal)
-    dtype, verdict = with_precision(work, b.dtype), _verdict(best, goal, is_demanded)
+    dtype = with_precision(work, b.dtype)
+    verdict = _verdict(best, goal, is_demanded)
     x = cores.scaled(best.x, logarithm - log_scale)
     if dtype != work:
         x = [core.astype(dtype) for core in cores.rounded(x, 0)]

@@ -67,7 +67,8 @@ class DiagonalProblem:
     def residuals(self, mu: Array, box: Sequence[slice], probes: int) -> tuple[Array, Array]:
         """In a `box` of the data, for each mu: its own residual, and those of white probes."""
         space = Space.whole(self._coefficients.size + self._outside_count, self._coefficients.dtype)
-        own, signs = self.left_in(box, mu)[:, 0], white_probes(space, probes)
+        own = self.left_in(box, mu)[:, 0]
+        signs = white_probes(space, probes)
         if self._unseen is None:  # they are as white in one basis as in the other
             return own, self.left_in(box, mu, signs)
         others = (DiagonalProblem(self._basis, each, is_damped=True) for each in signs)

@@ -76,7 +76,8 @@ class _Row(NamedTuple):
 def select_method(problem: Problem) -> Plan:
     is_warm = problem.start is not None and isinstance(problem.rule, Fixed) and problem.rule.mu
     if problem.is_plain and not is_warm:
-        golub_kahan, rival = functools.partial(GolubKahanMethod, problem), _Decomposition(problem)
+        golub_kahan = functools.partial(GolubKahanMethod, problem)
+        rival = _Decomposition(problem)
         svd = functools.partial(_svd, problem)
         return Plan(golub_kahan, rival.is_cheaper_than, rival.start, svd)
     scaled = ScaledProblem(problem)

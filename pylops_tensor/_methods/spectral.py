@@ -59,7 +59,8 @@ class Spectral(Method):
     def solve(self, rule: Rule, choice: Choice) -> Stepping[Result]:
         yield from ()
         system, spectrum, scale = self.problem.system, self.survey.curve, self._basis.scale
-        mu, is_fixed = min(choice.mu, 1 / VANISHING), isinstance(rule, Fixed)
+        mu = min(choice.mu, 1 / VANISHING)
+        is_fixed = isinstance(rule, Fixed)
         is_singular = is_fixed and self._data.diagonal.is_singular()
         step, gain = self._data.diagonal.solve(mu)
         del self._data.diagonal  # which the solve has used up
@@ -112,7 +113,9 @@ class _Binned(Exact):
         return mu
 
     def residuals(self, mu: Array) -> Residuals:
-        diagonal, window, probes = self.diagonal, Window(self._system), probe_count(self._system.op)
+        diagonal = self.diagonal
+        window = Window(self._system)
+        probes = probe_count(self._system.op)
         if window.whole == diagonal.data_shape:
             return window.residuals(mu, *diagonal.residuals(mu, window.box, probes))
         everything = [slice(None)] * len(diagonal.data_shape)

@@ -24,7 +24,8 @@ class Window:
         if math.prod(shape) != self._space.size or max(shape) < _LONG_AXIS:
             shape = (self._space.size,)
         self._long = [axis for axis, n in enumerate(shape) if n >= min(_LONG_AXIS, max(shape))]
-        lengths, room = [0] * len(shape), float(_ENTRIES)
+        lengths = [0] * len(shape)
+        room = float(_ENTRIES)
         for axis in sorted(range(len(shape)), key=shape.__getitem__):
             waiting = sum(not lengths[each] for each in self._long)
             most = room ** (1 / waiting) if axis in self._long else _MOST_LINES * room / _ENTRIES

@@ -185,7 +185,8 @@ def _derivative(op: Any, expand: bool) -> Expression | None:
         for name in ("sampling", "kind", "edge", "order")
         if hasattr(op, name)
     }
-    fibre, rows = type(op)(n, **options), np.arange(n)
+    fibre = type(op)(n, **options)
+    rows = np.arange(n)
     images = np.array([fibre.matvec(1.0 * (rows % width == tooth)) for tooth in range(width)])
     teeth, rows = images.nonzero()
     columns = rows + (teeth - rows + width // 2) % width - width // 2

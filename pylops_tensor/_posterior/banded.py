@@ -62,7 +62,8 @@ class BandedCovariance(Covariance):
     def _inverse(self) -> Array:
         """Its band, row by row from the diagonal, by Takahashi's recurrence."""
         rows = _by_rows(self._factor)
-        inverse, corner = np.empty_like(rows), np.zeros((self._width + 1,) * 2, rows.dtype)
+        inverse = np.empty_like(rows)
+        corner = np.zeros((self._width + 1,) * 2, rows.dtype)
         for index in reversed(range(len(rows))):
             ratios = rows[index, 1:] / rows[index, 0]
             corner[1:, 1:] = corner[:-1, :-1].copy()

@@ -40,7 +40,8 @@ class Factored(Dense):
         else:
             precision += self._mu / pencil.penalty_scale**2 * rough.sparse().toarray()
         triangle = _cholesky(precision)
-        self._values, self._null = triangle.diagonal().copy(), np.zeros((len(triangle), 0))
+        self._values = triangle.diagonal().copy()
+        self._null = np.zeros((len(triangle), 0))
         self._root = scipy.linalg.lapack.dtrtri(triangle, overwrite_c=True)[0]
 
 
@@ -56,11 +57,9 @@ class InDataSpace(Covariance):
     def __init__(
         self, pencil: Pencil, mu: float, on_x: LinearMap, roots: list[Array] | None
     ) -> None:
-        self._pencil, self._mu, self._is_complex = (
-            pencil,
-            mu / pencil.penalty_scale**2,
-            on_x.domain.is_complex,
-        )
+        self._pencil = pencil
+        self._mu = mu / pencil.penalty_scale**2
+        self._is_complex = on_x.domain.is_complex
         if (rows := sampling_matrix(on_x, on_x.domain)) is None:
             rows = matrix_of(on_x.H, on_x.range).T
         rows = rows / pencil.op_scale
@@ -108,7 +107,8 @@ def _times_prior(roots: list[Array] | None, rows: Array) -> Array:
     """Each row is a flat tensor."""
     x, after = rows, rows.shape[1]
     for root in roots or ():
-        covariance, after = root @ root.conj().T, after // len(root)
+        covariance = root @ root.conj().T
+        after = after // len(root)
         x = (
             covariance @ x.reshape(-1, len(root), after)
             if after > 1

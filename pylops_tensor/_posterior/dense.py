@@ -37,7 +37,8 @@ class Dense(Covariance):
         stack, size = np.vstack([self._a, self._ell]), self._a.shape[1]
         lengths = np.linalg.norm(stack, axis=0)
         triangle = np.asarray(np.linalg.qr(stack[np.argsort(-abs(stack).max(axis=1))], "r"))
-        self._values, self._null = abs(triangle.diagonal()), np.zeros((size, 0))
+        self._values = abs(triangle.diagonal())
+        self._null = np.zeros((size, 0))
         if len(triangle) == size and (self._values > _SAFE_PIVOT * lengths).all():
             self._root = scipy.linalg.solve_triangular(triangle, np.eye(size))
         else:

@@ -136,9 +136,12 @@ def posterior(
     if prior is not None:
         if not (penalty is None or is_automatic(penalty)) or axes is not None:
             raise ValueError("prior takes the place of penalty and axes. Give only one.")
-        roots, offset = check_prior(prior, given.dims), given.first_guess()
+        roots = check_prior(prior, given.dims)
+        offset = given.first_guess()
         b = b if x0 is None else b - np.reshape(op @ offset, np.shape(b))
-        op, penalty, x0 = op @ KroneckerProduct(roots), None, None
+        op = op @ KroneckerProduct(roots)
+        penalty = None
+        x0 = None
         dims = tuple(root.shape[1] for root in roots)
     options = {"weights": weights, "x0": x0, "dims": dims, "maxiter": maxiter, "show": show}
 

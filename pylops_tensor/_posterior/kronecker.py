@@ -20,7 +20,9 @@ class Diagonalised(Covariance):
     method = "a Kronecker basis"
 
     def __init__(self, domain: Space, basis: SharedBasis, mu: float) -> None:
-        self.domain, self.bases, self._gains = domain, basis.bases, basis.gains(mu)
+        self.domain = domain
+        self.bases = basis.bases
+        self._gains = basis.gains(mu)
         self.data, self.penalty = basis.data, mu * basis.penalty
         if not mu:
             self.data = basis.without_rounding(basis.data)

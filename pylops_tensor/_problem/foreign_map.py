@@ -52,7 +52,8 @@ class ForeignMap(LinearMap):
         """False for operators that are linear over the reals only, such as a real FFT."""
         if not (self.domain.is_complex and self.range.is_complex):
             return self.domain.is_complex == self.range.is_complex
-        probe, image = self._unit_probe(self.domain, 0), self.range.empty()
+        probe = self._unit_probe(self.domain, 0)
+        image = self.range.empty()
         size = self.forward(probe, image)
         image *= 1j
         return self.forward(1j * probe, image, 1.0, image, -1.0) <= math.sqrt(self.eps) * size

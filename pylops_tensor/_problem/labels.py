@@ -53,7 +53,8 @@ def is_xarray(value: Any) -> bool:
 
 def unlabelled(value: Any, dims: Any = None, orders: Mapping[Hashable, Array] = {}) -> Any:
     """An xarray's entries along `dims`, in these `orders`. Nothing is read or copied."""
-    variable, dims = getattr(value, "variable", value), tuple(dims or value.dims)
+    variable = getattr(value, "variable", value)
+    dims = tuple(dims or value.dims)
     flips = {d: np.s_[::-1] for d, order in orders.items() if (np.diff(order) == -1).all()}
     is_view = variable._in_memory and len(flips) == len(orders)  # noqa: SLF001
     if is_view or variable.chunks is not None:
@@ -183,7 +184,8 @@ def _match(own: Any, wanted: Any) -> Array | None:
         if (order := own.get_indexer(wanted)).min() >= 0:
             return order
         if {own.dtype.kind, wanted.dtype.kind} <= set("iuf"):  # one may be in single precision
-            order, places = own.argsort()[wanted.argsort().argsort()], np.array(wanted, float)
+            order = own.argsort()[wanted.argsort().argsort()]
+            places = np.array(wanted, float)
             step = np.diff(np.sort(places)).min(initial=1e-4 * abs(places).max())
             if abs(np.array(own)[order] - places).max() <= step / 100:
                 return order

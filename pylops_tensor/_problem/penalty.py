@@ -173,10 +173,8 @@ def stacked(pieces: list[Penalty], system: LinearSystem) -> Penalty:
         return pieces[0]
     grams: Any = [piece.gram for piece in pieces]
     gram = None if None in grams else functools.reduce(expressions.added, grams)
-    parts, dims = (
-        [p for piece in pieces for p in piece.parts],
-        max((p.dims for p in pieces), key=len),
-    )
+    parts = [p for piece in pieces for p in piece.parts]
+    dims = max((p.dims for p in pieces), key=len)
     return _with_gram(parts, dims, gram, system)
 
 

@@ -109,7 +109,8 @@ def check_problem(
     is_ill_posed: bool = False,
 ) -> Problem:
     """With a `transform`, the unknowns are its coefficients."""
-    comm, parts = communicator_of(op, b, x0), parts_of(prior)
+    comm = communicator_of(op, b, x0)
+    parts = parts_of(prior)
     penalty = getattr(prior, "penalty", None)
     is_real = bounds is not None or any(part.needs_real_unknowns for part in parts)
     limits = replace(stopping, max_memory=None)  # which each rank has for itself

@@ -44,7 +44,8 @@ def check_smoothness(given: Mapping, dims: Shape) -> dict[Difference, float]:
     weights = {}
     for name, value in given.items():
         one_of(name, "key of penalty", NAMES)
-        order, values = NAMES.index(name), finite_array(value, f"penalty[{name!r}]")
+        order = NAMES.index(name)
+        values = finite_array(value, f"penalty[{name!r}]")
         count = len(dims) if order else 1
         if values.dtype.kind == "c" or (values < 0).any() or values.shape not in ((), (count,)):
             each = f", or one for each axis of {dims}" if order else ""

@@ -69,7 +69,8 @@ class StructuredMap(LinearMap):
         """Whether it agrees with the user's operator on a random vector."""
         x = self.domain.signs(0)
         image = self.range.empty()
-        size, theirs = self.forward(x, image), self._own_product(x)
+        size = self.forward(x, image)
+        theirs = self._own_product(x)
         self.eps = max(self.eps, float(np.finfo(theirs.dtype).eps))
         if not self.is_read_whole:
             # Their adjoint may be wrong, or hold for the real part of the inner product only.

@@ -45,7 +45,8 @@ def least_score(
     together = units.sum(axis=0)
     place = 0 * together
     while place[0] > -_FARTHEST // 2:  # off the plateau on which x is at its limit
-        here, there = (yield from at(place)), (yield from at(place - together))
+        here = yield from at(place)
+        there = yield from at(place - together)
         if not math.isclose(here, there, rel_tol=chance):
             break
         place = place - together

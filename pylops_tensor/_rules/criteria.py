@@ -127,7 +127,8 @@ class Risk(Criterion):
         return values.size - 1
 
     def _best_point(self, curve: Curve, grid: Array) -> int:
-        residual, trace = curve.norms(grid).residual, curve.trace(grid)
+        residual = curve.norms(grid).residual
+        trace = curve.trace(grid)
         values = self.of(residual, trace)
         is_tested = not self.variance and residual[local_minima(values)[0]] > MOSTLY_NOISE
         return self.best_dip(residual, trace, curve.white_residual(grid) if is_tested else trace)

@@ -147,7 +147,8 @@ class _Models:
     def __init__(self, bands: Bands, gains: Array, sigma: float | None, order: int) -> None:
         self.bands, self.gains = bands, gains
         self.sigma, self.order = sigma, order
-        top, least = bands.values.max(), bands.values[bands.values > 0].min()
+        top = bands.values.max()
+        least = bands.values[bands.values > 0].min()
         crossovers = np.r_[_NO_NOISE * top, _rising(max(least / 1e3, 1e-30 * top), 10 * top)]
         self._grid = np.r_[crossovers[0], _rising(crossovers[1], 10 * crossovers[-1], 2)]
         decays = np.r_[_ROUGH_DECAYS[order], _DECAYS]
@@ -198,7 +199,8 @@ class _Models:
     def average(self, weights: Array) -> Fit:
         grid = self._grid
         is_likely = weights > 1e-6 * weights.max()
-        likely, places = weights[is_likely] / weights[is_likely].sum(), np.nonzero(is_likely)
+        likely = weights[is_likely] / weights[is_likely].sum()
+        places = np.nonzero(is_likely)
         excess = self._log_errors(grid, *places)
         cumulative = np.cumsum(np.bincount(excess.argmin(axis=1), likely, grid.size))
         excess -= excess.min(axis=1, keepdims=True)

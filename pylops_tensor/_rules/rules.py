@@ -92,7 +92,8 @@ class Discrepancy(Rule):
     corrections: tuple[float, ...] = ()  # factors on the aim, for rounding errors
 
     def choose(self, survey: Survey) -> Choice:
-        choice, noise = survey.match(self._band(survey.units)), self.stated_noise(survey.units)
+        choice = survey.match(self._band(survey.units))
+        noise = self.stated_noise(survey.units)
         if not (noise and noise.is_in_doubt and survey.is_level(noise, choice)):
             return choice
         # The drawn noise may exceed the stated one by chance. That excess must not be fitted.
@@ -106,7 +107,8 @@ class Discrepancy(Rule):
 
     def after(self, choice: Choice, residual: float, units: Units) -> Rule | None:
         """Rounding or lost orthogonality can make the curve's residual too small: aim lower."""
-        ceiling, count = self.ceiling(units), len(self.corrections)
+        ceiling = self.ceiling(units)
+        count = len(self.corrections)
         has_root = choice.is_settled and not choice.is_at_the_edge
         if not (has_root and ceiling < residual <= 2 * ceiling) or count == _MOST_CORRECTIONS:
             return None
@@ -127,7 +129,8 @@ class Discrepancy(Rule):
 
     def _band(self, units: Units) -> Band:
         """Just inside ``[noise_norm, eta * noise_norm]``, so that rounding stays inside too."""
-        ceiling, unit = self.ceiling(units), math.prod(self.corrections) / units.data
+        ceiling = self.ceiling(units)
+        unit = math.prod(self.corrections) / units.data
         high = ceiling * unit * (1 - units.margin)
         is_exact = not self.noise_norm and units.rounding < ceiling / _EXACT_BAND
         noise = ceiling / _EXACT_BAND if is_exact else self.noise_norm or units.rounding

@@ -40,7 +40,9 @@ class Trials(Survey):
         curve: SampledCurve,
         fit: picard.Fitter | None = None,
     ) -> None:
-        self.units, self.span, self._first = units, span, span.clip(first)
+        self.units = units
+        self.span = span
+        self._first = span.clip(first)
         self._fit = fit
         self._rough, self._traced = curve, replace(curve, samples={})
         self.curve = self._rough
@@ -74,7 +76,8 @@ class Trials(Survey):
             known |= self._accurate
         following = next_for_residual(known, target, self.span)
         nearest = min(self._accurate or known, key=lambda mu: abs(known[mu] - target))
-        miss, is_stuck = abs(known[nearest] - target), len(known) >= 2 * _MOST_MATCHES
+        miss = abs(known[nearest] - target)
+        is_stuck = len(known) >= 2 * _MOST_MATCHES
         accuracy = min(RULE_RTOL, slack)
         if not self._accurate:
             if following and miss > max(slack, rtol * target) / 2 and len(known) < _MOST_MATCHES:
@@ -86,7 +89,8 @@ class Trials(Survey):
 
     def _descend(self, ceiling: float) -> Choice:
         """Lower mu until the residual is at rounding level."""
-        mu, is_exact = min(self._rough.samples), looks_exact(self._rough)
+        mu = min(self._rough.samples)
+        is_exact = looks_exact(self._rough)
         if self._rough.samples[mu].residual <= (ceiling / 2) ** 2 or mu <= self.span.lowest:
             return Choice(mu, is_at_the_edge=True, finds_no_noise=is_exact)
         return Choice(self.span.clip(mu / self.span.stride**2), False, finds_no_noise=is_exact)
@@ -137,8 +141,10 @@ class Trials(Survey):
             self._fit = None
             return None
         mu = fit.largest_mu(_AS_GOOD)
-        low, high = mu / max(fit.depth, _BELOW), max(mu * _ABOVE, fit.mu_range[1])
-        mu, is_exact = max(mu, min(curve.samples)), _sinks(curve, low)
+        low = mu / max(fit.depth, _BELOW)
+        high = max(mu * _ABOVE, fit.mu_range[1])
+        mu = max(mu, min(curve.samples))
+        is_exact = _sinks(curve, low)
         return self._next_rung(curve, low, high) or Choice(mu, fit=fit, finds_no_noise=is_exact)
 
     def _next_rung(self, curve: SampledCurve, low: float = 0, high: float = 0) -> Choice | None:

@@ -33,7 +33,9 @@ def _by_risk(iterate: Iterate, criterion: Risk) -> tuple[float, float, tuple[flo
     """Where GCV or UPRE has chosen in the model's place, for white noise."""
     curve, mu = iterate.curve, iterate.mu * _AROUND
     assert curve is not None
-    trace, values, here = max(iterate.trace(), 1), criterion(curve, mu), _AROUND.size // 2
+    trace = max(iterate.trace(), 1)
+    values = criterion(curve, mu)
+    here = _AROUND.size // 2
     variance = criterion.variance or values[here] / trace  # in the criterion's units
     good = mu[values <= values[here] + _CHANCE * variance]
     return (

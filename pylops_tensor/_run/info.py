@@ -182,7 +182,9 @@ def report(
     choice: Choice | None = None,
 ) -> SolveInfo:
     """The record of a solve. `rows` holds each step's history."""
-    system, (status, message), choice = iterate.system, verdict, choice or Choice(iterate.mu)
+    system = iterate.system
+    (status, message) = verdict
+    choice = choice or Choice(iterate.mu)
     table = np.array(rows, float).reshape(-1, len(HISTORY_KEYS))
     table.flags.writeable = False
     curve = None

@@ -75,7 +75,9 @@ class Run:
     """It is over when `verdict` is set. An earlier one may have `assumed` something."""
 
     def __init__(self, problem: Problem, solve: Solve, assumed: Mapping[str, Any] = {}) -> None:
-        self.problem, self.system, self.history = problem, problem.at_first, History(problem)
+        self.problem = problem
+        self.system = problem.at_first
+        self.history = History(problem)
         self.history.assumed.update(assumed)
         self.verdict = verdicts.at_the_start(self.system, problem.rule)
         self._steps = solve(problem, self.history)

@@ -170,7 +170,10 @@ class IterativeSolver(Solver):
         return self._begin(y, *args, show=show)
 
     def _begin(self, y: Any, run: Run, title: str, *, show: bool) -> Any:
-        self._run, self.tstart, self.iiter, self.cost = run, time.time(), 0, [run.system.data_norm]
+        self._run = run
+        self.tstart = time.time()
+        self.iiter = 0
+        self.cost = [run.system.data_norm]
         self.y = y if is_distributed(y) else np.asarray(y)
         if show and run.system.comm.rank == 0:
             self._print_setup(title)

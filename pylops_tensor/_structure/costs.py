@@ -47,7 +47,9 @@ def of_diagonalisation(factors: Sequence[Factor], size: int) -> float:
 
 
 def of_triangular_forms(dims: Shape, kinds: Sequence[Kinds], solves: int) -> float:
-    size, seconds, triangular = math.prod(dims), 0.0, []
+    size = math.prod(dims)
+    seconds = 0.0
+    triangular = []
     for n, factors in zip(dims, kinds, strict=True):
         if _is_diagonal(factors):
             continue
@@ -67,7 +69,9 @@ def of_triangular_forms(dims: Shape, kinds: Sequence[Kinds], solves: int) -> flo
 
 def of_eigenbases(dims: Shape, kinds: Sequence[Kinds], kept: int | None, solves: int) -> float:
     """With an LU along the `kept` axis for each combination of the others' eigenvalues."""
-    size, seconds, is_complex = math.prod(dims), 0.0, False
+    size = math.prod(dims)
+    seconds = 0.0
+    is_complex = False
     for axis, (n, factors) in enumerate(zip(dims, kinds, strict=True)):
         if axis != kept and not _is_diagonal(factors):
             is_complex |= not _is_hermitian(factors)

@@ -107,10 +107,8 @@ class Diagonalisation:
 
         With a `precision`, the errors of storing the data and the factors count too.
         """
-        axes, floor = (
-            [part.values for part in self.parts],
-            4 * float(np.finfo(real_type(precision or float)).eps),
-        )
+        axes = [part.values for part in self.parts]
+        floor = 4 * float(np.finfo(real_type(precision or float)).eps)
         rounding = max(4, *self.dims) * EPS
         if precision is not None:
             rounding = self.rounding

@@ -105,7 +105,9 @@ class DirectPlan:
     ) -> None:
         self._op = op = _as_one_term(op)
         self._coefficients = np.array([term.coefficient for term in op.terms])
-        self._kinds, self._uses, seen = {}, {}, list[Factor]()
+        self._kinds = {}
+        self._uses = {}
+        seen = list[Factor]()
         for axis in range(len(op.dims)):
             given = [term.factors[axis] for term in op.terms]
             given = [f and next((g for g in seen if g.equals(f)), f) for f in given]
@@ -144,7 +146,9 @@ class DirectPlan:
         return DirectInverse(blocks, (op.dimsd, op.dims), op.is_complex) if blocks else None
 
     def _triangular(self, eps: float | None) -> Blocks:
-        op, blocks, pencils = self._op, Blocks(), {}
+        op = self._op
+        blocks = Blocks()
+        pencils = {}
         for axis, (first, *others) in self._kinds.items():
             if first and others:
                 pencils[axis] = triangularise(first, others[0])

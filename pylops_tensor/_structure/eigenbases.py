@@ -67,7 +67,8 @@ class Eigenbasis:
         values = {}
         for key, matrix in matrices.items():
             turned = left @ matrix @ right
-            diagonal, largest = turned.diagonal(), abs(turned).max()
+            diagonal = turned.diagonal()
+            largest = abs(turned).max()
             if abs(turned - np.diag(diagonal)).max() > _OFF_DIAGONAL * skew * largest:
                 return None
             values[key] = diagonal * (is_normal | (abs(diagonal) > ROUNDING_LEVEL * largest))

@@ -141,7 +141,9 @@ class Stack(_Composite):
             if self.is_vertical:
                 squares += part.update(x, out[piece], a, None if y is None else y[piece], c)
             else:
-                squares, y, c = part.update(x[piece], out, a, y, c), out, 1.0
+                squares = part.update(x[piece], out, a, y, c)
+                y = out
+                c = 1.0
         return squares
 
     def _pieces(self) -> list[slice]:

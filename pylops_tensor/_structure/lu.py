@@ -231,7 +231,8 @@ def _is_only_badly_scaled(matrix: Any, inverse: Inverse, eps: float) -> bool:
     It is the least condition number that a scaling can reach (Bauer). Random weights stand in for
     the signs of the inverse, which costs up to the root of the order.
     """
-    rng, sizes = np.random.default_rng(0), abs(matrix)
+    rng = np.random.default_rng(0)
+    sizes = abs(matrix)
     x, growth = np.ones((matrix.shape[0], 1)), []
     for _ in range(4):
         x = abs(inverse.apply(sizes @ x * rng.standard_normal(x.shape), False))

@@ -35,7 +35,8 @@ def extreme_moduli(form: Form, spectra: Sequence[Array]) -> Moduli:
             lambda a, b: _hull(pair.outer(a, b).ravel()), map(_hull, spectra)
         )
         corners = corners if form is Form.SUM else 1 - corners
-        least, nearest = _distance_from_zero(corners), float(abs(corners).min())
+        least = _distance_from_zero(corners)
+        nearest = float(abs(corners).min())
         if least < nearest and count > _MOST:
             rng = np.random.default_rng(0)
             some = functools.reduce(pair, (rng.choice(each, _SAMPLES) for each in spectra))
@@ -45,7 +46,8 @@ def extreme_moduli(form: Form, spectra: Sequence[Array]) -> Moduli:
     nearest, furthest = math.inf, 0.0
     for _, piece in combined_values(form, spectra):
         moduli = np.abs(piece)
-        nearest, furthest = min(nearest, moduli.min()), max(furthest, moduli.max())
+        nearest = min(nearest, moduli.min())
+        furthest = max(furthest, moduli.max())
     return Moduli(nearest, nearest, furthest)
 
 

@@ -18,7 +18,8 @@ class ToeplitzInverse:
         first = _levinson(columns.astype(np.complex128))
         first /= np.sqrt(first[0].real)
         shifted = np.concatenate([np.zeros_like(first[:1]), first[:0:-1].conj()])
-        self._order, self._length = len(first), scipy.fft.next_fast_len(2 * len(first) - 1)
+        self._order = len(first)
+        self._length = scipy.fft.next_fast_len(2 * len(first) - 1)
         self._factors = self._transform(first), self._transform(shifted)
 
     def __call__(self, right: Array) -> Array:

@@ -111,7 +111,8 @@ class TotalVariation(Prior):
         axes = check_axes(self.axes, system.dims)
         others = tuple(axis for axis, n in enumerate(system.dims) if n > 1 and axis not in axes)
         function = Norms(system.op.domain, pool=_summing(system, others))
-        operator, bend = difference_penalty(1, system, axes), Bend(_BEND, axes)
+        operator = difference_penalty(1, system, axes)
+        bend = Bend(_BEND, axes)
         return Term(
             function, operator, _centre(self.about, system), bend=bend if self.order == 2 else None
         )

@@ -16,7 +16,9 @@ class SplitGrid(Grid):
     def __init__(self, dims: Shape, given: Distribution) -> None:
         super().__init__(dims)
         ranks, shape = given.ranks, dims if len(dims) > 1 else (*dims, 1)
-        self._ranks, self._given, self._slabs = ranks, given, given.in_rows(dims[0])
+        self._ranks = ranks
+        self._given = given
+        self._slabs = given.in_rows(dims[0])
         self._axis = axis = 1 + int(np.argmax(shape[1:]))
         self._rows, self._columns = (ranks.even_split(shape[each]) for each in (0, axis))
         rows, columns = self._rows[ranks.rank], self._columns[ranks.rank]

@@ -64,7 +64,8 @@ class HaloKernel:
         first = np.repeat([own.start for own in inputs], list(map(len, outputs)))
         if formula.form is not Form.PRODUCT:
             first = np.arange(formula.dims[0])
-        last, entries = first.copy(), csr.tocoo()
+        last = first.copy()
+        entries = csr.tocoo()
         if formula.form is Form.PRODUCT:
             first[entries.row] = last[entries.row] = entries.col
         np.minimum.at(first, entries.row, entries.col)
@@ -78,14 +79,16 @@ class HaloKernel:
         pieces = []
         self.reaches_neighbours_only = True
         for rank, (own, rows) in enumerate(zip(inputs, outputs, strict=True)):
-            part, indices = slice(rows.start, rows.stop), np.arange(rows.start, rows.stop)
+            part = slice(rows.start, rows.stop)
+            indices = np.arange(rows.start, rows.stop)
             top = int(indices[first[part] < own.start].max(initial=rows.start - 1)) + 1
             bottom = max(top, int(indices[last[part] >= own.stop].min(initial=rows.stop)))
             above, below = range(rows.start, top), range(bottom, rows.stop)
             pieces.append(
                 ((above, window(above)), (range(top, bottom), own), (below, window(below)))
             )
-            needed, near = window(rows), inputs[max(rank - 1, 0) : rank + 2]
+            needed = window(rows)
+            near = inputs[max(rank - 1, 0) : rank + 2]
             is_near = near[0].start <= needed.start and needed.stop <= near[-1].stop
             self.reaches_neighbours_only &= is_near and len(needed) < formula.dims[0]
 
@@ -140,7 +143,8 @@ class TransposingKernel:
     def _apply_lead(self, x: Array) -> Array:
         ranks = self._ranks
         rows, rowsd = self._inputs[ranks.rank], self._outputs[ranks.rank]
-        slab, led = x.reshape(rows, self._row), np.empty((rowsd, self._row), x.dtype)
+        slab = x.reshape(rows, self._row)
+        led = np.empty((rowsd, self._row), x.dtype)
         for columns in vectors.chunks(self._row, max(ranks.size, -(-self._row // _ROUNDS))):
             shares = ranks.even_split(columns.stop - columns.start)
             mine = len(shares[ranks.rank])

@@ -23,7 +23,8 @@ class Ranks(Communicator):
 
     def __init__(self, comm: Any) -> None:
         self.comm = comm
-        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        self.rank = comm.Get_rank()
+        self.size = comm.Get_size()
 
     def allgather(self, value: Value) -> list[Value]:
         return self.comm.allgather(value)
@@ -170,5 +171,6 @@ def _consecutive(sizes: list[int]) -> list[range]:
 
 def _overlap(other: range, own: range) -> slice:
     """The common entries, as a slice of `own`. An empty one stops at 0."""
-    start, stop = max(other.start, own.start), min(other.stop, own.stop)
+    start = max(other.start, own.start)
+    stop = min(other.stop, own.stop)
     return slice(start - own.start, stop - own.start) if start < stop else slice(0, 0)

@@ -55,7 +55,9 @@ def check_system(
     ranks = communicator_of(op, b, x0)
     with ranks.collectively():
         _require_operator(op, ranks)
-        data_shape, dims, dimsd = _shape(b, "b", op, ranks), tuple(op.dims), tuple(op.dimsd)
+        data_shape = _shape(b, "b", op, ranks)
+        dims = tuple(op.dims)
+        dimsd = tuple(op.dimsd)
         if grid is not None and len(dimsd) == 1 and math.prod(data_shape) == op.shape[0]:
             dimsd = data_shape  # it may have a grid too
         shape = solution_shape(data_shape, dims, dimsd)

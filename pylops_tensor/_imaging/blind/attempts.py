@@ -57,7 +57,8 @@ class Attempts:
         failed: list[tuple[Refined, Verdict]] = []
         for name, start in self._starts():
             self._say(f"refining {name}")
-            part, start = self.source.picture.best_part(start.shape), kernels.with_room(start)
+            part = self.source.picture.best_part(start.shape)
+            start = kernels.with_room(start)
             free = refine(part, start, 0.0, _STEPS)
             # Where the search is blind to streaks, so is the check that rests on it.
             is_blind = all(estimate.kernel.size == 1 for estimate, _ in failed)
@@ -91,7 +92,9 @@ class Attempts:
         return free.with_kernel(guess), None
 
     def _starts(self) -> Iterator[tuple[str, Array]]:
-        picture, largest, levels = self.source.picture, self._largest(), []
+        picture = self.source.picture
+        largest = self._largest()
+        levels = []
         lamps = self.source.with_lamps.best_part((1,) * len(largest))
         has_stars = is_star_field(lamps, largest)
         if has_stars and (star := repeated_streak(lamps, largest)) is not None:

@@ -69,7 +69,8 @@ def soft(picture: Picture) -> Verdict | None:
 
 def disputed(picture: Picture, kernel: Array) -> Verdict | None:
     """Each quarter of the picture searches on from `kernel`. They must leave it about as it is."""
-    kernel, parts = np.pad(kernel, 1), _quarters(picture)
+    kernel = np.pad(kernel, 1)
+    parts = _quarters(picture)
     weights = np.array([part.good.sum() * part.pixels.std() for part in parts])
     weights *= (weights >= _SLIGHT * weights.mean()) & [part.contrast > 0 for part in parts]
     disagreement = 0.0

@@ -90,7 +90,9 @@ def core(kernel: Array, floor: float, margin: int, largest: Shape) -> tuple[slic
     """The box around the `body`, with a margin. If too large, it is cut around the peak."""
     places = np.argwhere(body(kernel, floor))
     peak = np.array(np.unravel_index(kernel.argmax(), kernel.shape))
-    firsts, lasts, half = places.min(axis=0), places.max(axis=0), np.array(largest) // 2
+    firsts = places.min(axis=0)
+    lasts = places.max(axis=0)
+    half = np.array(largest) // 2
     is_large = lasts - firsts > largest
     firsts = np.where(is_large, np.maximum(peak - half, firsts), firsts)
     lasts = np.where(is_large, np.minimum(peak + half, lasts), lasts)

@@ -163,7 +163,8 @@ def _reduce(x: Array, factor: float) -> Array:
 
 def _interpolate(x: Array, places: Array, axis: int) -> Array:
     """By cubic convolution (Keys, 1981)."""
-    lines, before = np.moveaxis(x, axis, -1), places.astype(int)
+    lines = np.moveaxis(x, axis, -1)
+    before = places.astype(int)
     t = (places - before).astype(np.float32)
     weights = (
         -t * (1 - t) ** 2 / 2,

@@ -94,7 +94,8 @@ def _cartoon(data: Completion, laplacian: Array, price: float) -> Array:
     coupling = _FIRST_COUPLING * price
     data.weigh(coupling * (laplacian + 1 / canvas.size))
     data.minimise(data.spectrum, 0, _FILLING_STEPS)
-    gain, correlation = abs(blur) ** 2, blur.conj() * data.spectrum
+    gain = abs(blur) ** 2
+    correlation = blur.conj() * data.spectrum
     spectrum = data.spectrum
     while coupling < _LAST_COUPLING:
         steps = kernels.differences(canvas.synthesise(spectrum.copy()), canvas.axes)

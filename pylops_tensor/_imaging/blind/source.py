@@ -165,7 +165,8 @@ def _normalised(stack: Array) -> tuple[Array, float]:
     fill_from_nearest(stack, missing)
     missing |= in_each_channel(defects.fill_values, stack)
     stack[missing] = np.nan
-    low, high = np.nanmin(stack) / 2, np.nanmax(stack) / 2
+    low = np.nanmin(stack) / 2
+    high = np.nanmax(stack) / 2
     half = float(high - low) or 1.0
     return ((stack / 2 - low) / half).astype(np.float32), 2 * half
 

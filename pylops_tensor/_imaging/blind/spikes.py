@@ -14,7 +14,8 @@ def spikes(frames: Array) -> Array:
     neighbours = _neighbours(frame)
     # The most extreme neighbours do not count yet, since they may be spikes too.
     ranks = _second(np.minimum, np.maximum, neighbours), _second(np.maximum, np.minimum, neighbours)
-    low, high = np.minimum(*ranks), np.maximum(*ranks)
+    low = np.minimum(*ranks)
+    high = np.maximum(*ranks)
     excess = np.maximum(frame - high, low - frame)
     is_spike = excess > high - low + _SPIKE * Picture(frame, np.ones(frame.shape, bool)).sigma
 
@@ -33,7 +34,8 @@ def _neighbours(frame: Array) -> list[Array]:
 
 
 def _second(better: np.ufunc, worse: np.ufunc, arrays: list[Array]) -> Array:
-    first, second = better(*arrays[:2]), worse(*arrays[:2])
+    first = better(*arrays[:2])
+    second = worse(*arrays[:2])
     for array in arrays[2:]:
         better(second, worse(first, array), out=second)
         better(first, array, out=first)

@@ -58,7 +58,8 @@ class FourierProblem:
         prior = correction_spectrum(canvas)
         squares = np.abs(transfer) ** 2 * prior
         self.scale = math.sqrt(squares.max())
-        self._values, self._precision = squares / squares.max(), squares.max() / prior
+        self._values = squares / squares.max()
+        self._precision = squares.max() / prior
 
     @property
     def steps(self) -> int:

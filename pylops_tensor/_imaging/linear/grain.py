@@ -58,7 +58,8 @@ def _check_noise_norm(
 def _check_sky(image: Array, restored: Array, info: SolveInfo) -> SolveInfo:
     """One mu serves the bright sources, and may drown all that is faint."""
     stride = image.size // _SAMPLE_ENTRIES | 1
-    places, unit = np.arange(0, image.size - 1, stride), float(np.abs(image).max()) or 1.0
+    places = np.arange(0, image.size - 1, stride)
+    unit = float(np.abs(image).max()) or 1.0
     before, after = (
         robust_deviation(each.take(places + 1) / unit - each.take(places) / unit) / 2**0.5
         for each in (image, restored)

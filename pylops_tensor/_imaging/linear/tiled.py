@@ -90,7 +90,8 @@ class _TileMethod:
     size: int
 
     def __call__(self, parts: Parts, tile: Tile) -> Restored:
-        window, boundary = finite_pixels(parts["image"]), tile.boundary(self.boundary, self.axes)
+        window = finite_pixels(parts["image"])
+        boundary = tile.boundary(self.boundary, self.axes)
         cuts = () if boundary == "unknown" else tile.cuts
         chooses = bool(self.rule.name) and self.foresight.misses(_frames(window, self.axes))
         rule = _for_a_share(self.rule, window.size / self.size)

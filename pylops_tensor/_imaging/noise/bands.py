@@ -27,7 +27,8 @@ def can_regress(stack: Array) -> bool:
 
 def factors(scaled: Array, good: Array) -> tuple[Array, Array, Array]:
     """Each band's noise; the spectra above it, in rows and in its units; and a frame of it."""
-    flat, bands = scaled.reshape(len(scaled), -1), len(scaled)
+    flat = scaled.reshape(len(scaled), -1)
+    bands = len(scaled)
     has_partner = np.zeros(good.shape, bool)
     has_partner[..., :-_LAG] = good[..., :-_LAG] & good[..., _LAG:]
     places = np.flatnonzero(has_partner if has_partner.sum() > 2 * bands else np.ones_like(good))
@@ -42,10 +43,8 @@ def factors(scaled: Array, good: Array) -> tuple[Array, Array, Array]:
     left = np.maximum(scatter / np.sqrt(2 - 2 * bands / places.size), least)
 
     left = np.maximum(left, _DEAD * np.median(left))
-    noise, edge = (
-        left,
-        (1 + np.sqrt(_CORRELATED * bands / places.size)) ** 2,
-    )  # Marchenko and Pastur
+    noise = left
+    edge = (1 + np.sqrt(_CORRELATED * bands / places.size)) ** 2  # Marchenko and Pastur
     for _ in range(_REFINEMENTS):
         strengths, spectra = np.linalg.eigh(covariance / np.outer(noise, noise))
         count = max(np.count_nonzero(strengths > edge), 1)

@@ -59,7 +59,8 @@ def principal_parts(patches: Array) -> Array:
 def fair_deviation(parts: Array) -> tuple[float, float]:
     """With it comes the share of the patches that are flat."""
     quietest, fine = _groups(parts, slice(0, 1)), _groups(parts, _FINE)
-    overall, energy = robust_deviation(quietest), np.mean(fine**2, axis=1)
+    overall = robust_deviation(quietest)
+    energy = np.mean(fine**2, axis=1)
     is_flat = energy <= max(_FLAT_WITHIN * overall**2, np.quantile(energy, _FLATTEST))
     # Uneven noise makes some patches flat too, so the slope limits what is put down to signal.
     slope = robust_deviation(_groups(parts, slice(1, 4))) / (overall or 1.0)

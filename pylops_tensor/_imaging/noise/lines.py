@@ -48,7 +48,8 @@ def _of_rows(frames: Array, good: Array, blur: Array) -> Array:
         middle = np.median(steps, axis=1, keepdims=True)
         deviations = counts * (steps - middle)
         if counts.mean() > 1 / 2 and deviations.any():
-            limit, samples = _WINSOR * abs(deviations).mean(), counts.sum(axis=1).clip(1)
+            limit = _WINSOR * abs(deviations).mean()
+            samples = counts.sum(axis=1).clip(1)
             clipped = deviations.clip(-limit, limit)
             plain, robust = (
                 _profile(middle[:, 0] + each.sum(axis=1, dtype=float) / samples)
@@ -101,7 +102,9 @@ class _Steps:
 
 def _single_offsets(profile: Array, noises: Array, blur: Array) -> Array:
     """An edge of the scene may run along any row, so the highest one counts."""
-    n, noise, offsets = profile.size, float(noises.mean()), np.zeros_like(profile)
+    n = profile.size
+    noise = float(noises.mean())
+    offsets = np.zeros_like(profile)
     highest = abs(np.correlate(np.diff(profile), blur, "same")).max() / np.sum(blur**2)
     model = _Steps(n - 1, blur, highest**2 / noise)
     if model.trace.max() < _LEAST_BAND:

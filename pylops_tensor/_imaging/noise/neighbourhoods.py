@@ -137,7 +137,9 @@ class Neighbourhoods:
         """The variance against the light, over that at its mean. It is even unless proved not."""
         if self.centres.size < _LEVELS or np.ptp(brightness := self._mean(self._light)) == 0:
             return _EVEN
-        even, dark, span = self.likeliest(), float(brightness.min()), float(np.ptp(brightness))
+        even = self.likeliest()
+        dark = float(brightness.min())
+        span = float(np.ptp(brightness))
         share = (brightness - dark) / span
         fit = scipy.optimize.minimize(
             lambda roots: self._deviance(even * (roots[0] ** 4 + roots[1] ** 4 * share)),

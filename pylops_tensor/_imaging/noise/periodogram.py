@@ -46,10 +46,8 @@ class Periodogram:
         frequency = np.sqrt(self._tile.laplacian())
         lowest = max(np.exp(KNOTS[0]), 2 * _SMEARED * np.pi / max(tile))
         self._is_used = frequency >= min(lowest, frequency.max() / 2)
-        frequency, gain = (
-            np.maximum(frequency[self._is_used], _LEAST_FREQUENCY),
-            gain[self._is_used],
-        )
+        frequency = np.maximum(frequency[self._is_used], _LEAST_FREQUENCY)
+        gain = gain[self._is_used]
         directions, direction = _directions(self._tile)
         direction = direction[self._is_used]
         ring = np.floor(_BINS_PER_LOG_FREQUENCY * np.log(frequency))
@@ -59,7 +57,8 @@ class Periodogram:
         self.gain = self._average(gain)
         place = np.log(self._average(frequency))
         hats = [np.interp(place, KNOTS, knot) for knot in np.eye(KNOTS.size)]
-        self.knots, self.directions = np.transpose(hats), np.eye(directions)[direction[first]]
+        self.knots = np.transpose(hats)
+        self.directions = np.eye(directions)[direction[first]]
         self.ndim = len(frame)
         # In a dip, or on a cliff, the gain is much higher at the same frequency or beyond.
         ring, direction = ring[first], direction[first]
@@ -115,5 +114,6 @@ def _directions(tile: Canvas) -> tuple[int, Array]:
     nearest, best = np.zeros((), int), np.zeros(())
     for number, line in enumerate(lines):
         along = np.abs(sum(map(np.multiply, line, angles))) / math.hypot(*line)
-        nearest, best = np.where(along > best, number, nearest), np.maximum(along, best)
+        nearest = np.where(along > best, number, nearest)
+        best = np.maximum(along, best)
     return len(lines), nearest

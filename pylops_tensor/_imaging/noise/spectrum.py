@@ -109,7 +109,8 @@ def fit_scene(
     periodogram: Periodogram, frames: Array, noise: Array, shown: Array | float
 ) -> Statistics:
     """As `fit_statistics`, where the log spectrum of the `noise` is known."""
-    bins, noise = _Bins(*periodogram(frames), shown), np.broadcast_to(noise, KNOTS.shape)
+    bins = _Bins(*periodogram(frames), shown)
+    noise = np.broadcast_to(noise, KNOTS.shape)
     (scene, _, favour), _ = _fit(periodogram, bins, noise, _FLAT_TRUST)
     return replace(_statistics(periodogram, bins, scene, favour, noise), psf_error=0.0)
 

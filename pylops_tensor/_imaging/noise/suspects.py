@@ -52,7 +52,8 @@ def clusters(frames: Array, weights: Array, kernel: Array, places: Array) -> Arr
     while (part := places[start : start + min(start + _FIRST_LOOKS, _AT_ONCE)]).size:
         around, start = _Suspects(frames, weights, kernel, centres=part), start + part.size
         if around.centres.size:
-            few, many = around.surprise(), around.surprise_of_clusters()
+            few = around.surprise()
+            many = around.surprise_of_clusters()
             is_clear = (_evidence(few) > _BEYOND_DOUBT**2) | (_evidence(many) > _IN_A_CLUSTER**2)
             is_proven.flat[around.centres] = is_clear
             is_suspect.flat[around.centres] = many.as_spike[0] > _IN_A_CLUSTER
@@ -110,7 +111,8 @@ class _Suspects(Neighbourhoods):
     def surprise_of_clusters(self) -> _Surprise:
         """The same in one row, without all pixels that stand out nearly as far as the centre."""
         is_alike = self._heights >= _ALIKE * self._heights[:, :1]
-        counts, row = is_alike.sum(axis=1), np.zeros((4, 1, self.centres.size))
+        counts = is_alike.sum(axis=1)
+        row = np.zeros((4, 1, self.centres.size))
         for count in np.unique(counts[counts <= _LARGEST_CLUSTER * self._freedom]):
             some = np.flatnonzero(counts == count)
             left_out = is_alike[some].nonzero()[1].reshape(-1, count)

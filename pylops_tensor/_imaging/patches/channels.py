@@ -42,7 +42,8 @@ class ChannelBasis:
         """Unless the finest detail `shows_noise`, each channel is scaled by its range."""
         lows, highs = (extreme(stack, tuple(range(1, stack.ndim))) for extreme in (np.min, np.max))
         peak = float(max(-lows.min(), highs.max())) or 1.0
-        lows, highs = lows / np.float64(peak), highs / np.float64(peak)
+        lows = lows / np.float64(peak)
+        highs = highs / np.float64(peak)
         offsets, details = np.empty((2, len(stack)))
         ranges = np.where(highs > lows, highs - lows, 1)
         for channel, frames in enumerate(stack):

@@ -80,12 +80,11 @@ class BoundedStep:
         constraints: Constraints,
         start: Array,
     ) -> None:
-        self._completions, self._statistics, self._project = (
-            completions,
-            statistics,
-            constraints.project,
-        )
-        self._bounded, self._multiplier = self._project(start.copy()), np.zeros_like(start)
+        self._completions = completions
+        self._statistics = statistics
+        self._project = constraints.project
+        self._bounded = self._project(start.copy())
+        self._multiplier = np.zeros_like(start)
         self._steps = max(
             round(_MOST_ADMM_STEPS / _tolerance_factor(start.size)), _FEWEST_ADMM_STEPS
         )

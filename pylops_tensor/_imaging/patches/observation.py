@@ -105,7 +105,8 @@ class Observation:
 
     def _measure_noise(self, components: Array) -> None:
         """Its `growth` with the light, and what flat places prove of each component's variance."""
-        kernels, light = map(self.blur.kernel, itertools.count()), self.data.mean(axis=0)
+        kernels = map(self.blur.kernel, itertools.count())
+        light = self.data.mean(axis=0)
         around = map(Neighbourhoods, components, self.good, kernels, itertools.repeat(light))
         first = next(around)
         self.growth = first.growth()
@@ -243,7 +244,8 @@ def _with_the_outside_lit(stack: Array, blur: CanvasBlur) -> tuple[Array, Array]
     """
     inside = blur.canvas.continued(np.ones(blur.canvas.shape), "constant")
     lit, shade = (blur.light_of(each) for each in (inside, 1 - inside))
-    rim, axes = abs(shade) * lit * (abs(shade) > _NO_RIM), tuple(range(1, stack.ndim))
+    rim = abs(shade) * lit * (abs(shade) > _NO_RIM)
+    axes = tuple(range(1, stack.ndim))
     shares = rim / np.maximum(np.sum(rim * lit, axes, keepdims=True), _NO_RIM)
     levels = np.sum(stack * shares, axes, keepdims=True) * (rim.shape[1] / stack.shape[1])
     levels = over_views(levels, blur.views)

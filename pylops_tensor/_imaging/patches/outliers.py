@@ -105,7 +105,8 @@ def _shoulders(observation: Observation, places: tuple[Array, ...], among_stars:
     texture, it takes all of those pixels to tell; without them the result is 0.
     """
     data, steps = observation.data, np.eye(len(places), dtype=int)[:, None, 2:]
-    centres, cross = np.array(places)[:, :, None], np.concatenate([steps, -steps], axis=2)
+    centres = np.array(places)[:, :, None]
+    cross = np.concatenate([steps, -steps], axis=2)
     near, far = (
         np.ravel_multi_index(tuple(centres + reach * cross), data.shape, mode="clip")
         for reach in (1, 2)
@@ -149,7 +150,8 @@ def _by_kernel(
     window[1:] -= reach
     kernel = _around(canvas.synthesise(symbol.astype(np.complex64)), window[1:])
     peak = kernel[kernel.size // 2]
-    places, prominence = np.array(np.unravel_index(flat, good.shape)), np.zeros(flat.size)
+    places = np.array(np.unravel_index(flat, good.shape))
+    prominence = np.zeros(flat.size)
     for part in chunks(flat.size, _SAMPLE_ENTRIES):
         prominence[part] = _prominence(residual, good, places[:, part], window, kernel / peak)
 
@@ -171,7 +173,8 @@ def _prominence(residual: Array, good: Array, places: Array, window: Array, kern
     near = places[:, :, None] + window[:, None]
     inside = near.clip(0, np.reshape(residual.shape, (-1, 1, 1)) - 1)
     counts = good[tuple(inside)] & (near == inside).all(axis=0)
-    values, spikes = counts * residual[tuple(inside)], residual[tuple(places)]
+    values = counts * residual[tuple(inside)]
+    spikes = residual[tuple(places)]
     is_peak = abs(spikes) >= abs(values[:, abs(window).max(axis=0) <= 1]).max(axis=1)
     rest = np.sort(counts * abs(values - spikes[:, None] * kernel), axis=1)
     rank = np.ceil((1 - _QUANTILE) * counts.sum(axis=1)).astype(int)

@@ -142,7 +142,8 @@ class Outcome:
         if not self.is_finite:
             return Status.NON_FINITE, f"The result overflows {request.dtype}. Scale the image down."
         assumed = observation.total([each.sigma for each in self.estimates.statistics], self.basis)
-        noise, residual_norm = max(self._shown_noise(), assumed), observation.norm_of(misfit)
+        noise = max(self._shown_noise(), assumed)
+        residual_norm = observation.norm_of(misfit)
         variation = observation.norm_of(observation.good * observation.data)
         if observation.blur.views > 1 and (verdict := views_disagree(residual_norm, noise)):
             return verdict

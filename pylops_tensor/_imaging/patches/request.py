@@ -203,11 +203,9 @@ class Request:
 
 def _arrange(instrument: Instrument) -> Arrangement:
     """A frame has the blurred axes, and as many of the longest others as make it a picture."""
-    shape, channel_axis, view_axis = (
-        instrument.extent,
-        instrument.channel_axis,
-        instrument.view_axis,
-    )
+    shape = instrument.extent
+    channel_axis = instrument.channel_axis
+    view_axis = instrument.view_axis
     blurred = instrument.blurred_axes
     axes = [axis for axis in range(len(shape)) if axis != view_axis]
     has_colours = len(axes) > 2 and axes[-1] not in blurred and shape[axes[-1]] <= MOST_COLOURS

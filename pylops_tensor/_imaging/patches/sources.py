@@ -71,7 +71,9 @@ def _faint_stars(
     scene: Array, observation: Observation, weights: Array, are_even: bool, radius: float
 ) -> tuple[tuple[Array, ...], Array]:
     """Their indices, and the flux of each by the matched filter."""
-    blur, ndim, reach = observation.blur, scene.ndim - 2, math.ceil(_SKY * radius)
+    blur = observation.blur
+    ndim = scene.ndim - 2
+    reach = math.ceil(_SKY * radius)
     sky = scipy.ndimage.grey_opening(scene, (1, 1, *[reach | 1] * ndim))
     scores = blur.adjoint(weights * (observation.data - blur.forward(sky)))
     precision = blur.diagonal(weights)

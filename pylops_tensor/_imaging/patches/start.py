@@ -33,11 +33,9 @@ class Start:
             observation, observation.estimate_statistics(is_filled=False), strength
         )
         for _ in range(_MOST_ESTIMATES if observation.needs_filling else 0):
-            before, start = (
-                start.statistics,
-                cls.for_statistics(
-                    observation, observation.estimate_statistics(is_filled=True), strength
-                ),
+            before = start.statistics
+            start = cls.for_statistics(
+                observation, observation.estimate_statistics(is_filled=True), strength
             )
             pairs = zip(start.statistics, before, strict=True)
             if all(new.sigma > _SETTLED * old.sigma for new, old in pairs):

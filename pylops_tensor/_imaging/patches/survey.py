@@ -93,7 +93,8 @@ class Survey:
         missing |= margin
         margin_values = stack[margin]
         fill_from_nearest(stack, (missing | outliers) & margin.any())
-        clipped, kernels = np.zeros(stack.shape, bool), list(map(blur.kernel, range(len(stack))))
+        clipped = np.zeros(stack.shape, bool)
+        kernels = list(map(blur.kernel, range(len(stack))))
         find_clipped = known.clipped if known else functools.partial(find, defects.clipped)
         is_measured = ~(missing | outliers) & finds_defects
         with threads.alone():  # threads of BLAS would spin on after these small systems

@@ -146,7 +146,8 @@ class _TileMethod:
         weight = min(map(gradient_weight, outcome.estimates.statistics))
         foresight = Foresight.of(sample, _frames(survey), weight)
         sigma = own.noise_norm and own.noise_norm / math.sqrt(survey.observation.good.sum())
-        known, tone = survey.known(stack), rough_tone(survey)
+        known = survey.known(stack)
+        tone = rough_tone(survey)
         return cls(request, bounds, known, outcome.estimates, tone, foresight, sigma), info
 
     def __call__(self, parts: Parts, tile: Tile) -> Restored:

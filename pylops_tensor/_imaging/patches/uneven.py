@@ -95,7 +95,8 @@ class Weighting:
         x = _first_guess(survey, noise, rough if is_bright else None)
         tone = _tone(blur.canvas.crop(x), typical.ravel(), blur.views) if is_bright else None
         evened = observation.with_data(*_evened(observation, noise, typical, x, tone))
-        start, basis = Start.from_data(evened, 1.0), replace(evened.basis, tone=tone)
+        start = Start.from_data(evened, 1.0)
+        basis = replace(evened.basis, tone=tone)
 
         white, statistics = basis.matrix**2 @ typical.ravel(), start.statistics
         shows_colour = is_estimated and not (observation.has_scattered_gaps or blur.is_slight)

@@ -78,7 +78,8 @@ class WeightedStep:
 
         gap = mix(pull, prior - basis.to_components(x))
         descent = op.adjoint(weights * (self.noise.data - predicted)) + slope * gap
-        of_data, of_prior = op.diagonal(weights), coupling.diagonal().reshape(shape) * slope**2
+        of_data = op.diagonal(weights)
+        of_prior = coupling.diagonal().reshape(shape) * slope**2
         scale = 1 / np.sqrt(of_data + of_prior)
         ratios = np.median((of_data / of_prior).reshape(len(x), -1)[:, ::_STRIDE], axis=1)
         sloped = scale * slope
@@ -91,7 +92,8 @@ class WeightedStep:
             image += sloped * mix(coupling, sloped * z)
             return dot(flat, out).real
 
-        space, descent = Space.whole(x.size, x.dtype), (scale * descent).astype(x.dtype).ravel()
+        space = Space.whole(x.size, x.dtype)
+        descent = (scale * descent).astype(x.dtype).ravel()
         cg = ConjugateGradients(
             space, times, lambda r: precondition(r.reshape(x.shape)).ravel(), space.zeros(), descent
         )

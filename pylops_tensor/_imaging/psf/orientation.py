@@ -49,7 +49,8 @@ def seems_turned(estimate: Array, kernel: Array, good: Array) -> bool:
     )
     if not (given.any() and other.any()):
         return False
-    given, other = given / np.linalg.norm(given), other / np.linalg.norm(other)
+    given = given / np.linalg.norm(given)
+    other = other / np.linalg.norm(other)
     # The frames may all show one scene, so together they count as one.
     chance = count**0.5 * max(given.size**-0.5, _CHANCE * float(np.linalg.norm(given**2)))
     needed = _SPARSER_IF_WIDE if any(2 * m > n for m, n in sides) else _SPARSER

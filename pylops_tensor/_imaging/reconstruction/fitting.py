@@ -56,7 +56,8 @@ class Fitting:
 
     def _fit(self, data: Array, precisions: Array) -> Leftover:
         """A step from zero."""
-        noise, zero = replace(self.noise, data=data), np.zeros_like(self._prior)
+        noise = replace(self.noise, data=data)
+        zero = np.zeros_like(self._prior)
         step = WeightedStep(self._op, noise, self._basis, zero, 1, self._steps)
         step(zero, precisions)
         return Leftover(noise.good * (data - self._op.forward(step.x)), step.x)

@@ -27,7 +27,9 @@ class Measurement:
     """
 
     def __init__(self, system: LinearSystem, layout: Layout, start: Array) -> None:
-        self._op, self.layout, self.gain = system.op, layout, typical_gain([system.op]) or 1.0
+        self._op = system.op
+        self.layout = layout
+        self.gain = typical_gain([system.op]) or 1.0
         stack = layout.stack(start)
         means = [np.mean(each / (abs(each).max() or 1)) * abs(each).max() for each in stack]
         self._means = per_channel(means, stack)

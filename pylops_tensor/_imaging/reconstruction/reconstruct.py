@@ -143,7 +143,9 @@ def reconstruct(
     largest = max(system.op.domain.vector_bytes, system.op.range.vector_bytes)
     _memory.require(_TENSORS * largest, "reconstruct", "Use single precision, or work in parts.")
 
-    x, mus, assumed = _inside(system.first_guess(), limits), [], {}
+    x = _inside(system.first_guess(), limits)
+    mus = []
+    assumed = {}
     if x.any():  # its detail may be that of op.H @ b, which fits the data and is no picture
         system = replace(system, x0=layout.flat(layout.large_scales(x)))
     if (verdict := verdicts.at_the_start(system, rule)) is None:

@@ -57,7 +57,8 @@ class Reconstruction:
         counts = loss.counts if isinstance(loss, Poisson) else None
         self._is_gauged, self._bounds = sigma is None and counts is None, bounds
         tempered = _tempered(system) if counts is None else system
-        smoother, self._suspects = Smoother(tempered, layout), np.zeros(system.b.size, bool)
+        smoother = Smoother(tempered, layout)
+        self._suspects = np.zeros(system.b.size, bool)
         self.limit = 0.0
         self._coverage = min(system.op.range.real_dimension / system.op.domain.real_dimension, 1)
         if isinstance(loss, Robust):

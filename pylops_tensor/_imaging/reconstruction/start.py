@@ -38,7 +38,9 @@ class Smoother:
     """Its mu is relative to the operator's gain."""
 
     def __init__(self, system: LinearSystem, layout: Layout) -> None:
-        self.system, self._layout, self._gain = system, layout, typical_gain([system.op]) or 1.0
+        self.system = system
+        self._layout = layout
+        self._gain = typical_gain([system.op]) or 1.0
         self._axes = layout.arrangement.frame_axes
 
     def fit(self, mu: float, guess: Array | None = None) -> Array:
@@ -99,7 +101,8 @@ class Smoother:
     def _complete(
         self, solve: Solve, prior: Prior, steps: int, guess: Array | None = None, **options: Any
     ) -> Array:
-        system, rule = replace(self.system, in_double=None), Classical(name="gcv")
+        system = replace(self.system, in_double=None)
+        rule = Classical(name="gcv")
         problem = Problem(system, rule, Stopping(steps), prior, start=guess, **options)
         x, info = Run(problem, solve).complete()
         if info.status is Status.NON_FINITE:

@@ -82,7 +82,8 @@ class Sample:
         return [tuple(slice(line.start, line.stop) for line in each) for each in self.windows]
 
     def __str__(self) -> str:
-        count, sides = len(self.windows), "x".join(str(len(line)) for line in self.windows[0])
+        count = len(self.windows)
+        sides = "x".join(str(len(line)) for line in self.windows[0])
         return f"a sample of {count} window{'s' * (count > 1)} of {sides}"
 
 
@@ -99,7 +100,8 @@ def window_sides(
     sides = np.array([n if axis in whole else 1 for axis, n in enumerate(shape)])
     axes = list(frame_axes)
     widths = np.sum(instrument.margins, axis=1)[axes] + 1
-    wanted, frame = np.maximum(_SIDES.get(len(axes), 16), _WIDTHS * widths), np.array(shape)[axes]
+    wanted = np.maximum(_SIDES.get(len(axes), 16), _WIDTHS * widths)
+    frame = np.array(shape)[axes]
     sides[axes] = np.minimum(wanted, frame)
     is_small = frame.prod() <= (_SMALL if len(axes) < 3 else _SMALL_VOLUME)
     if is_small and math.prod(shape) <= most_entries / 2:
@@ -118,7 +120,8 @@ def _count(shape: Shape, sides: Shape, most_entries: float) -> int:
 
 def _lattice(shape: Shape, sides: Shape, count: int) -> list[Window]:
     """At most `count`. They share few places along each axis, so few chunks are read."""
-    cells, counts = np.array(shape) // sides, np.ones(len(shape), int)
+    cells = np.array(shape) // sides
+    counts = np.ones(len(shape), int)
     while True:
         has_room = (counts < cells) & (counts.prod() // counts * (counts + 1) <= count)
         if not has_room.any():

@@ -105,7 +105,8 @@ def in_turn(
 ) -> tuple[Array, SolveInfo]:
     """The whole result, with `info` completed by what the tiles have found."""
     result = np.empty(tiling.shape, sources["image"].dtype)
-    outliers, counts = np.zeros(tiling.shape, bool), dict.fromkeys(_COUNTS & info.assumed.keys(), 0)
+    outliers = np.zeros(tiling.shape, bool)
+    counts = dict.fromkeys(_COUNTS & info.assumed.keys(), 0)
     own, failure = 0, None
     for done, tile in enumerate(tiling, 1):
         restored = method(read(sources, [tile.window])[0], tile)
@@ -189,7 +190,8 @@ def _windows(source: Source, tiling: Tiling) -> Any:
     array = source.array
     if not source.is_dask:
         # dask.array.from_array would copy a map into memory too.
-        array, name = array if is_mapped(array) else array.copy(), f"array-{uuid.uuid4().hex}"
+        array = array if is_mapped(array) else array.copy()
+        name = f"array-{uuid.uuid4().hex}"
         cores = [tuple(map(len, lines)) for lines in tiling.cores]
         own = [cores[a] if source.shape[a] > 1 else (1,) for a in source.axes]
         keys = ((name, *index) for index in np.ndindex(*map(len, own)))

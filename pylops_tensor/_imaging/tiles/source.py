@@ -58,7 +58,8 @@ class Source:
     def beside(cls, value: Any, name: str, shape: Shape, channel_axis: int | None) -> Source:
         """One that broadcasts to an image of this `shape`. It may lack `channel_axis`."""
         source = cls.of(value, name)
-        outline, axes = np.broadcast_to(0, source.shape), list(range(len(shape)))
+        outline = np.broadcast_to(0, source.shape)
+        axes = list(range(len(shape)))
         if channel_axis is not None and 0 < outline.ndim < len(shape):
             outline = for_all_channels(outline, len(shape), channel_axis)
             axes.remove(channel_axis)

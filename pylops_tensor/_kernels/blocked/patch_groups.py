@@ -50,7 +50,8 @@ def filter_groups(
     votes: Array,
 ) -> None:
     """Add the estimate of each patch in each group to `sums`, and its weight to `votes`."""
-    identity, offsets = np.eye(GROUP, dtype=np.float32), entries(patch)
+    identity = np.eye(GROUP, dtype=np.float32)
+    offsets = entries(patch)
     for part in chunks(len(groups), max(1, _CHUNK_ENTRIES // (GROUP * offsets.size))):
         places = groups[part, :, None] + offsets
         rows = pilot[places]

@@ -84,12 +84,10 @@ def apply_blocks(
     plan: Any, x: Tensor, update: Update, sums: Tensor, work: Tensor, index: Number
 ) -> None:
     """The `update` on one block. They are counted down one strip after another."""
-    pitch, step, blocks, sweeps = (
-        plan.pitch,
-        plan.input_row,
-        plan.tiles.shape[0],
-        plan.sweeps.shape[1],
-    )
+    pitch = plan.pitch
+    step = plan.input_row
+    blocks = plan.tiles.shape[0]
+    sweeps = plan.sweeps.shape[1]
     buffer, work = BLOCK_ROWS * pitch, work[plan.margin :]
     strip, block = index // blocks, index % blocks
     halo, first, end, output, size = plan.strips[strip].unpack(5)

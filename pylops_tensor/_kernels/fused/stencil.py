@@ -29,7 +29,8 @@ class StencilPlan:
         self._inside = tuple(slice(o, o + n) for o, n in zip(origin, dims, strict=True))
         shifts = np.ravel_multi_index(weights.nonzero(), self._frame)
         last = max((n for n in range(len(dims)) if self._frame[n] != dimsd[n]), default=0)
-        row, starts = math.prod(dimsd[last:]), np.zeros(1, np.intp)
+        row = math.prod(dimsd[last:])
+        starts = np.zeros(1, np.intp)
         for axis in range(last):
             step = math.prod(self._frame[axis + 1 :])
             starts = np.add.outer(starts, step * np.arange(dimsd[axis])).ravel()

@@ -88,7 +88,8 @@ class Variable(Number):
     """A number that keeps its changes from one turn of a loop to the next."""
 
     def __init__(self, first: Number) -> None:
-        builder, block = _builder(), _builder().block
+        builder = _builder()
+        block = _builder().block
         builder.position_at_start(builder.function.entry_basic_block)  # so it becomes a register
         super().__init__(builder.alloca(first.code.type))
         builder.position_at_end(block)
@@ -140,7 +141,8 @@ class Tensor:
         return _builder().gep(self._pointer, [_converted(offset, INTEGER)])
 
     def _entries(self, index: Operand) -> Any:
-        address, span = self._address(index), getattr(index, "span", 1)
+        address = self._address(index)
+        span = getattr(index, "span", 1)
         if span == 1:
             return address
         return _builder().bitcast(address, ir.VectorType(address.type.pointee, span).as_pointer())
@@ -149,7 +151,8 @@ class Tensor:
 def loop(*bounds: Operand) -> Iterator[Number]:
     """As `range`, with a positive step."""
     start, stop, step = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]
-    builder, index = _builder(), Variable(Number(_converted(start, INTEGER)))
+    builder = _builder()
+    index = Variable(Number(_converted(start, INTEGER)))
     test, body, end = (builder.append_basic_block() for _ in range(3))
     builder.branch(test)
     builder.position_at_end(test)

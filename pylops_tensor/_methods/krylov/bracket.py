@@ -106,7 +106,9 @@ class Bracket(Survey):
         if length and krylov.probes:
             krylov.probes.advance_until_steady(krylov.scale, length, self._mu, krylov.steps)
         while choice := choose():
-            mu, is_settled, upper = choice.mu, choice.is_settled, krylov.bounds()[1]
+            mu = choice.mu
+            is_settled = choice.is_settled
+            upper = krylov.bounds()[1]
             if not krylov.exhausted:
                 is_settled = is_settled and (self._is_last or self._has_looked_further(mu, upper))
             elif is_settled or krylov.probes is None or krylov.probes.exhausted:

@@ -49,7 +49,9 @@ class HessenbergMethod(Projected):
         super().__init__(problem, history)
         self._capacity = problem.stopping.basis_capacity(problem.system, _WORK_VECTORS)
         self.subspace = HessenbergSubspace(problem.system, self._capacity, inner_iterations)
-        self._with_adjoint, self._y, self._step = with_adjoint, np.zeros(0), math.inf
+        self._with_adjoint = with_adjoint
+        self._y = np.zeros(0)
+        self._step = math.inf
 
     def begin(self, rule: Rule) -> Stepping[None]:
         yield from self.extend()

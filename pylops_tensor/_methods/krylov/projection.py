@@ -159,9 +159,9 @@ class Projection(Subspace):
         """Whether the residual lies at one singular value. This ends the subspace's life."""
         if self._spectrum is not None:  # which piles up at zero
             return False
-        op, residual = (
-            self.system.op,
-            functools.partial(self.system.op.forward, iterate.x, a=-1.0, y=self.system.b, c=1.0),
+        op = self.system.op
+        residual = functools.partial(
+            self.system.op.forward, iterate.x, a=-1.0, y=self.system.b, c=1.0
         )
         if self.probes:
             self.probes.suspend()

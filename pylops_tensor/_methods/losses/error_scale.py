@@ -45,17 +45,16 @@ class ErrorScale:
         """Those `suspects` whose misfit rises gradually from that of their neighbours: signal."""
         system = self._system
         rows = slice(None) if system.rows is None else system.rows
-        is_suspect, heights = (
-            np.zeros(system.data_shape, bool),
-            np.zeros(system.data_shape, misfit.dtype),
-        )
+        is_suspect = np.zeros(system.data_shape, bool)
+        heights = np.zeros(system.data_shape, misfit.dtype)
         is_suspect.flat[rows], heights.flat[rows] = suspects, misfit
         groups, count = scipy.ndimage.label(is_suspect)
         tops, steps, feet = np.zeros((3, count + 1))
         np.maximum.at(tops, groups, abs(heights))
         for axis in range(heights.ndim):
             labels, values = (np.moveaxis(each, axis, 0) for each in (groups, heights))
-            owners, rises = np.maximum(labels[1:], labels[:-1]), abs(np.diff(values, axis=0))
+            owners = np.maximum(labels[1:], labels[:-1])
+            rises = abs(np.diff(values, axis=0))
             np.maximum.at(steps, owners, rises)
             np.maximum.at(feet, owners, rises * (labels[1:] != labels[:-1]))
         is_peak = (steps < _STEEPEST * tops) & (feet < np.maximum(_STEEPEST_FOOT * tops, 2 * limit))

@@ -19,12 +19,10 @@ class Fits:
     info: SolveInfo
 
     def __init__(self, problem: Problem, history: History, solve: Solve) -> None:
-        self.problem, self.system, self.history, self._solve = (
-            problem,
-            problem.system,
-            history,
-            solve,
-        )
+        self.problem = problem
+        self.system = problem.system
+        self.history = history
+        self._solve = solve
         self.x: Array | None = None
 
     def fit(
@@ -39,7 +37,8 @@ class Fits:
         posed = replace(
             self.problem, system=system, rule=rule, loss=Squared(), start=self.x, **changes
         )
-        inner, earlier = Run(posed, self._solve, history.assumed), len(history.rows)
+        inner = Run(posed, self._solve, history.assumed)
+        earlier = len(history.rows)
         while inner.is_running:
             yield
             inner.advance()

@@ -87,7 +87,8 @@ def find_outliers(fits: Fits) -> Stepping[tuple[Array, float]]:
 def _by_smoother(fits: Fits, scale: ErrorScale, **smoother: Any) -> Stepping[tuple[Array, float]]:
     """The error of each datum when the others predict it, and the one that makes an outlier."""
     b, limit, patience = fits.system.b, math.inf, _CLEAN_STAGES
-    is_kept, is_signal = np.ones(b.size, bool), np.zeros(b.size, bool)
+    is_kept = np.ones(b.size, bool)
+    is_signal = np.zeros(b.size, bool)
     for _ in range(_MOST_STAGES):
         misfit = b - (yield from fits.fit(_GCV, is_kept, **smoother))
         if fits.history.choice.finds_no_noise:  # data that were kept for fitting can fool GCV
@@ -140,10 +141,8 @@ def _by_huber(
         rule = Fixed(mu_per_sigma * sigma * gain)
         predicted = yield from fits.fit(rule, weights, data, stopping=stopping, prior=prior)
         earlier_errors, errors = errors, np.abs(b - predicted).astype(float)
-        earlier_limit, limit = (
-            limit,
-            known or max(_LIMIT * scale.deviation(errors), limit / _COOLING),
-        )
+        earlier_limit = limit
+        limit = known or max(_LIMIT * scale.deviation(errors), limit / _COOLING)
         earlier, outliers = outliers, suspects & (errors > limit)
         is_steady = _agree(outliers, outliers & (errors > _STEADY * earlier_errors))
         if is_steady and limit > _STEADY * earlier_limit and _agree(outliers, earlier):

@@ -122,7 +122,9 @@ class _Dense:
     most_updates, doubt = 80, 0.0
 
     def __init__(self, pencil: Pencil, b: Array, terms: list[Difference]) -> None:
-        self._a, self._b, self._terms = operator_matrix(pencil), gather(pencil.op.range, b), terms
+        self._a = operator_matrix(pencil)
+        self._b = gather(pencil.op.range, b)
+        self._terms = terms
         self._dims = (*pencil.penalty.dims, 1 + pencil.op.domain.is_complex)
         self._gram, self._right = self._a.T @ self._a, self._b @ self._a
         steps = [differences(self._dims[axis], order) for order, axis in terms]

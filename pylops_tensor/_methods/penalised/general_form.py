@@ -40,7 +40,8 @@ class GeneralForm(Estimator):
     def __init__(self, scaled: ScaledProblem, history: History) -> None:
         super().__init__(scaled, history)
         pencil, self._op = self.pencil, self.pencil.op
-        self._window, self._glimpses = Window(scaled.system), dict[float, Array]()
+        self._window = Window(scaled.system)
+        self._glimpses = dict[float, Array]()
         self._equations_for = functools.partial(
             NormalEquations, pencil, inverses_of(preconditioner_for(pencil)), window=self._window
         )
@@ -99,7 +100,9 @@ class GeneralForm(Estimator):
     def minimise(self, mu: float, rtol: float) -> Stepping[float]:
         """Refine from the true gradient until that finds nothing to mend."""
         equations, xtol, eps = self._equations, self.problem.stopping.xtol, self._op.eps
-        mu, rtol, error = self.pencil.representable(mu), max(rtol, ROUNDING * eps), math.inf
+        mu = self.pencil.representable(mu)
+        rtol = max(rtol, ROUNDING * eps)
+        error = math.inf
 
         def size() -> float:
             """That of the step from the origin, unless rounding x would lose it."""

@@ -25,7 +25,8 @@ class GeneralisedSvd(Decomposed):
 
     def __init__(self, scaled: ScaledProblem, history: History) -> None:
         pencil, rounding = scaled.pencil, ROUNDING * scaled.pencil.op.eps
-        self._a, self._ell = operator_matrix(pencil), penalty_matrix(pencil)
+        self._a = operator_matrix(pencil)
+        self._ell = penalty_matrix(pencil)
         self._b = gather(pencil.op.range, scaled.b)
         if pencil.penalty.is_identity and not pencil.is_uneven:
             parts, self._is_singular = _of_one(self._a), False
@@ -98,10 +99,8 @@ def _cosine_sine(upper: Array, lower: Array) -> tuple[Array, Array, Array, Array
     """
     size = upper.shape[1]
     left, cosines, right = np.linalg.svd(upper, full_matrices=len(upper) < size)
-    left, cosines = (
-        np.pad(left, ((0, 0), (0, size - len(cosines)))),
-        np.pad(cosines, (0, size - len(cosines))),
-    )
+    left = np.pad(left, ((0, 0), (0, size - len(cosines))))
+    cosines = np.pad(cosines, (0, size - len(cosines)))
     near_one = slice(np.count_nonzero(cosines**2 > 1 / 2))
     if (small := lower @ right[near_one].T).size:
         right[near_one] = np.linalg.svd(small, len(small) < small.shape[1]).Vh @ right[near_one]

@@ -33,7 +33,8 @@ class Ramps:
         self._padding = held.start - first * row, last * row - held.stop
         columns, roughness = [], []
         for unit in np.eye(np.prod(self._shape)):
-            ramp, rough = self.combination(unit), self._domain.zeros()
+            ramp = self.combination(unit)
+            rough = self._domain.zeros()
             roughness.append(pencil.add_penalty(ramp, rough, 1.0))
             columns.append([self.coordinates(v) for v in (pencil.gram(ramp), rough)])
         self.data, self.penalty = np.transpose(columns, (1, 2, 0))  # A'A and L'L in this basis

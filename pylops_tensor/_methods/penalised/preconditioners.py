@@ -44,7 +44,8 @@ def choose_preconditioner(pencil: Pencil, is_precise: bool = False) -> Precondit
     domain = pencil.op.domain
     coverage = pencil.gram(domain.ones()).real
     mean = domain.sum(float(coverage.sum(dtype=float))) / domain.size
-    least, deviation = domain.min(coverage), domain.norm(coverage - mean) / math.sqrt(domain.size)
+    least = domain.min(coverage)
+    deviation = domain.norm(coverage - mean) / math.sqrt(domain.size)
     # The row sums of A'A stand for its diagonal if A has no negative entries to speak of.
     is_lumped = mean > 0.5 and least >= -_GAP * mean
     if is_lumped and (least < _GAP * mean or (mean < 3 and deviation > mean)):

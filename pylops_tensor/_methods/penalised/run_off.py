@@ -40,7 +40,8 @@ def has_run_off(scaled: ScaledProblem, iterate: Iterate) -> bool:
     mu = iterate.mu
     if not scaled.is_quadratic and (roughness := pencil.roughness(step)):
         mu *= scaled.terms[0].function(pencil.penalty.apply(step)) / roughness**2 / 2
-    precision, rng = Precision(pencil, pencil.representable(mu)), np.random.default_rng(0)
+    precision = Precision(pencil, pencil.representable(mu))
+    rng = np.random.default_rng(0)
     draws = (precision.solve(precision.noise(rng), _RTOL, _STEPS) for _ in range(_DRAWS))
     # A constant that the penalty leaves free stays at x0, if op does not see it either.
     return sigma * max(vectors.norm(each - each.mean()) for each in draws) > limit * size

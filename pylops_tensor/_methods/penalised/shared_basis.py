@@ -49,10 +49,8 @@ class SharedBasis:
                 return None
             bases.append(np.eye(n) if found.right is None else found.right)
             values.append(found.values)
-        coefficients, is_data = (
-            np.array([c for c, _ in terms]),
-            np.arange(len(terms)) < len(gram.terms),
-        )
+        coefficients = np.array([c for c, _ in terms])
+        is_data = np.arange(len(terms)) < len(gram.terms)
         data, penalty = (
             sum_of_products(coefficients * each, values).real.clip(0)
             for each in (is_data, ~is_data)
@@ -93,7 +91,8 @@ class InSharedBasis(Decomposed):
         outside = max(space.sum_of_squares(self.scaled.b) - energies.sum(), 0) if nullity else 0.0
         is_damped = is_seen & (penalty > 0)
         ratios = data[is_damped] / penalty[is_damped]
-        largest, histogram = ratios.max(initial=VANISHING), Histogram()
+        largest = ratios.max(initial=VANISHING)
+        histogram = Histogram()
         histogram.add(ratios / largest, energies[is_damped])
         binned = histogram.spectrum()
         return Spectrum(

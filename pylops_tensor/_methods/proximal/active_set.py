@@ -86,7 +86,9 @@ class ActiveSet(Estimator):
 
     def _newton(self, mu: float) -> Stepping[FaceMinimiser | None]:
         """The primal-dual active-set method. None if it makes no headway."""
-        side, fewest, patience = self._side(self._x), math.inf, _PATIENCE
+        side = self._side(self._x)
+        fewest = math.inf
+        patience = _PATIENCE
         while patience:
             face = yield from self._minimise_on(side, mu)
             is_outside = (face.x < self._low) | (face.x > self._high)
@@ -112,7 +114,8 @@ class ActiveSet(Estimator):
                 side = self._side(self._x)
             else:
                 self._accept(face.x, mu)
-                is_pulled, value = self._is_pulled_in(side, face), self._objective(face.x, mu)
+                is_pulled = self._is_pulled_in(side, face)
+                value = self._objective(face.x, mu)
                 if not is_pulled.any() or value >= least - self._squares.rounding:
                     return face
                 side, least = np.where(is_pulled, 0, side), value

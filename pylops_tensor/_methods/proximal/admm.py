@@ -68,7 +68,8 @@ class Admm:
 
     def perturbed(self, change: Array) -> Admm:
         other = copy.copy(self)
-        other.x, other.loss = self.x.copy(), self.loss.at(self.x, self.loss.b + change)
+        other.x = self.x.copy()
+        other.loss = self.loss.at(self.x, self.loss.b + change)
         other.parts = [part.copy() for part in self.parts]
         return other
 
@@ -142,10 +143,12 @@ class Admm:
         that x has come in the latter steps, plus the step that e itself still calls for.
         """
         space = self._space
-        descent, count = self._first_descent(loss), len(self.parts)  # the first becomes -e / 2
+        descent = self._first_descent(loss)  # which becomes -e / 2
+        count = len(self.parts)
         values, gaps = zip(*(part.certify(x, descent) for part in self._all_parts), strict=True)
         misfit = values[-1] if self._misfit else loss.value()
-        penalty, size = sum(values[:count]), space.norm(descent)
+        penalty = sum(values[:count])
+        size = space.norm(descent)
         margin = self._pencil.op.margin
         if misfit <= margin**2 and penalty <= margin * max(part.weight for part in self.parts):
             return True  # an exact fit that the priors leave free: no gap is small beside 0

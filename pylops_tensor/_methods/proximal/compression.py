@@ -69,7 +69,8 @@ class Compressed:
         is_low = np.count_nonzero(sizes > _SIGNIFICANT) <= size / 2
         if not is_low or kept.size > min(_MOST_RANK, _MOST_ENTRIES / size):
             return None
-        transposed, data = values.ravel()[None, kept], b.reshape(formula.dimsd)
+        transposed = values.ravel()[None, kept]
+        data = b.reshape(formula.dimsd)
         for part, index in zip(parts, np.unravel_index(kept, values.shape), strict=True):
             right = np.eye(part.values.size) if part.right is None else part.right
             transposed = (transposed[:, None] * right[:, index]).reshape(-1, kept.size)
@@ -88,7 +89,9 @@ class Compressed:
         most = min(op.domain.size // 2, _MOST_RANK, _MOST_ENTRIES // max(op.shape))
         if most < 4 * _BLOCK or op.eps > _ROUNDING:
             return None
-        basis, rng, largest = np.zeros((0, op.range.size)), np.random.default_rng(0), 0.0
+        basis = np.zeros((0, op.range.size))
+        rng = np.random.default_rng(0)
+        largest = 0.0
         while len(basis) < op.range.size:
             probes = (scatter(op.domain, x) for x in rng.standard_normal((_BLOCK, op.domain.size)))
             images = np.array([gather(op.range, pencil.forward(x)) for x in probes])
@@ -106,7 +109,8 @@ class Compressed:
             if is_slow or len(basis) > 2 * most:
                 return None
         rows = [gather(op.domain, pencil.adjoint(scatter(op.range, row))) for row in basis]
-        matrix, b = np.reshape(rows, (-1, op.domain.size)), gather(op.range, b)
+        matrix = np.reshape(rows, (-1, op.domain.size))
+        b = gather(op.range, b)
         data = basis @ b
         return cls(np.asfortranarray(matrix), data, float(np.sum((b - data @ basis) ** 2)))
 

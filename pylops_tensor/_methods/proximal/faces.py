@@ -175,11 +175,9 @@ class _Orthogonal:
     """A pivoted QR factorisation with the longest rows first, which no scaling upsets."""
 
     def __init__(self, columns: Array, ell: Any, mu: float, is_standard: bool) -> None:
-        self._damp, self._penalised, self._data_count = (
-            math.sqrt(mu),
-            np.unique(ell.indices),
-            len(columns),
-        )
+        self._damp = math.sqrt(mu)
+        self._penalised = np.unique(ell.indices)
+        self._data_count = len(columns)
         self._span: Array | None = None
         if is_standard and columns.shape[1] > len(columns):  # x lies in the span of the rows
             self._span = _sorted_qr(columns.T)[0]

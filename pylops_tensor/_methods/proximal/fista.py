@@ -119,10 +119,8 @@ class Fista:
             vectors.combine(rate := 4 / (self._looks + 3), latest, 1 - rate, mean, mean)
         for residual, descent in (self.point[1:], self._mean):
             excess = self.least_mu_for(descent) / self._mu
-            overlap, squares = (
-                self._range.dot(residual, self.b).real,
-                self._range.sum_of_squares(residual),
-            )
+            overlap = self._range.dot(residual, self.b).real
+            squares = self._range.sum_of_squares(residual)
             scale = min(1 / (excess or 1.0), max(overlap, 0) / (squares or 1.0))
             self._dual = max(self._dual, scale * (2 * overlap - scale * squares))
         return self._dual

@@ -122,10 +122,8 @@ class InteriorPoint(Estimator):
 
     def _last_gap(self, mu: float) -> float:
         """Far below the variance of the noise, so that the residual and its freedom are exact."""
-        objective, variance = (
-            self._objective(self._x, mu),
-            self._misfit(self._x) / self._data_size,
-        )
+        objective = self._objective(self._x, mu)
+        variance = self._misfit(self._x) / self._data_size
         wanted = np.clip(
             _OF_THE_VARIANCE * variance, _LAST_GAP**2 * objective, _LAST_GAP * objective
         )
@@ -138,8 +136,11 @@ class InteriorPoint(Estimator):
 
     def _newton_step(self, mu: float, tau: float) -> tuple[FaceMinimiser, float, float]:
         """Moves x and the multipliers. Returns the linear model, its gain and the change of x."""
-        groups, x, slack = self._groups, self._x, self._slack(self._x)
-        slope, length = groups.of(x), groups.lengths(x)
+        groups = self._groups
+        x = self._x
+        slack = self._slack(self._x)
+        slope = groups.of(x)
+        length = groups.lengths(x)
         rounded = np.hypot(length, tau / mu)
         height = (rounded + tau / mu)[groups.group]
         # Each norm has the Hessian (I - alignment u u') / height, where u is its unit slope.

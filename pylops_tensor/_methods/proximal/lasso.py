@@ -40,7 +40,8 @@ class Lasso(InteriorPoint):
         """Whether it has found the minimiser."""
         yield
         a, b = self._data.matrix, self._data.data
-        limits, x = mu / 2 * abs(self._groups.matrix).sum(axis=0), np.zeros(a.shape[1])
+        limits = mu / 2 * abs(self._groups.matrix).sum(axis=0)
+        x = np.zeros(a.shape[1])
         with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):  # the check below will tell
             signs = _signs(a, b, limits)
             if (support := np.flatnonzero(signs)).size:

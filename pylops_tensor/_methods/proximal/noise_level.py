@@ -83,7 +83,8 @@ def _by_golub_kahan(plain: Problem, sigma: float | None) -> picard.Fit | None:
     Signal that the steps have not reached passes for noise, and falls steeply as they double.
     """
     krylov = Projection(plain.system, 0, False, False, True, Window(plain.system))
-    bracket, earlier = Bracket(krylov, History(plain)), np.full(2, np.nan)
+    bracket = Bracket(krylov, History(plain))
+    earlier = np.full(2, np.nan)
     for steps in _LOOKS:
         while krylov.steps < steps and not krylov.exhausted:
             list(krylov.extend(steps))

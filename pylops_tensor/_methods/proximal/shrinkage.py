@@ -169,7 +169,8 @@ class Shrinkage(Estimator):
             self.record(self.x.copy, mu, self._residual, fista.change, is_step=True)
             if count % _CHECK_EVERY:
                 continue
-            objective, bound = fista.objective(), fista.lower_bound() + fista.rounding
+            objective = fista.objective()
+            bound = fista.lower_bound() + fista.rounding
             small = self._residual**2 * max(_LAST_GAIN / self._size, _LAST_SHARE)
             is_steady = count > _CHECK_EVERY and 0 <= earlier - objective <= small
             if objective <= (1 + _GAP) * bound:

@@ -52,7 +52,9 @@ class Splitting(Estimator):
             self.span = span_of_a_norm(lowest, op.domain.real_dimension)
         self.span = self.span if scaled.sole_term else self.span.with_less_caution()
         self._probe: Probe[Admm] | None = None
-        self._steps, self._noise, self._least_row = 0, TYPICAL_NOISE, math.sqrt(pencil.least_share)
+        self._steps = 0
+        self._noise = TYPICAL_NOISE
+        self._least_row = math.sqrt(pencil.least_share)
         self.resolved_residual = _SMALLEST_RESIDUAL * self._least_row
 
     @property
@@ -102,10 +104,8 @@ class Splitting(Estimator):
     def ended(self, end: End) -> Result:
         """The solution may be a prior's or the bounds' copy of x, whose residual differs."""
         if end is End.EXACT_DATA or not self.scaled.sole_term:
-            latest, residual = (
-                self.history.latest,
-                self._admm.loss.at(self._admm.solution()).residual,
-            )
+            latest = self.history.latest
+            residual = self._admm.loss.at(self._admm.solution()).residual
             self.record(self._admm.solution, latest.mu, residual, latest.change, is_step=False)
         return super().ended(end)
 

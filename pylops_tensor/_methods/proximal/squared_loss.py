@@ -23,7 +23,8 @@ class SquaredLoss:
     def refresh(self, x: Array) -> None:
         """Without the rounding errors of the updates."""
         self.r = self.b - self._pencil.forward(x)
-        self.descent, self.residual = self._pencil.adjoint(self.r), self._space.norm(self.r)
+        self.descent = self._pencil.adjoint(self.r)
+        self.residual = self._space.norm(self.r)
 
     def value(self) -> float:
         return self._space.sum_of_squares(self.r)
