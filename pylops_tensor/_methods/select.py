@@ -163,7 +163,8 @@ def _svd(problem: Problem, history: History) -> Method | None:
 def _low_rank_within_bounds(scaled: ScaledProblem) -> Compressed | None:
     """An operator of low rank, as in relaxometry, makes a large problem a small one."""
     pencil = scaled.pencil
-    is_standard = scaled.is_quadratic and pencil.penalty.is_identity
-    if scaled.bounds is None or not is_standard or dense_pair.is_small(pencil):
+    if scaled.bounds is None or not scaled.is_quadratic or dense_pair.is_small(pencil):
+        return None
+    if not (pencil.penalty.is_identity or dense_pair.fits(pencil, dense_pair.MOST_UNKNOWNS)):
         return None
     return Compressed.of_low_rank(pencil, scaled.b, scaled.given.system.formula())

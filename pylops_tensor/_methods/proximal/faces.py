@@ -11,11 +11,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from scipy.linalg.blas import dtrsv
 
 from ..._checks import EPS, ROUNDING
 from ..._rules.sampled import LEAST_ROUGH_TRACE
 from ..._typing import Array
+from ..penalised.normal_equations import Inverse
 
 # Of mu. Rows of K with less energy than this are left to iterative refinement.
 _WEAK_ROWS = 1e-6
@@ -24,6 +26,9 @@ _SMALLEST_PIVOT = 1e-10
 _SETTLED = 1e-11  # of the objective: the gain of the last refinement
 _LEAST_DUAL_MU = 100 * EPS  # of K's energy: each refinement then gains two digits
 _MOST_REFINEMENTS = 8
+_WIDE = 2  # free unknowns for each row of K
+_FEWEST_FOR_SPARSE = 200
+_SPARSE = 32  # products for each unknown, that make L'L
 
 
 class Factorisation(Protocol):
@@ -105,34 +110,47 @@ class LeastSquares:
         return (self._ell_transposed @ self._ell).toarray()
 
     def _factorisations(self, columns: Array, free: Array, mu: float) -> Iterator[Factorisation]:
-        """The fastest that applies, and then the most stable."""
-        rank = int(np.count_nonzero(self._tail_energies > _WEAK_ROWS * mu)) or 1
-        if self._is_standard and rank < free.size:
-            is_resolved = mu > _LEAST_DUAL_MU * self._tail_energies[-1]
-            if (
-                is_resolved
-                and (factor := _cholesky(columns[:rank] @ columns[:rank].T, mu)) is not None
-            ):
-                yield _Dual(columns[:rank], factor, mu)
-        else:
-            if self._is_standard and len(self._k) < self._k.shape[1] / 2:
-                factor = _cholesky(columns.T @ columns, mu)
-            else:
-                grams = self._data_gram(), self._penalty_gram
-                if free.size < self._k.shape[1]:
-                    grams = grams[0][free][:, free], grams[1][free][:, free]
-                factor = _cholesky(grams[0] + mu * grams[1], 0.0)
+        """The fastest that applies, and then the more stable ones."""
+        if self._is_standard:
+            rank = int(np.count_nonzero(self._tail_energies > _WEAK_ROWS * mu)) or 1
+            is_wide = rank < free.size
+            if is_wide and (dual := _Dual.of(columns[:rank], np.asarray, mu)):
+                yield dual
+        elif (inverse := self._inverse_penalty(free)) and (dual := _Dual.of(columns, inverse, mu)):
+            yield dual
+        if not (self._is_standard and is_wide):
+            factor = _cholesky(self._normal_matrix(columns, free, mu))
             if factor is not None:
                 yield _Primal(columns, factor)
         yield _Orthogonal(columns, self._ell[:, free], mu, self._is_standard)
 
+    def _normal_matrix(self, columns: Array, free: Array, mu: float) -> Array:
+        if self._is_standard and len(self._k) < self._k.shape[1] / 2:
+            return columns.T @ columns + mu * np.eye(free.size)
+        data, penalty = self._data_gram(), self._penalty_gram
+        if free.size < self._k.shape[1]:
+            data, penalty = data[free][:, free], penalty[free][:, free]
+        return data + mu * penalty
 
-def _cholesky(gram: Array, shift: float) -> Array | None:
-    """The upper factor of ``gram + shift I``. None if that is too ill-conditioned.
+    def _inverse_penalty(self, free: Array) -> Inverse | None:
+        """That of L'L on the face, if K is wide and L sparse enough to repay it."""
+        if free.size < max(_WIDE * len(self._k), _FEWEST_FOR_SPARSE):
+            return None
+        ell = self._ell[:, free]
+        if np.sum(np.bincount(ell.indices) ** 2) > _SPARSE * free.size:
+            return None
+        try:
+            gram = scipy.sparse.csc_array(ell.T @ ell)
+            return scipy.sparse.linalg.splu(gram, "MMD_AT_PLUS_A", 0.0).solve
+        except RuntimeError:  # it is singular
+            return None
+
+
+def _cholesky(gram: Array) -> Array | None:
+    """The upper factor. None if that is too ill-conditioned.
 
     It is NumPy's, like the products: SciPy's BLAS has threads of its own, which would compete.
     """
-    gram.flat[:: len(gram) + 1] += shift
     try:
         factor = np.linalg.cholesky(gram).T
     except np.linalg.LinAlgError:
@@ -158,14 +176,25 @@ class _Primal(NamedTuple):
 
 
 class _Dual(NamedTuple):
-    """``K K' + mu I``, for more free unknowns than rows that matter (Butler, Reeds and Dawson)."""
+    """``K P K' + mu I`` with ``P = (L'L)^-1``, for few rows (Butler, Reeds and Dawson)."""
 
-    rows: Array
+    inverse: Inverse  # P
+    spread: Array  # P K'
     factor: Array
     mu: float
 
+    @classmethod
+    def of(cls, rows: Array, inverse: Inverse, mu: float) -> _Dual | None:
+        spread = inverse(rows.T)
+        gram = rows @ spread
+        if not 0 <= _LEAST_DUAL_MU * gram.trace() < mu:
+            return None
+        factor = _cholesky(gram + mu * np.eye(len(gram)))
+        return None if factor is None else cls(inverse, spread, factor, mu)
+
     def correction(self, misfit: Array, roughness: Array, gradient: Array) -> Array:
-        return (gradient - _solve(self.factor, self.rows @ gradient) @ self.rows) / self.mu
+        fitted = self.spread @ _solve(self.factor, gradient @ self.spread)
+        return (self.inverse(gradient) - fitted) / self.mu
 
     def freedom(self) -> float:
         return len(self.factor) - self.mu * float(np.sum(np.linalg.inv(self.factor) ** 2))
