@@ -5,18 +5,19 @@
 | squared norm                 | Golub-Kahan         | spectral        |
 | other quadratic              | conjugate gradients | generalised SVD |
 | quadratic within bounds      | ADMM                | active set      |
-| 1-norm                       | FISTA               | active set      |
-| groups                       | FISTA               | interior point  |
+| 1-norm, groups               | FISTA               | active set      |
 | total variation, other norms | ADMM                | interior point  |
 | any other, and sums          | ADMM                |                 |
 
-The exact method takes what is small, or has rows or columns that span decades; and from FISTA,
-columns that are nearly parallel. It also takes over once the iteration has used up its patience:
-the steps that cost about as much as the exact method does. Golub-Kahan may hand over to the SVD.
+The exact method takes what is small, or has rows or columns that span decades. It also takes over
+once the iteration has used up its patience: the steps that cost about as much as the exact method.
+
+A method that has ended may hand over: Golub-Kahan to the SVD, and FISTA, from nearly parallel
+columns, to the active set at any size. Where that stalls, the interior point or FISTA has the last
+word.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -49,7 +50,6 @@ from .search import Method
 from .spectral import TENSORS, Spectral
 
 _PATIENCE = 3000
-_FEW_COMPLEX = 128  # real unknowns. On 512, FISTA is ten times as fast as an interior point
 _MAXITER = 1000  # the default
 # Steps of Golub-Kahan that never give way: under any rule, and under the paper's own.
 _LEAST_PATIENCE, _PAPERS_STEPS = 8, 300
@@ -62,7 +62,7 @@ class Plan(NamedTuple):
     method: Start
     is_spent: Callable[[int], bool] = lambda steps: False
     successor: Start | None = None  # once the patience is spent
-    fallback: Callable[[History], Method | None] = lambda history: None  # if it hands over
+    fallbacks: tuple[Callable[[History], Method | None], ...] = ()  # for each that hands over
 
 
 class _Row(NamedTuple):
@@ -70,7 +70,6 @@ class _Row(NamedTuple):
     exact: type[ScaledMethod]
     most_unknowns: int
     patience: int
-    few_unknowns: float = math.inf  # if fewer than those of any small problem
 
 
 def select_method(problem: Problem) -> Plan:
@@ -79,7 +78,7 @@ def select_method(problem: Problem) -> Plan:
         golub_kahan = functools.partial(GolubKahanMethod, problem)
         rival = _Decomposition(problem)
         svd = functools.partial(_svd, problem)
-        return Plan(golub_kahan, rival.is_cheaper_than, rival.start, svd)
+        return Plan(golub_kahan, rival.is_cheaper_than, rival.start, (svd,))
     scaled = ScaledProblem(problem)
     if not scaled.signal:
         return Plan(functools.partial(AtTheOrigin, scaled))
@@ -90,14 +89,15 @@ def select_method(problem: Problem) -> Plan:
 
     row, pencil = _row(scaled), scaled.pencil
     iterative, exact = (functools.partial(each, scaled) for each in (row.iterative, row.exact))
-    if dense_pair.is_small(pencil) and pencil.op.domain.real_dimension <= row.few_unknowns:
-        return Plan(exact)
+    interior_point = functools.partial(InteriorPoint, scaled)
+    if dense_pair.is_small(pencil):
+        return Plan(exact, fallbacks=(interior_point,))
     if not dense_pair.fits(pencil, row.most_unknowns):
-        return Plan(iterative)
+        return Plan(iterative, fallbacks=(exact, iterative) if row.exact is Lasso else ())
     is_hard = pencil.is_uneven and problem.start is None
     if is_hard or (row.iterative is Shrinkage and pencil.is_coherent):
-        return Plan(exact)
-    return Plan(iterative, lambda steps: steps >= row.patience, exact)
+        return Plan(exact, fallbacks=(interior_point,))
+    return Plan(iterative, lambda steps: steps >= row.patience, exact, (exact, interior_point))
 
 
 class _Decomposition:
@@ -145,12 +145,9 @@ def _row(scaled: ScaledProblem) -> _Row:
     assert isinstance(norms, Norms)
     if scaled.bounds or not scaled.pencil.penalty.is_identity:
         return _Row(Splitting, InteriorPoint, most, _PATIENCE)
-    exact = InteriorPoint if domain.is_complex or norms.pool else Lasso
-    if not domain.min(np.asarray(norms.weights)) > 0:
-        return _Row(Splitting, exact, most, _PATIENCE)
-    # Unless the noise is known, a rule may take FISTA's own error for it.
-    is_fista_better = domain.is_complex and scaled.given.rule.noise_norm
-    return _Row(Shrinkage, exact, most, _PATIENCE, _FEW_COMPLEX if is_fista_better else math.inf)
+    can_shrink = domain.min(np.asarray(norms.weights)) > 0
+    exact = InteriorPoint if scaled.pencil.is_uneven else Lasso  # whose A'A squares scales
+    return _Row(Shrinkage if can_shrink else Splitting, exact, most, _PATIENCE)
 
 
 def _svd(problem: Problem, history: History) -> Method | None:

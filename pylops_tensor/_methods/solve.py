@@ -74,11 +74,15 @@ def _by_plan(problem: Problem, history: History) -> Steps:
     if verdict is None:
         assert plan.successor is not None
         del method
-        return (yield from search(problem.rule, plan.successor(history)))
-    rule = method.hand_over(verdict)
-    del method
-    if rule and (exact := plan.fallback(history)):
-        verdict = yield from search(rule, exact)
+        method = plan.successor(history)
+        verdict = yield from search(problem.rule, method)
+    for fallback in plan.fallbacks:
+        rule = method.hand_over(verdict)
+        del method
+        if not (rule and (other := fallback(history))):
+            break
+        method = other
+        verdict = yield from search(rule, method)
     return verdict
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 
 from ... import _memory
 from ..._checks import ROUNDING
@@ -42,6 +43,19 @@ def _entries(pencil: Pencil) -> int:
 
 def operator_matrix(pencil: Pencil) -> Array:
     return matrix_of(pencil.op, pencil.op.domain) / pencil.op_scale
+
+
+def real_operator(pencil: Pencil) -> Any:
+    """The `operator_matrix` if it has been read already, and else its products."""
+    op = pencil.op
+    if op.matrix is not None:
+        return operator_matrix(pencil)
+    return scipy.sparse.linalg.LinearOperator(
+        (op.range.real_dimension, op.domain.real_dimension),
+        lambda x: gather(op.range, pencil.forward(scatter(op.domain, x))),
+        lambda y: gather(op.domain, pencil.adjoint(scatter(op.range, y))),
+        dtype=float,
+    )
 
 
 def penalty_matrix(pencil: Pencil) -> Array:

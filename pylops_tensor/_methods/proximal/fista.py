@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import ROUNDING
 from ..._kernels import vectors
 from ..._terms.functions import Norms
 from ..._typing import Array
 from ..penalised.pencil import Pencil
+from .squared_loss import least_misfit
 
 # Factors on the curvature: after each step, and on what a step that was too long has met.
 _OPTIMISM, _CAUTION = 0.92, 1.4
@@ -49,7 +49,7 @@ class Fista:
         self._domain, self._range = pencil.op.domain, pencil.op.range
         self._earlier = self.point = self._at(x)
         self._curvature = self.change = 1.0
-        self.rounding = (ROUNDING * pencil.op.eps) ** 2 * self._range.sum_of_squares(b)
+        self.rounding = least_misfit(pencil, b)
         self.set_mu(0.0)
 
     def set_mu(self, mu: float) -> None:

@@ -7,29 +7,25 @@ Golub and Mulet), so that tau can fall tenfold in two or three steps.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 
 from ..._checks import EPS
-from ..._rules.bracketing import span_of_a_norm
 from ..._rules.sampled import Sample
 from ..._run.run import History, Stepping
 from ..._typing import Array
-from ..penalised.dense_pair import bounds_of, own_part, unseen_directions
-from ..penalised.estimator import TYPICAL_NOISE, Estimator
+from ..penalised.dense_pair import bounds_of, unseen_directions
 from ..penalised.scaled_problem import ScaledProblem
 from .compression import Compressed
 from .faces import FaceMinimiser, LeastSquares
-from .groups import Groups
+from .groups import ExactNorms, Groups
 
 # Duality gaps, relative to the objective: at the start of each mu, and at its end.
 _FIRST_GAP, _LAST_GAP = 0.3, 1e-6
 _OF_THE_VARIANCE = 0.01  # of the noise: the last gap, if that is smaller
 _HARMLESS_RISE = 1e-4  # of the objective, for the sake of lying on the bounds
 _FALL = 10  # of tau, whenever x is near the path
-_LEAST_MU = 1e-24  # the square of a residual that rounding errors still leave alone
 _MOST_ALIGNMENT = 1 - 1e-14  # keeps each Hessian definite
 _TO_THE_BOUNDARY = 0.99  # of the way, in one step
 _ROOM_KEPT = 0.3  # by a multiplier, of its distance from the unit sphere. Tried from 0 to 0.3
@@ -37,7 +33,7 @@ _MOST_STEPS, _MOST_HALVINGS = 150, 40  # for one mu, and of one step
 _CLEARLY_INSIDE = 0.999  # a multiplier of smaller norm belongs to a flat piece
 
 
-class InteriorPoint(Estimator):
+class InteriorPoint(ExactNorms):
     """A wall is a finite bound on an unknown that can move: ``sign * (x[index] - bound) > 0``."""
 
     name = "interior point"
@@ -63,17 +59,6 @@ class InteriorPoint(Estimator):
         self._push = np.zeros(self._wall.size)  # those of the walls
         self._solved = {math.inf: (self._x, self._direction, self._push)}
         self._lengths = np.linalg.norm(data.matrix, axis=0)
-        span = span_of_a_norm(_LEAST_MU, self._groups.size)
-        self.span = replace(span.with_less_caution(), is_exact=True)
-
-    def first_mu(self, noise: float) -> Stepping[float]:
-        yield from ()
-        typical_noise = TYPICAL_NOISE * math.sqrt(self.pencil.typical_share)
-        return (noise or typical_noise) / math.sqrt(self._data_size)
-
-    @property
-    def x(self) -> Array:
-        return own_part(self.pencil.op.domain, self._x)
 
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
         newton, _ = yield from self._follow_path(mu)
@@ -81,7 +66,7 @@ class InteriorPoint(Estimator):
         return Sample(self._misfit(self._x), float(self._groups.lengths(self._x).sum()), trace)
 
     def minimise(self, mu: float, rtol: float) -> Stepping[float]:
-        _, is_solved = yield from self._follow_path(min(max(mu, _LEAST_MU), self.span.highest))
+        _, is_solved = yield from self._follow_path(self.span.clip(mu))
         self._x = self._on_its_face(self._x, mu)
         self._record(mu, 0.0, is_step=False)
         is_resolved = (

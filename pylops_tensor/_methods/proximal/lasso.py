@@ -1,68 +1,171 @@
-"""A small real lasso, exactly.
+"""A lasso or group lasso, exactly, by an active-set method (Osborne, Presnell and Turlach, 2000).
 
-Its residual is the vector nearest to b whose overlaps with the columns are at most mu / 2. Lawson
-and Hanson (chapter 23) turn such a problem of least distance into non-negative least squares, whose
-solution holds the multipliers: x.
+It minimises on the support, and then lets groups join that the prior cannot hold at zero. Only
+their columns are ever read. Nearly parallel ones, on which FISTA crawls, seldom stay together.
 """
 
-import contextlib
+import math
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
+import scipy.ndimage
 
-from ..._checks import EPS, ROUNDING
+from ..._checks import ROUNDING
+from ..._rules.rules import Rule
 from ..._rules.sampled import LEAST_ROUGH_TRACE, Sample
-from ..._run.run import Stepping
+from ..._run import verdicts
+from ..._run.diagnosis import End
+from ..._run.info import Verdict
+from ..._run.run import History, Stepping
 from ..._typing import Array
-from .interior_point import InteriorPoint
+from ..penalised.dense_pair import gather, real_operator
+from ..penalised.pencil import Pencil
+from ..penalised.scaled_problem import ScaledProblem
+from ..search import EarlyEnd
+from .groups import ExactNorms, labels_and_weights
+from .support import Support
 
-_SLACK = 1e-3  # on mu, in the conditions for a minimum
+_SLACK = 1e-6  # on mu, in the conditions for a minimum
+_SETTLED = 0.1  # the excess on the support, beside that off it, at which more groups join
+_JOINING = 0.25  # of the support, at a time
+_STRIDE = 5.0  # a ratio of mu, along the path
+_DAMPING = 500  # times the precision
+_MOST_ROUNDS = 1000  # for one mu
+_MOST_WORK = 1e9  # entries of all Hessians together: about ten seconds
 
 
-class Lasso(InteriorPoint):
-    """Where rounding errors spoil that, as they do for a tiny mu, Newton's method takes over."""
+class Lasso(ExactNorms):
+    """Its vectors are whole on every process, and a complex entry is a group of two real ones."""
 
     name = "active set"
 
+    def __init__(self, scaled: ScaledProblem, history: History) -> None:
+        super().__init__(scaled, history)
+        self._labels, weights = labels_and_weights(scaled.terms[0])
+        self._weights = weights / scaled.terms[0].gain
+        self._columns = _Columns(self.pencil, scaled.b)
+        self._work = 0
+        self._move_to(np.zeros(weights.size))
+        pulls = self._lengths(self._overlaps)[weights > 0] / self._weights[weights > 0]
+        self._path = {2 * float(pulls.max()) or 1.0: self._x}
+
     def trial(self, mu: float, needs_trace: bool) -> Stepping[Sample]:
-        if not (yield from self._by_least_distance(mu)):
-            return (yield from super().trial(mu, needs_trace))
-        trace = max(self._data_size - int(np.count_nonzero(self._x)), LEAST_ROUGH_TRACE)
-        return Sample(self._misfit(self._x), float(self._groups.lengths(self._x).sum()), trace)
+        yield from self._follow_path(mu)
+        freedom = self._support(self._lengths(self._x) > 0, mu).freedom()
+        trace = max(self.pencil.op.range.real_dimension - freedom, LEAST_ROUGH_TRACE)
+        return Sample(self._residual**2, 1.0, trace)
 
     def minimise(self, mu: float, rtol: float) -> Stepping[float]:
-        if (yield from self._by_least_distance(mu)):
-            return 0.0
-        return (yield from super().minimise(mu, rtol))
+        yield from self._follow_path(self.span.clip(mu))
+        return 0.0
 
-    def _by_least_distance(self, mu: float) -> Stepping[bool]:
-        """Whether it has found the minimiser."""
+    def hand_over(self, verdict: Verdict) -> Rule | None:
+        return self.problem.rule if verdict == verdicts.NOT_STATIONARY else None
+
+    def _follow_path(self, mu: float) -> Stepping[None]:
+        """From the nearest solution, in strides."""
         yield
-        a, b = self._data.matrix, self._data.data
-        limits = mu / 2 * abs(self._groups.matrix).sum(axis=0)
-        x = np.zeros(a.shape[1])
-        with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):  # the check below will tell
-            signs = _signs(a, b, limits)
-            if (support := np.flatnonzero(signs)).size:
-                q, r = np.linalg.qr(a[:, support])
-                pull = np.linalg.solve(r.T, (limits * signs)[support])
-                x[support] = np.linalg.solve(r, b @ q - pull)
-        overlaps = (b - a @ x) @ a
-        excess = np.where(x != 0, abs(overlaps - limits * np.sign(x)), abs(overlaps) - limits)
-        rounding = ROUNDING * EPS * self._lengths * (1 + np.linalg.norm(self._lengths * x))
-        is_solved = bool((excess <= _SLACK * limits + rounding).all())
-        self._x = x if is_solved else self._x
-        self._record(mu, 0.0, is_step=True)
-        return is_solved
+        here = min(self._path, key=lambda known: abs(math.log(known / mu)))
+        self._move_to(self._path[here])
+        while True:
+            here = max(mu, here / _STRIDE)
+            is_solved = self._minimise_for(here)
+            self._path[here] = self._x
+            if here == mu or not is_solved:
+                break
+        self.record(self.x.copy, here, self._residual, 0.0, is_step=True)
+        if not is_solved:
+            raise EarlyEnd(End.STALLED)
+
+    def _minimise_for(self, mu: float) -> bool:
+        """False if rounding errors prevent it, or x is not sparse enough for this method."""
+        for _ in range(_MOST_ROUNDS):
+            excess = self._excess(mu)
+            if excess.max() <= 0:
+                return True
+            support = self._enlarged(mu, excess)
+            improved = support.improved()
+            if improved is None or self._work > _MOST_WORK:
+                break
+            self._work += (1 + support.x.size - improved.x.size) * support.x.size**2
+            x = np.zeros_like(self._x)
+            x[improved.index] = improved.x
+            self._move_to(x)
+        return False
+
+    def _excess(self, mu: float) -> Array:
+        """By how much each group fails the conditions for a minimum, beyond rounding errors."""
+        lengths = self._lengths(self._x)
+        limits = mu / 2 * self._weights
+        descent = self._overlaps - limits * self._x / np.where(lengths > 0, lengths, 1)
+        allowed = limits * (_SLACK + (lengths == 0))
+        columns = self._lengths(self._columns.lengths)
+        rounding = ROUNDING * self.pencil.op.eps * (1 + np.linalg.norm(columns * self._x))
+        return self._lengths(descent) - allowed - rounding * columns
+
+    def _enlarged(self, mu: float, excess: Array) -> Support:
+        """New groups start with the mean of the steps that each would take alone: a descent."""
+        is_on = self._lengths(self._x) > 0
+        is_new = self._joining(excess, is_on)
+        support = self._support(is_on | is_new, mu)
+        directions = self._overlaps[is_new] / self._lengths(self._overlaps)[is_new]
+        steps = excess[is_new] / self._lengths(self._columns.lengths)[is_new] ** 2
+        change = np.zeros(support.x.size)
+        change[is_new[support.index]] = directions * steps / max(steps.size, 1)
+        return support.moved(change)
+
+    def _joining(self, excess: Array, is_on: Array) -> Array:
+        """Those with the largest excess, but no two neighbours: their columns may be parallel."""
+        if excess[is_on].max(initial=0) > _SETTLED * excess.max():
+            return np.zeros_like(is_on)
+        grid = np.where(is_on, 0, excess).reshape(*self.pencil.penalty.dims, -1)
+        peaks = np.flatnonzero((grid > 0) & (grid == scipy.ndimage.maximum_filter(grid, 3)))
+        highest = peaks[np.argsort(-excess[peaks])[: 1 + int(_JOINING * is_on.sum())]]
+        return np.isin(self._labels, self._labels[highest])
+
+    def _support(self, is_on: Array, mu: float) -> Support:
+        index = np.flatnonzero(is_on)
+        return Support(
+            index=index,
+            labels=np.unique(self._labels[index], return_inverse=True)[1],
+            limits=mu / 2 * self._weights[index],
+            gram=self._columns.gram(index),
+            overlaps=self._overlaps[index],
+            x=self._x[index],
+            damping=_DAMPING * self.pencil.op.eps,
+        )
+
+    def _move_to(self, x: Array) -> None:
+        self._x = x
+        self._residual, self._overlaps = self._columns.fit(x)
+
+    def _lengths(self, x: Array) -> Array:
+        """For each entry, that of its group."""
+        return np.sqrt(np.bincount(self._labels, x * x))[self._labels]
 
 
-def _signs(a: Array, b: Array, limits: Array) -> Array:
-    """Those of the minimiser."""
-    overlaps = b @ a
-    matrix = np.block([[-a, a], [overlaps - limits, -overlaps - limits]])
-    lengths = np.linalg.norm(matrix, axis=0)
-    target = np.r_[np.zeros(len(b)), 1]
-    matrix /= np.where(lengths > 0, lengths, 1)
-    parts = scipy.optimize.nnls(matrix, target)[0]
-    return np.sign(np.subtract(*np.split(parts, 2)))
+class _Columns:
+    """A'A among the columns that were asked for. The `lengths` of the others are estimates."""
+
+    def __init__(self, pencil: Pencil, b: Array) -> None:
+        self._a = real_operator(pencil)
+        self._b = gather(pencil.op.range, b)
+        estimates = gather(pencil.op.domain, pencil.op.H.row_norms() / pencil.op_scale)
+        self.lengths = np.repeat(estimates, 1 + pencil.op.domain.is_complex)
+        self._known = np.zeros(0, int)
+        self._gram = np.zeros((0, 0))
+
+    def fit(self, x: Array) -> tuple[float, Array]:
+        """The norm of ``b - A x``, and its overlaps with all columns."""
+        residual = self._b - self._a @ x
+        return float(np.linalg.norm(residual)), self._a.T @ residual
+
+    def gram(self, index: Array) -> Array:
+        if (new := np.setdiff1d(index, self._known)).size:
+            self._known = np.r_[self._known, new]
+            units = (np.eye(1, self.lengths.size, each)[0] for each in new)
+            rows = np.array([(self._a.T @ (self._a @ unit))[self._known] for unit in units])
+            self._gram = np.block([[self._gram, rows[:, : -new.size].T], [rows]])
+            self.lengths[self._known] = np.sqrt(self._gram.diagonal().clip(0))
+        order = np.argsort(self._known)
+        places = order[np.searchsorted(self._known, index, sorter=order)]
+        return self._gram[np.ix_(places, places)]

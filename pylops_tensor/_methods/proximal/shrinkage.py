@@ -10,7 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._kernels.vectors import norm
 from ..._rules.bracketing import Span
+from ..._rules.rules import Fixed, Rule
 from ..._rules.sampled import LEAST_ROUGH_TRACE, Sample
 from ..._rules.survey import Choice
 from ..._run.info import Status, Verdict
@@ -41,6 +43,12 @@ _PROBES, _SPREAD = 8, 1.0  # chance spreads the logarithms of their squares by 0
 _LEAST_METRIC = 1e-14
 _SHORT_COLUMN = 0.3  # a quantile
 _STRIDE, _CHANCE = 2.5, 0.0
+# A cosine. Under Gaussian blurs FISTA errs as the exact method does at 0.94, and twice as much at
+# 0.97.
+_PARALLEL = 0.95
+_LARGEST_ENTRIES = 3
+_FEW_NON_ZEROS = 4096
+_SPARSE_SHARE = 0.4  # of the unknowns, over which a few spikes may have spread
 
 _PARALLEL_COLUMNS: Verdict = (
     Status.INACCURATE,
@@ -136,6 +144,27 @@ class Shrinkage(Estimator):
         if choice.criterion and not choice.finds_no_noise and self.pencil.is_coherent:
             return _PARALLEL_COLUMNS
         return super().objection(choice)
+
+    def hand_over(self, verdict: Verdict) -> Rule | None:
+        """The exact method gathers what has spread, if x is sparse enough for it."""
+        rule = self.problem.rule
+        if isinstance(rule, Fixed) or self.pencil.is_distributed:
+            return None
+        if np.count_nonzero(self.x) > min(_SPARSE_SHARE * self.x.size, _FEW_NON_ZEROS):
+            return None
+        return rule if verdict == _PARALLEL_COLUMNS or self._has_spread() else None
+
+    def _has_spread(self) -> bool:
+        """Whether one of the largest entries of x shares the support with a parallel column."""
+        pencil, size = self.pencil, self.x.size
+        for index in np.argsort(-abs(self.x))[:_LARGEST_ENTRIES]:
+            column = pencil.forward(np.eye(1, size, index, self.x.dtype)[0])
+            overlaps = abs(pencil.adjoint(column)) * (self.x != 0)
+            overlaps[index] = 0
+            nearest = pencil.forward(np.eye(1, size, overlaps.argmax(), self.x.dtype)[0])
+            if overlaps.max() > _PARALLEL * norm(column) * norm(nearest):
+                return True
+        return False
 
     def _counted(self) -> float:
         """The phase of a complex entry is shrunk too."""

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
-from ..._checks import ROUNDING
 from ..._kernels import vectors
 from ..._typing import Array
 from ..penalised.pencil import Pencil
+
+_ROUNDING = 30  # times the precision: what many updates leave in a residual
+
+
+def least_misfit(pencil: Pencil, b: Array) -> float:
+    """The squared residual that an iteration cannot go below."""
+    return (_ROUNDING * pencil.op.eps) ** 2 * pencil.op.range.sum_of_squares(b)
 
 
 class SquaredLoss:
@@ -13,7 +19,7 @@ class SquaredLoss:
 
     def __init__(self, pencil: Pencil, b: Array, x: Array) -> None:
         self._pencil, self._space, self.b = pencil, pencil.op.range, b
-        self.rounding = (ROUNDING * pencil.op.eps) ** 2 * self._space.sum_of_squares(b)
+        self.rounding = least_misfit(pencil, b)
         self.refresh(x)
 
     def at(self, x: Array, b: Array | None = None) -> SquaredLoss:

@@ -7,7 +7,7 @@ import scipy.optimize
 from dense_estimators import lasso, lasso_objective
 from references import distance, random
 
-from pylops_tensor import ConvergenceWarning, Status, sparse_inversion
+from pylops_tensor import ConvergenceWarning, Status, priors, regularize, sparse_inversion
 from pylops_tensor.problems import add_noise
 
 RNG = np.random.default_rng(0)
@@ -99,11 +99,62 @@ def test_refusals(options, message):
         sparse_inversion(SENSING, B, **options)
 
 
-@pytest.mark.parametrize(("level", "method"), [(0.02, "FISTA"), (0, "interior point")])
-def test_a_small_complex_problem_is_iterated_on_only_if_its_noise_is_known(level, method):
+@pytest.mark.parametrize("level", [0.02, 0])
+def test_a_small_complex_problem_is_solved_exactly(level):
     rng = np.random.default_rng(0)
     op, truth = random(rng, (40, 100), complex), np.zeros(100, complex)
     truth[rng.choice(100, 12, replace=False)] = random(rng, (12,), complex) * np.logspace(0, -2, 12)
     b, noise_norm = add_noise(op @ truth, level, rng)
     x, info = sparse_inversion(op, b, noise_norm or None)
-    assert info.method == method and distance(x, truth) < max(3 * level, 1e-9)
+    assert info.method == "active set" and distance(x, truth) < max(3 * level, 1e-9)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", [(30, 90), (90, 30)])
+@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("share", [0.3, 1e-2, 1e-6])
+def test_the_active_set_meets_the_conditions_for_a_minimum(dtype, shape, width, share):
+    rng = np.random.default_rng(0)
+    op, b = random(rng, shape, dtype), random(rng, shape[:1], dtype)
+    mu = share * abs(b.conj() @ op).max()
+    x, info = regularize(op, b, priors.GroupL1(np.arange(shape[1]) // width), mu=mu)
+    pulls, groups = (2 * op.conj().T @ (b - op @ x) / mu).reshape(-1, width), x.reshape(-1, width)
+    lengths = np.linalg.norm(groups, axis=1)
+    is_on = lengths > 0
+    assert info.method == "active set" and is_on.any()
+    assert np.allclose(pulls[is_on], groups[is_on] / lengths[is_on, None], rtol=0, atol=1e-5)
+    assert (np.linalg.norm(pulls[~is_on], axis=1) <= 1 + 1e-5).all()
+
+
+def parallel_columns(kind):
+    """An operator with more unknowns than are solved for exactly at once, and a few spikes."""
+    rng = np.random.default_rng(0)
+    if kind == "directions":
+        op = np.exp(1j * np.pi * np.outer(np.arange(32), np.linspace(-1, 1, 720, endpoint=False)))
+    elif kind == "uncentred":
+        op = rng.standard_normal((120, 3000)) + 5
+    else:
+        bell = np.exp(-(np.arange(-20, 21) ** 2) / 50).astype(kind)
+        op = pylops.signalprocessing.Convolve1D(4500, bell, 20, dtype=kind)
+    truth = np.zeros(op.shape[1], op.dtype)
+    truth[[100, 333, 600]] = 1, 0.6, 0.8
+    return op, truth
+
+
+@pytest.mark.parametrize("kind", ["directions", "uncentred", "float64", "float32"])
+@pytest.mark.parametrize("level", [1e-3, 0])
+def test_spikes_do_not_spread_over_nearly_parallel_columns(kind, level):
+    op, truth = parallel_columns(kind)
+    x, info = sparse_inversion(op, add_noise(op @ truth, level, rng=0)[0])
+    assert info.converged and x.dtype == truth.dtype
+    assert distance(x, truth) < max(30 * level, 1e-4)  # spread out, they err by over 0.7
+
+
+@pytest.mark.parametrize(("size", "method"), [(120, "interior point"), (4500, "FISTA")])
+def test_another_method_takes_over_where_the_active_set_stalls(monkeypatch, size, method):
+    monkeypatch.setattr("pylops_tensor._methods.proximal.lasso._MOST_WORK", 0)
+    op, truth = (SENSING, SPIKES) if size == 120 else parallel_columns("float64")
+    b, noise_norm = add_noise(op @ truth, 0.03, rng=1)
+    x, info = sparse_inversion(op, b)
+    assert info.converged and info.method == method
+    assert np.linalg.norm(op @ (x - truth)) < noise_norm
