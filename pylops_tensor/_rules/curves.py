@@ -172,6 +172,10 @@ class Bidiagonal:
         assert self.noise is not None
         return self.noise.white_residual(mu)
 
+    def first_half(self) -> Bidiagonal:
+        """The Gauss-Radau rule of half the steps."""
+        return Bidiagonal(self.entries[: max(self.entries.size // 4, 1) * 2])
+
     def continued(self, length: int) -> Bidiagonal:
         """As if it went on to so many steps, in the manner of its later entries.
 
@@ -196,7 +200,10 @@ class Bidiagonal:
         alphas, betas = self.entries[::2], self.entries[1::2]
         k = alphas.size
         matrix = np.eye(k + 1, k) * alphas + np.eye(k + 1, k, -1) * betas
-        left, values, _ = svd(matrix, overwrite_a=True, check_finite=False)
+        try:
+            left, values, _ = svd(matrix, check_finite=False)
+        except np.linalg.LinAlgError:  # lost orthogonality repeats values, which can upset gesdd
+            left, values, _ = svd(matrix, check_finite=False, lapack_driver="gesvd")
         return Spectrum(np.r_[values**2, 0], left[0] ** 2, np.zeros(len(left)))
 
     def objective(self, mu: Array) -> Array:

@@ -25,7 +25,7 @@ from .._typing import Array
 from . import colour
 from .bands import Bands
 from .colour import CORRELATIONS, ResidualsAt
-from .misfit import energy_rises, is_quieter_than_noise, is_undecided, shows_a_floor
+from .misfit import energy_rises, has_a_gap, is_quieter_than_noise, is_undecided, shows_a_floor
 
 _DECAYS = np.array([0, 0.25, 0.5, 1, 1.5, 2])
 # By the order of the penalty's differences: x may be a little rougher than a random walk.
@@ -94,7 +94,7 @@ def fit(
 
     `order` is that of the differences which the penalty takes, up to 2.
     """
-    if not (bands.energies.size and bands.values.any()) or energy_rises(bands):
+    if not (bands.energies.size and bands.values.any()) or energy_rises(bands) or has_a_gap(bands):
         return None
     white = _Models(bands, np.ones((1, bands.values.size)), sigma, order)
     models, weights = white, scipy.special.softmax(white.log_odds)

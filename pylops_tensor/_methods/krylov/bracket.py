@@ -25,6 +25,7 @@ _LONG_RUN, _SHORT_RUN = 100, 16  # the fewest steps with probes, and with an exa
 _REACH = 3  # a multiple of the steps
 _MANY_FITTED, _MOST_FITTED = 1000, 0.8  # degrees of freedom, and their share of the data
 _LEVEL = 0.8  # the residual, over that at half the steps
+_FAR_BELOW = 100.0  # a ratio of mu: bounds that are tight there leave nothing to hide
 _REFIT = 1.5  # a factor on the steps. A fit of the model costs SVDs, so it waits for news
 _FIRST_LOOK = 16  # steps, at which a stated noise is checked; each further look waits twice as long
 
@@ -89,8 +90,17 @@ class Bracket(Survey):
 
     def _of_fit(self, fit: picard.Fit) -> Choice:
         mu = max(fit.mu, search_grid(self._krylov.operator_norm**2, self.units.eps)[-1])
-        is_settled = self._is_a_check or bounds_are_tight(*self._krylov.bounds(), mu / fit.depth)
-        return Choice(mu, is_settled, fit=fit)
+        return Choice(mu, self._is_a_check or self._bears_out(mu, fit.depth), fit=fit)
+
+    def _bears_out(self, mu: float, depth: float) -> bool:
+        """Whether the steps have gone far enough to show that what lies below mu is noise.
+
+        Signal in a cluster of small singular values passes for that until they reach it.
+        """
+        bounds = self._krylov.bounds()
+        if not bounds_are_tight(*bounds, mu / depth):
+            return False
+        return self._krylov.fits_like_noise(mu) or bounds_are_tight(*bounds, mu / _FAR_BELOW)
 
     def _by_criterion(self, criterion: Criterion) -> Choice:
         krylov, (lower, upper) = self._krylov, self._krylov.bounds()
@@ -133,7 +143,7 @@ class Bracket(Survey):
             return False
         curve, size = krylov.bounds()[1], krylov.system.op.range.real_dimension
         residual = curve.solution(self._mu)[1]
-        earlier = Bidiagonal(curve.entries[: krylov.steps // 2 * 2]).solution(self._mu)[1]
+        earlier = curve.first_half().solution(self._mu)[1]
         fitted = size - float(curve.trace(np.array([self._mu]))[0])
         is_continuous = max(_MANY_FITTED, 2 * krylov.steps) <= fitted <= _MOST_FITTED * size
         return is_continuous and _LEVEL * earlier < residual < _LOUD_NOISE

@@ -24,7 +24,7 @@ def is_taken_for_exact(history: History) -> bool:
     if not (may_be_exact or rule.noise_norm == 0):
         return False
     assert isinstance(curve, Bidiagonal)
-    earlier = Bidiagonal(curve.entries[: iterate.steps // 2 * 2]).solution(0)[1]
+    earlier = curve.first_half().solution(0)[1]
     least = curve.solution(0)[1]
     is_falling = falls_like_exact_data(least**2, earlier**2, 4.0)
     if iterate.predicted > op.margin and not (is_falling and iterate.predicted <= earlier):

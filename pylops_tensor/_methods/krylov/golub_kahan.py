@@ -17,6 +17,7 @@ from ..._run.diagnosis import End
 from ..._run.info import Verdict
 from ..._run.iterate import Iterate
 from ..._run.overdamping import overdamps
+from ..._run.probes import probe_count
 from ..._run.run import Stepping
 from ..search import EarlyEnd
 from ..window import Window
@@ -39,10 +40,13 @@ class GolubKahanMethod(Projected):
         noise = rule.stated_noise(system.units) if isinstance(rule, Discrepancy) else None
         may_fit_model = isinstance(rule, Picard) or (noise is not None and noise.is_in_doubt)
         needs_trace = isinstance(rule, Classical) and rule.name != "lcurve"
-        window = Window(system) if may_fit_model else None
-        capacity = stopping.basis_capacity(system)
         self.subspace = krylov = Projection(
-            system, capacity, stopping.reorth, stopping.is_watched, needs_trace, window
+            system,
+            stopping.basis_capacity(system),
+            reorth=stopping.reorth,
+            needs_basis=stopping.is_watched,
+            probes=probe_count(system.op) if needs_trace else 0,
+            window=Window(system) if may_fit_model else None,
         )
         yield from self.extend()
         self.survey = (

@@ -14,7 +14,7 @@ from ..._rules.colour import Residuals
 from ..._rules.curves import Bidiagonal, Probed, Spectrum
 from ..._run.iterate import Iterate, Subspace
 from ..._run.overdamping import SECOND_KIND_COSINE
-from ..._run.probes import inverse_keeps_direction, steps_to_check
+from ..._run.probes import inverse_keeps_direction, probe_count, steps_to_check
 from ..._typing import Array
 from ..diagonal import residuals_of_rows
 from ..window import Window
@@ -22,13 +22,16 @@ from .traces import Probes, exact_spectrum
 
 # Of the data. Under a spectrum that piles up at zero, so few steps leave half of pure noise.
 _QUIET, _FIRST_STEPS = 0.3, 8
+# Chosen on matrices whose singular values form two clusters, and checked by the scoreboard.
+_LIKE_NOISE = 0.5  # the fall of the data's squared residual, over that of the probes'
+_NEAR_MU = 30.0  # a squared singular value, over mu
 _SAME_NODE = 1.001  # a ratio within which processes from different starts have found one value
 
 
 class Projection(Subspace):
     """Keeps at most `capacity` basis vectors. Unless it `needs_basis`, it goes on without.
 
-    With a `window`, it can tell the Picard model what that needs.
+    So many `probes` go beside it from the start. With a `window`, it can serve the Picard model.
     """
 
     is_backward_stable = True
@@ -37,19 +40,18 @@ class Projection(Subspace):
         self,
         system: LinearSystem,
         capacity: int,
-        reorth: bool,
-        needs_basis: bool,
-        needs_trace: bool,
-        window: Window | None,
+        *,
+        reorth: bool = False,
+        needs_basis: bool = False,
+        probes: int = 0,
+        window: Window | None = None,
     ) -> None:
         super().__init__(system)
         op, self._reorth, self._needs_basis = system.op, reorth, needs_basis or reorth
         self.extrapolates_to = 0  # steps
-        self.probes: Probes | None = None
+        self.probes = Probes(op, probes, window) if probes else None
         self._spectrum: tuple[float, Spectrum] | None = None
         self._window = window
-        if needs_trace:
-            self.need_trace()
         self._may_do_without_probes = self.probes is not None
         capacity -= 2 * len(self.probes.processes) if self.probes else 0  # they share the budget
         basis = Basis(op.domain, capacity)
@@ -60,7 +62,7 @@ class Projection(Subspace):
     def need_trace(self) -> None:
         """From now on, the `bounds` come with one."""
         if self.probes is None and self._spectrum is None:
-            self.probes = Probes(self.system.op, self._window)
+            self.probes = Probes(self.system.op, probe_count(self.system.op), self._window)
 
     @property
     def trace_lags(self) -> bool:
@@ -104,6 +106,18 @@ class Projection(Subspace):
             traces = self.probes.bounds(self.scale)[:: -1 if self.trace_lags else 1]
         lower, upper = map(Bidiagonal, self._process.rules(self.scale), traces)
         return lower, upper
+
+    def fits_like_noise(self, mu: float) -> bool:
+        """Whether the latter half of the steps, near `mu`, has fitted the data as it has probes."""
+        if self.probes is None or self.extrapolates_to:
+            return True
+        processes = self._process, *self.probes.processes
+        curves = [Bidiagonal(each.entries() / self.scale) for each in processes if each.steps]
+        if curves[0].first_half().extreme_singular_values()[0] ** 2 > _NEAR_MU * mu:
+            return False
+        earlier = np.square([curve.first_half().solution(0)[1] for curve in curves])
+        now = np.square([curve.solution(0)[1] for curve in curves])
+        return bool(now[0] * earlier[1:].sum() >= _LIKE_NOISE * earlier[0] * now[1:].sum())
 
     def bands(self) -> Bands:
         """From Gauss-Radau rules, which resolve nothing below a least node that still moves."""

@@ -53,8 +53,9 @@ def exact_spectrum(op: LinearMap, grid: Shape | None = None) -> tuple[float, Spe
 class Probes:
     """Golub-Kahan processes from random signs. Each has the trace between two quadrature rules."""
 
-    def __init__(self, op: LinearMap, window: Window | None) -> None:
-        self.processes = [GolubKahan(op, start, window=window) for start in probe_starts(op)]
+    def __init__(self, op: LinearMap, count: int, window: Window | None) -> None:
+        starts = probe_starts(op)[:count]
+        self.processes = [GolubKahan(op, start, window=window) for start in starts]
         self._size = op.range.real_dimension
         self._nullity = self._size - op.domain.real_dimension
         self.steps = 0

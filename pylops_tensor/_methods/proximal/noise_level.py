@@ -11,6 +11,7 @@ from ..._problem.stopping import Stopping
 from ..._rules import picard
 from ..._rules.guards import SMALL_MU
 from ..._rules.rules import Classical, Picard
+from ..._run.probes import probe_count
 from ..._run.run import History
 from ..._terms.priors import L1, GroupL1, Quadratic
 from ..krylov.bracket import Bracket
@@ -22,6 +23,7 @@ from ..penalised.scaled_problem import ScaledProblem
 from ..window import Window, leaves_smooth_noise
 
 _LOOKS = 12, 25, 50  # steps
+_MOST_PROBES = 2  # the level of the noise needs fewer than a choice of mu
 _LEVEL, _STEEP = 0.85, 0.6  # of the noise at the last look. The second will not level off in time
 _PLAIN_FLOOR = 0.3  # of the degrees of freedom, that must be noise for its level to be known
 _FEWEST = 20  # of them. Fewer leave its correlation open, and so its level
@@ -82,7 +84,8 @@ def _by_golub_kahan(plain: Problem, sigma: float | None) -> picard.Fit | None:
 
     Signal that the steps have not reached passes for noise, and falls steeply as they double.
     """
-    krylov = Projection(plain.system, 0, False, False, True, Window(plain.system))
+    probes = min(probe_count(plain.system.op), _MOST_PROBES)
+    krylov = Projection(plain.system, 0, probes=probes, window=Window(plain.system))
     bracket = Bracket(krylov, History(plain))
     earlier = np.full(2, np.nan)
     for steps in _LOOKS:

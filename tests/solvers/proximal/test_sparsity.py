@@ -147,7 +147,7 @@ def test_spikes_do_not_spread_over_nearly_parallel_columns(kind, level):
     op, truth = parallel_columns(kind)
     x, info = sparse_inversion(op, add_noise(op @ truth, level, rng=0)[0])
     assert info.converged and x.dtype == truth.dtype
-    assert distance(x, truth) < max(30 * level, 1e-4)  # spread out, they err by over 0.7
+    assert distance(x, truth) < max(30 * level, 1e-4)  # spread out, they err by 0.2 to 0.9
 
 
 @pytest.mark.parametrize(("size", "method"), [(120, "interior point"), (4500, "FISTA")])

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pylops
 import pytest
+import scipy.linalg
 import scipy.sparse
 from references import distance, tikhonov
 
@@ -250,3 +251,32 @@ def test_a_stated_noise_that_is_listed_twice_counts_once(solve):
     b, noise_norm = add_noise(op @ truth, 0.1, 0)
     twice = solve(np.vstack([op, op]), np.r_[b, b], noise_norm * 2**0.5)[0]
     assert distance(twice, solve(op, b, noise_norm)[0]) < 0.01
+
+
+@pytest.mark.parametrize("shape", [(120, 60), (300, 250), (1500, 200)])
+@pytest.mark.parametrize("design", ["positive", "masks", "two clusters"])
+def test_signal_in_a_cluster_of_small_singular_values_is_not_taken_for_noise(design, shape):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        op = {
+            "positive": rng.random(shape) ** 2,
+            "masks": 1.0 * (rng.random(shape) < 0.5),
+            "two clusters": rng.normal(size=shape) * np.where(np.arange(shape[1]) < 12, 50, 1),
+        }[design]
+        truth = rng.random(shape[1])
+        b = rng.normal(op @ truth, 1e-3)
+        x, info = gkb_tikhonov(op, b, accelerate=False)
+        assert info.converged
+        assert distance(x, truth) < 2 * distance(np.linalg.lstsq(op, b)[0], truth)
+
+
+def test_a_spectrum_is_found_where_divide_and_conquer_fails(monkeypatch):
+    def only_by_qr(matrix, lapack_driver="gesdd", **options):
+        if lapack_driver == "gesdd":
+            raise np.linalg.LinAlgError("SVD did not converge")
+        return scipy.linalg.svd(matrix, lapack_driver=lapack_driver, **options)
+
+    example = problems.shaw(60, level=0.01, rng=0)
+    expected = gkb_tikhonov(example.op, example.b)[0]
+    monkeypatch.setattr("pylops_tensor._rules.curves.svd", only_by_qr)
+    assert distance(gkb_tikhonov(example.op, example.b)[0], expected) < 1e-8
