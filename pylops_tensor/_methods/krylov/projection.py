@@ -24,7 +24,7 @@ from .traces import Probes, exact_spectrum
 _QUIET, _FIRST_STEPS = 0.3, 8
 # Chosen on matrices whose singular values form two clusters, and checked by the scoreboard.
 _LIKE_NOISE = 0.5  # the fall of the data's squared residual, over that of the probes'
-_NEAR_MU = 30.0  # a squared singular value, over mu
+_NEAR_MU = 10.0  # a squared singular value, over mu
 _SAME_NODE = 1.001  # a ratio within which processes from different starts have found one value
 
 
