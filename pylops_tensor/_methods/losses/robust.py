@@ -72,7 +72,9 @@ def find_outliers(fits: Fits) -> Stepping[tuple[Array, float]]:
     weighted = [part for part, term in pairs if not term.is_constraint]
     prior = next((each for each in weighted if not isinstance(each, Quadratic)), None)
     if prior is None:
-        smooth = weighted[0] if weighted else Quadratic("gradient")
+        smooth: Any = weighted[0] if weighted else Quadratic()
+        if len(weighted) < len(problem.terms) and smooth.penalty is None:  # a shape says more
+            smooth = Quadratic("curvature" if max(problem.system.dims) > 2 else "gradient")
         errors, limit = yield from _by_smoother(fits, scale, prior=smooth)
         return errors > limit, limit
     if isinstance(prior, TotalVariation):
