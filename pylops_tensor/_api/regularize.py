@@ -64,8 +64,10 @@ def regularize(
         The first three are as in `total_variation`. "holdout" takes the weights that best predict
         data which was left out. It is the default for a loss of your own; and for `LowRank` or a
         prior of your own, if there are fewer data than unknowns and no `noise_norm`.
-    weights, background, x0, dims, callback, show, accelerate : optional
+    weights, background, dims, callback, show, accelerate : optional
         As in `gkb_tikhonov`.
+    x0 : array_like, optional
+        The first guess. `Quadratic` and `TotalVariation` pull towards it, and the others do not.
     loss : {"squared", "robust", "poisson"} or object, optional
         As in `gkb_tikhonov`; or an object like a prior, which gets the weighted residual
         ``W (op x + background - b)``.

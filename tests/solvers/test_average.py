@@ -205,3 +205,11 @@ def test_a_stated_sigma_keeps_the_mean_from_fitting_a_large_coefficient_of_noise
         b = np.random.default_rng(seed).normal(example.b, sigma)
         post = posterior(example.op, b, sigma * 60**0.5, penalty=penalty)
         assert distance(post.mean, example.solution) < 0.1
+
+
+@pytest.mark.parametrize("seed", [0, 1, 5])
+def test_bars_stay_averaged_where_the_most_probable_penalty_finds_no_noise(seed):
+    t, op = (np.arange(30) + 0.5) / 30, np.exp(-((np.c_[:30] - np.arange(30)) ** 2) / 1.125) / 1.88
+    truth = np.exp(-(((t - 0.3) / 0.1) ** 2)) + 0.6 * np.exp(-(((t - 0.7) / 0.13) ** 2))
+    post = posterior(op, np.random.default_rng(seed).normal(op @ truth, 0.0045))
+    assert np.mean(abs(post.mean - truth) < 2 * post.std()) > 0.7

@@ -264,3 +264,23 @@ class Faulty(Huber):
 def test_bad_input_is_refused_by_name(prior, options, error, cause):
     with pytest.raises(error, match=cause):
         regularize(np.eye(12), np.arange(12.0), prior, **options)
+
+
+def test_a_noise_at_rounding_level_does_not_start_admm_where_it_diverges():
+    t = np.linspace(0, 1, 120)
+    truth = np.exp(-(((t - 0.3) / 0.1) ** 2)) + 0.6 * np.exp(-(((t - 0.7) / 0.13) ** 2))
+    op = np.exp(-np.outer(np.geomspace(1e-3, 30, 100), np.geomspace(100, 0.1, 120)))
+    weights = abs(np.arange(100) - 56) > 6
+    x, info = regularize(op, op @ truth, priors.TotalVariation(order=2), weights=weights)
+    assert info.converged and distance(x, truth) < 0.1
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [priors.Convex(), priors.Monotone(increasing=False), priors.Quadratic() + priors.Convex()],
+)
+def test_spikes_on_a_quiet_curve_are_found_under_a_constraint(prior):
+    b = np.random.default_rng(0).normal(np.exp(-np.linspace(0, 4, 60)), 1e-3)
+    b[[11, 30, 47]] += 0.03
+    info = regularize(np.eye(60), b, prior, loss="robust")[1]
+    assert np.flatnonzero(info.assumed["outliers"]).tolist() == [11, 30, 47]

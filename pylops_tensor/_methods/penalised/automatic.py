@@ -51,9 +51,9 @@ def with_automatic_penalty(problem: Problem, history: History, solve: Solve) -> 
         verdict = yield from solve(replace(problem, rule=rule.settled_at(mu)), history)
         if not leaves_smooth_noise(problem.system, history.latest.x):
             return verdict
+        chosen.spread = None
 
     # The evidence is for white noise. Other rules know what to do with any other, or with none.
-    chosen.spread = None
     other: Rule = Picard(noise_norm=rule.noise_norm, eta=rule.eta, holds_the_residual=True)
     if rule.noise_norm == 0:
         other = Discrepancy(name="discrepancy", eta=rule.eta)

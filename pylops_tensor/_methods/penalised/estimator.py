@@ -185,6 +185,9 @@ class Estimator(ScaledMethod):
 
     def explore(self, choice: Choice) -> Stepping[bool]:
         self._note_exactness(choice.finds_no_noise)
+        is_unresolved = choice.is_at_the_edge and choice.least_residual <= self.resolved_residual
+        if is_unresolved and not self.problem.rule.noise_norm:  # the model has found only rounding
+            raise EarlyEnd(End.EXACT_DATA)
         if choice.is_settled:
             return False
         if choice.rtol is None:  # a rough solve will do

@@ -64,7 +64,7 @@ class Splitting(Estimator):
     def first_mu(self, noise: float) -> Stepping[float]:
         """A rough fit leaves about the noise. Quieter noise is approached by trials."""
         typical_row = math.sqrt(self.pencil.typical_share)
-        self._noise = noise or TYPICAL_NOISE * typical_row
+        self._noise = max(noise, self.resolved_residual) if noise else TYPICAL_NOISE * typical_row
         yield from self._fill_gaps(self._mu_for(self._noise))
         for _ in range(_ROUGH_FITS):
             yield from self._iterate(self._mu_for(self._noise), _ROUGH_GAP, _ROUGH_STEPS)
