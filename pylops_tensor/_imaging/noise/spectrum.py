@@ -68,6 +68,10 @@ class Statistics:
         """What the finest detail shows of the noise."""
         return self.sigma if self.noise is None else min(self.sigma, math.exp(self.noise[-2] / 2))
 
+    @property
+    def is_coloured(self) -> bool:
+        return self.sigma >= COLOURED * self.white_sigma
+
     def with_white_noise(self, sigma: float) -> Statistics:
         return Statistics(self.contrast, min(max(sigma, math.sqrt(LEAST_POWER)), _MOST_SIGMA))
 

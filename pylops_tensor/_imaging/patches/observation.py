@@ -165,7 +165,9 @@ class Observation:
                 statistics.append(fit_scene(periodogram, frames, self._known_noise[c], shown))
                 continue
             found = fit_statistics(periodogram, frames, self._white[c], shown)
-            if _takes_stars_for_noise(found, frames):
+            # Compression leaves the colours flat between its blocks, like a sky between stars.
+            is_compressed = c > 0 and statistics[0].is_coloured
+            if not is_compressed and _takes_stars_for_noise(found, frames):
                 found = fit_scene(periodogram, frames, np.log(self._white[c]), shown)
             statistics.append(found)
         return statistics

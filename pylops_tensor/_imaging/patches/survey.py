@@ -15,7 +15,7 @@ from ..noise import defects
 from ..noise.bands import can_regress
 from ..noise.defects import fill_from_nearest, in_each_channel
 from ..noise.lines import line_offsets
-from ..noise.spectrum import COLOURED, Statistics
+from ..noise.spectrum import Statistics
 from ..noise.suspects import saturated_clusters
 from ..psf.orientation import seems_turned
 from .channel_relation import ChannelRelation
@@ -179,8 +179,7 @@ def _are_mere_whites(clipped: Array, observation: Observation, start: Start) -> 
 
     Lamps have lost far more, and the linear estimate rises high above them.
     """
-    first = start.statistics[0]
-    if not 0 < clipped.mean() < _FEW_WHITES or first.sigma < COLOURED * first.white_sigma:
+    if not (0 < clipped.mean() < _FEW_WHITES and start.statistics[0].is_coloured):
         return False
     scene = observation.canvas.crop(observation.basis.to_channels(start.scene))
     pairs = zip(scene, observation.data, strict=True)

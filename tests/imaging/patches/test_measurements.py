@@ -157,10 +157,22 @@ def test_a_mask_of_the_bad_pixels_is_noticed(chunks):
     assert restore(image * is_bad, disc(2), mask=is_bad, chunks=chunks)[1].converged
 
 
-def gain_by_finding_whites(scene, psf):
-    file, levels = io.BytesIO(), np.round(255 * blurred(scene, psf).clip(0, 1)).astype("u1")
+def as_jpeg(image):
+    file, levels = io.BytesIO(), np.round(255 * image.clip(0, 1)).astype("u1")
     PIL.Image.fromarray(levels).save(file, "JPEG", quality=80)
-    image = np.asarray(PIL.Image.open(file)) / 255
+    return np.asarray(PIL.Image.open(file)) / 255
+
+
+def test_the_flat_colours_of_a_jpeg_are_no_sky_between_stars():
+    scene, psf = skimage.data.rocket()[100:388, 180:468] / 255, np.eye(9) / 9
+    image = as_jpeg(scipy.ndimage.convolve(scene, psf[..., None])[16:-16, 16:-16])
+    restored = restore(image, psf, channel_axis=-1)[0]
+    before, after = (np.std((x - scene[16:-16, 16:-16]) @ [1, -2, 1]) for x in (image, restored))
+    assert after < 1.5 * before  # in green against magenta
+
+
+def gain_by_finding_whites(scene, psf):
+    image = as_jpeg(blurred(scene, psf))
     found, ignored = (
         restore(image, psf, channel_axis=-1, find_defects=each)[0].clip(0, 1) for each in (1, 0)
     )
