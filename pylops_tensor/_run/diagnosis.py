@@ -52,8 +52,10 @@ def diagnose(
     if result.end is End.STEADY:
         return verdicts.contradiction(iterate) or verdicts.steady(problem.stopping.xtol)
     if is_exact and not is_spoiled:
-        failure = verdicts.contradiction(iterate) or objection()
-        return failure or _noted(verdicts.exact_data(iterate), result)
+        failure = verdicts.contradiction(iterate)
+        if failure and problem.count_constraints():
+            return verdicts.UNMET_CONSTRAINTS
+        return failure or objection() or _noted(verdicts.exact_data(iterate), result)
     if ceiling is not None and not is_within:
         return verdicts.unreachable(
             iterate,

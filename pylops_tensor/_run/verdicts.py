@@ -44,6 +44,11 @@ NOT_STATIONARY: Verdict = (
     "The solver can go no further, but x does not minimise the objective. Use gkb_tikhonov in "
     "double precision, with a larger mu.",
 )
+UNMET_CONSTRAINTS: Verdict = (
+    Status.INACCURATE,
+    "b looks exact, but the steps that exact data may take have not met the constraints, and x "
+    "had to be moved to obey them. Give a small, positive noise_norm.",
+)
 SHORT_COLUMN: Verdict = (
     Status.INACCURATE,
     "A very short column of op explains a part of b that was taken for noise. Scale the columns to "

@@ -284,3 +284,11 @@ def test_spikes_on_a_quiet_curve_are_found_under_a_constraint(prior):
     b[[11, 30, 47]] += 0.03
     info = regularize(np.eye(60), b, prior, loss="robust")[1]
     assert np.flatnonzero(info.assumed["outliers"]).tolist() == [11, 30, 47]
+
+
+def test_constraints_that_exact_data_leaves_unmet_are_named_with_a_remedy():
+    op = np.random.default_rng(0).standard_normal((41, 80))
+    b, prior = op @ np.tanh(np.linspace(-3, 3, 80)), priors.TotalVariation() + priors.Monotone()
+    with pytest.warns(ConvergenceWarning, match="constraints.*positive noise_norm"):
+        regularize(op, b, prior, 0)
+    assert regularize(op, b, prior, 1e-3 * np.linalg.norm(b))[1].converged
