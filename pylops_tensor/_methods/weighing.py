@@ -31,6 +31,7 @@ _ENOUGH_LEFT_OUT, _MOST_FOLDS, _LEAST_SHARE = 400, 5, 0.1  # data; and the share
 _CHANCE = 1.0  # variances of the noise
 _CAUTION = 0.3  # of the degrees of freedom that x takes, which GCV counts twice
 _ALIKE = 2e-3  # of the error on data that was left out
+_BUMP = 0.15  # of it too. Where the weights are far too small, it is level, and rough
 _NEGLIGIBLE = 0.02
 _EXACT = 1e-8  # of their energy: an error that needs no smaller weights
 
@@ -101,7 +102,7 @@ def _by_holdout(problem: Problem, history: History) -> Stepping[tuple[Splitting,
             list(_trial(fold.method, start, own * weights, needs_trace=False))
         return sum(fold.error() for fold in folds)
 
-    weights = yield from least_score(score, start[start > 0], _ALIKE)
+    weights = yield from least_score(score, start[start > 0], _ALIKE, _BUMP)
     return lead, _spread(start, weights)
 
 

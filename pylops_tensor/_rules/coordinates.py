@@ -16,12 +16,13 @@ _FARTHEST = 12  # strides from the start
 
 
 def least_score(
-    score: Callable[[Array], Scoring], start: Array, chance: float
+    score: Callable[[Array], Scoring], start: Array, chance: float, bump: float = 0.0
 ) -> Generator[None, None, Array]:
     """A compass search on a lattice of logarithms, which ends on a parabola along all weights.
 
     Scores that differ by a share below `chance` are alike. Beside each weight alone, it moves all
     together, and one against another: that is how the valley runs where two priors do one job.
+    Towards larger weights, it looks past a `bump` of that share.
     """
     known: dict[tuple[int, ...], float] = {}
 
@@ -51,6 +52,10 @@ def least_score(
             break
         place = place - together
     place = yield from walk(place if there < (1 - chance) * here else 0 * together, together)
+    ahead = place + together
+    while bump and (there := (yield from at(ahead))) < (1 + bump) * known[tuple(place)]:
+        place = ahead if there < (1 - chance) * known[tuple(place)] else place
+        ahead = ahead + together
     directions = [*(p - q for p, q in itertools.combinations(units, 2)), *units, together]
     for _ in range(2 if start.size > 1 else 0):
         for direction in directions:

@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pylops
+import pyproximal
 import pytest
 import scipy.ndimage
 import scipy.optimize
@@ -292,3 +293,12 @@ def test_constraints_that_exact_data_leaves_unmet_are_named_with_a_remedy():
     with pytest.warns(ConvergenceWarning, match="constraints.*positive noise_norm"):
         regularize(op, b, prior, 0)
     assert regularize(op, b, prior, 1e-3 * np.linalg.norm(b))[1].converged
+
+
+def test_holdout_looks_past_a_dip_among_weights_that_are_far_too_small():
+    t = (np.arange(100) + 0.5) / 100
+    op = np.exp(-0.5 * ((t[:, None] - t) / 0.025) ** 2) / 6.2666
+    truth = np.exp(-(((t - 0.3) / 0.1) ** 2)) + 0.6 * np.exp(-(((t - 0.7) / 0.13) ** 2))
+    b = np.random.default_rng(3).normal(op @ truth, 0.01)
+    x, info = regularize(op, b, priors.Quadratic("curvature"), loss=pyproximal.L1())
+    assert info.converged and distance(x, truth) < 0.04
