@@ -39,6 +39,15 @@ def few(seed: int, **options: Any) -> Iterator[Problem]:
         yield name, op, truth, {"transform": transform, **options}
 
 
+def finely_spaced(seed: int) -> Iterator[Problem]:
+    """On grids so fine that neighbouring columns are nearly parallel."""
+    rng = np.random.default_rng(seed)
+    truth = abs(sparse_problems.spikes(rng, 900, 6, gap=60))
+    yield "lines", gaussian_toeplitz(900, 30, 6), truth, {}
+    steering = np.exp(2j * np.pi * np.outer(np.arange(40), np.arange(900) / 900))
+    yield "directions", steering, truth, {}
+
+
 def noisy(solver: str, family: Callable, is_told: bool = False, correlation: float = 0) -> Callable:
     def cases(half: str) -> Iterator[Case]:
         for seed in SEEDS[half]:
@@ -103,6 +112,7 @@ ROWS = [
     Row("bounded_tikhonov", "spectra, told", noisy("bounded_tikhonov", spectra, is_told=True)),
     Row("sparse_inversion", "sparse", noisy("sparse_inversion", few)),
     Row("sparse_inversion", "sparse, told", noisy("sparse_inversion", few, is_told=True)),
+    Row("sparse_inversion", "parallel columns", noisy("sparse_inversion", finely_spaced)),
     Row("regularize", "ramps, groups, low rank, constraints", one_weight),
     Row('loss="robust"', "8% wild", outliers),
     Row('loss="poisson"', "3 and 30 counts", counts),

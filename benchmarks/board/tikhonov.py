@@ -57,6 +57,20 @@ def rough_curves(half: str) -> Iterator[Problem]:
         yield f"{name}, {kind}", op, truth
 
 
+def designs(half: str) -> Iterator[Problem]:
+    """A few large singular values stand above a cluster, which a rule may take for noise."""
+    rng = generator(half, 6)
+    for shape in (120, 60), (400, 100):
+        truth = ill_posed.peaks(rng, shape[1])
+        yield "positive", rng.random(shape) ** 4, truth
+        yield "masks", rng.integers(2, size=shape).astype(float), truth
+        yield (
+            "two scales",
+            rng.normal(size=shape) * np.where(np.arange(shape[1]) < 12, 30, 1),
+            truth,
+        )
+
+
 @functools.cache
 def _with_oracles(family: Callable, half: str, order: int) -> list[tuple[str, Any, Any, Any]]:
     oracle = functools.partial(BestPenalisedParameter, order=order) if order else BestParameter
@@ -206,6 +220,7 @@ ROWS = [
     _gkb('the same, "auto"', noisy(equations, 1, penalty="auto")),
     _gkb('gaps, "curvature"', noisy(gaps, 2, penalty="curvature")),
     _gkb('gaps, "gradient", correlated', noisy(gaps, 2, correlation=0.6, penalty="gradient")),
+    _gkb("random designs", noisy(designs, 1)),
     _gkb("rough curves", noisy(rough_curves, 1)),
     _gkb('rough curves, "curvature"', noisy(rough_curves, 1, penalty="curvature")),
     _gkb("large, with a penalty", large_penalised(0)),
