@@ -18,6 +18,9 @@ _OCTAVE_BITS = 2
 _ZERO = 1e-32  # of the largest value
 _EMPTY = 0.01  # degrees of freedom
 _NODES_PER_DECADE = 4
+_GAP = 4.0  # a ratio of squared singular values
+_FEW = 8  # values above a gap. A cluster has twice as many, within that ratio
+_LEAK = 1e-6  # of them, into a band
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,27 @@ class Bands:
     def mean(self, variances: Array) -> Array:
         """Over each band, of numbers whose last axis has one for each value."""
         return variances * self.counts @ self.membership.T / self.sizes
+
+    def below_a_gap(self) -> Bands | None:
+        """Without the few values that stand far above a cluster, if any do.
+
+        They obey another law: under a matrix with positive entries, the first holds the mean of x.
+        """
+        order = np.argsort(self.values)
+        values = self.values[order]
+        counts = np.r_[self.counts[order][::-1].cumsum()[::-1], 0]  # from each value upwards
+        limits = np.outer([_GAP, 1, 1 / _GAP], values)
+        beyond_the_gap, above, with_the_cluster = counts[np.searchsorted(values, limits, "right")]
+        is_apart = (beyond_the_gap > 0) & (above < np.minimum(beyond_the_gap + 1 / 2, _FEW))
+        tops = values[is_apart & (with_the_cluster > above + 2 * _FEW)]
+        if not tops.size:
+            return None
+        is_below = self.values <= _GAP * tops[0]
+        is_clean = self.membership @ ~is_below < _LEAK
+        membership = self.membership[is_clean]
+        return self._occupied(
+            self.values, self.counts * is_below, membership, self.energies[is_clean]
+        )
 
     @classmethod
     def of_spectrum(cls, spectrum: Spectrum, resolution: float = 0.0) -> Bands:

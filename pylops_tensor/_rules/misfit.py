@@ -10,8 +10,6 @@ from .guards import FEW_DAMPED, SMALL_MU
 # Levels contradict the model if they are off by this factor, and beyond that by chance.
 _FACTOR, _UNLIKELY = 3.0, 1e-3
 _FEWEST = 8  # degrees of freedom, since a few coefficients may vanish by symmetry
-_GAP = 4.0  # a ratio of squared singular values
-_CLUSTER = 16  # values within that ratio
 _CLEAR = 10.0  # the signal over the noise, at the largest values
 _SPREAD = 1.3  # of the noise's squared singular values, between their quartiles
 
@@ -25,20 +23,6 @@ def energy_rises(bands: Bands) -> bool:
     ratios = np.tril(bands.levels[:, None] / bands.levels, -1)[:, is_filled]
     chances = scipy.special.fdtrc(freedom[:, None], freedom[is_filled], ratios / _FACTOR)
     return bool((chances < _UNLIKELY / freedom.size).any())
-
-
-def has_a_gap(bands: Bands) -> bool:
-    """Whether a few values stand far above a cluster, as under a matrix with positive entries.
-
-    They belong to another law: the first holds the mean of x.
-    """
-    order = np.argsort(bands.values)
-    values = bands.values[order]
-    counts = np.r_[bands.counts[order][::-1].cumsum()[::-1], 0]  # from each value upwards
-    limits = np.outer([_GAP, 1, 1 / _GAP], values[values > 0])
-    above_the_gap, above, with_the_cluster = counts[np.searchsorted(values, limits, "right")]
-    is_apart = (above_the_gap > 0) & (above < np.minimum(above_the_gap + 1 / 2, _FEWEST))
-    return bool((is_apart & (with_the_cluster > above + _CLUSTER)).any())
 
 
 def is_quieter_than_noise(bands: Bands, noise: Array) -> bool:

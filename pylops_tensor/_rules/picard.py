@@ -25,7 +25,7 @@ from .._typing import Array
 from . import colour
 from .bands import Bands
 from .colour import CORRELATIONS, ResidualsAt
-from .misfit import energy_rises, has_a_gap, is_quieter_than_noise, is_undecided, shows_a_floor
+from .misfit import energy_rises, is_quieter_than_noise, is_undecided, shows_a_floor
 
 _DECAYS = np.array([0, 0.25, 0.5, 1, 1.5, 2])
 # By the order of the penalty's differences: x may be a little rougher than a random walk.
@@ -94,7 +94,9 @@ def fit(
 
     `order` is that of the differences which the penalty takes, up to 2.
     """
-    if not (bands.energies.size and bands.values.any()) or energy_rises(bands) or has_a_gap(bands):
+    cluster = bands.below_a_gap()
+    bands = cluster or bands
+    if not (bands.energies.size and bands.values.any()) or energy_rises(bands):
         return None
     white = _Models(bands, np.ones((1, bands.values.size)), sigma, order)
     models, weights = white, scipy.special.softmax(white.log_odds)
@@ -104,7 +106,7 @@ def fit(
     if is_quieter_than_noise(bands, found.noise):
         return None
     # A stated sigma, or a penalty's idea of smoothness, tells signal from noise by itself.
-    if sigma or order:
+    if (sigma or order) and cluster is None:
         return found
     has_a_floor = shows_a_floor(bands, found.signal, found.noise)
     return found if has_a_floor and not is_undecided(bands, found.mu, found.mu_range) else None

@@ -280,3 +280,13 @@ def test_a_spectrum_is_found_where_divide_and_conquer_fails(monkeypatch):
     expected = gkb_tikhonov(example.op, example.b)[0]
     monkeypatch.setattr("pylops_tensor._rules.curves.svd", only_by_qr)
     assert distance(gkb_tikhonov(example.op, example.b)[0], expected) < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_the_model_speaks_for_what_lies_below_a_few_large_values(seed):
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.standard_normal((n, 100)))[0] for n in (400, 100))
+    values = np.repeat([1, 0.03, 1e-5], [5, 33, 62])
+    op, truth = left * values @ right.T, right @ (rng.standard_normal(100) * values**0.5)
+    x, info = gkb_tikhonov(op, add_noise(op @ truth, 1e-4, rng)[0])
+    assert info.converged and distance(x, truth) < 0.02
