@@ -146,7 +146,7 @@ def _row(scaled: ScaledProblem) -> _Row:
     if scaled.bounds or not scaled.pencil.penalty.is_identity:
         return _Row(Splitting, InteriorPoint, most, _PATIENCE)
     can_shrink = domain.min(np.asarray(norms.weights)) > 0
-    exact = InteriorPoint if scaled.pencil.is_uneven else Lasso  # whose A'A squares scales
+    exact = InteriorPoint if scaled.pencil.has_long_rows else Lasso  # which has only A'A
     return _Row(Shrinkage if can_shrink else Splitting, exact, most, _PATIENCE)
 
 

@@ -129,11 +129,15 @@ class Pencil:
         return Ramps(self)
 
     @cached_property
+    def has_long_rows(self) -> bool:
+        _, median, longest = self._range(self.op)
+        return longest > _UNEVEN**2 * median
+
+    @cached_property
     def is_uneven(self) -> bool:
         """Whether the lengths of A's rows, or of its columns, span decades."""
-        (_, row, longest_row), (shortest, column, longest) = map(self._range, (self.op, self.op.H))
-        has_long = longest_row > _UNEVEN**2 * row or longest > _UNEVEN**2 * column
-        return has_long or shortest < _SHORT**2 * column
+        shortest, median, longest = self._range(self.op.H)
+        return self.has_long_rows or longest > _UNEVEN**2 * median or shortest < _SHORT**2 * median
 
     @cached_property
     def is_coherent(self) -> bool:

@@ -16,7 +16,7 @@ from ..._run import verdicts
 from ..._run.diagnosis import End
 from ..._run.info import Verdict
 from ..._run.run import History, Stepping
-from ..._typing import Array
+from ..._typing import Array, Shape
 from ..penalised.dense_pair import gather, real_operator
 from ..penalised.pencil import Pencil
 from ..penalised.scaled_problem import ScaledProblem
@@ -29,8 +29,9 @@ _SETTLED = 0.1  # the excess on the support, beside that off it, at which more g
 _JOINING = 0.25  # of the support, at a time
 _STRIDE = 5.0  # a ratio of mu, along the path
 _DAMPING = 500  # times the precision
+_CANCELLING = 1e4  # times b. Columns that cancel so far are too nearly dependent for A'A
 _MOST_ROUNDS = 1000  # for one mu
-_MOST_WORK = 1e9  # entries of all Hessians together: about ten seconds
+_MOST_WORK = 4e8  # entries of all Hessians together: about three seconds
 
 
 class Lasso(ExactNorms):
@@ -81,7 +82,7 @@ class Lasso(ExactNorms):
         for _ in range(_MOST_ROUNDS):
             excess = self._excess(mu)
             if excess.max() <= 0:
-                return True
+                return bool(np.linalg.norm(self._columns.lengths * self._x) < _CANCELLING)
             support = self._enlarged(mu, excess)
             improved = support.improved()
             if improved is None or self._work > _MOST_WORK:
@@ -117,9 +118,8 @@ class Lasso(ExactNorms):
         """Those with the largest excess, but no two neighbours: their columns may be parallel."""
         if excess[is_on].max(initial=0) > _SETTLED * excess.max():
             return np.zeros_like(is_on)
-        grid = np.where(is_on, 0, excess).reshape(*self.pencil.penalty.dims, -1)
-        peaks = np.flatnonzero((grid > 0) & (grid == scipy.ndimage.maximum_filter(grid, 3)))
-        highest = peaks[np.argsort(-excess[peaks])[: 1 + int(_JOINING * is_on.sum())]]
+        asking = peaks(np.where(is_on, 0, excess), self.pencil.penalty.dims)
+        highest = asking[np.argsort(-excess[asking])[: 1 + int(_JOINING * is_on.sum())]]
         return np.isin(self._labels, self._labels[highest])
 
     def _support(self, is_on: Array, mu: float) -> Support:
@@ -141,6 +141,12 @@ class Lasso(ExactNorms):
     def _lengths(self, x: Array) -> Array:
         """For each entry, that of its group."""
         return np.sqrt(np.bincount(self._labels, x * x))[self._labels]
+
+
+def peaks(values: Array, dims: Shape) -> Array:
+    """The indices of the positive ones that no neighbour on the grid exceeds."""
+    grid = values.reshape(*dims, -1)
+    return np.flatnonzero((grid > 0) & (grid == scipy.ndimage.maximum_filter(grid, 3)))
 
 
 class _Columns:

@@ -22,6 +22,7 @@ from ..._typing import Array
 from ..penalised.estimator import Estimator
 from ..penalised.scaled_problem import ScaledProblem
 from .fista import Fista
+from .lasso import peaks
 from .probe import Probe
 
 # The constants were chosen on benchmarks/sparse_problems.py with seeds 0 to 3.
@@ -47,7 +48,7 @@ _STRIDE, _CHANCE = 2.5, 0.0
 # 0.97.
 _PARALLEL = 0.95
 _LARGEST_ENTRIES = 3
-_FEW_NON_ZEROS = 4096
+_FEW_PEAKS = 450  # the exact method takes seconds for so many
 _SPARSE_SHARE = 0.4  # of the unknowns, over which a few spikes may have spread
 
 _PARALLEL_COLUMNS: Verdict = (
@@ -150,7 +151,8 @@ class Shrinkage(Estimator):
         rule = self.problem.rule
         if isinstance(rule, Fixed) or self.pencil.is_distributed:
             return None
-        if np.count_nonzero(self.x) > min(_SPARSE_SHARE * self.x.size, _FEW_NON_ZEROS):
+        is_dense = np.count_nonzero(self.x) > _SPARSE_SHARE * self.x.size
+        if is_dense or peaks(abs(self.x), self.pencil.penalty.dims).size > _FEW_PEAKS:
             return None
         return rule if verdict == _PARALLEL_COLUMNS or self._has_spread() else None
 

@@ -158,3 +158,20 @@ def test_another_method_takes_over_where_the_active_set_stalls(monkeypatch, size
     x, info = sparse_inversion(op, b)
     assert info.converged and info.method == method
     assert np.linalg.norm(op @ (x - truth)) < noise_norm
+
+
+def test_free_columns_that_are_nearly_dependent_still_reach_the_minimum():
+    rng = np.random.default_rng(0)
+    op = np.exp(-0.5 * ((np.linspace(0, 1, 200)[:, None] - np.linspace(0, 1, 500)) / 0.02) ** 2)
+    b = add_noise(op[:, ::35] @ rng.standard_normal(15), 0.02, rng)[0]
+    x, info = regularize(op, b, priors.L1(weights=np.arange(500) >= 8), mu=0.1)
+    residual, free = b - op @ x, np.linalg.qr(op[:, :8])[0]
+    assert info.converged and np.sum((residual @ free) ** 2) < 1e-4 * residual @ residual
+
+
+def test_wavelets_under_a_blur_have_exact_zeros_although_their_columns_span_decades():
+    bell = np.exp(-(np.arange(-16, 17) ** 2) / 32)
+    op = pylops.signalprocessing.Convolve1D(256, bell, 16)
+    b = add_noise(op @ np.repeat([0.0, 1, 0.5, 0], 64), 0.01, rng=0)[0]
+    info = sparse_inversion(op, b, transform=pylops.signalprocessing.DWT(256, -1, "db4", 4).H)[1]
+    assert info.method == "active set" and np.count_nonzero(info.coefficients) < 64
