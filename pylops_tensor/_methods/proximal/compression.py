@@ -19,6 +19,7 @@ _ROUNDING = 1e-14  # of the largest singular value
 # Of it too. An operator is of low rank if at most half of its singular values are larger.
 _SIGNIFICANT = 1e-6
 _MOST_RANK, _MOST_ENTRIES = 2000, 2**26
+_MOST_RANK_WITH_A_PENALTY = 128  # whose active set takes hundreds of steps, so ADMM soon wins
 _LONGEST_FACTOR = 2**22  # entries
 _BLOCK = 32  # random vectors at a time
 
@@ -48,6 +49,7 @@ class Compressed:
         """None if the rank is not low. A is a multiple of a formula, if that is `known`."""
         if pencil.op.range.is_complex:
             return None
+        most_rank = _MOST_RANK if pencil.penalty.is_identity else _MOST_RANK_WITH_A_PENALTY
         if known is not None and known[1].form is Form.PRODUCT and len(known[1].present) > 1:
             multiple, formula = known
             is_small = all(math.prod(each.shape) <= _LONGEST_FACTOR for each in formula.present)
@@ -55,11 +57,13 @@ class Compressed:
                 if math.prod(formula.dims) > _MOST_ENTRIES // _MOST_RANK * 4:
                     return None
                 data = gather(pencil.op.range, b)
-                return cls._by_factors(multiple.real / pencil.op_scale, formula, data)
-        return cls._by_sketch(pencil, b)
+                return cls._by_factors(multiple.real / pencil.op_scale, formula, data, most_rank)
+        return cls._by_sketch(pencil, b, most_rank)
 
     @classmethod
-    def _by_factors(cls, multiple: float, formula: Formula, b: Array) -> Compressed | None:
+    def _by_factors(
+        cls, multiple: float, formula: Formula, b: Array, most_rank: int
+    ) -> Compressed | None:
         """The singular vectors of a Kronecker product are products of those of its factors."""
         size = math.prod(formula.dims)
         parts = [decompose(factor, same_basis=False) for factor in formula.present]
@@ -67,7 +71,7 @@ class Compressed:
         sizes = abs(values).ravel() / abs(values).max()
         kept = np.argsort(-sizes)[: np.count_nonzero(sizes > _ROUNDING)]
         is_low = np.count_nonzero(sizes > _SIGNIFICANT) <= size / 2
-        if not is_low or kept.size > min(_MOST_RANK, _MOST_ENTRIES / size):
+        if not is_low or kept.size > min(most_rank, _MOST_ENTRIES / size):
             return None
         transposed = values.ravel()[None, kept]
         data = b.reshape(formula.dimsd)
@@ -83,10 +87,10 @@ class Compressed:
         return cls(transposed.T, inside[kept], float(np.sum((b - fitted.ravel()) ** 2)))
 
     @classmethod
-    def _by_sketch(cls, pencil: Pencil, b: Array) -> Compressed | None:
+    def _by_sketch(cls, pencil: Pencil, b: Array, most_rank: int) -> Compressed | None:
         """The images of random vectors span the range (Halko, Martinsson and Tropp)."""
         op = pencil.op
-        most = min(op.domain.size // 2, _MOST_RANK, _MOST_ENTRIES // max(op.shape))
+        most = min(op.domain.size // 2, most_rank, _MOST_ENTRIES // max(op.shape))
         if most < 4 * _BLOCK or op.eps > _ROUNDING:
             return None
         basis = np.zeros((0, op.range.size))

@@ -348,3 +348,16 @@ def test_total_variation_levels_the_gaps_between_few_samples(seed):
     x, info = total_variation(op, rng.normal(op @ truth, 0.03))
     assert info.converged
     assert distance(x, truth) < 0.06
+
+
+@pytest.mark.parametrize("method", ["active set", "ADMM"])
+def test_a_penalty_within_bounds_is_solved_exactly_only_if_the_rank_is_very_low(method):
+    t, rng = np.linspace(0, 1, 600), np.random.default_rng(0)
+    decays = np.exp(-np.outer(np.geomspace(0.1, 1e3, 400), 10 ** (-3 * t)))
+    op = decays if method == "active set" else np.eye(600)[::2]
+    b = rng.normal(op @ np.exp(-(((t - 0.4) / 0.1) ** 2)), 0.01)
+    x, info = bounded_tikhonov(op, b, mu=100, penalty="curvature")
+    stack = np.vstack([op, 10 * np.diff(np.eye(600), 2, 0)])
+    data = np.r_[b, np.zeros(598)]
+    least = scipy.optimize.nnls(stack, data, maxiter=10**4)[1]
+    assert info.method == method and np.linalg.norm(stack @ x - data) < 1.0005 * least
