@@ -23,7 +23,7 @@ from ..penalised.scaled_problem import ScaledProblem
 from ..window import Window, leaves_smooth_noise
 
 _LOOKS = 12, 25, 50  # steps
-_MOST_PROBES = 2  # the level of the noise needs fewer than a choice of mu
+_MOST_PROBES = 4  # with two, the level came later, and changed with rounding errors
 _LEVEL, _STEEP = 0.85, 0.6  # of the noise at the last look. The second will not level off in time
 _PLAIN_FLOOR = 0.3  # of the degrees of freedom, that must be noise for its level to be known
 _FEWEST = 20  # of them. Fewer leave its correlation open, and so its level
