@@ -5,7 +5,6 @@ import tracemalloc
 
 import numpy as np
 import pylops
-import pyproximal
 import pytest
 import scipy.ndimage
 import scipy.optimize
@@ -296,6 +295,7 @@ def test_constraints_that_exact_data_leaves_unmet_are_named_with_a_remedy():
 
 
 def test_holdout_looks_past_a_dip_among_weights_that_are_far_too_small():
+    pyproximal = pytest.importorskip("pyproximal")
     t = (np.arange(100) + 0.5) / 100
     op = np.exp(-0.5 * ((t[:, None] - t) / 0.025) ** 2) / 6.2666
     truth = np.exp(-(((t - 0.3) / 0.1) ** 2)) + 0.6 * np.exp(-(((t - 0.7) / 0.13) ** 2))

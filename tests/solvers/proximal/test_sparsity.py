@@ -170,6 +170,7 @@ def test_free_columns_that_are_nearly_dependent_still_reach_the_minimum():
 
 
 def test_wavelets_under_a_blur_have_exact_zeros_although_their_columns_span_decades():
+    pytest.importorskip("pywt")
     bell = np.exp(-(np.arange(-16, 17) ** 2) / 32)
     op = pylops.signalprocessing.Convolve1D(256, bell, 16)
     b = add_noise(op @ np.repeat([0.0, 1, 0.5, 0], 64), 0.01, rng=0)[0]
